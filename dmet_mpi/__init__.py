@@ -1,0 +1,1 @@
+"""Self-consistent density matrix embedding under MPI."""

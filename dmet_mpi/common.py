@@ -1,0 +1,16 @@
+"""Types that every layer shares."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+# Every long computation calls this once a step with a few words on where it stands. The call is
+# cheap, and may raise `Stopped`: this is how a signal or another rank's failure interrupts work.
+Progress: TypeAlias = Callable[[str], None]
+
+
+def silent(_: str) -> None:
+    """The `Progress` that reports nothing and never interrupts."""

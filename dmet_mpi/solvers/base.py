@@ -1,0 +1,98 @@
+"""The one interface of all impurity solvers.
+
+Arrays lead with a spin axis of length 1 (restricted) or 2 (unrestricted), and 1-RDMs are per spin
+in both cases. Two-body arrays lead with an axis of length 1, or 3 for (aa, ab, bb), and are in
+chemists' order. The energy is
+
+    restricted:    2 h.g + 1/2 V.G                                    (G summed over spins)
+    unrestricted:  h_a.g_a + h_b.g_b + 1/2 V_aa.G_aa + V_ab.G_ab + 1/2 V_bb.G_bb
+
+with G[p, q, r, s] = <p+ r+ s q>, as in PySCF.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+
+from dmet_mpi.common import Array, Progress
+
+# All that a solver needs to start from an earlier solution. It goes into checkpoints as it is.
+WaveFunction = dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Impurity:
+    """An impurity Hamiltonian in orthonormal orbitals, the fragment's first."""
+
+    h1: Array  # (nspin, norb, norb), without the chemical potential
+    eri: Array  # (1 or 3, norb, norb, norb, norb)
+    nelec: tuple[int, int]
+    n_fragment: int
+    mean_field_rdm1: Array  # (nspin, norb, norb); idempotent unless the mean field was smeared
+
+    @property
+    def norb(self) -> int:
+        return self.h1.shape[-1]
+
+    @property
+    def restricted(self) -> bool:
+        return len(self.h1) == 1
+
+
+@dataclass(frozen=True)
+class SolverOptions:
+    max_iterations: int = 200
+    bond_dimension: int = 500
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A ground state."""
+
+    energy: float
+    rdm1: Array  # (nspin, norb, norb), symmetric
+    wave_function: WaveFunction = field(default_factory=dict)
+
+
+class Solver(ABC):
+    """Solves one impurity for several one-body matrices: one for each chemical potential tried.
+
+    What a method returns depends only on the impurity and on its arguments, never on earlier
+    calls. That makes results independent of the number of ranks and of restarts.
+    """
+
+    def __init__(self, impurity: Impurity, options: SolverOptions) -> None:
+        self.impurity = impurity
+        self.options = options
+
+    @abstractmethod
+    def solve(
+        self, h1: Array, guess: WaveFunction | None, tolerance: float, progress: Progress
+    ) -> Solution:
+        """The ground state with `h1` (nspin, norb, norb) in place of the impurity's own.
+
+        `tolerance` is the error allowed in the 1-RDM's elements. `guess` comes from a nearby
+        Hamiltonian with the same numbers of orbitals and electrons. It may be a linear
+        extrapolation of two wave functions, so it need not be normalised. Raises `SolverError`.
+        """
+
+    @abstractmethod
+    def rdm2(self, h1: Array, solution: Solution, progress: Progress) -> Array:
+        """The 2-RDM (1 or 3, norb, norb, norb, norb) of a solution for `h1`."""
+
+    def doubts(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
+        """Reasons not to trust a solution. Asked for the final iteration only: it may be slow."""
+        return []
+
+    @classmethod
+    def memory(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> float:
+        """The peak memory of one solve, in bytes."""
+        return 8.0 * norb**4 * (3 if restricted else 9)
+
+    @classmethod
+    def cost(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> float:
+        """A rough time of one solve in seconds, to share impurities out before any is timed."""
+        return 1e-3 + 1e-8 * norb**5
