@@ -1,0 +1,106 @@
+"""The Hubbard model, H = -t sum_<ij> c+_i c_j - t' sum_<<ij>> c+_i c_j + U sum_i n_i,up n_i,down."""
+
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from dmet_mpi.common import Array, Progress
+from dmet_mpi.settings.calculation import LatticeData
+from dmet_mpi.settings.model import MeanFieldSettings
+from dmet_mpi.systems.base import MeanField, System
+from dmet_mpi.systems.hubbard_scf import Bands, neel_start, solve_site_densities
+from dmet_mpi.systems.lattice import Lattice
+from dmet_mpi.systems.translations import Translations
+
+
+class Hubbard(System):
+    """The interaction is on-site, so no four-index array of the whole lattice is ever formed.
+
+    It acts between opposite spins only; the same-spin terms, which cancel, are left out.
+    """
+
+    def __init__(self, data: LatticeData) -> None:
+        self.data = data
+        self.lattice = Lattice(data.shape, data.boundary)
+        self.lattice_shape = data.shape
+        self.nelec = data.nelec
+        self.constant = 0.0
+        self.orbital_sites = np.arange(len(self.lattice.positions))
+        self.site_names = [",".join(map(str, at)) for at in self.lattice.positions.tolist()]
+
+    def describe(self) -> str:
+        data = self.data
+        return (
+            f"Hubbard lattice {'x'.join(map(str, data.shape))} "
+            f"({', '.join(dict.fromkeys(data.boundary) if len(set(data.boundary)) == 1 else data.boundary)}), "
+            f"U = {data.U:g}, t = {data.t:g}, t' = {data.t_prime:g}"
+        )
+
+    def fingerprint(self) -> str:
+        data = self.data
+        numbers = [float(x) for x in (*data.shape, *data.nelec, data.U, data.t, data.t_prime)]
+        return hashlib.sha256(repr((numbers, list(data.boundary))).encode()).hexdigest()
+
+    def memory(self) -> float:
+        return 0.0
+
+    def mean_field(
+        self, settings: MeanFieldSettings, fragments: Sequence[Array] | None, progress: Progress
+    ) -> MeanField:
+        start = neel_start(self.lattice, self.data, restricted=settings.method == "rhf")
+        periodic = self.lattice.translations(start, list(self.orbital_sites[:, None]))
+        solution = solve_site_densities(self._bands(periodic, settings), start, settings, progress)
+
+        translations = self._shared_translations(solution.sites, fragments)
+        bands = self._bands(translations, settings)
+        density = bands.fill(solution.sites).density
+        potential = self._potential(translations, density)
+        hcore = bands.hopping
+        per_cell = np.sum((hcore + potential / 2) * density) * 2 / len(density)
+        return MeanField(
+            hcore=hcore,
+            fock=hcore + potential,
+            density=density,
+            energy=float(per_cell * translations.n_cells),
+            converged=solution.converged,
+            iterations=solution.iterations,
+            translations=translations,
+            warnings=solution.warnings,
+        )
+
+    def potential(self, mean_field: MeanField, density: Array) -> Array:
+        return self._potential(mean_field.translations, density)
+
+    def two_electron(self, basis: Array, progress: Progress) -> Array:
+        size = basis.shape[-1]
+        pairs = (basis[..., :, None] * basis[..., None, :]).reshape(len(basis), self.norb, -1)
+        opposite = (self.data.U * pairs[0].T @ pairs[-1]).reshape((size,) * 4)
+        if len(basis) == 1:
+            return opposite[None]
+        return np.array([np.zeros_like(opposite), opposite, np.zeros_like(opposite)])
+
+    def _potential(self, translations: Translations, density: Array) -> Array:
+        on_site = (slice(None), translations.cell, np.arange(len(translations.cell)))
+        potential = np.zeros_like(density)
+        potential[on_site] = self.data.U * density[on_site][::-1]
+        return potential
+
+    def _shared_translations(self, sites: Array, fragments: Sequence[Array] | None) -> Translations:
+        if fragments is not None:
+            translations = self.lattice.translations(sites, fragments)
+            # Where every k has a distinct -k, a real invariant projector has an even rank.
+            if 1 in translations.weights or all(n % 2 == 0 for n in self.nelec):
+                return translations
+        return Translations.identity(self.norb)
+
+    def _bands(self, translations: Translations, settings: MeanFieldSettings) -> Bands:
+        cell = translations.cell
+        hopping = np.zeros((self.norb, len(cell)))
+        for order, amplitude in ((1, self.data.t), (2, self.data.t_prime)):
+            for shift in self.lattice.neighbours(order):
+                neighbours, signs = self.lattice.move(cell, shift)
+                hopping[neighbours, np.arange(len(cell))] -= (
+                    amplitude * signs * (neighbours != cell)
+                )
+        return Bands(translations, hopping, self.data.U, self.nelec, settings.smearing_beta)
