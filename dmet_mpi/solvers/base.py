@@ -13,10 +13,16 @@ with G[p, q, r, s] = <p+ r+ s q>, as in PySCF.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from dmet_mpi.common import Array, Progress
+from dmet_mpi.errors import SolverError
 
 # All that a solver needs to start from an earlier solution. It goes into checkpoints as it is.
 WaveFunction = dict[str, Array]
+
+# The spins of the two index pairs of each two-body block, by the length of the spin axis.
+SPIN_PAIRS = {1: ((0, 0),), 2: ((0, 0), (0, 1), (1, 1))}
 
 
 @dataclass(frozen=True)
@@ -53,6 +59,13 @@ class Solution:
     wave_function: WaveFunction = field(default_factory=dict)
 
 
+def usable(guess: WaveFunction | None, shapes: dict[str, tuple[int, ...]]) -> WaveFunction | None:
+    """The guess if it has finite arrays of these names and shapes. Any other is not an error."""
+    if guess is None or any(k not in guess or guess[k].shape != s for k, s in shapes.items()):
+        return None
+    return guess if all(np.isfinite(guess[key]).all() for key in shapes) else None
+
+
 class Solver(ABC):
     """Solves one impurity for several one-body matrices: one for each chemical potential tried.
 
@@ -61,6 +74,11 @@ class Solver(ABC):
     """
 
     def __init__(self, impurity: Impurity, options: SolverOptions) -> None:
+        if impurity.restricted and impurity.nelec[0] != impurity.nelec[1]:
+            raise SolverError(
+                f"A restricted impurity cannot hold {impurity.nelec[0]} alpha and"
+                f' {impurity.nelec[1]} beta electrons. Set mean_field.method = "uhf".'
+            )
         self.impurity = impurity
         self.options = options
 

@@ -1,0 +1,185 @@
+"""CCSD on the impurity's Aufbau Hartree-Fock solution, with RDMs from the lambda equations.
+
+The wave function holds the Hartree-Fock `orbitals`, and `amplitudes` and `lambdas` in them. These
+orbitals are not the canonical ones, whose signs and order jump: they are the occupied and the empty
+orbitals closest to those of the guess. So all three arrays vary smoothly and can be extrapolated.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from dmet_mpi.common import Array, Progress
+from dmet_mpi.errors import SolverError
+from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, WaveFunction, usable
+from dmet_mpi.solvers.cc_kernels import Equations, Excitations
+from dmet_mpi.solvers.diis import Diis
+from dmet_mpi.solvers.rdms import determinant_rdm2
+from dmet_mpi.solvers.scf import HartreeFock
+from dmet_mpi.solvers.tensors import rotate_two_body
+
+# Each attempt's level shift, in units of the largest integral, and its DIIS space.
+_ATTEMPTS = ((0.0, 16), (0.5, 16), (1.0, 40), (3.0, 40))
+_DIVERGED = 1e3
+_LARGE_SINGLES = 0.15  # on the D1 diagnostic
+_LARGE_DOUBLES = 0.3
+
+
+class CcsdSolver(Solver):
+    def __init__(self, impurity: Impurity, options: SolverOptions) -> None:
+        super().__init__(impurity, options)
+        self._scf = HartreeFock(impurity)
+        self._excitations = Excitations(impurity.norb, self._scf.nocc)
+        self._interaction = float(np.abs(impurity.eri).max())
+
+    def solve(
+        self, h1: Array, guess: WaveFunction | None, tolerance: float, progress: Progress
+    ) -> Solution:
+        scf, excitations = self._scf, self._excitations
+        flat = (excitations.size,)
+        guess = usable(guess, {"orbitals": h1.shape, "amplitudes": flat, "lambdas": flat})
+        start = scf.nearest(h1, self.impurity.mean_field_rdm1)
+        anchor = start.orbitals
+        if guess:
+            anchor = guess["orbitals"]
+            warm = scf.determinant(h1, _nearest_orthogonal(anchor))
+            start = warm if warm.energy < start.energy + tolerance else start
+        state = scf.converge(h1, start, True, tolerance, self.options.max_iterations, progress)
+        levels, orbitals = scf.canonical(state)
+        gauge = self._gauge(orbitals.mT @ anchor)
+        eri = rotate_two_body(self.impurity.eri, orbitals)
+        equations = Equations(orbitals.mT @ state.fock @ orbitals, eri, scf.nocc)
+        del eri
+        starts = None
+        if guess:
+            starts = [excitations.rotated(guess[k], gauge.mT) for k in ("amplitudes", "lambdas")]
+        t, lam = self._correlate(equations, starts, scf.gap(levels), tolerance, progress)
+        wave_function = {
+            "orbitals": orbitals @ gauge,
+            "amplitudes": excitations.rotated(t, gauge),
+            "lambdas": excitations.rotated(lam, gauge),
+        }
+        rdm1 = orbitals @ excitations.rdm1(t, lam) @ orbitals.mT
+        return Solution(state.energy + equations.correlation_energy(t), rdm1, wave_function)
+
+    def _gauge(self, overlap: Array) -> Array:
+        """The rotation within the occupied and within the empty orbitals nearest to `overlap`."""
+        gauge = np.zeros_like(overlap)
+        for spin, n in enumerate(self._scf.nocc):
+            for part in (slice(n), slice(n, None)):
+                gauge[spin, part, part] = _nearest_orthogonal(overlap[spin, part, part])
+        return gauge
+
+    def _correlate(
+        self,
+        equations: Equations,
+        starts: list[Array] | None,
+        gap: float,
+        tolerance: float,
+        progress: Progress,
+    ) -> tuple[Array, Array]:
+        """Amplitudes and lambdas: from `starts`, else from zero with ever larger level shifts."""
+        zero = np.zeros(equations.size)
+        if equations.size == 0 or self._interaction == 0:
+            return zero, zero
+        attempts = [(starts, *_ATTEMPTS[0])] if starts else []
+        attempts += [(None, shift, space) for shift, space in _ATTEMPTS]
+        # The steps divide by differences of levels, which must stay clear of zero.
+        least_shift = max(0.0, 0.05 * self._interaction - gap)
+        for start, shift, space in attempts:
+            equations.level_shift = least_shift + shift * self._interaction
+            # A shift shortens the steps, by which the error is judged.
+            threshold = max(tolerance / (1 + 4 * shift), 1e-13)
+            iterate = partial(
+                _fixed_point,
+                threshold=threshold,
+                space=space,
+                steps=self.options.max_iterations,
+                progress=progress,
+            )
+            name = "amplitude"
+            t = iterate(name, equations.amplitude_step, start[0] if start else zero)
+            if t is not None:
+                name = "lambda"
+                step = partial(equations.lambda_step, t, equations.intermediates(t))
+                lam = iterate(name, step, start[1] if start else t)
+                if lam is not None:
+                    return t, lam
+        raise SolverError(
+            f"The CCSD {name} equations did not converge in {self.options.max_iterations} steps,"
+            f" even with level shifts (the Hartree-Fock gap is {gap:.2g}). Raise"
+            " solver.max_iterations; if the impurity is strongly correlated, set solver.method to"
+            ' "fci" or "dmrg", or mean_field.method = "uhf".'
+        )
+
+    def rdm2(self, h1: Array, solution: Solution, progress: Progress) -> Array:
+        progress("CCSD 2-RDM")
+        if self._excitations.size == 0:
+            return determinant_rdm2(solution.rdm1)
+        state = solution.wave_function
+        rdm2 = self._excitations.rdm2(state["amplitudes"], state["lambdas"])
+        return rotate_two_body(rdm2, state["orbitals"].mT)
+
+    def doubts(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
+        if sum(self.impurity.nelec) <= 2:
+            return []  # CCSD is exact, however large its amplitudes
+        state = solution.wave_function
+        canonical = self._scf.canonical(self._scf.determinant(h1, state["orbitals"]))[1]
+        t = self._excitations.rotated(state["amplitudes"], state["orbitals"].mT @ canonical)
+        blocks = [block for block in self._excitations.blocks(t) if block.size]
+        singles = max((np.linalg.norm(b, 2) for b in blocks if b.ndim == 2), default=0.0)
+        doubles = max((np.abs(b).max() for b in blocks if b.ndim == 4), default=0.0)
+        if singles < _LARGE_SINGLES and doubles < _LARGE_DOUBLES:
+            return []
+        return [
+            f"CCSD has large amplitudes (D1 diagnostic {singles:.2f}, largest double"
+            f" {doubles:.2f}), so one determinant is a poor reference. Compare with solver.method"
+            ' = "fci" or "dmrg".'
+        ]
+
+    @classmethod
+    def memory(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> float:
+        doubles = max(n * (norb - n) for n in nelec) ** 2
+        vectors = 2 * _ATTEMPTS[-1][1] + 20
+        return 8.0 * (6 * norb**4 + vectors * doubles) * (1 if restricted else 3)
+
+    @classmethod
+    def cost(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> float:
+        o = sum(nelec) / 2
+        v = norb - o
+        step = 4e-4 + 6e-9 * norb**4 + 1e-10 * (o * v) ** 2 * (o * o + 8 * o * v + v * v)
+        return 25 * step * (1 if restricted else 3)
+
+
+def _nearest_orthogonal(matrix: Array) -> Array:
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right
+
+
+def _fixed_point(
+    name: str,
+    update: Callable[[Array], Array],
+    vector: Array,
+    threshold: float,
+    space: int,
+    steps: int,
+    progress: Progress,
+) -> Array | None:
+    """Iterates `update` with DIIS until its step is shorter than `threshold`; None if it fails."""
+    diis = Diis(vector.size, space)
+    for step in range(steps):
+        progress(f"CCSD {name} step {step + 1}")
+        updated = update(vector)
+        change = updated - vector
+        length = np.sqrt(change @ change)
+        if not length < _DIVERGED:
+            return None
+        vector = diis.extrapolate(updated, change)
+        if length < threshold:
+            return vector
+    return None

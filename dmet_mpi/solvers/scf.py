@@ -1,0 +1,184 @@
+"""Hartree-Fock on an impurity: DIIS, then DIIS with a level shift, then second-order steps.
+
+Orbitals are arrays (nspin, norb, norb) with the occupied columns first.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmet_mpi.common import Array, Progress
+from dmet_mpi.errors import SolverError
+from dmet_mpi.solvers.base import Impurity
+from dmet_mpi.solvers.diis import Diis
+
+_DIIS_STEPS = 60  # DIIS that has not converged by then is wandering
+_MAX_ROTATION = 0.4
+
+
+@dataclass(frozen=True)
+class Determinant:
+    orbitals: Array  # (nspin, norb, norb)
+    density: Array  # (nspin, norb, norb)
+    fock: Array  # (nspin, norb, norb)
+    commutator: Array  # FD - DF, flattened
+    energy: float
+
+    @property
+    def gradient(self) -> float:
+        return float(np.sqrt(self.commutator @ self.commutator))
+
+
+class HartreeFock:
+    """The mean-field equations of one impurity, for any one-body matrix."""
+
+    def __init__(self, impurity: Impurity) -> None:
+        n, eri = impurity.norb, impurity.eri
+        self.nocc = impurity.nelec[: len(impurity.h1)]
+        self._occupied = (np.arange(n) < np.array(self.nocc)[:, None])[:, None, :]
+        if impurity.restricted:
+            self._response = (2 * eri[0] - eri[0].transpose(0, 3, 2, 1)).reshape(n * n, -1)
+        else:
+            aa, bb = ((v - v.transpose(0, 3, 2, 1)).reshape(n * n, -1) for v in eri[::2])
+            ab = eri[1].reshape(n * n, -1)
+            self._response = np.block([[aa, ab], [ab.T, bb]])
+
+    def potential(self, density: Array) -> Array:
+        """The Coulomb and exchange potential of densities (..., nspin, norb, norb)."""
+        return (density.reshape(-1, len(self._response)) @ self._response).reshape(density.shape)
+
+    def determinant(self, h1: Array, orbitals: Array) -> Determinant:
+        density = (orbitals * self._occupied) @ orbitals.mT
+        fock = h1 + self.potential(density)
+        product = fock @ density
+        energy = float(np.vdot(h1 + fock, density)) / len(h1)
+        return Determinant(orbitals, density, fock, (product - product.mT).ravel(), energy)
+
+    def nearest(self, h1: Array, density: Array) -> Determinant:
+        """The determinant of the most occupied natural orbitals of any symmetric `density`."""
+        return self.determinant(h1, np.linalg.eigh(-density)[1])
+
+    def canonical(self, state: Determinant) -> tuple[Array, Array]:
+        """Levels (nspin, norb) and orbitals, diagonal within the occupied and within the empty."""
+        lift = 4 * np.linalg.norm(state.fock) or 1.0
+        projected = state.density @ state.fock
+        coupling = projected - projected @ state.density
+        levels, orbitals = np.linalg.eigh(
+            state.fock - coupling - coupling.mT - lift * state.density
+        )
+        return levels + lift * self._occupied[:, 0], orbitals
+
+    def gap(self, levels: Array) -> float:
+        """The least distance from an occupied level up to an empty one of the same spin."""
+        pairs = zip(levels, self.nocc, strict=True)
+        return float(min((e[n] - e[n - 1] for e, n in pairs if 0 < n < len(e)), default=np.inf))
+
+    def converge(
+        self,
+        h1: Array,
+        start: Determinant,
+        aufbau: bool,
+        tolerance: float,
+        max_iterations: int,
+        progress: Progress,
+    ) -> Determinant:
+        """The solution reached from `start`, with the lowest levels filled or else the nearest."""
+        scale = float(np.abs(start.fock).max())
+        # An error in the density is the gradient over a gap, which is rarely below a tenth.
+        threshold = max(0.2 * tolerance * min(scale, 1.0), 2e-15 * scale * h1.shape[-1])
+        steps = min(max_iterations, _DIIS_STEPS)
+        state = self._iterate(h1, start, aufbau, 0.0, threshold, steps, progress)
+        if state is None and aufbau:
+            shift = float(np.abs(start.fock - h1).max())
+            state = self._iterate(h1, start, aufbau, shift, threshold, steps, progress)
+        if state is None:
+            state = self._newton(h1, start, aufbau, threshold, max_iterations, progress)
+        if state.gradient > threshold:
+            raise SolverError(
+                f"The impurity's Hartree-Fock equations did not converge in {max_iterations} steps"
+                f" (gradient {state.gradient:.1e}), with DIIS or with second-order steps. Raise"
+                ' solver.max_iterations, or set solver.method = "fci".'
+            )
+        return state
+
+    def _iterate(
+        self,
+        h1: Array,
+        state: Determinant,
+        aufbau: bool,
+        shift: float,
+        threshold: float,
+        steps: int,
+        progress: Progress,
+    ) -> Determinant | None:
+        """Roothaan steps with DIIS; None if they fail."""
+        diis = Diis(h1.size, 10)
+        for step in range(steps):
+            progress(f"Hartree-Fock step {step + 1}")
+            fock = state.fock - shift * state.density
+            if state.gradient > threshold:
+                fock = diis.extrapolate(fock.ravel(), state.commutator).reshape(h1.shape)
+            elif not aufbau or self.gap(self.canonical(state)[0]) > -1e-9:
+                return state
+            elif step > 0:
+                return None
+            orbitals = np.linalg.eigh(fock)[1]
+            if not aufbau:
+                weights = ((state.density @ orbitals) * orbitals).sum(axis=1, keepdims=True)
+                orbitals = np.take_along_axis(orbitals, np.argsort(-weights), axis=2)
+            state = self.determinant(h1, orbitals)
+        return None
+
+    def _newton(
+        self,
+        h1: Array,
+        state: Determinant,
+        minimise: bool,
+        threshold: float,
+        steps: int,
+        progress: Progress,
+    ) -> Determinant:
+        """Damped Newton steps, down to a minimum or else to the nearest stationary point."""
+        for step in range(steps):
+            progress(f"Hartree-Fock second-order step {step + 1}")
+            generators, gradient, hessian = self._derivatives(state)
+            curvatures, modes = np.linalg.eigh(hessian)
+            flat = 1e-9 * np.abs(curvatures).max(initial=1e-100)
+            downhill = minimise and curvatures.min(initial=0.0) < -1e3 * flat
+            if state.gradient <= threshold and not downhill:
+                break
+            signed = np.abs(curvatures) if minimise else curvatures
+            lengths = -(gradient @ modes) * signed / (curvatures**2 + flat**2)
+            if downhill:
+                lengths[0] += np.copysign(_MAX_ROTATION, lengths[0])
+            lengths *= _MAX_ROTATION / max(np.linalg.norm(lengths), _MAX_ROTATION)
+            rotation = np.tensordot(modes @ lengths, generators, axes=1)
+            state = self._line_search(h1, state, rotation, minimise)
+        return state
+
+    def _derivatives(self, state: Determinant) -> tuple[Array, Array, Array]:
+        """Generators (m, nspin, norb, norb) of the rotations, and the energy's derivatives."""
+        allowed = self._occupied & ~self._occupied.mT
+        spin, empty, filled = np.nonzero(allowed)
+        c = state.orbitals
+        excitations = np.zeros((len(spin), *c.shape))
+        excitations[np.arange(len(spin)), spin] = (
+            c[spin, :, empty][:, :, None] * c[spin, :, filled][:, None, :]
+        )
+        generators, changes = excitations - excitations.mT, excitations + excitations.mT
+        response = state.fock @ generators - generators @ state.fock + self.potential(changes)
+        hessian = (c.mT @ response @ c)[:, allowed]
+        return generators, (c.mT @ state.fock @ c)[allowed], (hessian + hessian.T) / 2
+
+    def _line_search(
+        self, h1: Array, state: Determinant, rotation: Array, minimise: bool
+    ) -> Determinant:
+        identity = np.eye(h1.shape[-1])
+        noise = 1e-13 * np.abs(state.fock).sum()
+        for halving in range(1, 12):
+            half = rotation / 2**halving
+            orbitals = np.linalg.solve(identity - half, (identity + half) @ state.orbitals)
+            trial = self.determinant(h1, orbitals)
+            if trial.energy < state.energy + noise if minimise else trial.gradient < state.gradient:
+                break
+        return trial
