@@ -1,12 +1,41 @@
 """The input's tables and keys. docs/input.md describes each."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
+
+from dmet_mpi.settings import limits
+from dmet_mpi.settings.values import (
+    MANY,
+    ONE,
+    ONE_OR_LIST,
+    ByElement,
+    Choice,
+    Count,
+    Flag,
+    FlagOrText,
+    Groups,
+    Growth,
+    NonNegative,
+    Number,
+    Positive,
+    Real,
+    Shape,
+    Shrink,
+    Text,
+    Whole,
+)
 
 Boundary = Literal["periodic", "antiperiodic", "open"]
 SolverName = Literal["fci", "ccsd", "hf", "dmrg"]
 FitName = Literal["alm", "alm-gradient", "ls", "cvx", "none"]
+
+_Boundary = Annotated[Boundary, Choice()]
+_Solver = Annotated[SolverName, Choice()]
+_Boundaries = Annotated[Annotated[_Boundary, ONE] | Annotated[list[_Boundary], MANY], ONE_OR_LIST]
+_Solvers = Annotated[Annotated[_Solver, ONE] | Annotated[list[_Solver], MANY], ONE_OR_LIST]
+_Localization = Annotated[Literal["lowdin", "meta-lowdin", "iao"], Choice()]
+_PreOrthogonalization = Annotated[Literal["ano", "none"], Choice()]
 
 
 class Table(BaseModel):
@@ -15,99 +44,101 @@ class Table(BaseModel):
 
 class HubbardSettings(Table):
     kind: Literal["hubbard"] = "hubbard"
-    shape: list[int]
-    U: float
-    t: float = 1.0
-    t_prime: float = 0.0
-    electrons: int | None = None
-    spin: int | None = None
-    boundary: Boundary | list[Boundary] = "periodic"
+    shape: Shape
+    U: Real
+    t: Real = 1.0
+    t_prime: Real = 0.0
+    electrons: Count | None = None
+    spin: Whole | None = None
+    boundary: _Boundaries = "periodic"
 
 
 class MoleculeSettings(Table):
     kind: Literal["molecule"] = "molecule"
-    atoms: str | None = None
-    geometry: str | None = None
-    unit: Literal["angstrom", "bohr"] = "angstrom"
-    basis: str | dict[str, str]
-    ecp: str | dict[str, str] | None = None
-    charge: int = 0
-    spin: int = 0
-    localization: Literal["lowdin", "meta-lowdin", "iao"] = "lowdin"
-    pre_orthogonalization: Literal["ano", "none"] = "ano"
-    density_fitting: bool | str = False
+    atoms: Text | None = None
+    geometry: Text | None = None
+    unit: Annotated[Literal["angstrom", "bohr"], Choice()] = "angstrom"
+    basis: ByElement
+    ecp: ByElement | None = None
+    charge: Whole = 0
+    spin: Whole = 0
+    localization: _Localization = "lowdin"
+    pre_orthogonalization: _PreOrthogonalization = "ano"
+    density_fitting: FlagOrText = False
 
 
 class FcidumpSettings(Table):
     kind: Literal["fcidump"] = "fcidump"
-    file: str
+    file: Text
 
 
 class PyscfSettings(Table):
     """The system of `from_pyscf`, which no input file can name."""
 
     kind: Literal["pyscf"] = "pyscf"
-    localization: Literal["lowdin", "meta-lowdin", "iao"] = "lowdin"
-    pre_orthogonalization: Literal["ano", "none"] = "ano"
+    localization: _Localization = "lowdin"
+    pre_orthogonalization: _PreOrthogonalization = "ano"
 
 
 class MeanFieldSettings(Table):
-    method: Literal["rhf", "uhf"] | None = None
-    smearing_beta: float | None = None
-    max_iterations: int = 200
-    allow_unconverged: bool = False
+    method: Annotated[Literal["rhf", "uhf"], Choice()] | None = None
+    smearing_beta: Positive | None = None
+    max_iterations: Count = 200
+    allow_unconverged: Flag = False
 
 
 class FragmentSettings(Table):
-    shape: list[int] | None = None
-    atoms_per_fragment: int | None = None
-    orbitals_per_fragment: int | None = None
-    atoms: list[list[int]] | None = None
-    orbitals: list[list[int]] | None = None
-    symmetry: bool = True
+    shape: Shape | None = None
+    atoms_per_fragment: Count | None = None
+    orbitals_per_fragment: Count | None = None
+    atoms: Groups | None = None
+    orbitals: Groups | None = None
+    symmetry: Flag = True
 
 
 class SolverSettings(Table):
-    method: SolverName | list[SolverName] = "fci"
-    tolerance: float = 1e-8
-    electron_tolerance: float = 1e-7
-    max_iterations: int = 200
-    bond_dimension: int = 500
-    warm_start: bool = True
-    max_memory_gb: float | None = None
+    method: _Solvers = "fci"
+    tolerance: Positive = 1e-8
+    electron_tolerance: Positive = 1e-7
+    max_iterations: Count = 200
+    bond_dimension: Count = 500
+    warm_start: Flag = True
+    max_memory_gb: Positive | None = None
 
 
 class FitSettings(Table):
-    method: FitName = "alm"
-    tolerance: float | None = None
-    step: float = 1e-3
-    step_min: float = 1e-3
-    step_factor: float = 2 / 3
-    penalty: float = 1e-3
-    penalty_max: float = 10.0
-    penalty_factor: float = 1.5
-    update_every: int = 100
-    max_outer: int = 20000
-    max_inner: int = 5
-    potential_tolerance: float = 1e-6
-    density_tolerance: float = 1e-8
-    inner_tolerance: float = 1e-8
+    method: Annotated[FitName, Choice()] = "alm"
+    tolerance: Positive | None = None
+    step: Positive = 1e-3
+    step_min: Positive = 1e-3
+    step_factor: Shrink = 2 / 3
+    penalty: Positive = 1e-3
+    penalty_max: Positive = 10.0
+    penalty_factor: Growth = 1.5
+    update_every: Count = 100
+    max_outer: Count = 20000
+    max_inner: Count = 5
+    potential_tolerance: NonNegative = 1e-6
+    density_tolerance: NonNegative = 1e-8
+    inner_tolerance: NonNegative = 1e-8
 
 
 class DmetSettings(Table):
-    max_iterations: int = 50
-    energy_tolerance: float = 1e-6
-    density_tolerance: float = 1e-5
-    acceleration: Literal["diis", "none"] = "diis"
-    update_fock: bool = False
-    checkpoint_interval: float = 60.0
+    max_iterations: Count = 50
+    energy_tolerance: NonNegative = 1e-6
+    density_tolerance: NonNegative = 1e-5
+    acceleration: Annotated[Literal["diis", "none"], Choice()] = "diis"
+    update_fock: Flag = False
+    checkpoint_interval: NonNegative = 60.0
 
 
 class ScanSettings(Table):
-    key: str | None = None
-    values: list[int | float] | None = None
-    geometries: str | None = None
-    continuation: bool = True
+    key: Text | None = None
+    values: Annotated[list[Number], Field(min_length=1, max_length=limits.SCAN_POINTS)] | None = (
+        None
+    )
+    geometries: Text | None = None
+    continuation: Flag = True
 
 
 class Settings(Table):
@@ -120,3 +151,27 @@ class Settings(Table):
     fit: FitSettings = FitSettings()
     dmet: DmetSettings = DmetSettings()
     scan: ScanSettings | None = None
+
+
+SYSTEMS: dict[str, type[Table]] = {
+    "hubbard": HubbardSettings,
+    "molecule": MoleculeSettings,
+    "fcidump": FcidumpSettings,
+    "pyscf": PyscfSettings,
+}
+TABLES: dict[str, type[Table]] = {
+    "fragments": FragmentSettings,
+    "mean_field": MeanFieldSettings,
+    "solver": SolverSettings,
+    "fit": FitSettings,
+    "dmet": DmetSettings,
+    "scan": ScanSettings,
+}
+
+# Keys of one table that say the same thing in different ways: one way excludes the others.
+FRAGMENT_WAYS = ("shape", "atoms_per_fragment", "orbitals_per_fragment", "atoms", "orbitals")
+WAYS: dict[str, tuple[tuple[str, ...], ...]] = {
+    "fragments": tuple((way,) for way in FRAGMENT_WAYS),
+    "system": (("atoms",), ("geometry",)),
+    "scan": (("key", "values"), ("geometries",)),
+}

@@ -1,0 +1,17 @@
+"""Element symbols as files write them."""
+
+import re
+
+from pyscf.data.elements import ELEMENTS
+
+NUCLEAR_CHARGE = {symbol: charge for charge, symbol in enumerate(ELEMENTS) if charge > 0}
+
+_SYMBOLS = {symbol.lower(): symbol for symbol in NUCLEAR_CHARGE} | {"d": "H", "t": "H"}
+_SYMBOLS |= {str(charge): symbol for symbol, charge in NUCLEAR_CHARGE.items()}
+_LABEL = re.compile(r"([a-z]{1,2})(?:[0-9_]\w*)?|0*([0-9]{1,3})(?:\.0*)?")
+
+
+def element(word: str) -> str | None:
+    """The element of a symbol in any case, of a label such as H1, or of an atomic number."""
+    label = _LABEL.fullmatch(word.strip().lower())
+    return _SYMBOLS.get(label[1] or label[2]) if label else None

@@ -1,0 +1,36 @@
+"""The files that an input names."""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+from dmet_mpi.errors import InputError
+
+T = TypeVar("T")
+
+
+class Files:
+    """Finds files from the input's folder, and reads each once for all the points of a scan."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder.absolute()
+        self._outcomes: dict[tuple[Callable[[Path], Any], str], Any] = {}
+
+    def path(self, name: str) -> Path:
+        path = self._folder / name.strip()
+        if os.path.lexists(path):
+            return path
+        # As typed in a shell or on Windows.
+        typed = name.strip().replace("\\", "/")
+        return self._folder / (os.path.expanduser(typed) if typed.startswith("~/") else typed)
+
+    def read(self, reader: Callable[[Path], T], name: str) -> T:
+        if (reader, name) not in self._outcomes:
+            try:
+                self._outcomes[reader, name] = reader(self.path(name))
+            except InputError as error:
+                self._outcomes[reader, name] = error
+        if isinstance(outcome := self._outcomes[reader, name], InputError):
+            raise InputError(outcome.faults)
+        return outcome

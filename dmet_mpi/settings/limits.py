@@ -1,0 +1,12 @@
+"""The largest input that is read. Each is far above real use; docs/input.md states them."""
+
+INPUT_BYTES = 4 * 10**6
+XYZ_BYTES = 32 * 10**6
+FCIDUMP_BYTES = 64 * 10**9
+NESTING = 8
+LATTICE_SITES = 250_000
+ATOMS = 20_000
+MOLECULE_ORBITALS = 100_000
+FCIDUMP_ORBITALS = 400
+SCAN_POINTS = 10_000
+MAGNITUDE = 10**9  # of any number: a key, a coordinate or an integral

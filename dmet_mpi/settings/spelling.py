@@ -1,0 +1,53 @@
+"""Words and numbers as people type them."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable
+from functools import lru_cache
+
+_LONGEST_WORD = 80
+_NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[ed][+-]?[0-9]++)?", re.IGNORECASE)
+
+# What word processors and web pages put in place of plain characters.
+TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\u2010\u2011\u2012\u2013\u2212", "-")
+    | dict.fromkeys("\u201c\u201d\u201e", '"')
+    | dict.fromkeys("\u2018\u2019", "'")
+    | dict.fromkeys("\u200b\ufeff", "")
+)
+
+
+@lru_cache(maxsize=4096)
+def fold(word: str) -> str:
+    """What is left of a word without its case, accents, hyphens, underscores and blanks."""
+    letters = unicodedata.normalize("NFKD", word.translate(TYPOGRAPHY)).casefold()
+    folded = re.sub(r"[\s_\u0300-\u036f-]", "", letters)
+    return folded.replace("isation", "ization").replace("loewdin", "lowdin")
+
+
+def match(word: str, choices: Iterable[str]) -> str | None:
+    """The choice that `word` is a way of writing."""
+    folded = fold(word)
+    return next((choice for choice in choices if fold(choice) == folded), None)
+
+
+def nearest(word: str, choices: Iterable[str], cutoff: float = 0.6) -> str | None:
+    """The choice that `word` may be a misspelling of."""
+    by_fold = {fold(choice): choice for choice in choices}
+    close = difflib.get_close_matches(fold(word[:_LONGEST_WORD]), by_fold, n=1, cutoff=cutoff)
+    return by_fold[close[0]] if close else None
+
+
+def advice(word: str, choices: Iterable[str]) -> str:
+    """The end of a message on an unknown word."""
+    choices = list(choices)
+    close = nearest(word, choices)
+    return f"did you mean {close}?" if close else f"use one of {', '.join(choices)}"
+
+
+def number(text: str) -> float | None:
+    """A decimal number, also with Fortran's D exponent; None for anything else."""
+    text = text.translate(TYPOGRAPHY).strip()
+    return float(text.lower().replace("d", "e")) if _NUMBER.fullmatch(text) else None
