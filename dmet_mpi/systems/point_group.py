@@ -1,0 +1,137 @@
+"""The rotations and reflections that map a molecule onto itself, and how they act on its basis."""
+
+from collections.abc import Iterator, Sequence
+from functools import cache
+
+import numpy as np
+import scipy.sparse
+from pyscf import gto
+from scipy.spatial import KDTree
+
+from dmet_mpi.common import Array
+
+# In bohr. It only proposes operations: the Hamiltonian decides.
+TOLERANCE = 1e-4
+
+
+def atom_signatures(mol: gto.Mole) -> list[tuple[float, ...]]:
+    """For each atom, the numbers of its charge and its shells, whatever its label."""
+    signatures = [[float(charge)] for charge in mol.atom_charges()]
+    for shell in range(mol.nbas):
+        exponents, coefficients = mol.bas_exp(shell), mol._libcint_ctr_coeff(shell)
+        numbers = [mol.bas_angular(shell), *coefficients.shape, *exponents, *coefficients.ravel()]
+        signatures[mol.bas_atom(shell)] += numbers
+    return [tuple(signature) for signature in signatures]
+
+
+def basis_operations(mol: gto.Mole, auxiliary: gto.Mole | None) -> Iterator[scipy.sparse.csr_array]:
+    """For each operation that moves an atom, the matrix whose columns are the moved functions."""
+    bases = [mol] if auxiliary is None else [mol, auxiliary]
+    labels: dict[object, int] = {}
+    signatures = zip(*map(atom_signatures, bases), strict=True)
+    kinds = np.array([labels.setdefault(signature, len(labels)) for signature in signatures])
+    shells = _function_groups(mol)
+    first = mol.aoslice_by_atom()[:, 2]
+    seen = set()
+    for rotation, images in geometric_operations(mol.atom_coords(), kinds):
+        # s functions cannot tell two operations apart that move the atoms alike.
+        if np.array_equal(images, np.arange(mol.natm)) or images.tobytes() in seen:
+            continue
+        if set(shells) == {0}:
+            seen.add(images.tobytes())
+        entries = []
+        for angular, (atoms, starts) in shells.items():
+            block = shell_rotation(rotation, angular, mol.cart)
+            row, column = np.indices(block.shape).reshape(2, -1)
+            moved = starts + first[images[atoms]] - first[atoms]
+            values = np.tile(block.ravel(), (len(atoms), 1))
+            entries.append((values, moved[:, None] + row, starts[:, None] + column))
+        values, rows, columns = (
+            np.concatenate(part, axis=None) for part in zip(*entries, strict=True)
+        )
+        yield scipy.sparse.csr_array((values, (rows, columns)), shape=(mol.nao, mol.nao))
+
+
+def _function_groups(mol: gto.Mole) -> dict[int, Array]:
+    """By angular momentum, (2, n): the atom and first function of each set that rotates as one."""
+    groups: dict[int, list[tuple[int, int]]] = {}
+    offsets = mol.ao_loc_nr()
+    for shell in range(mol.nbas):
+        width = (offsets[shell + 1] - offsets[shell]) // mol.bas_nctr(shell)
+        for start in range(offsets[shell], offsets[shell + 1], width):
+            groups.setdefault(mol.bas_angular(shell), []).append((mol.bas_atom(shell), start))
+    return {angular: np.array(members).T for angular, members in groups.items()}
+
+
+def shell_rotation(rotation: Array, angular: int, cartesian: bool) -> Array:
+    """M with f_j(R^-1 r) = sum_i f_i(r) M[i, j] for one shell, fitted exactly on sample points."""
+    if angular == 0:
+        return np.ones((1, 1))
+    points = _sample_points()
+    plain, moved = (_angular_parts(r, angular, cartesian) for r in (points, points @ rotation))
+    return np.linalg.lstsq(plain, moved)[0]
+
+
+@cache
+def _sample_points() -> Array:
+    points = np.random.default_rng(0).standard_normal((100, 3))
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def _angular_parts(points: Array, angular: int, cartesian: bool) -> Array:
+    powers = [
+        (x, y, angular - x - y) for x in range(angular, -1, -1) for y in range(angular - x, -1, -1)
+    ]
+    monomials = np.prod(points[:, None, :] ** np.array(powers), axis=2)
+    return monomials if cartesian else monomials @ gto.cart2sph(angular)
+
+
+def geometric_operations(coordinates: Array, kinds: Array) -> Iterator[tuple[Array, Array]]:
+    """Orthogonal matrices (3, 3) about the centre, each with the atom that every atom goes to."""
+    positions = coordinates - coordinates.mean(axis=0)
+    tree = KDTree(positions)
+    for rotation in _candidates(positions, kinds):
+        distances, images = tree.query(positions @ rotation.T)
+        matched = distances.max() < 10 * TOLERANCE and np.array_equal(kinds[images], kinds)
+        if matched and len(set(images)) == len(images):
+            yield rotation, images
+
+
+def _candidates(positions: Array, kinds: Array) -> Iterator[Array]:
+    """An operation is fixed by its handedness and the images of two atoms that span a plane with
+    the centre. The two are chosen far out, where their directions are best defined."""
+    radii = np.linalg.norm(positions, axis=1)
+    first = int(np.argmax(radii.round(6)))
+    if radii[first] < TOLERANCE:
+        return
+    axis = positions[first] / radii[first]
+    off_axis = np.linalg.norm(np.cross(positions, axis), axis=1)
+    if off_axis.max() < TOLERANCE:
+        yield from _reversals(axis)
+        return
+    second = int(np.argmax(off_axis.round(6)))
+    frame = _frame(positions[first], positions[second])
+    separation = np.linalg.norm(positions[first] - positions[second])
+    like_first, like_second = (
+        positions[(kinds == kinds[atom]) & (np.abs(radii - radii[atom]) < TOLERANCE)]
+        for atom in (first, second)
+    )
+    for image in like_first:
+        apart = np.abs(np.linalg.norm(like_second - image, axis=1) - separation)
+        for other in like_second[apart < TOLERANCE]:
+            if np.linalg.norm(np.cross(other, image)) > TOLERANCE * radii[first] / 2:
+                for hand in (1, -1):
+                    yield (_frame(image, other) * [1, 1, hand]) @ frame.T
+
+
+def _reversals(axis: Array) -> Sequence[Array]:
+    """Of the many operations that reverse a line: the mirror, the inversion and two half turns."""
+    frame = _frame(axis, np.eye(3)[np.argmin(np.abs(axis).round(6))])
+    return [(frame * [-1, y, z]) @ frame.T for y, z in ((1, 1), (-1, -1), (1, -1), (-1, 1))]
+
+
+def _frame(first: Array, second: Array) -> Array:
+    """Right-handed unit columns: along `first`, in the plane of both, and normal to that."""
+    normal = np.cross(first, second)
+    axes = np.array([first, np.cross(normal, first), normal]).T
+    return axes / np.linalg.norm(axes, axis=0)
