@@ -6,7 +6,7 @@ imports than in all its solves.
 
 from functools import cached_property, lru_cache
 from itertools import combinations
-from math import comb
+from math import comb, prod
 
 import numpy as np
 
@@ -58,15 +58,43 @@ class Strings:
 
     def operator(self, matrix: Array) -> Array:
         """The one-body operator with elements `matrix` (norb, norb), as (size, size)."""
-        pairs, elements, signs = self._hops
-        flat = np.bincount(elements, matrix.ravel()[pairs] * signs, self.size**2)
-        return flat.reshape(self.size, self.size).astype(float, copy=False)
+        return _scatter(matrix, *self._hops, (self.size,) * 2)
 
     def rdm1(self, ci: Array) -> Array:
         """The 1-RDM of the spin whose strings are the rows of `ci`."""
-        pairs, elements, signs = self._hops
-        flat = np.bincount(pairs, (ci @ ci.T).ravel()[elements] * signs, self.norb**2)
-        return flat.reshape(self.norb, self.norb).astype(float, copy=False)
+        orbitals, elements, signs = self._hops
+        return _scatter(ci @ ci.T, elements, orbitals, signs, (self.norb,) * 2)
+
+    @cached_property
+    def _pair_hops(self) -> tuple[Array, Array, Array]:
+        """Like `_hops` for <I|p+ r+ s q|J> with p > r and q > s, indexed (p, q, r, s)."""
+        n, (outer, outer_sign) = self.norb, self.removal
+        inner, inner_sign = strings(n, self.nelec - 1).removal
+        p, r = np.tril_indices(n, -1)
+        address = outer[p[:, None], inner[r]]
+        sign = outer_sign[p[:, None], inner[r]] * inner_sign[r]
+        rest, pair = (x.reshape(sign.shape[1], -1, 1) for x in np.nonzero(sign.T))
+        address, sign, index = address[pair, rest], sign[pair, rest], (p * n * n + r)[pair]
+        return (
+            (index * n + index.mT).ravel(),
+            (address * self.size + address.mT).ravel(),
+            (sign * sign.mT).ravel(),
+        )
+
+    def interaction(self, eri: Array) -> Array:
+        """The two-body operator within this spin, as (size, size)."""
+        if self.nelec < 2 or not eri.any():
+            return np.zeros((self.size, self.size))
+        return _scatter(eri - eri.transpose(0, 3, 2, 1), *self._pair_hops, (self.size,) * 2)
+
+    def rdm2(self, ci: Array) -> Array:
+        """The 2-RDM within the spin whose strings are the rows of `ci`."""
+        if self.nelec < 2:
+            return np.zeros((self.norb,) * 4)
+        orbitals, elements, signs = self._pair_hops
+        rdm2 = _scatter(ci @ ci.T, elements, orbitals, signs, (self.norb,) * 4)
+        rdm2 = rdm2 - rdm2.transpose(0, 3, 2, 1)
+        return rdm2 - rdm2.transpose(2, 1, 0, 3)
 
     def annihilate(self, ci: Array) -> Array:
         """a_p on the first axis of `ci`: (norb, shorter strings, other axes)."""
@@ -74,6 +102,10 @@ class Strings:
         removed = ci[address]
         removed *= sign.reshape(sign.shape + (1,) * (ci.ndim - 1))
         return removed
+
+    def determinant(self, orbitals: Array) -> Array:
+        """The coefficients (size,) of the determinant of the first columns of `orbitals`."""
+        return np.linalg.det(orbitals[self.orbitals, : self.nelec])
 
     def rotation(self, orbitals: Array) -> Array:
         """Overlaps (size, size) of the strings with those of the columns of `orbitals`.
@@ -90,6 +122,42 @@ class Strings:
         return overlaps
 
 
+def _scatter(
+    values: Array, source: Array, target: Array, signs: Array, shape: tuple[int, ...]
+) -> Array:
+    """Sums signed elements of `values` into a new array, by flat indices."""
+    flat = np.bincount(target, values.ravel()[source] * signs, prod(shape))
+    return flat.reshape(shape).astype(float, copy=False)
+
+
 @lru_cache(maxsize=64)
 def strings(norb: int, nelec: int) -> Strings:
     return Strings(norb, nelec)
+
+
+def _flip(ci: Array, norb: int, n_rows: int, n_columns: int) -> Array:
+    """Moves an electron, in its orbital, from the spin of the columns to that of the rows."""
+    longer = strings(norb, n_rows + 1)
+    target, row_sign = longer.removal
+    source, column_sign = strings(norb, n_columns).removal
+    flipped = np.zeros((longer.size, source.shape[1]))
+    for p in range(norb):
+        rows = np.flatnonzero(row_sign[p])
+        block = ci[rows].take(source[p], axis=1) * column_sign[p]
+        flipped[target[p, rows]] += row_sign[p, rows, None] * block
+    return flipped
+
+
+def apply_spin_square(ci: Array, norb: int, n: int) -> Array:
+    """S^2 = S- S+ on a vector (strings, strings) with `n` electrons of each spin."""
+    if n in (0, norb):
+        return np.zeros_like(ci)
+    return _flip(_flip(ci, norb, n, n).T, norb, n - 1, n + 1).T
+
+
+def singlet_part(ci: Array, norb: int, n: int) -> Array:
+    """Projects on S = 0: odd spins are antisymmetric, and even ones are removed one by one."""
+    ci = (ci + ci.T) / 2
+    for spin in range(2, min(n, norb - n) + 1, 2):
+        ci = ci - apply_spin_square(ci, norb, n) / (spin * (spin + 1))
+    return ci
