@@ -132,6 +132,10 @@ class DenseSystem(System):
     def take_integrals(self, shares: Sequence[Array]) -> None:
         self.integrals.take(shares)
 
+    def _two_body_sample(self) -> Array:
+        """For a fingerprint: it depends on every integral, but has few numbers to round."""
+        return self.integrals.potential(generic_matrix(self.norb)[None], silent)
+
     def _keeps_one_body(self, operation: Any) -> bool:
         """Whether the overlap and hcore stay as they are when the functions are replaced by the
         columns of `operation`, a dense or sparse matrix."""

@@ -16,9 +16,12 @@ from dmet_mpi.systems.integrals import (
     pair_products,
     spin_pairs,
 )
-from dmet_mpi.systems.shell_pairs import MOST_PAIRS, Strip, schwarz_screen, significant_strips
+from dmet_mpi.systems.s_integrals import SFunctionBlocks
+from dmet_mpi.systems.shell_pairs import MOST_PAIRS, ScreenedIntegrals, Strip, schwarz_screen
 
 IN_CORE_BYTES = 300e6
+# Up to this many significant pairs, a square matrix over them is small and quick to transform.
+FEW_PAIRS = 1000
 # The library's estimate of a primitive integral is too low by up to this factor.
 PRIMITIVE_MARGIN = 1e7
 
@@ -34,15 +37,8 @@ def _packed_size(nao: int) -> int:
     return npair * (npair + 1) // 2
 
 
-class _ScreenedIntegrals(Integrals):
+class _BlockIntegrals(ScreenedIntegrals):
     """Integrals that are computed in blocks, one for each pair of strips."""
-
-    def __init__(self, mol: gto.Mole, precision: float) -> None:
-        self.mol, self.precision = mol, precision
-
-    @cached_property
-    def _strips(self) -> list[Strip]:
-        return significant_strips(self.mol, self.precision)
 
     def _partners(self, index: int) -> list[Strip]:
         """The strips up to this one that have integrals with it."""
@@ -51,8 +47,10 @@ class _ScreenedIntegrals(Integrals):
 
     @cached_property
     def _block(self) -> Callable[[Strip, Strip], Array]:
-        """Gives the integrals (bra's pairs, ket's rectangle), with the library set up once."""
+        """Gives the integrals between the rectangles of two strips; set up once."""
         mol = self.mol
+        if not mol._bas[:, gto.ANG_OF].any() and mol.omega == 0:
+            return SFunctionBlocks(mol, self._strips, self.precision)
         name = "int2e_cart" if mol.cart else "int2e_sph"
         with mol.with_integral_screen(self.precision / PRIMITIVE_MARGIN):
             tables = (mol._atm, mol._bas, mol._env.copy())
@@ -60,16 +58,17 @@ class _ScreenedIntegrals(Integrals):
 
         def block(bra: Strip, ket: Strip) -> Array:
             values = moleintor.getints4c(name, *tables, bra.shells + ket.shells, cintopt=optimizer)
-            return values.reshape(bra.size, ket.size)[bra.kept]
+            return values.reshape(bra.size, ket.size)
 
         return block
 
 
-class StoredIntegrals(_ScreenedIntegrals):
+class StoredIntegrals(_BlockIntegrals):
     """Computed once, by one rank or by all together, and kept with 8-fold symmetry."""
 
     storage = "in core"
     _packed: PackedIntegrals | None = None
+    _square: Array | None = None
 
     def memory(self) -> float:
         # While they are put together, the shares exist beside the packed array.
@@ -79,7 +78,14 @@ class StoredIntegrals(_ScreenedIntegrals):
         return self._stored(progress).coulomb_exchange(density, progress)
 
     def transform_packed(self, basis: Array, progress: Progress) -> list[Array]:
-        return self._stored(progress).transform_packed(basis, progress)
+        packed, (first, second) = self._stored(progress), self._pairs
+        if len(first) > FEW_PAIRS:
+            return packed.transform_packed(basis, progress)
+        if self._square is None:
+            pairs = pair_index(first, second)
+            self._square = packed.eri[pair_index(pairs[:, None], pairs)]
+        products = [pair_products(orbitals, first, second) for orbitals in basis]
+        return [products[a].T @ self._square @ products[b] for a, b in spin_pairs(len(basis))]
 
     def share(self, rank: int, size: int, progress: Progress) -> Array:
         mine = self._tasks[rank::size]
@@ -87,7 +93,7 @@ class StoredIntegrals(_ScreenedIntegrals):
         start = 0
         for bra, ket in mine:
             progress(f"integrals, {100 * start // len(values)}%")
-            block = self._block(bra, ket)[:, ket.kept]
+            block = self._block(bra, ket)[bra.kept][:, ket.kept]
             values[start : start + block.size] = block.ravel()
             start += block.size
         return values
@@ -121,7 +127,7 @@ class StoredIntegrals(_ScreenedIntegrals):
         return self._packed
 
 
-class DirectIntegrals(_ScreenedIntegrals):
+class DirectIntegrals(_BlockIntegrals):
     """Computed anew for each use; only one block exists at a time."""
 
     storage = "direct"
@@ -156,7 +162,7 @@ class DirectIntegrals(_ScreenedIntegrals):
             orbitals = both_spins[ket.columns] * (0.5 if ket is bra else 1.0)
             # A shell's products with itself are there in both orders, all others in one.
             orbitals[ket.rows.start - ket.columns.start :] /= 2
-            block = self._block(bra, ket).reshape(-1, len(orbitals))
+            block = self._block(bra, ket)[bra.kept].reshape(-1, len(orbitals))
             quarter[:, ket.rows] += (block @ orbitals).reshape(len(bra.kept), -1, nspin * m)
         halves = [
             orbitals[: bra.rows.stop].T @ part

@@ -11,7 +11,7 @@ from pyscf.gto import moleintor
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.systems.integrals import Integrals, pair_products, spin_pairs
-from dmet_mpi.systems.shell_pairs import Strip, significant_strips
+from dmet_mpi.systems.shell_pairs import ScreenedIntegrals
 
 # Where the Coulomb metric is singular, its eigenvalues below this are dropped, as in PySCF.
 METRIC_CUTOFF = 1e-7
@@ -117,26 +117,18 @@ class GivenFactors(_FactorizedIntegrals):
         return self.factors
 
 
-class FittedIntegrals(_FactorizedIntegrals):
+class FittedIntegrals(ScreenedIntegrals, _FactorizedIntegrals):
     """A molecule's integrals fitted in the Coulomb metric of an auxiliary basis."""
 
     _stored: Array | None = None
 
     def __init__(self, mol: gto.Mole, auxiliary: gto.Mole, precision: float) -> None:
-        self.mol, self.auxiliary, self.precision, self.nao = mol, auxiliary, precision, mol.nao
+        super().__init__(mol, precision)
+        self.auxiliary, self.nao = auxiliary, mol.nao
 
     def memory(self) -> float:
         naux, npair = self.auxiliary.nao, len(self._pairs[0])
         return 8 * (naux * (npair + 2 * naux) + 4 * npair * TILE_AUXILIARIES)
-
-    @cached_property
-    def _strips(self) -> list[Strip]:
-        return significant_strips(self.mol, self.precision)
-
-    @cached_property
-    def _pairs(self) -> tuple[Array, Array]:
-        first = np.concatenate([strip.first for strip in self._strips])
-        return first, np.concatenate([strip.second for strip in self._strips])
 
     def _factors(self, progress: Progress) -> Array:
         if self._stored is None:

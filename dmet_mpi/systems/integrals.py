@@ -96,4 +96,6 @@ def pair_products(basis: Array, first: Array, second: Array) -> Array:
 def generic_matrix(size: int) -> Array:
     """A fixed symmetric matrix with no other structure: a linear map that takes it to zero is,
     but for a coincidence, zero."""
-    return symmetrized(np.random.default_rng(0).standard_normal((size, size)))
+    # Not from a random generator, whose stream may change between releases and alter fingerprints.
+    index = pair_index(*np.indices((size, size)))
+    return np.sin((index + 1.0) ** 2)

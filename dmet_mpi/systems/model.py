@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from dmet_mpi.common import Array, silent
+from dmet_mpi.common import Array
 from dmet_mpi.systems.base import MeanField
 from dmet_mpi.systems.dense import DenseSystem, digest
-from dmet_mpi.systems.integrals import Integrals, generic_matrix
+from dmet_mpi.systems.integrals import Integrals
 from dmet_mpi.systems.overlap import Overlap
 
 
@@ -30,7 +30,7 @@ class ModelSystem(DenseSystem):
         self.nelec, self.constant = nelec, constant
         self.orbital_sites, self.site_names = sites or (
             np.arange(len(hcore)),
-            ["orbital"] * len(hcore),
+            [str(orbital) for orbital in range(len(hcore))],
         )
 
     @property
@@ -52,10 +52,8 @@ class ModelSystem(DenseSystem):
         )
 
     def fingerprint(self) -> str:
-        # A generic density sees every integral, in far fewer numbers that could round either way.
-        seen = self.integrals.potential(generic_matrix(self.norb)[None], silent)
-        numbers = [self.hcore, self.overlap.matrix, seen, self.nelec, self.constant]
-        return digest(["model", self.orbital_sites, *numbers])
+        arrays = [self.orbital_sites, self.hcore, self.overlap.matrix, self._two_body_sample()]
+        return digest(["model", self.nelec, self.constant, *arrays])
 
     def guesses(self) -> list[Array]:
         """The electrons spread evenly."""

@@ -51,6 +51,9 @@ class GaussianSystem(DenseSystem):
 
     @cached_property
     def integrals(self) -> Integrals:
+        return self._own_integrals()
+
+    def _own_integrals(self) -> Integrals:
         # A whole power of ten, so that ranks agree on it whatever their last bits.
         precision = PRECISION / 10 ** np.ceil(2 * np.log10(self.overlap.amplification) + 1e-3)
         if self.auxiliary is None:
@@ -67,7 +70,7 @@ class GaussianSystem(DenseSystem):
 
     def fingerprint(self) -> str:
         mol, settings = self.mol, self.settings
-        parts = ["molecule", self.coordinates, self.nelec, int(mol.cart), settings.localization]
+        parts: list[Any] = ["molecule", self.coordinates, self.nelec, mol.cart, settings.localization]
         if settings.localization != "iao":
             parts.append(settings.pre_orthogonalization)
         parts += [*atom_signatures(mol), "ecp", *_ecp_numbers(mol)]

@@ -8,10 +8,12 @@ from itertools import count
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
+from dmet_mpi.pulay import extrapolate
 from dmet_mpi.systems.scf_newton import descend, leave_saddle
 from dmet_mpi.systems.scf_problem import ScfProblem, ScfState
 
 HISTORY = 12
+TIE_ROUNDS = 3
 PATIENCE = 10  # DIIS gives up after this many steps that do not halve its error
 
 
@@ -26,6 +28,10 @@ class ScfRun:
 def iterate(problem: ScfProblem, start: Array, max_iterations: int, progress: Progress) -> ScfRun:
     """Converge from the density `start` (nspin, norb, norb), or stop after `max_iterations`."""
     state = problem.state(start)
+    # A tie that only the start has, as in an ion that starts from neutral atoms, soon goes away.
+    for _ in range(TIE_ROUNDS):
+        if problem.has_tie(state.fock):
+            state = problem.state(problem.fill(state.fock, evenly=True))
     tie = problem.has_tie(state.fock)
     if problem.beta is None:
         steps = _determinant_steps(problem, state.fock, seek_minimum=tie or len(start) == 2)
@@ -116,18 +122,6 @@ def _diis_steps(
         record, stalled = (size, 0) if size < record / 2 else (record, stalled + 1)
         if stalled == PATIENCE:
             return lowest, False
-        history.append((state.fock, error.ravel()))
-        fock = _extrapolated(history)
-
-
-def _extrapolated(history: deque[tuple[Array, Array]]) -> Array:
-    """The combination of Fock matrices with the least error.
-
-    Least squares on scaled differences stays accurate when the errors span ten orders of
-    magnitude; the usual normal equations do not.
-    """
-    focks, errors = (np.array(column) for column in zip(*history, strict=True))
-    differences = errors[:-1] - errors[-1]
-    scales = np.linalg.norm(differences, axis=1) + np.finfo(float).tiny
-    weights = np.linalg.lstsq(differences.T / scales, -errors[-1], rcond=1e-7)[0] / scales
-    return focks[-1] + np.tensordot(weights, focks[:-1] - focks[-1], axes=1)
+        history.append((state.fock, error))
+        focks, errors = np.array(history).swapaxes(0, 1)
+        fock = extrapolate(focks, errors)

@@ -57,13 +57,14 @@ class ScfProblem:
         entropy = 2 * (entr(filling) + entr(1 - filling)).sum() / len(density)
         return ScfState(density, fock, energy, energy - entropy / self.beta)
 
-    def fill(self, fock: Array) -> Array:
-        """The density of a Fock matrix; without smearing always a projector."""
+    def fill(self, fock: Array, evenly: bool = False) -> Array:
+        """The density of a Fock matrix. Without smearing it is a projector, unless a degenerate
+        Fermi level is to be filled `evenly`."""
         density = np.empty_like(fock)
         for spin, n in enumerate(self.nelec):
             levels, orbitals = np.linalg.eigh(fock[spin])
             filling = occupations(levels, 1.0, n, self.beta)
-            if self.beta is None and (shell := (filling > 0) & (filling < 1)).any():
+            if self.beta is None and not evenly and (shell := (filling > 0) & (filling < 1)).any():
                 orbitals[:, shell] = _break_tie(orbitals[:, shell])
                 filling = 1.0 * (np.arange(len(levels)) < n)
             density[spin] = (orbitals * filling) @ orbitals.T

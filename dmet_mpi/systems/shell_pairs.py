@@ -1,12 +1,14 @@
 """The products of two Gaussian shells that are not negligible."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from pyscf import gto
 from pyscf.scf import _vhf
 
 from dmet_mpi.common import Array
+from dmet_mpi.systems.integrals import Integrals
 
 # A call to the integral library costs about as much as this many negligible shells.
 LONGEST_GAP = 8
@@ -53,6 +55,23 @@ def significant_strips(mol: gto.Mole, precision: float) -> list[Strip]:
         for run in np.split(partners, np.flatnonzero(breaks) + 1):
             strips.append(_strip(shell, run[0], run[-1] + 1, offsets, bounds[shell, run].max()))
     return strips
+
+
+class ScreenedIntegrals(Integrals):
+    """A molecule's integrals, without those smaller than `precision`."""
+
+    def __init__(self, mol: gto.Mole, precision: float) -> None:
+        self.mol, self.precision = mol, precision
+
+    @cached_property
+    def _strips(self) -> list[Strip]:
+        return significant_strips(self.mol, self.precision)
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        """The functions a >= b of all significant pairs, strip by strip."""
+        first = np.concatenate([strip.first for strip in self._strips])
+        return first, np.concatenate([strip.second for strip in self._strips])
 
 
 def _strip(shell: int, start: int, stop: int, offsets: Array, bound: float) -> Strip:
