@@ -170,7 +170,7 @@ def _fixed_point(
     steps: int,
     progress: Progress,
 ) -> Array | None:
-    """Iterates `update` with DIIS until its step is shorter than `threshold`; None if it fails."""
+    """Iterates `update` with DIIS until its error is below `threshold`; None if it fails."""
     diis = Diis(vector.size, space)
     for step in range(steps):
         progress(f"CCSD {name} step {step + 1}")
@@ -180,6 +180,8 @@ def _fixed_point(
         if not length < _DIVERGED:
             return None
         vector = diis.extrapolate(updated, change)
-        if length < threshold:
+        # The error is a fraction of the step while amplitudes are small, and many times the step
+        # when they are large, as the equations are then ill-conditioned.
+        if length * min(0.3 + (np.abs(vector).max() / 0.22) ** 3, 20) < threshold:
             return vector
     return None

@@ -1,23 +1,23 @@
 """The Hamiltonian's product with CI vectors (alpha strings, beta strings), and their RDMs.
 
-Small spaces use dense operators on the strings of each spin. With the opposite-spin integrals
-factorised, H c = Ha c + c Hb + sum_k A_k c B_k is four matrix products, and a lattice impurity has
-few factors. Large spaces use PySCF, which is imported only then.
+With operators on the strings of each spin, H c = Ha c + c Hb + sum_k A_k c B_k, where k runs over
+the orbital pairs that interact with the other spin. A lattice impurity has few, which makes this
+ten times faster than a general kernel. PySCF is imported only where its kernel is the better one.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dmet_mpi.common import Array
 from dmet_mpi.solvers.strings import strings
+from dmet_mpi.solvers.tensors import contract
 
 Product = Callable[[Array], Array]
 
-_DENSE_STRINGS = 130  # for integrals of any rank
-_DENSE_STRINGS_LOW_RANK = 500
-_NEGLIGIBLE = 1e-14
+_CACHED = 60_000  # numbers in an intermediate array
 
 
 class CiHamiltonian(ABC):
@@ -55,47 +55,58 @@ def diagonal(h1: Array, eri: Array, nelec: tuple[int, int]) -> Array:
 
 def ci_hamiltonian(eri: Array, nelec: tuple[int, int]) -> CiHamiltonian:
     """The faster of the two kinds for these integrals."""
-    longest = max(strings(eri.shape[-1], n).size for n in nelec)
-    dense = longest <= (_DENSE_STRINGS_LOW_RANK if is_sparse(eri) else _DENSE_STRINGS)
-    return DenseHamiltonian(eri, nelec) if dense else DirectHamiltonian(eri, nelec)
+    norb = eri.shape[-1]
+    # PySCF's restricted kernel treats both spins in one pass, which pays for general integrals.
+    one_pass = len(eri) == 1 and strings(norb, nelec[0]).size > 60 and not is_sparse(eri)
+    if one_pass or not is_balanced(norb, nelec):
+        return PyscfHamiltonian(eri, nelec)
+    return StringHamiltonian(eri, nelec)
+
+
+def is_balanced(norb: int, nelec: tuple[int, int]) -> bool:
+    """Whether a matrix over the strings of one spin is small, or no larger than a few vectors."""
+    shorter, longer = sorted(strings(norb, n).size for n in nelec)
+    return longer <= max(2 * shorter, 1000)
 
 
 def is_sparse(eri: Array) -> bool:
     """Whether most integrals vanish, as on a lattice, where a rotation would fill them in."""
-    return bool(np.count_nonzero(np.abs(eri) > _NEGLIGIBLE * np.abs(eri).max()) < eri.size / 10)
+    return bool(np.count_nonzero(_significant(eri)) < eri.size / 10)
+
+
+def _significant(values: Array) -> Array:
+    magnitudes = np.abs(values)
+    return magnitudes > 1e-15 * magnitudes.max()
 
 
 def _factorise(block: Array) -> tuple[Array, Array, Array]:
     """(pq|rs) = density[p, r] [p = q] [r = s] + sum_k left[k, p, q] right[k, r, s]."""
     norb = len(block)
     p, q = np.tril_indices(norb)
-    pairs = block[p, q][:, p, q]
-    present = np.abs(pairs) > _NEGLIGIBLE * np.abs(pairs).max()
+    rows = block[p, q]
+    rows *= _significant(rows)
     # Terms that only count electrons are diagonal in the strings, and so cost nothing.
-    counting = (p == q) & ~present[:, p != q].any(axis=1)
-    density = pairs[p == q][:, p == q] * counting[p == q, None]
-    present[counting] = False
-    rows, columns = present.any(axis=1), present.any(axis=0)
-    u, values, v = np.linalg.svd(pairs[rows][:, columns], full_matrices=False)
-    rank = np.count_nonzero(values > _NEGLIGIBLE * values.max(initial=0.0))
-    left, right = np.zeros((2, rank, norb, norb))
-    left[:, p[rows], q[rows]] = left[:, q[rows], p[rows]] = (u * values).T[:rank]
-    right[:, p[columns], q[columns]] = right[:, q[columns], p[columns]] = v[:rank]
-    return density, left, right
+    counting = (p == q) & ~(rows * (1 - np.eye(norb))).any(axis=(1, 2))
+    density = (rows.diagonal(axis1=1, axis2=2) * counting[:, None])[p == q]
+    (kept,) = np.nonzero(rows.any(axis=(1, 2)) & ~counting)
+    left, k = np.zeros((len(kept), norb, norb)), np.arange(len(kept))
+    left[k, p[kept], q[kept]] = left[k, q[kept], p[kept]] = 1.0
+    return density, left, rows[kept]
 
 
-class DenseHamiltonian(CiHamiltonian):
+class StringHamiltonian(CiHamiltonian):
     def __init__(self, eri: Array, nelec: tuple[int, int]) -> None:
         super().__init__(eri, nelec)
         alpha, beta = self.alpha, self.beta
         density, left, right = _factorise(eri[len(eri) // 2])
         self._counting = alpha.occupations @ density @ beta.occupations.T
         self._same = alpha.interaction(eri[0]), beta.interaction(eri[-1])
-        # In this layout the result of the first product is the second one's matrix, with no copy.
-        self._left = np.empty((alpha.size, len(left), alpha.size))
-        self._right = np.empty((len(right), beta.size, beta.size))
-        for k, (a, b) in enumerate(zip(left, right, strict=True)):
-            self._left[:, k], self._right[k] = alpha.operator(a), beta.operator(b)
+        # Factors are applied in groups, few enough for their intermediate to stay in the cache.
+        count = max(1, _CACHED // (alpha.size * beta.size))
+        self._groups = [
+            (alpha.stacked(left[k : k + count]), beta.stacked(right[k : k + count]).T.tocsr())
+            for k in range(0, len(left), count)
+        ]
 
     def _one_spin(self, h1: Array) -> tuple[Array, Array]:
         return (
@@ -104,17 +115,20 @@ class DenseHamiltonian(CiHamiltonian):
         )
 
     def product(self, h1: Array, symmetric: bool) -> Product:
-        (n_a, n_b), rank = self.shape, len(self._right)
-        h_a, h_b = self._one_spin(h1)
-        left, right = self._left.reshape(n_a * rank, n_a), self._right.reshape(rank * n_b, n_b)
-        buffer = np.empty((n_a * rank, n_b))
+        n_a, n_b = self.shape
+        h_a, h_b = (
+            csr_array(h) if len(h) > 200 and np.count_nonzero(h) < h.size / 8 else h
+            for h in self._one_spin(h1)
+        )
 
         def apply(vector: Array) -> Array:
             ci = vector.reshape(n_a, n_b)
-            sigma = np.matmul(left, ci, out=buffer).reshape(n_a, rank * n_b) @ right
-            sigma += h_a @ ci
-            sigma += ci @ h_b
+            transposed = h_b @ ci.T
+            for left, right in self._groups:
+                transposed += right @ (left @ ci).reshape(-1, n_a, n_b).mT.reshape(-1, n_a)
+            sigma = h_a @ ci
             sigma += self._counting * ci
+            sigma += transposed.T
             return sigma.ravel()
 
         return apply
@@ -122,9 +136,11 @@ class DenseHamiltonian(CiHamiltonian):
     def matrix(self, h1: Array) -> Array:
         """The whole Hamiltonian, (determinants, determinants)."""
         (n_a, n_b), (h_a, h_b) = self.shape, self._one_spin(h1)
-        matrix = np.tensordot(self._left, self._right, (1, 0)).transpose(0, 2, 1, 3)
-        matrix = matrix + h_a[:, None, :, None] * np.eye(n_b)[:, None]
+        matrix = h_a[:, None, :, None] * np.eye(n_b)[:, None]
         matrix += np.eye(n_a)[:, None, :, None] * h_b[:, None]
+        for left, right in self._groups:
+            a, b = left.toarray().reshape(-1, n_a, n_a), right.toarray().reshape(n_b, -1, n_b)
+            matrix += contract("kac,bkd->abcd", a, b)
         return matrix.reshape(n_a * n_b, -1) + np.diag(self._counting.ravel())
 
     def rdm1(self, ci: Array) -> Array:
@@ -133,16 +149,22 @@ class DenseHamiltonian(CiHamiltonian):
         return np.array([self.alpha.rdm1(ci), self.beta.rdm1(ci.T)])
 
     def rdm2(self, ci: Array) -> Array:
-        aa = self.alpha.rdm2(ci)
-        both = self.beta.annihilate(self.alpha.annihilate(ci).transpose(2, 0, 1).copy())
-        both = both.transpose(2, 0, 1, 3).reshape(self.norb**2, -1)
-        ab = (both @ both.T).reshape((self.norb,) * 4).transpose(0, 2, 1, 3)
+        (rows, row_signs), (columns, column_signs) = self.alpha.removal, self.beta.removal
+        pairs = np.zeros((self.norb**2, self.norb**2))
+        count = max(1, _CACHED // max(1, self.norb * columns.size))
+        for k in range(0, rows.shape[1], count):
+            # removed[p, r] is a part of the vector without an alpha p and a beta r.
+            removed = ci[rows[:, k : k + count]] * row_signs[:, k : k + count, None]
+            removed = removed.take(columns, axis=2) * column_signs
+            removed = removed.transpose(0, 2, 1, 3).reshape(len(pairs), -1)
+            pairs += removed @ removed.T
+        aa, ab = self.alpha.rdm2(ci), pairs.reshape((self.norb,) * 4).transpose(0, 2, 1, 3)
         if self.restricted:
             return (2 * aa + ab + ab.transpose(2, 3, 0, 1))[None]
         return np.array([aa, ab, self.beta.rdm2(ci.T)])
 
 
-class DirectHamiltonian(CiHamiltonian):
+class PyscfHamiltonian(CiHamiltonian):
     def __init__(self, eri: Array, nelec: tuple[int, int]) -> None:
         from pyscf import fci
 

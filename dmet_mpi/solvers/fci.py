@@ -13,7 +13,13 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import SolverError
 from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, WaveFunction, usable
-from dmet_mpi.solvers.ci_hamiltonian import DenseHamiltonian, ci_hamiltonian, diagonal, is_sparse
+from dmet_mpi.solvers.ci_hamiltonian import (
+    StringHamiltonian,
+    ci_hamiltonian,
+    diagonal,
+    is_balanced,
+    is_sparse,
+)
 from dmet_mpi.solvers.davidson import Operator, davidson
 from dmet_mpi.solvers.scf import HartreeFock
 from dmet_mpi.solvers.strings import apply_spin_square, singlet_part, strings
@@ -32,9 +38,11 @@ class FciSolver(Solver):
         self._size = self._shape[0] * self._shape[1]
         self._orbitals: Array | None = None  # those we work in; None for the impurity's own
         eri = impurity.eri
-        # Overlaps between strings must not outgrow the CI vectors.
-        affordable = max(self._shape) ** 2 <= max(8 * self._size, 10**6)
-        if self._size > _DIAGONALISED and affordable and not is_sparse(eri):
+        if (
+            self._size > _DIAGONALISED
+            and is_balanced(impurity.norb, impurity.nelec)
+            and not is_sparse(eri)
+        ):
             # Davidson's preconditioner is best in the orbitals that hold the lowest determinant:
             # canonical ones near equilibrium, local ones for stretched bonds.
             orbitals = self._canonical
@@ -83,7 +91,7 @@ class FciSolver(Solver):
         return Solution(energy, self._hamiltonian.rdm1(ci), {"ci": ci, "gap": np.array([gap])})
 
     def _diagonalise(self, h1: Array, start: Array) -> tuple[float, Array, float]:
-        assert isinstance(self._hamiltonian, DenseHamiltonian)
+        assert isinstance(self._hamiltonian, StringHamiltonian)
         matrix = self._hamiltonian.matrix(h1)
         if self.impurity.restricted:
             singlets = _singlets(self.impurity.norb, self.impurity.nelec[0])
@@ -107,7 +115,8 @@ class FciSolver(Solver):
         rounding = 2e-14 * max(scale, np.abs(energies).max())
 
         def threshold(gap: float) -> float:
-            return max(tolerance * min(max(gap, 1e-4 * scale), scale), rounding)
+            # The vector's error is residual / gap, of which a tenth or so reaches the 1-RDM.
+            return max(4 * tolerance * min(max(gap, 1e-4 * scale), scale), rounding)
 
         amplitude, known_gap = _NOISE, np.inf
         if gap is not None:

@@ -1,4 +1,4 @@
-"""Occupation strings of one spin, in PySCF's order and with its signs up to one common factor.
+"""Occupation strings of one spin, in PySCF's order, and the operators that act on them.
 
 The tables are a few lines of numpy; taking them from PySCF would cost a small lattice run more in
 imports than in all its solves.
@@ -9,6 +9,7 @@ from itertools import combinations
 from math import comb, prod
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dmet_mpi.common import Array
 
@@ -60,6 +61,15 @@ class Strings:
         """The one-body operator with elements `matrix` (norb, norb), as (size, size)."""
         return _scatter(matrix, *self._hops, (self.size,) * 2)
 
+    def stacked(self, matrices: Array) -> csr_array:
+        """The operators of `matrices` (k, norb, norb), one below the other: (k size, size)."""
+        orbitals, elements, signs = self._hops
+        values = matrices.reshape(len(matrices), -1)[:, orbitals] * signs
+        k, hop = np.nonzero(values)
+        rows, columns = np.divmod(elements[hop], self.size)
+        shape = (len(matrices) * self.size, self.size)
+        return csr_array((values[k, hop], (k * self.size + rows, columns)), shape)
+
     def rdm1(self, ci: Array) -> Array:
         """The 1-RDM of the spin whose strings are the rows of `ci`."""
         orbitals, elements, signs = self._hops
@@ -83,9 +93,11 @@ class Strings:
 
     def interaction(self, eri: Array) -> Array:
         """The two-body operator within this spin, as (size, size)."""
-        if self.nelec < 2 or not eri.any():
+        antisymmetric = eri - eri.transpose(0, 3, 2, 1)
+        # On-site integrals cancel here, up to rounding.
+        if self.nelec < 2 or np.abs(antisymmetric).max() <= 1e-14 * np.abs(eri).max():
             return np.zeros((self.size, self.size))
-        return _scatter(eri - eri.transpose(0, 3, 2, 1), *self._pair_hops, (self.size,) * 2)
+        return _scatter(antisymmetric, *self._pair_hops, (self.size,) * 2)
 
     def rdm2(self, ci: Array) -> Array:
         """The 2-RDM within the spin whose strings are the rows of `ci`."""
@@ -95,13 +107,6 @@ class Strings:
         rdm2 = _scatter(ci @ ci.T, elements, orbitals, signs, (self.norb,) * 4)
         rdm2 = rdm2 - rdm2.transpose(0, 3, 2, 1)
         return rdm2 - rdm2.transpose(2, 1, 0, 3)
-
-    def annihilate(self, ci: Array) -> Array:
-        """a_p on the first axis of `ci`: (norb, shorter strings, other axes)."""
-        address, sign = self.removal
-        removed = ci[address]
-        removed *= sign.reshape(sign.shape + (1,) * (ci.ndim - 1))
-        return removed
 
     def determinant(self, orbitals: Array) -> Array:
         """The coefficients (size,) of the determinant of the first columns of `orbitals`."""
