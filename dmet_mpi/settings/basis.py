@@ -24,6 +24,8 @@ _ECP_OF_FAMILY = {
     r"bfdv.z": "bfd",
     r"qavgvszps": "ecpqvszp",
 }
+_VALENCE_FROM_RB = re.compile(r"def2|minao|^pob")
+_RELATIVISTIC = re.compile(r"dk[h3]?$|^ano(rcc)?$")
 _FITTING = re.compile(r"fit|ri$|weigend|demon|ahlrichs")
 
 
@@ -50,8 +52,12 @@ def choose_ecp(given: str | dict[str, str] | None, elements: Sequence[str]) -> d
     return {symbol: terms for symbol, terms in ecp.items() if terms}
 
 
-def check_cores(names: dict[str, str], ecp: dict[str, Any], findings: Findings) -> None:
-    """A valence basis on a bare nucleus, or with another core, gives energies that mean nothing."""
+def check_cores(names: dict[str, str], ecp: dict[str, Any]) -> list[str]:
+    """Refuse a valence basis on a bare nucleus, or with another core: its energies mean nothing.
+
+    Returns warnings on pairs that are only doubtful.
+    """
+    findings = Findings()
     for symbol, name in names.items():
         partner = _partner_ecp(name, symbol)
         basis = f"the basis {display_name(name)} of {symbol}"
@@ -61,15 +67,22 @@ def check_cores(names: dict[str, str], ecp: dict[str, Any], findings: Findings) 
                 findings.warnings.append(
                     f"system.ecp: {symbol} gets an ECP, but {basis} is made for all electrons"
                 )
+            elif _RELATIVISTIC.search(name) and NUCLEAR_CHARGE[symbol] > NUCLEAR_CHARGE["Ar"]:
+                findings.warnings.append(
+                    f"system.basis: {basis} is contracted for a relativistic Hamiltonian, "
+                    "and the one used here is not; prefer a basis with an ECP"
+                )
         elif symbol not in ecp:
             findings.faults.append(
-                f"system.ecp: {basis} is made for an ECP; {cure}, or use an all-electron basis"
+                f"{basis} is made for an ECP; {cure}, or use an all-electron basis"
             )
         elif partner and (core := load_ecp(partner, symbol)[0]) != ecp[symbol][0]:
             findings.faults.append(
-                f"system.ecp: {basis} is made for a core of {core} electrons, "
+                f"{basis} is made for a core of {core} electrons, "
                 f"but this ECP replaces {ecp[symbol][0]}; {cure}"
             )
+    findings.raise_faults()
+    return findings.warnings
 
 
 def named_auxiliary_basis(
@@ -141,7 +154,7 @@ def _partner_ecp(name: str, symbol: str) -> str | None:
 def _lacks_core(name: str, symbol: str) -> bool:
     """For valence sets whose ECP PySCF does not ship: can the basis not hold a 1s orbital?"""
     charge = NUCLEAR_CHARGE[symbol]
-    if "def2" in name and charge >= NUCLEAR_CHARGE["Rb"]:
+    if _VALENCE_FROM_RB.search(name) and charge >= NUCLEAR_CHARGE["Rb"]:
         return True
     # Even STO-3G's tightest exponent is 2 Z^2.
     rows = (row for shell in load_basis(name, symbol) if shell[0] == 0 for row in shell[1:])

@@ -58,7 +58,10 @@ def load_ecp(name: str, symbol: str) -> list[Any]:
     """[core electrons, terms]; empty where the name has no ECP for the element."""
     if name not in _ENTRIES or not _has_ecp(name):
         return []
-    return parse_nwchem_ecp.load(str(_FOLDER / _ENTRIES[name][0]), symbol)
+    try:
+        return parse_nwchem_ecp.load(str(_FOLDER / _ENTRIES[name][0]), symbol)
+    except BasisNotFoundError:  # PySCF cannot parse a few entries of its own files
+        return []
 
 
 def count_functions(shells: list[Any]) -> int:

@@ -19,7 +19,8 @@ from dmet_mpi.settings.text import END_OF_FILE_MARKS, open_text
 
 _CHUNK = 2**22
 _LONGEST_LINE = 10_000
-_ROW = np.dtype([("value", float), ("indices", np.int64, 4)])
+# Indices are read as floats: numpy's integer parser can crash on characters outside ASCII.
+_ROW = np.dtype([("value", float), ("indices", float, 4)])
 # Copies of one integral differ by the writer's rounding, which grows in a nearly dependent basis.
 _SAME = 1e-7
 # Fortran drops the letter from an exponent of three digits.
@@ -116,9 +117,10 @@ def _store(chunk: _Chunk, norb: int, two: _Store, one: _Store, constant: _Store)
         f"the value must be a finite number within ±{limits.MAGNITUDE:.0e}",
     )
     chunk.refuse(
-        np.flatnonzero(((indices < 0) | (indices > norb)).any(axis=0)),
-        f"indices run from 1 to NORB={norb}",
+        np.flatnonzero((indices != indices.round().clip(0, norb)).any(axis=0)),
+        f"indices are whole numbers from 1 to NORB={norb}",
     )
+    indices = indices.astype(int, order="C")
     # Which indices are set, as four bits. 0b1000 is an orbital energy, which is not needed.
     pattern = np.array([8, 4, 2, 1]) @ (indices > 0)
     chunk.refuse(
@@ -152,15 +154,13 @@ def _rows(chunk: _Chunk) -> Array:
         return np.array([_row(where, code) for where, code in chunk.entries()], dtype=_ROW)
 
 
-def _row(where: str, code: str) -> tuple[float, list[int]]:
-    first, *indices = code.replace(",", " ").split() or [""]
-    if code.startswith("(") or (len(indices) == 5 and "." in indices[0]):
+def _row(where: str, code: str) -> tuple[float, list[float]]:
+    words = code.replace(",", " ").split()
+    if code.startswith("(") or (len(words) == 6 and "." in words[1]):
         raise InputError(f"{where}: the integral is complex; only real ones can be treated")
-    value = number(_BARE_EXPONENT.sub("e", first))
-    # Four words after a decimal comma would be a value and three indices.
-    is_split = re.match(r"[+-]?[0-9]+,[0-9]\S*\s", code) is not None and code.count(",") == 1
-    if value is None or len(indices) != 4 or is_split:
+    numbers = [x for word in words if (x := number(_BARE_EXPONENT.sub("e", word))) is not None]
+    # "4,0 1 1 1" is a decimal comma and three indices, not five numbers.
+    has_decimal_comma = code.count(",") == 1 and re.match(r"[+-]?[0-9]++,[0-9]", code)
+    if len(words) != 5 or len(numbers) != 5 or has_decimal_comma:
         raise InputError(f"{where}: needs a number with a decimal point, then four indices")
-    if not all(re.fullmatch(r"[+-]?[0-9]{1,9}", index) for index in indices):
-        raise InputError(f"{where}: the four indices must be whole numbers up to NORB")
-    return value, [int(index) for index in indices]
+    return numbers[0], numbers[1:]

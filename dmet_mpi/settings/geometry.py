@@ -151,11 +151,11 @@ def _atoms(rows: Sequence[_Row], columns: _Columns) -> tuple[tuple[str, ...], Ar
     if faults:
         raise InputError(abridged(faults))
     symbols, positions, widths = zip(*atoms, strict=True)
-    if columns.total is None and min(widths) > 4:
-        if all(NUCLEAR_CHARGE[s] == xyz[0] for s, xyz in zip(symbols, positions, strict=True)):
-            raise InputError(
-                f"{rows[0][0]}: the second column looks like the nuclear charge, not x; remove it"
-            )
+    x_is_charge = all(NUCLEAR_CHARGE[symbol] == position[0] for symbol, position, _ in atoms)
+    if columns.total is None and min(widths) > 4 and x_is_charge:
+        raise InputError(
+            f"{rows[0][0]}: the second column looks like the nuclear charge, not x; remove it"
+        )
     return symbols, np.array(positions)
 
 

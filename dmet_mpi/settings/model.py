@@ -60,8 +60,9 @@ class MoleculeSettings(Table):
     unit: Annotated[Literal["angstrom", "bohr"], Choice()] = "angstrom"
     basis: ByElement
     ecp: ByElement | None = None
-    charge: Whole = 0
-    spin: Whole = 0
+    # None only in the settings of a whole scan, where it leaves the word to each frame's comment.
+    charge: Whole | None = 0
+    spin: Whole | None = 0
     localization: _Localization = "lowdin"
     pre_orthogonalization: _PreOrthogonalization = "ano"
     density_fitting: FlagOrText = False

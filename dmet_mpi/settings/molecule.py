@@ -94,11 +94,9 @@ def _basis_sets(
         with findings.collect("system.basis"):
             names = choose_basis(table.basis, elements)
     if system.usable("ecp"):
-        with findings.collect():
-            checks = Findings(warnings=findings.warnings)
-            with checks.collect("system.ecp"):
-                check_cores(names, chosen := choose_ecp(table.ecp, elements), checks)
-            checks.raise_faults()
+        with findings.collect("system.ecp"):
+            chosen = choose_ecp(table.ecp, elements)
+            findings.warnings += check_cores(names, chosen)
             ecp = chosen
     if isinstance(table.density_fitting, str):
         with findings.collect("system.density_fitting"):

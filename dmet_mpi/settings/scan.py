@@ -130,6 +130,9 @@ def _whole_settings(
     for name, path_key in (("system", "geometry"), ("system", "file"), ("scan", "geometries")):
         if path := getattr(tables[name], path_key, None):
             tables[name] = tables[name].model_copy(update={path_key: str(files.path(path))})
+    if scan.geometries or getattr(tables["system"], "geometry", None):
+        still_open = [name for name in ("charge", "spin") if not first["system"].given(name)]
+        tables["system"] = tables["system"].model_copy(update=dict.fromkeys(still_open))
     return Settings(**tables)
 
 
