@@ -57,6 +57,9 @@ class Solution:
     energy: float
     rdm1: Array  # (nspin, norb, norb), symmetric
     wave_function: WaveFunction = field(default_factory=dict)
+    # How far the 1-RDM's elements can scatter whatever the tolerance, as with a truncated DMRG
+    # state. A search on the electron count cannot resolve less than this for each orbital.
+    uncertainty: float = 0.0
 
 
 def usable(guess: WaveFunction | None, shapes: dict[str, tuple[int, ...]]) -> WaveFunction | None:

@@ -17,7 +17,7 @@ from dmet_mpi.solvers.cc_kernels import Equations, Excitations
 from dmet_mpi.solvers.diis import Diis
 from dmet_mpi.solvers.rdms import determinant_rdm2
 from dmet_mpi.solvers.scf import HartreeFock
-from dmet_mpi.solvers.tensors import rotate_two_body
+from dmet_mpi.solvers.tensors import nearest_orthogonal, rotate_two_body
 
 # Each attempt's level shift, in units of the largest integral, and its DIIS space.
 _ATTEMPTS = ((0.0, 16), (0.5, 16), (1.0, 40), (3.0, 40))
@@ -43,7 +43,7 @@ class CcsdSolver(Solver):
         anchor = start.orbitals
         if guess:
             anchor = guess["orbitals"]
-            warm = scf.determinant(h1, _nearest_orthogonal(anchor))
+            warm = scf.determinant(h1, nearest_orthogonal(anchor))
             start = warm if warm.energy < start.energy + tolerance else start
         state = scf.converge(h1, start, True, tolerance, self.options.max_iterations, progress)
         levels, orbitals = scf.canonical(state)
@@ -68,7 +68,7 @@ class CcsdSolver(Solver):
         gauge = np.zeros_like(overlap)
         for spin, n in enumerate(self._scf.nocc):
             for part in (slice(n), slice(n, None)):
-                gauge[spin, part, part] = _nearest_orthogonal(overlap[spin, part, part])
+                gauge[spin, part, part] = nearest_orthogonal(overlap[spin, part, part])
         return gauge
 
     def _correlate(
@@ -154,11 +154,6 @@ class CcsdSolver(Solver):
         v = norb - o
         step = 4e-4 + 6e-9 * norb**4 + 1e-10 * (o * v) ** 2 * (o * o + 8 * o * v + v * v)
         return 25 * step * (1 if restricted else 3)
-
-
-def _nearest_orthogonal(matrix: Array) -> Array:
-    left, _, right = np.linalg.svd(matrix)
-    return left @ right
 
 
 def _fixed_point(

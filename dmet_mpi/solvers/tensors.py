@@ -29,6 +29,12 @@ def rotate_two_body(blocks: Array, orbitals: Array) -> Array:
     return rotated
 
 
+def nearest_orthogonal(matrix: Array) -> Array:
+    """The orthogonal factor of the polar decomposition, over the last two axes."""
+    left, _, right = np.linalg.svd(matrix)
+    return left @ right
+
+
 def contract(subscripts: str, *operands: Array) -> Array:
     """`numpy.einsum` through matrix products, planned once for each set of shapes."""
     return _plan(subscripts, *[operand.shape for operand in operands])(*operands)

@@ -1,0 +1,144 @@
+"""The only user of block2: a matrix product state in a scratch folder, and as plain arrays."""
+
+import hashlib
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from dmet_mpi.common import Array
+from dmet_mpi.errors import InputError, SolverError
+from dmet_mpi.solvers.base import Impurity, WaveFunction
+
+try:
+    from pyblock2.driver.core import DMRGDriver, SymmetryTypes
+except ImportError as error:
+    raise InputError(
+        f'solver.method: "dmrg" needs block2, which could not be imported ({error}). Install it'
+        " with `pip install block2`, or choose another solver."
+    ) from None
+
+_TAG = "KET"
+
+
+def working_memory(norb: int, bond_dimension: int) -> float:
+    """Bytes for the renormalised operators: about norb^2 sparse matrices on each side."""
+    bond = min(bond_dimension, 4 ** min(norb // 2, 16))
+    return 2e8 + 16.0 * norb**2 * bond**2
+
+
+@contextmanager
+def open_chain(impurity: Impurity, bond_dimension: int) -> Iterator["Chain"]:
+    """A chain with its own scratch folder. block2's state is global: open one at a time."""
+    pools = [pool["num_threads"] for pool in threadpool_info()]
+    try:
+        # block2 sets the process's thread counts; leaving the limiter puts them back.
+        with TemporaryDirectory(prefix="dmet_mpi-dmrg-") as scratch, threadpool_limits(None):
+            driver = DMRGDriver(
+                # block2 aborts the process when this runs out; untouched pages cost nothing.
+                stack_mem=int(4 * working_memory(impurity.norb, bond_dimension)),
+                scratch=scratch,
+                n_threads=min(pools, default=1),
+                symm_type=SymmetryTypes.SU2 if impurity.restricted else SymmetryTypes.SZ,
+            )
+            try:
+                yield Chain(driver, impurity)
+            finally:
+                driver.finalize()
+    except (OSError, RuntimeError, MemoryError) as error:
+        raise SolverError(
+            f"DMRG failed: {error}. If memory or scratch space ran out, lower"
+            " solver.bond_dimension or set TMPDIR to a larger disk."
+        ) from error
+
+
+class Chain:
+    """One state. All orbital indices here are positions on the chain."""
+
+    def __init__(self, driver: Any, impurity: Impurity) -> None:
+        self._driver, self._restricted = driver, impurity.restricted
+        self._folder = Path(driver.scratch)
+        self._kind = f"{version('block2')} {impurity.h1.shape} {impurity.nelec}"
+        n_alpha, n_beta = impurity.nelec
+        driver.initialize_system(impurity.norb, n_elec=n_alpha + n_beta, spin=n_alpha - n_beta)
+        driver.bw.b.Random.rand_seed(1)
+        self._state: Any = None
+        self._hamiltonian: Any = None
+
+    def randomise(self, bond_dimension: int) -> None:
+        self._state = self._driver.get_random_mps(_TAG, bond_dim=bond_dimension)
+
+    def set_hamiltonian(self, h1: Array, eri: Array) -> None:
+        h1, eri = np.array(h1, order="C"), np.array(eri, order="C")
+        integrals = (h1[0], eri[0]) if self._restricted else (tuple(h1), tuple(eri))
+        self._hamiltonian = self._driver.get_qc_mpo(*integrals, integral_cutoff=1e-14, iprint=0)
+
+    def sweep(self, bond_dimension: int, noise: float, residual: float) -> float:
+        """One two-site sweep; returns the largest weight that it discarded."""
+        self._driver.dmrg(
+            self._hamiltonian,
+            self._state,
+            n_sweeps=1,
+            tol=0.0,
+            bond_dims=[bond_dimension],
+            noises=[noise],
+            thrds=[residual**2],
+            cutoff=1e-24,
+            dav_max_iter=200,
+            store_wfn_spectra=False,
+        )
+        return float(self._driver.get_dmrg_results()[1][-1])
+
+    def energy(self) -> float:
+        """That of the truncated state, which the sweeps' own eigenvalues undercut."""
+        state = self._state.deep_copy("COPY")
+        return float(self._driver.expectation(state, self._hamiltonian, state))
+
+    def rdm1(self) -> Array:
+        rdm1 = np.array(self._driver.get_1pdm(self._state))
+        rdm1 = rdm1[None] / 2 if self._restricted else rdm1
+        return (rdm1 + rdm1.mT) / 2
+
+    def rdm2(self) -> Array:
+        rdm2 = np.array(self._driver.get_2pdm(self._state))
+        return (rdm2[None] if self._restricted else rdm2).transpose(0, 1, 4, 2, 3)
+
+    def export(self) -> WaveFunction:
+        """The state's files as bytes, each under its name and a digest of them all.
+
+        So two states never share keys, and nobody extrapolates them element by element.
+        """
+        self._state.info.save_data(str(self._folder / f"{_TAG}-mps_info.bin"))
+        files = {p.name: p.read_bytes() for p in self._folder.iterdir() if _is_ours(p.name)}
+        digest = self._digest(files)
+        return {f"{digest}:{name}": np.frombuffer(data, np.uint8) for name, data in files.items()}
+
+    def load(self, arrays: WaveFunction) -> bool:
+        """Takes up an exported state, unless it was changed or is of another block2 or size."""
+        keys = [key.partition(":") for key in arrays if _is_ours(key.partition(":")[2])]
+        files = {key[2]: arrays["".join(key)].tobytes() for key in keys}
+        if {key[0] for key in keys} != {self._digest(files)}:
+            return False
+        for name, data in files.items():
+            (self._folder / name).write_bytes(data)
+        self._state = self._driver.load_mps(_TAG)
+        return True
+
+    def _digest(self, files: dict[str, bytes]) -> str:
+        digest = hashlib.sha256(self._kind.encode())
+        for name in sorted(files):
+            digest.update(name.encode() + files[name])
+        return digest.hexdigest()[:16]
+
+
+def _is_ours(name: str) -> bool:
+    return (
+        re.fullmatch(rf"{_TAG}-mps_info\.bin|F\.MPS\.(INFO\.)?{_TAG}\.[A-Z.\-0-9]+", name)
+        is not None
+    )
