@@ -18,7 +18,7 @@ from dmet_mpi.settings.text import read_text
 _PAIR = re.compile(
     r"""(?<!\w)(\w++)\s*+=\s*+("[^"]*+"|'[^']*+'|\[[^a-zA-Z=]*\]|\[[^\]=]*+\]|\S++)"""
 )
-_PROPERTY = re.compile(r"(\w++):[SRIL]:([0-9]{1,3})(?::|$)", re.IGNORECASE)
+_PROPERTY = re.compile(r"(?<![^:])([^:]++):[SRIL]:([0-9]{1,3})(?::|$)", re.IGNORECASE)
 _COUNT = re.compile(r"([0-9]{1,18})(?:\s++atoms?)?[\s,;]*+(?:[#!].*)?", re.IGNORECASE)
 _LONGEST_COMMENT = 100_000
 
