@@ -1,5 +1,9 @@
 """Intrinsic atomic orbitals (Knizia, JCTC 9, 4834), completed with projected virtuals."""
 
+import warnings
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 from pyscf import gto
@@ -17,20 +21,18 @@ def intrinsic_orbitals(mol: gto.Mole, overlap: Overlap, density: Array) -> Array
 
     Two spins share the mean of their IAOs. The work is done in the Lowdin basis.
     """
-    references, leftovers, is_intrinsic = [], [], []
+    cross, metric, atoms = _free_atoms(mol)
+    reference = overlap.inverse_root @ cross
+    leftovers, is_intrinsic = [], []
     for atom, (_, _, start, stop) in enumerate(mol.aoslice_by_atom()):
-        if start == stop:
-            continue
-        reference = _reference_overlap(mol, atom, overlap.matrix)
-        if reference.shape[1] > stop - start:
+        own = reference[:, atoms == atom]
+        if own.shape[1] > stop - start:
             raise _unavailable(f"the basis of atom {atom} is smaller than a minimal one")
-        references.append(overlap.inverse_root @ reference)
-        own = overlap.root[:, start:stop]
-        leftovers.append(_leftover(own, references[-1]))
-        is_intrinsic.extend(np.arange(stop - start) < reference.shape[1])
-    reference, virtual = np.hstack(references), np.hstack(leftovers)
+        leftovers.append(_leftover(overlap.root[:, start:stop], own))
+        is_intrinsic.extend(np.arange(stop - start) < own.shape[1])
     spins = overlap.root @ density @ overlap.root
-    intrinsic = _orthonormal(np.mean([_polarized(reference, spin) for spin in spins], axis=0))
+    polarized = [_polarized(reference, metric, spin) for spin in spins]
+    intrinsic, virtual = _orthonormal(np.mean(polarized, axis=0)), np.hstack(leftovers)
     orbitals = np.empty((mol.nao, mol.nao))
     orbitals[:, is_intrinsic] = intrinsic
     orbitals[:, np.logical_not(is_intrinsic)] = _orthonormal(
@@ -39,7 +41,7 @@ def intrinsic_orbitals(mol: gto.Mole, overlap: Overlap, density: Array) -> Array
     return overlap.inverse_root @ orbitals
 
 
-def _polarized(reference: Array, density: Array) -> Array:
+def _polarized(reference: Array, metric: Array, density: Array) -> Array:
     """The free atoms' orbitals (nao, nmin), changed so that they span the occupied ones."""
     filling, natural = np.linalg.eigh(density)
     count = round(filling.sum())
@@ -47,8 +49,7 @@ def _polarized(reference: Array, density: Array) -> Array:
         return reference
     # A smeared shell is taken whole: a part of it would break the symmetry.
     occupied = natural[:, filling > filling[-count] - 1e-6]
-    span = _orthonormal(reference)
-    depolarized = _orthonormal(span @ (span.T @ occupied))
+    depolarized = _orthonormal(reference @ np.linalg.solve(metric, reference.T @ occupied))
     inside = depolarized @ (depolarized.T @ reference)
     outside = reference - inside
     return occupied @ (occupied.T @ (inside - outside)) + outside
@@ -64,28 +65,44 @@ def _leftover(own: Array, reference: Array) -> Array:
     return _orthonormal(rest[:, np.sort(order[: own.shape[1] - reference.shape[1]])])
 
 
-def _reference_overlap(mol: gto.Mole, atom: int, overlap: Array) -> Array:
-    """The overlap (nao, nmin) of the basis with the occupied shells of one free atom."""
+def _free_atoms(mol: gto.Mole) -> tuple[Array, Array, Array]:
+    """Of the free atoms' occupied shells: their overlap with the basis (nao, nmin) and with each
+    other (nmin, nmin), and their atoms (nmin,). Ghost atoms have none."""
+    real = np.flatnonzero(mol.atom_charges())
+    labels = [mol.atom_symbol(atom) for atom in real]
+    basis, contractions = {}, {}
+    for label, atom in dict(zip(labels, real, strict=True)).items():
+        with warnings.catch_warnings(action="ignore"):  # advice meant for PySCF's own callers
+            basis[label], contractions[label] = _free_atom(mol, atom)
+    free = _mole(list(zip(labels, mol.atom_coords()[real], strict=True)), basis, mol.cart)
+    blocks = [contractions[label] for label in labels]
+    shells = scipy.linalg.block_diag(*blocks)
+    if mol.cart:
+        shells = free.cart2sph_coeff() @ shells
+    return (
+        gto.intor_cross("int1e_ovlp", mol, free) @ shells,
+        shells.T @ free.intor("int1e_ovlp") @ shells,
+        np.repeat(real, [block.shape[1] for block in blocks]),
+    )
+
+
+def _free_atom(mol: gto.Mole, atom: int) -> tuple[list[Any], Array]:
+    """A basis, and the atom's occupied shells in its spherical functions."""
     symbol = mol.atom_pure_symbol(atom)
-    if mol.atom_charge(atom) == 0:
-        return overlap[:, :0]
     if mol.atom_nelec_core(atom) == 0 and gto.charge(symbol) <= LAST_ALL_ELECTRON_MINAO:
-        try:
-            free = gto.M(
-                atom=[(symbol, mol.atom_coord(atom))],
-                unit="bohr",
-                basis={symbol: gto.basis.load("minao", symbol)},
-                spin=None,
-                cart=mol.cart,
-                verbose=0,
-            )
-        except BasisNotFoundError:
-            pass
-        else:
-            cross = gto.intor_cross("int1e_ovlp", mol, free)
-            return cross @ free.cart2sph_coeff() if mol.cart else cross
-    start, stop = mol.aoslice_by_atom()[atom, 2:]
-    return overlap[:, start:stop] @ _free_atom_orbitals(mol, atom)
+        with suppress(BasisNotFoundError):
+            minao = gto.basis.load("minao", symbol)
+            return minao, np.eye(_mole([(symbol, (0, 0, 0))], {symbol: minao}, False).nao)
+    own = mol._basis.get(mol.atom_symbol(atom)) or mol._basis.get(symbol)
+    if not own:
+        raise _unavailable(f"atom {atom} has no basis")
+    return own, _free_atom_orbitals(mol, atom)
+
+
+def _mole(atoms: list[Any], basis: dict[str, Any], cartesian: bool) -> gto.Mole:
+    return gto.M(
+        atom=atoms, unit="bohr", basis=basis, spin=None, cart=cartesian, verbose=0, parse_arg=False
+    )
 
 
 def _free_atom_orbitals(mol: gto.Mole, atom: int) -> Array:
@@ -103,8 +120,7 @@ def _free_atom_orbitals(mol: gto.Mole, atom: int) -> Array:
         _, _, orbitals, filling = get_atm_nrhf(free)[label]
     except (AssertionError, RuntimeError, ValueError, LookupError) as error:
         raise _unavailable(f"the free atom {label} cannot be solved in its basis") from error
-    occupied = orbitals[:, filling > 0]
-    return free.cart2sph_coeff() @ occupied if mol.cart else occupied
+    return orbitals[:, filling > 0]
 
 
 def _orthonormal(vectors: Array) -> Array:

@@ -70,7 +70,13 @@ class GaussianSystem(DenseSystem):
 
     def fingerprint(self) -> str:
         mol, settings = self.mol, self.settings
-        parts: list[Any] = ["molecule", self.coordinates, self.nelec, mol.cart, settings.localization]
+        parts: list[Any] = [
+            "molecule",
+            self.coordinates,
+            self.nelec,
+            mol.cart,
+            settings.localization,
+        ]
         if settings.localization != "iao":
             parts.append(settings.pre_orthogonalization)
         parts += [*atom_signatures(mol), "ecp", *_ecp_numbers(mol)]

@@ -9,9 +9,10 @@ from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 
 # Limits on the smallest eigenvalue. DMET needs a local orbital for every function, so none can be
-# dropped, and the rounding error of their integrals grows as its inverse square.
+# dropped, and the rounding error of their integrals grows as its inverse square: it is about
+# 1e-7 hartree at 1e-8, and 1e-5 at 1e-9.
 NEARLY_DEPENDENT = 1e-5
-DEPENDENT = 1e-7
+DEPENDENT = 1e-8
 
 
 @dataclass(frozen=True)

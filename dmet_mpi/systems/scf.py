@@ -1,6 +1,8 @@
 """The Hartree-Fock solution of a molecule or a model: which starts to try, and what to accept."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -29,12 +31,26 @@ def solve_hartree_fock(
     starts = [np.array([guess] * len(problem.nelec)) for guess in guesses]
     if len(problem.nelec) == 2:
         starts.insert(0, _antiferromagnet(problem, guesses[0], sites))
-    runs = [iterate(problem, start, settings.max_iterations, progress) for start in starts]
+    run_from = partial(iterate, max_iterations=settings.max_iterations, progress=progress)
+    best = _lowest(problem, [run_from(problem, start) for start in starts])
+    if problem.beta is not None and best.converged and _is_unpolarized(best.state.density):
+        # Only determinants have a stability analysis, so ask it for a way to break the symmetry.
+        cold = run_from(replace(problem, beta=None), best.state.density)
+        best = _lowest(problem, [best, run_from(problem, cold.state.density)])
+    return best, _checked(problem, best, settings)
+
+
+def _is_unpolarized(density: Array) -> bool:
+    """Whether an unrestricted density is the same for both spins."""
+    return len(density) == 2 and bool(np.abs(density[0] - density[1]).max() < 1e-6)
+
+
+def _lowest(problem: ScfProblem, runs: Sequence[ScfRun]) -> ScfRun:
+    """Of the runs with the lowest free energy, the first that converged, or else the first."""
     lowest = min(run.state.free_energy for run in runs)
     margin = SAME_ENERGY * problem.unit + problem.energy_noise
     equals = [run for run in runs if run.state.free_energy <= lowest + margin]
-    best = max(equals, key=lambda run: run.converged)
-    return best, _checked(problem, best, settings)
+    return max(equals, key=lambda run: run.converged)
 
 
 def _checked(problem: ScfProblem, run: ScfRun, settings: MeanFieldSettings) -> tuple[str, ...]:

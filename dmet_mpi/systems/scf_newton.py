@@ -14,7 +14,7 @@ from dmet_mpi.systems.integrals import generic_matrix
 from dmet_mpi.systems.scf_problem import ScfProblem, ScfState
 
 SMALLEST_GAP = 0.05  # in the preconditioner, in the problem's unit
-FLAT = 1e-5  # a curvature above minus this, in that unit, is a symmetry and no instability
+FLAT = 1e-6  # a curvature above minus this, in that unit, is a symmetry and no instability
 LARGEST_STEP = 0.7  # radians
 MOST_PRODUCTS = 80  # with the Hessian, in one step or one search for an instability
 
@@ -130,7 +130,7 @@ def _softest_mode(expansion: _Expansion, state: ScfState) -> tuple[float, Array]
         lambda vector: expansion.hessian(vector) / unit,
         start / np.linalg.norm(start),
         lambda residual, value, _: residual / (expansion.diagonal / unit - min(value, 0)),
-        tol=1e-8,
+        tol=1e-10,
         max_cycle=MOST_PRODUCTS,
         max_space=40,
         max_memory=np.inf,  # beyond it, the vectors would go to a file
