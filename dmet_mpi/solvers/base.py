@@ -58,7 +58,7 @@ class Solution:
     rdm1: Array  # (nspin, norb, norb), symmetric
     wave_function: WaveFunction = field(default_factory=dict)
     # How far the 1-RDM's elements can scatter whatever the tolerance, as with a truncated DMRG
-    # state. A search on the electron count cannot resolve less than this for each orbital.
+    # state. A search on the electron count cannot resolve less than this.
     uncertainty: float = 0.0
 
 

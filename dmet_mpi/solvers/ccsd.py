@@ -83,8 +83,9 @@ class CcsdSolver(Solver):
         zero = np.zeros(equations.size)
         if equations.size == 0 or self._interaction == 0:
             return zero, zero
-        attempts = [(starts, *_ATTEMPTS[0])] if starts else []
-        attempts += [(None, shift, space) for shift, space in _ATTEMPTS]
+        attempts: list[tuple[list[Array] | None, float, int]] = [(None, *a) for a in _ATTEMPTS]
+        if starts:
+            attempts.insert(0, (starts, *_ATTEMPTS[0]))
         # The steps divide by differences of levels, which must stay clear of zero.
         least_shift = max(0.0, 0.05 * self._interaction - gap)
         for start, shift, space in attempts:
@@ -99,11 +100,13 @@ class CcsdSolver(Solver):
                 progress=progress,
             )
             name = "amplitude"
-            t = iterate(name, equations.amplitude_step, start[0] if start else zero)
+            # The equations have many roots, and a guess that is far off may lead to another.
+            reach = float(np.linalg.norm(start[0])) / 2 if start else _DIVERGED
+            t = iterate(name, equations.amplitude_step, start[0] if start else zero, reach)
             if t is not None:
                 name = "lambda"
                 step = partial(equations.lambda_step, t, equations.intermediates(t))
-                lam = iterate(name, step, start[1] if start else t)
+                lam = iterate(name, step, start[1] if start else t, _DIVERGED)
                 if lam is not None:
                     return t, lam
         raise SolverError(
@@ -160,19 +163,23 @@ def _fixed_point(
     name: str,
     update: Callable[[Array], Array],
     vector: Array,
+    reach: float,
     threshold: float,
     space: int,
     steps: int,
     progress: Progress,
 ) -> Array | None:
-    """Iterates `update` with DIIS until its error is below `threshold`; None if it fails."""
+    """Iterates `update` with DIIS until its error is below `threshold`.
+
+    Returns None if that fails, or if the first step is longer than `reach`.
+    """
     diis = Diis(vector.size, space)
     for step in range(steps):
         progress(f"CCSD {name} step {step + 1}")
         updated = update(vector)
         change = updated - vector
         length = np.sqrt(change @ change)
-        if not length < _DIVERGED:
+        if not length < (_DIVERGED if step else reach):
             return None
         vector = diis.extrapolate(updated, change)
         # The error is a fraction of the step while amplitudes are small, and many times the step

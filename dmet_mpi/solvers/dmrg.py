@@ -34,7 +34,7 @@ class DmrgSolver(Solver):
         if self._exact:
             return self._exact.solve(h1, guess, tolerance, progress)
         bond = self.options.bond_dimension
-        guess = usable(guess, {"order": (self.impurity.norb,)})
+        guess = usable(guess, {"order": (self.impurity.norb,), "discarded": (1,)})
         with open_chain(self.impurity, bond) as chain:
             warm = guess is not None and chain.load(guess)
             order = guess["order"].astype(int) if guess and warm else self._order()
@@ -42,11 +42,11 @@ class DmrgSolver(Solver):
             chain.set_hamiltonian(
                 orbitals.mT @ h1 @ orbitals, rotate_two_body(self.impurity.eri, orbitals)
             )
-            if not warm:
-                self._warm_up(chain, progress)
-            rdm1, discarded, uncertainty = self._converge(chain, tolerance, progress)
+            discarded = guess["discarded"][0] if guess and warm else self._warm_up(chain, progress)
+            rdm1, discarded = self._converge(chain, discarded, tolerance, progress)
             state = {**chain.export(), "order": order, "discarded": np.array([discarded])}
-            return Solution(chain.energy(), orbitals @ rdm1 @ orbitals.mT, state, uncertainty)
+            rdm1 = orbitals @ rdm1 @ orbitals.mT
+            return Solution(chain.energy(), rdm1, state, _uncertainty(discarded))
 
     def _order(self) -> Array:
         """Fiedler's order, which puts orbitals that the mean field entangles close together."""
@@ -59,30 +59,30 @@ class DmrgSolver(Solver):
         fiedler = np.linalg.eigh(np.diag(weights.sum(axis=0)) - weights)[1][:, 1]
         return np.argsort(np.round(fiedler * np.copysign(1, fiedler[0]), 9), kind="stable")
 
-    def _warm_up(self, chain: Chain, progress: Progress) -> None:
+    def _warm_up(self, chain: Chain, progress: Progress) -> float:
+        """Grows a random state; returns the weight discarded in the last sweep."""
         bond = self.options.bond_dimension
         sizes = [min(bond, max(60, round(share * bond))) for share, _ in _WARM_UP]
         chain.randomise(sizes[0])
         for step, (size, (_, noise)) in enumerate(zip(sizes, _WARM_UP, strict=True)):
             progress(f"DMRG warm-up sweep {step + 1}")
-            chain.sweep(size, noise, residual=np.sqrt(noise) / 3)
+            discarded = chain.sweep(size, noise, residual=np.sqrt(noise) / 3)
+        return discarded
 
     def _converge(
-        self, chain: Chain, tolerance: float, progress: Progress
-    ) -> tuple[Array, float, float]:
-        """Sweeps until the 1-RDM stands; returns it, the discarded weight and its uncertainty."""
-        rdm1, change, floor = chain.rdm1(), np.inf, 0.0
+        self, chain: Chain, discarded: float, tolerance: float, progress: Progress
+    ) -> tuple[Array, float]:
+        """Sweeps until the 1-RDM stands; returns it and the discarded weight."""
+        rdm1, change = chain.rdm1(), np.inf
         for step in range(self.options.max_iterations):
             progress(f"DMRG sweep {step + 1}")
-            residual = max(tolerance / 3, floor / 3, 1e-11) if step else max(tolerance, 1e-5)
-            discarded = chain.sweep(self.options.bond_dimension, 0.0, residual)
-            # Truncation leaves the density uncertain by far more than further sweeps move it.
-            floor = max(10 * discarded, 1e-3 * np.sqrt(discarded))
+            allowed = max(tolerance, _uncertainty(discarded), 1e-10)
+            discarded = chain.sweep(self.options.bond_dimension, 0.0, residual=allowed)
             if step % 2:  # truncation makes the two ends of the chain differ, so compare like ends
                 previous, rdm1 = rdm1, chain.rdm1()
-                change = float(np.abs(rdm1 - previous).max())
-                if change <= max(tolerance, floor, 1e-10):
-                    return rdm1, discarded, floor
+                change = max(float(np.abs(rdm1 - previous).max()), allowed / 2)
+                if change <= max(tolerance, _uncertainty(discarded), 1e-10):
+                    return rdm1, discarded
         raise SolverError(
             f"DMRG did not converge in {self.options.max_iterations} sweeps (the density still"
             f" moves by {change:.1e}). Raise solver.max_iterations or solver.bond_dimension."
@@ -118,7 +118,12 @@ class DmrgSolver(Solver):
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:
         bond = min(options.bond_dimension, 2 ** min(norb, 32))
-        return 0.2 + 1e-10 * norb**3 * bond**3
+        return 2e-4 * norb**3 * (1 + bond / 20 + (bond / 60) ** 2) * (1 if restricted else 2)
+
+
+def _uncertainty(discarded: float) -> float:
+    """How far truncation moves the 1-RDM from one sweep to the next, at the most."""
+    return max(5 * discarded, 1e-3 * discarded**0.5)
 
 
 def _local_orbitals(impurity: Impurity) -> Array:

@@ -61,7 +61,7 @@ class FciSolver(Solver):
         return np.linalg.eigh(self.impurity.h1 + potential)[1]
 
     def _enter(self, h1: Array, ci: Array) -> tuple[Array, Array]:
-        """A one-body matrix and a vector in the working orbitals, the vector flat and normalised."""
+        """A one-body matrix and a flat, normalised vector in the working orbitals."""
         if self._orbitals is not None:
             h1 = self._orbitals.mT @ h1 @ self._orbitals
             ci = self._overlaps[0].T @ ci @ self._overlaps[-1]
@@ -208,7 +208,9 @@ class FciSolver(Solver):
         n_a, n_b = (_count(norb, n) for n in nelec)
         space = _spaces(n_a * n_b)[-1]
         vectors = (2.5 * space + 16) * n_a * n_b
-        tables = 4 * norb**2 * min(max(n_a, n_b), 500) ** 2 + norb**2 * (n_a + n_b)
+        longest = max(n_a, n_b)
+        matrices = 8 * min(longest, max(2 * min(n_a, n_b), 1000)) ** 2
+        tables = matrices + (norb**2 + 2 * max(n * (norb - n) for n in nelec) ** 2) * longest
         return 8.0 * (vectors + tables) + 2 * super().memory(norb, nelec, restricted, options)
 
     @classmethod
@@ -216,7 +218,8 @@ class FciSolver(Solver):
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:
         size = _count(norb, nelec[0]) * _count(norb, nelec[1])
-        return 1e-3 + size * norb**4 * (6e-10 if restricted else 1.5e-9)
+        # Unrestricted integrals may be a lattice's, which take a fifth of this, or a molecule's.
+        return 1e-3 + size * norb**4 * (8e-10 if restricted else 1.2e-9)
 
 
 def _count(norb: int, n: int) -> float:

@@ -151,7 +151,7 @@ class HartreeFock:
             lengths = -(gradient @ modes) * signed / (curvatures**2 + flat**2)
             if downhill:
                 lengths[0] += np.copysign(_MAX_ROTATION, lengths[0])
-            lengths *= _MAX_ROTATION / max(np.linalg.norm(lengths), _MAX_ROTATION)
+            lengths *= _MAX_ROTATION / max(float(np.linalg.norm(lengths)), _MAX_ROTATION)
             rotation = np.tensordot(modes @ lengths, generators, axes=1)
             state = self._line_search(h1, state, rotation, minimise)
         return state

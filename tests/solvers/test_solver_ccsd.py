@@ -1,0 +1,108 @@
+"""CCSD and Hartree-Fock against PySCF's own drivers."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from pyscf import cc, lib
+from solver_cases import chain, hubbard, hydrogen, molecule, potential, shifted, solve
+
+from dmet_mpi.common import silent
+from dmet_mpi.solvers import scf
+from dmet_mpi.solvers.tensors import contract
+
+WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
+
+
+@pytest.mark.parametrize(("atoms", "spin"), [(WATER, 0), (chain(5), 1)])
+def test_equals_pyscf(atoms, spin):
+    mean_field, impurity = molecule(atoms, spin=spin)
+    reference = cc.CCSD(mean_field).run(conv_tol=1e-11, conv_tol_normt=1e-8, max_cycle=200)
+    reference.solve_lambda()
+    constant = mean_field.energy_nuc()
+    assert solve("hf", impurity)[1].energy + constant == pytest.approx(mean_field.e_tot, abs=1e-10)
+    solution = solve("ccsd", impurity)[1]
+    assert solution.energy + constant == pytest.approx(reference.e_tot, abs=1e-8)
+    rdm1 = np.array(reference.make_rdm1()) if spin else reference.make_rdm1()[None] / 2
+    assert np.linalg.eigvalsh(solution.rdm1) == pytest.approx(np.linalg.eigvalsh(rdm1), abs=1e-7)
+
+
+def test_pyscf_is_left_as_it_was():
+    solve("ccsd", hydrogen(1))
+    assert cc.rccsd.update_amps.__globals__["lib"] is lib
+    assert lib.einsum is not contract
+
+
+def non_aufbau(impurity):
+    """The mean field with its highest electrons moved up one level."""
+    orbitals = np.linalg.eigh(impurity.h1 + potential(impurity.eri, impurity.mean_field_rdm1))[1]
+    n = impurity.nelec[0]
+    occupied = orbitals[:, :, [*range(n - 1), n]]
+    return occupied @ occupied.mT
+
+
+@pytest.mark.parametrize("build", [lambda: hydrogen(3), lambda: hubbard(4.0)])
+def test_hf_stays_on_a_solution_that_is_not_aufbau(build):
+    impurity = build()
+    density = non_aufbau(impurity)
+    h1 = impurity.h1 + potential(impurity.eri, impurity.mean_field_rdm1 - density)
+    excited = replace(impurity, h1=h1, mean_field_rdm1=density)
+    assert solve("hf", excited)[1].rdm1 == pytest.approx(density, abs=1e-9)
+    moved = solve("hf", excited, mu=1e-4)[1].rdm1
+    fock = shifted(excited, 1e-4) + potential(impurity.eri, moved)
+    assert abs(fock @ moved - moved @ fock).max() < 1e-9
+    assert abs(moved - density).max() < 1e-2
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_ccsd_moves_to_the_aufbau_solution(size):
+    impurity = hydrogen(size)
+    excited = replace(impurity, mean_field_rdm1=non_aufbau(impurity))
+    assert solve("ccsd", excited)[1].rdm1 == pytest.approx(
+        solve("ccsd", impurity)[1].rdm1, abs=1e-8
+    )
+
+
+@pytest.mark.parametrize("name", ["hf", "ccsd"])
+@pytest.mark.parametrize("build", [lambda: hydrogen(3), hubbard])
+def test_second_order_steps_reach_the_same_solution(name, build, monkeypatch):
+    expected = solve(name, build(), mu=0.05)[1].rdm1
+    monkeypatch.setattr(scf, "_DIIS_STEPS", 0)
+    seen = []
+    solution = solve(name, build(), mu=0.05, progress=seen.append)[1]
+    assert solution.rdm1 == pytest.approx(expected, abs=1e-8)
+    assert 1 < sum("second-order" in line for line in seen) < 8
+
+
+def test_a_guess_survives_any_gauge_of_its_orbitals():
+    impurity = hydrogen(3)
+    solver, solution = solve("ccsd", impurity, 1e-10)
+    rotation = np.zeros((1, 6, 6))
+    rotation[0, :3, :3], rotation[0, 3:, 3:] = np.linalg.qr(
+        np.random.default_rng(0).normal(size=(2, 3, 3))
+    )[0]
+    state, seen = solution.wave_function, []
+    guess = {k: solver._excitations.rotated(state[k], rotation) for k in ("amplitudes", "lambdas")}
+    guess["orbitals"] = state["orbitals"] @ rotation
+    again = solver.solve(impurity.h1, guess, 1e-8, seen.append).wave_function
+    assert len(seen) == 3
+    for key, array in guess.items():
+        assert again[key] == pytest.approx(array, abs=1e-8)
+
+
+@pytest.mark.parametrize(("distance", "expected"), [(1.0, 0), (2.0, 1)])
+def test_stretched_bonds_are_doubted(distance, expected):
+    impurity = hydrogen(3, 12, distance)
+    solver, solution = solve("ccsd", impurity)
+    assert len(solver.doubts(impurity.h1, solution, silent)) == expected
+
+
+@pytest.mark.parametrize(
+    "subscripts",
+    ["kc,kica->ia", "ia,jb->ijab", "kcld,ic,jd->klij", "ia,ia", "dljd->jl", "ia,ia->i"],
+)
+def test_contractions_equal_numpy(subscripts):
+    rng = np.random.default_rng(0)
+    terms = subscripts.split("->")[0].split(",")
+    operands = [rng.normal(size=[2 + ord(x) % 4 for x in term]) for term in terms]
+    assert contract(subscripts, *operands) == pytest.approx(np.einsum(subscripts, *operands))
