@@ -1,1 +1,39 @@
-"""Self-consistent density matrix embedding under MPI."""
+"""Self-consistent density matrix embedding under MPI. Importing this starts no MPI."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dmet_mpi.errors import DmetError, DmetWarning, InputError
+from dmet_mpi.version import __version__
+
+if TYPE_CHECKING:
+    from dmet_mpi.api import from_pyscf, run
+    from dmet_mpi.fitting.public import Fit, fit_density
+    from dmet_mpi.result import Result
+
+__all__ = [
+    "DmetError",
+    "DmetWarning",
+    "Fit",
+    "InputError",
+    "Result",
+    "__version__",
+    "fit_density",
+    "from_pyscf",
+    "run",
+]
+
+# Loaded on first use: the command line sets up threads before numpy is imported.
+_HOMES = {
+    "run": "api",
+    "from_pyscf": "api",
+    "Result": "result",
+    "Fit": "fitting.public",
+    "fit_density": "fitting.public",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dmet_mpi' has no attribute {name!r}")
+    return getattr(import_module(f"dmet_mpi.{_HOMES[name]}"), name)

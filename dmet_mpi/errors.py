@@ -1,5 +1,6 @@
 """The failures that a user is meant to read, each with the exit code it ends the program with."""
 
+import traceback
 from collections.abc import Iterable
 
 
@@ -48,3 +49,15 @@ class Stopped(DmetError):
     """A signal or the time limit ended the run; it can be restarted."""
 
     exit_code = 75
+
+
+class DmetWarning(UserWarning):
+    """A result was returned, but there is a reason to doubt it."""
+
+
+def unexpected(error: BaseException, where: str) -> DmetError:
+    """Any other exception as one readable line. Its traceback goes along as a note, for the log."""
+    what = "ran out of memory" if isinstance(error, MemoryError) else f"failed with {type(error).__name__}"
+    wrapped = DmetError(f"{where} {what}: {error}")
+    wrapped.add_note("".join(traceback.format_exception(error)))
+    return wrapped

@@ -1,0 +1,1 @@
+"""From a low-level density to impurities, and from their solutions back to global quantities."""

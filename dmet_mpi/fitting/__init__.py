@@ -1,0 +1,1 @@
+"""Fits of a projector to fragment blocks. Arrays in, records out: no PySCF, MPI or files."""

@@ -1,0 +1,1 @@
+"""What a person reads: the log and the plots."""

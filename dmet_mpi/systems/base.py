@@ -79,6 +79,10 @@ class System(ABC):
         The basis is over the system's own orbitals: `local_orbitals @ B` where those are set.
         """
 
+    def expected_cells(self, settings: MeanFieldSettings, fragments: Sequence[Array]) -> int:
+        """The number of translations that `mean_field` will find, at the least."""
+        return 1
+
     def point_operations(self, mean_field: MeanField) -> list[Array]:
         """Orthogonal matrices (norb, norb) that move sites and leave the Hamiltonian unchanged.
 

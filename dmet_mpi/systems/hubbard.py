@@ -69,6 +69,10 @@ class Hubbard(System):
             warnings=solution.warnings,
         )
 
+    def expected_cells(self, settings: MeanFieldSettings, fragments: Sequence[Array]) -> int:
+        start = neel_start(self.lattice, self.data, restricted=settings.method == "rhf")
+        return self._shared_translations(start, fragments).n_cells
+
     def potential(self, mean_field: MeanField, density: Array) -> Array:
         return self._potential(mean_field.translations, density)
 

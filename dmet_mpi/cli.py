@@ -1,0 +1,136 @@
+"""The command line. Heavy imports wait until signals and threads are set up."""
+
+import argparse
+import contextlib
+import io
+import re
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from dmet_mpi.errors import DmetError, Stopped, unexpected
+from dmet_mpi.parallel.launch import launched, world
+from dmet_mpi.parallel.signals import StopRequest
+from dmet_mpi.parallel.threads import Threads
+from dmet_mpi.version import __version__
+
+EXIT_CODES = {"checked": 0, "converged": 0, "failed": 1, "not converged": 3}
+EPILOG = """\
+examples:
+  mpirun -n 4 python -m dmet_mpi input.toml --restart
+  python -m dmet_mpi input.toml --set system.U=4 --output u4.out
+  python -m dmet_mpi plot input.out      draw a finished or running calculation
+
+exit codes: 0 converged or one-shot done, 1 failure, 2 bad input or launch,
+3 not converged, 75 stopped and restartable (signal or --max-time)"""
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    stop, threads = StopRequest(), Threads()
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    speaks = launched()[1] == 0
+    if arguments[:1] == ["plot"]:
+        return _plot(_parse(_plot_parser(), arguments[1:], speaks).folder) if speaks else 0
+    options = _parse(_run_parser(), arguments, speaks)
+    stop.listen()
+    threads.start_single()
+    if options.max_time is not None:
+        stop.limit(options.max_time)
+    try:
+        comm = world()
+    except DmetError as error:
+        return _report(error, speaks)
+    stop.listen()
+    return _run(options, comm, stop, threads)
+
+
+def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Threads) -> int:
+    from dmet_mpi.application import Request, execute
+    from dmet_mpi.parallel.team import Team
+    from dmet_mpi.settings import load_input
+
+    request = Request(
+        read=lambda: load_input(options.input, options.set),
+        output=options.output or Path(f"{options.input.stem}.out"),
+        restart=options.restart,
+        overwrite=options.overwrite,
+        check=options.check,
+        verbose=True,
+    )
+    team = Team(comm, stop)
+    try:
+        return EXIT_CODES[execute(request, team, threads).status]
+    except Exception as error:
+        foreseen = isinstance(error, DmetError)
+        code = _report(error if isinstance(error, DmetError) else unexpected(error, f"rank {team.rank}"), team.rank == 0 or not foreseen)
+        if team.stuck or (team.rank and not foreseen):
+            team.abort(code)
+        return code
+
+
+def _plot(folder: Path) -> int:
+    from dmet_mpi.report.plots import draw_folder
+
+    try:
+        print(*draw_folder(folder), sep="\n")
+    except DmetError as error:
+        return _report(error, speaks=True)
+    return 0
+
+
+def _report(error: DmetError, speaks: bool) -> int:
+    if not speaks:
+        return error.exit_code
+    if isinstance(error, Stopped):
+        print(f"\nThe run was {error}. Continue with --restart.", flush=True)
+    else:
+        lines = [f"error: {line}" for line in str(error).splitlines()]
+        print(*lines, sep="\n", file=sys.stderr, flush=True)
+    return error.exit_code
+
+
+def _parse(parser: argparse.ArgumentParser, arguments: list[str], speaks: bool) -> argparse.Namespace:
+    """Every rank parses and exits alike, but only one prints help or a complaint."""
+    if speaks:
+        return parser.parse_args(arguments)
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+        try:
+            return parser.parse_args(arguments)
+        except SystemExit:
+            # The first rank's exit code is the job's; another here could get it killed unheard.
+            sys.exit(0)
+
+
+def _run_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dmet-mpi",
+        description="Self-consistent density matrix embedding for lattices and molecules.",
+        epilog=EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("input", type=Path, help="the TOML input file")
+    add("--output", type=Path, metavar="DIR", help="the output folder (default: <input stem>.out)")
+    earlier = parser.add_mutually_exclusive_group().add_argument
+    earlier("--restart", action="store_true", help="continue from the checkpoint, if there is one")
+    earlier("--overwrite", action="store_true", help="discard an earlier run in the output folder")
+    add("--check", action="store_true", help="validate, show sizes and useful ranks; solve nothing")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="override an input key")
+    add("--max-time", type=_seconds, metavar="HH:MM:SS", help="save and stop before this wall time")
+    add("--version", action="version", version=f"dmet_mpi {__version__}")
+    return parser
+
+
+def _plot_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="dmet-mpi plot", description="Draw a calculation as PNG files.")
+    parser.add_argument("folder", type=Path, metavar="DIR", help="an output folder")
+    return parser
+
+
+def _seconds(text: str) -> float:
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d?):(\d\d?(?:\.\d+)?)", text.strip())
+    if not match:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form HH:MM:SS or D-HH:MM:SS")
+    days, hours, minutes, seconds = (float(part or 0) for part in match.groups())
+    return ((24 * days + hours) * 60 + minutes) * 60 + seconds

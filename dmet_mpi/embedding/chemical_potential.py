@@ -1,0 +1,91 @@
+"""The search for the chemical potentials, one a spin, at which the fragments hold N electrons.
+
+The count rises with mu, but it can be flat or jump. Quasi-Newton steps use a slope that is carried
+from one DMET iteration to the next. Every count also rules out a half-space of mu, and a step into
+what is ruled out is replaced by bisection. The search is a value, so a checkpoint can hold it.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dmet_mpi.common import Array
+
+MAX_ROUNDS = 60
+LOOSEST = 1e-5
+JUMP = 1e-8  # two mu this close, in units of `scale`, enclose a jump of the count
+FARTHEST = 1e3
+
+
+@dataclass(frozen=True)
+class Search:
+    mu: Array  # (nspin,): to be tried next
+    slope: Array  # (nspin, nspin): d(count)/d(mu)
+    scale: float  # an energy that changes the count appreciably
+    expected_error: float  # of the count at `mu`
+    tried: Array  # (rounds, nspin)
+    errors: Array  # (rounds, nspin): count minus N
+    accepted: Array  # (0, nspin) while searching; then one mu, or the two sides of a jump
+
+    @classmethod
+    def start(cls, mu: Array, slope: Array, scale: float, expected_error: float) -> "Search":
+        none = np.empty((0, len(mu)))
+        return cls(mu, slope, scale, expected_error, none, none, none)
+
+    @property
+    def done(self) -> bool:
+        return len(self.accepted) > 0
+
+    def next_iteration(self) -> "Search":
+        """The search that starts where this one ended."""
+        if len(self.accepted) == 1 and np.array_equal(self.accepted[0], self.mu):
+            return self.start(self.mu, self.slope, self.scale, 0.1 * np.abs(self.errors[0]).max())
+        return self.start(self.accepted[-1], np.eye(len(self.mu)) / self.scale, self.scale, 1.0)
+
+    def solver_tolerance(self, final: float) -> float:
+        """A round that is expected to miss needs only enough accuracy to aim the next."""
+        loose = min(1e-3 * self.expected_error, LOOSEST)
+        return loose if loose > 10 * final else final
+
+    def advance(self, error: Array, tolerance: float, accurate: bool) -> "Search":
+        """Take in the count's error at `mu`; `accurate` if it was solved to the final tolerance."""
+        size = float(np.abs(error).max())
+        repeated = int(len(self.tried) > 0 and np.array_equal(self.tried[-1], self.mu))
+        kept = slice(len(self.tried) - repeated)
+        tried, errors = np.vstack([self.tried[kept], self.mu]), np.vstack([self.errors[kept], error])
+        search = replace(self, tried=tried, errors=errors, expected_error=0.0)
+        if size <= (tolerance if accurate else self.solver_tolerance(0.0)):
+            return replace(search, accepted=tried[-1:]) if accurate else search
+        opposite = np.flatnonzero(errors @ error < 0)
+        distances = np.abs(tried[opposite] - self.mu).max(axis=1)
+        lost = len(tried) >= MAX_ROUNDS or np.abs(self.mu).max() > FARTHEST * self.scale
+        if len(opposite) and (lost or (size > 1e3 * tolerance and distances.min() < JUMP * self.scale)):
+            return replace(search, accepted=tried[[opposite[distances.argmin()], -1]])
+        if lost:
+            return replace(search, accepted=tried[:1])
+        slope = search._updated_slope()
+        step = search._safeguarded(-np.linalg.solve(slope, error))
+        return replace(search, mu=self.mu + step, slope=slope, expected_error=0.01 * size)
+
+    def _updated_slope(self) -> Array:
+        """The BFGS update, which keeps the slope positive definite."""
+        if len(self.tried) < 2:
+            return self.slope
+        step, change = self.tried[-1] - self.tried[-2], self.errors[-1] - self.errors[-2]
+        predicted = self.slope @ step
+        if step @ change < 1e-3 * step @ predicted:
+            return self.slope / 4  # flat so far: stride out
+        slope = self.slope
+        return slope + np.outer(change, change) / (step @ change) - np.outer(predicted, predicted) / (step @ predicted)
+
+    def _safeguarded(self, step: Array) -> Array:
+        reach = max(self.scale, 2 * np.abs(self.mu - self.tried[0]).max())
+        step = step * min(1.0, reach / np.abs(step).max())
+        # The answer lies where errors[k] . (mu - tried[k]) < 0 for every k.
+        room = np.sum(self.errors * (self.tried - self.mu), axis=1)
+        approach = self.errors @ step
+        walls = (room > 0) & (approach > 0)
+        limit = np.min(room[walls] / approach[walls], initial=np.inf)
+        sizes = np.abs(self.errors).max(axis=1)
+        stalled = len(sizes) > 3 and sizes[-1] > 0.5 * sizes[:-2].min() and np.isfinite(limit)
+        return step * min(limit / 2, 4.0) if limit <= 1 or stalled else step

@@ -1,0 +1,63 @@
+"""`ls`: minimise |D(u)_x - P_x|^2 over u, where D(u) is the Aufbau projector of f + u.
+
+The derivative of the blocks is minus the non-interacting response, so Levenberg-Marquardt steps
+apply. Where no Aufbau projector matches, the gap closes, D(u) jumps, and the search stalls.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from dmet_mpi.common import Array, Progress
+from dmet_mpi.fitting.problem import Problem, fill
+from dmet_mpi.fitting.result import Branch, Outcome
+from dmet_mpi.fitting.rotations import Jacobian, Pairs
+from dmet_mpi.fitting.scaling import normalise
+
+MAX_EVALUATIONS = 300
+
+
+@dataclass(frozen=True)
+class AufbauMap:
+    """u -> D(u)_x - P_x, and its derivative."""
+
+    problem: Problem
+
+    def density(self, potential: Array) -> Array:
+        levels, orbitals = np.linalg.eigh(self.problem.hamiltonian(potential))
+        return fill(orbitals, self.problem.lowest(levels))
+
+    def residual(self, potential: Array) -> Array:
+        return self.problem.residual(self.density(potential))
+
+    def derivative(self, potential: Array) -> Array:
+        levels, orbitals = np.linalg.eigh(self.problem.hamiltonian(potential))
+        occupied = self.problem.lowest(levels)
+        pairs = Pairs(self.problem, ~occupied[:, :, None] & occupied[:, None, :])
+        lower = Jacobian(pairs, orbitals).gram(1 / np.maximum(pairs.differences(levels), 1e-8))
+        return -lower - np.tril(lower, -1).T
+
+
+def fit_least_squares(problem: Problem, previous: Branch | None, progress: Progress) -> Outcome:
+    scaled, scaling = normalise(problem)
+    aufbau = AufbauMap(scaled)
+    start = scaling.scaled(previous.potential if previous else np.zeros_like(problem.target))
+
+    def residual(change: Array) -> Array:
+        value = aufbau.residual(start + change)
+        progress(f"least-squares fit, mismatch {np.linalg.norm(value):.1e}")
+        return value
+
+    found = least_squares(
+        residual,
+        np.zeros_like(start),
+        lambda change: aufbau.derivative(start + change),
+        ftol=1e-14,
+        xtol=1e-12,
+        gtol=1e-15,
+        max_nfev=MAX_EVALUATIONS,
+    )
+    change = found.x - problem.blocks.identity * (found.x @ problem.blocks.identity / problem.blocks.n)
+    potential = scaling.unscaled(start + change)
+    return Outcome(Branch(aufbau.density(start + found.x), potential, potential), found.nfev)

@@ -1,0 +1,53 @@
+"""The table of fits."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dmet_mpi.common import Progress
+from dmet_mpi.fitting.alm import fit_alm, fit_convex
+from dmet_mpi.fitting.gradient import Hyperparameters, fit_gradient
+from dmet_mpi.fitting.problem import Problem, fill
+from dmet_mpi.fitting.result import Assessment, Branch, Outcome, assess
+
+# For each method: its default tolerance, and what a mismatch means where no obstacle is known.
+METHODS = {
+    "alm": (1e-8, "no projector with these blocks was found, and this is the closest"),
+    "cvx": (1e-8, "no Aufbau projector has these blocks"),
+    "alm-gradient": (1e-6, 'it ran out of steps; raise max_outer, or use the method "alm"'),
+    "ls": (1e-6, 'no Aufbau projector with these blocks was found; the method "alm" needs none'),
+}
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    method: str = "alm"
+    tolerance: float | None = None
+    hyperparameters: Hyperparameters = field(default_factory=Hyperparameters)
+
+
+def fit(
+    problem: Problem, options: FitOptions, previous: Branch | None, progress: Progress
+) -> tuple[Outcome, Assessment]:
+    """Fit one spin, following the branch `previous` if there is one."""
+    default, failure = METHODS[options.method]
+    tolerance = options.tolerance or default
+    if problem.n_occupied in (0, problem.blocks.n * problem.n_cells):
+        outcome = _only_projector(problem)
+    elif options.method == "alm":
+        outcome = fit_alm(problem, tolerance, previous, progress)
+    elif options.method == "cvx":
+        outcome = fit_convex(problem, tolerance, previous, progress)
+    elif options.method == "alm-gradient":
+        outcome = fit_gradient(problem, tolerance, options.hyperparameters, progress)
+    else:
+        from dmet_mpi.fitting.least_squares import fit_least_squares
+
+        outcome = fit_least_squares(problem, previous, progress)
+    return outcome, assess(problem, outcome, tolerance, failure)
+
+
+def _only_projector(problem: Problem) -> Outcome:
+    levels, orbitals = np.linalg.eigh(problem.fock)
+    zero = np.zeros_like(problem.target)
+    return Outcome(Branch(fill(orbitals, problem.lowest(levels)), zero, zero), steps=0)

@@ -1,0 +1,121 @@
+"""The fit problem: minimise Tr(f D) over rank-N projectors D whose fragment blocks equal P.
+
+Matrices are stacks (nk, n, n) of Hermitian blocks, one for each k-point; without translations that
+is one real matrix. Block-diagonal matrices (P, u, the mismatch) are packed into vectors whose dot
+product is the Frobenius product. Traces and the objective are per cell.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dmet_mpi.common import Array
+
+
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().swapaxes(-1, -2)
+
+
+class Blocks:
+    """Packs the diagonal blocks of a symmetric (n, n) matrix into a vector, and back."""
+
+    def __init__(self, fragments: Sequence[Array]) -> None:
+        self.fragments = tuple(fragments)
+        self.n = sum(len(fragment) for fragment in fragments)
+        upper = [fragment[np.array(np.triu_indices(len(fragment)))] for fragment in fragments]
+        self.rows, self.columns = np.concatenate(upper, axis=1)
+        self.identity = (self.rows == self.columns).astype(float)
+        self.scale = np.where(self.identity, 1.0, np.sqrt(2))
+
+    def pack(self, matrix: Array) -> Array:
+        return matrix[self.rows, self.columns] * self.scale
+
+    def unpack(self, vector: Array) -> Array:
+        matrix = np.zeros((self.n, self.n))
+        matrix[self.rows, self.columns] = matrix[self.columns, self.rows] = vector / self.scale
+        return matrix
+
+    def split(self, vector: Array) -> list[Array]:
+        """The blocks of a packed vector, one matrix for each fragment."""
+        matrix = self.unpack(vector)
+        return [matrix[np.ix_(fragment, fragment)] for fragment in self.fragments]
+
+    def join(self, blocks: Sequence[Array]) -> Array:
+        """The inverse of `split`."""
+        return np.concatenate([b[np.triu_indices(len(b))] for b in blocks]) * self.scale
+
+    def largest(self, vector: Array) -> float:
+        """The largest element of the matrix, in magnitude."""
+        return float(np.abs(vector / self.scale).max())
+
+
+@dataclass(frozen=True)
+class Problem:
+    fock: Array  # (nk, n, n); exactly real where the weight is 1
+    weights: Array  # (nk,): 2 for a k-point that also stands for -k, else 1
+    blocks: Blocks
+    target: Array  # P, packed
+    n_occupied: int  # of all cells together
+
+    @cached_property
+    def n_cells(self) -> int:
+        return int(self.weights.sum())
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each k-point's share in an average over the Brillouin zone."""
+        return self.weights / self.n_cells
+
+    def blocks_of(self, matrices: Array) -> Array:
+        """The packed fragment blocks of a stack (nk, n, n)."""
+        return self.shares @ matrices[:, self.blocks.rows, self.blocks.columns].real * self.blocks.scale
+
+    def residual(self, density: Array) -> Array:
+        return self.blocks_of(density) - self.target
+
+    def objective(self, density: Array) -> float:
+        return float(self.shares @ np.einsum("kpq,kqp->k", self.fock, density).real)
+
+    def hamiltonian(self, potential: Array) -> Array:
+        """f + u."""
+        return self.fock + self.blocks.unpack(potential)
+
+    def lowest(self, levels: Array) -> Array:
+        """Mark the levels (nk, n) of the lowest determinant that fills k and -k alike."""
+        chosen = np.zeros(levels.size, dtype=bool)
+        order = np.argsort(levels, axis=None, kind="stable")
+        if self.n_cells == len(self.weights):
+            chosen[order[: self.n_occupied]] = True
+            return chosen.reshape(levels.shape)
+        paired = self.weights[order // levels.shape[1]] == 2
+        singles, pairs = order[~paired], order[paired]
+        sums = [np.concatenate([[0], np.cumsum(levels.ravel()[x])]) for x in (singles, pairs)]
+        fewest = max(self.n_occupied % 2, self.n_occupied - 2 * len(pairs))
+        counts = np.arange(fewest, min(len(singles), self.n_occupied) + 1, 2)
+        count = counts[np.argmin(sums[0][counts] + 2 * sums[1][(self.n_occupied - counts) // 2])]
+        chosen[singles[:count]] = chosen[pairs[: (self.n_occupied - count) // 2]] = True
+        return chosen.reshape(levels.shape)
+
+    def ladder(self, values: Array, levels: Array) -> Array:
+        """`values` (nk, n) for all orbitals of the system, by rising level."""
+        order = np.argsort(levels, axis=None, kind="stable")
+        return np.repeat(values.ravel()[order], self.weights[order // levels.shape[1]])
+
+    def gap(self, levels: Array) -> float:
+        """The distance from level N to level N + 1; infinite if either does not exist."""
+        ladder = self.ladder(levels, levels)
+        n = self.n_occupied
+        return float(ladder[n] - ladder[n - 1]) if 0 < n < len(ladder) else np.inf
+
+    def dual(self, potential: Array) -> float:
+        """g(u) = (sum of the N lowest levels of f + u) - Tr(u P): no match has a lower Tr(f D)."""
+        levels = np.linalg.eigvalsh(self.hamiltonian(potential))
+        lowest = self.ladder(levels, levels)[: self.n_occupied].sum()
+        return float(lowest / self.n_cells - potential @ self.target)
+
+
+def fill(orbitals: Array, occupations: Array) -> Array:
+    """The density of orbitals (nk, n, n) with occupations (nk, n)."""
+    return (orbitals * occupations[:, None, :]) @ adjoint(orbitals)

@@ -1,0 +1,81 @@
+"""What every fit returns, and the occupation profile that shows whether Aufbau holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.fitting.obstacles import obstacle
+from dmet_mpi.fitting.problem import Problem
+
+
+@dataclass(frozen=True)
+class Branch:
+    """Where a fit ended, for the next one to start from."""
+
+    density: Array  # (nk, n, n)
+    potential: Array  # u, packed
+    bound_potential: Array  # the u at which the lower bound is taken
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The raw answer of one method."""
+
+    branch: Branch
+    steps: int
+    new_branch: bool = False  # the previous branch was left for a solution found anew
+    converged: bool = True  # the method's own stopping test was met
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """What a fit achieved. Energies are those of the whole system."""
+
+    verdict: str  # "aufbau", "non-aufbau" or "unmatched"
+    mismatch: float  # the largest element of D_x - P_x
+    objective: float  # Tr(f D)
+    lower_bound: float  # no projector with the blocks P has a lower Tr(f D)
+    levels: Array  # (norb,): of f + u, rising
+    occupations: Array  # (norb,): |D phi| for the orbitals phi of those levels
+    gap: float  # lowest empty minus highest occupied level: negative where Aufbau fails
+    warning: str | None
+
+    @property
+    def holes(self) -> list[int]:
+        """The empty orbitals below the Fermi level, counted from 1."""
+        n_occupied = round(self.occupations.sum())
+        return (np.flatnonzero(self.occupations[:n_occupied] < 0.5) + 1).tolist()
+
+
+def assess(problem: Problem, outcome: Outcome, tolerance: float, failure: str) -> Assessment:
+    """Judge a fit. `failure` is the cause given for a mismatch that no known obstacle explains."""
+    density = outcome.branch.density
+    hamiltonian = problem.hamiltonian(outcome.branch.potential)
+    # Among degenerate levels, prefer the orbitals that are wholly occupied or wholly empty.
+    width = np.abs(hamiltonian - np.trace(hamiltonian[0]) / problem.blocks.n * np.eye(problem.blocks.n)).max()
+    nudge = 1e-7 * width or 1.0
+    levels, orbitals = np.linalg.eigh(hamiltonian - nudge * density)
+    occupations = problem.ladder(np.linalg.norm(density @ orbitals, axis=1), levels)
+    levels = problem.ladder(levels, levels) + nudge * occupations**2
+    occupied = np.zeros(len(levels), dtype=bool)
+    occupied[np.argsort(-occupations, kind="stable")[: problem.n_occupied]] = True
+    gap = levels[~occupied].min(initial=np.inf) - levels[occupied].max(initial=-np.inf)
+
+    mismatch = problem.blocks.largest(problem.residual(density))
+    verdict, warning = "aufbau" if gap > -nudge else "non-aufbau", None
+    if not mismatch <= tolerance:
+        verdict = "unmatched"
+        warning = f"the fit leaves a mismatch of {mismatch:.1e}: {obstacle(problem, tolerance) or failure}"
+    elif not outcome.converged:
+        warning = "the fit matches the blocks but ran out of steps before Tr(f D) had settled"
+    return Assessment(
+        verdict=verdict,
+        mismatch=mismatch,
+        objective=problem.objective(density) * problem.n_cells,
+        lower_bound=problem.dual(outcome.branch.bound_potential) * problem.n_cells,
+        levels=levels,
+        occupations=occupations,
+        gap=float(gap),
+        warning=warning,
+    )

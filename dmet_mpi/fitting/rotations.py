@@ -1,0 +1,93 @@
+"""Rotations between pairs of orbitals, and the derivative J of the fragment blocks along them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.linalg import blas
+
+from dmet_mpi.common import Array
+from dmet_mpi.fitting.problem import Problem, adjoint
+
+CHUNK = 1 << 20  # elements of J held at once, which bounds the memory at any size
+
+
+class Pairs:
+    """Real coordinates for the Hermitian matrices with elements at the pairs `mask[k, a, i]` only.
+
+    A k-point with complex orbitals has two coordinates for each pair. They are scaled so that the
+    dot product of two vectors is the trace per cell of the product of their matrices.
+    """
+
+    def __init__(self, problem: Problem, mask: Array) -> None:
+        self.problem = problem
+        k, a, i = np.nonzero(mask)
+        self.n_real = len(k)
+        twice = problem.weights[k] == 2
+        self.k, self.a, self.i = (np.concatenate([x, x[twice]]) for x in (k, a, i))
+        self.length = np.sqrt(problem.shares[self.k] * np.where(self.a == self.i, 1, 2))
+        self.phase: Array | float = 1.0
+        if twice.any():
+            self.phase = np.where(np.arange(len(self.k)) < self.n_real, 1, 1j)
+            self.length[self.n_real :] *= self.a[self.n_real :] != self.i[self.n_real :]
+
+    def __len__(self) -> int:
+        return len(self.k)
+
+    def differences(self, values: Array) -> Array:
+        """values[a] - values[i] for each coordinate, from values (nk, n)."""
+        return values[self.k, self.a] - values[self.k, self.i]
+
+    def vector(self, matrices: Array) -> Array:
+        """The coordinates of Hermitian matrices (nk, n, n), given in the orbitals."""
+        return (matrices[self.k, self.a, self.i] * np.conj(self.phase)).real * self.length
+
+    def lower(self, vector: Array) -> Array:
+        """X (nk, n, n) such that X + X^H has these coordinates."""
+        real, rest = slice(self.n_real), slice(self.n_real, None)
+        values = vector * self.length / (2 * self.problem.shares[self.k])
+        matrices = np.zeros_like(self.problem.fock)
+        matrices[self.k[real], self.a[real], self.i[real]] = values[real]
+        if len(self) > self.n_real:
+            matrices[self.k[rest], self.a[rest], self.i[rest]] += 1j * values[rest]
+        return matrices
+
+
+class Jacobian:
+    """J takes a change of the density, in pair coordinates, to the change of its packed blocks."""
+
+    def __init__(self, pairs: Pairs, orbitals: Array) -> None:
+        self.pairs, self.orbitals = pairs, orbitals
+        self.blocks = pairs.problem.blocks
+
+    def times(self, vector: Array) -> Array:
+        half = self.orbitals @ self.pairs.lower(vector) @ adjoint(self.orbitals)
+        return self.pairs.problem.blocks_of(half + adjoint(half))
+
+    def transposed_times(self, packed: Array) -> Array:
+        return self.pairs.vector(adjoint(self.orbitals) @ self.blocks.unpack(packed) @ self.orbitals)
+
+    def columns(self, which: Array, factors: Array | float = 1.0) -> Array:
+        """(len(which), m): the columns of J for these coordinates, each times its factor."""
+        pairs, rows, columns = self.pairs, self.blocks.rows, self.blocks.columns
+        k = pairs.k[which]
+        weight = pairs.length[which] * factors
+        if isinstance(pairs.phase, np.ndarray):
+            weight = weight * pairs.phase[which]
+        left = self.orbitals[k, :, pairs.a[which]] * weight[:, None]
+        right = self.orbitals[k, :, pairs.i[which]].conj()
+        product = left.take(rows, axis=1) * right.take(columns, axis=1)
+        product += left.take(columns, axis=1) * right.take(rows, axis=1)
+        return product.real * (self.blocks.scale / 2)
+
+    def gram(self, weights: Array) -> Array:
+        """The lower triangle of J diag(weights) J^T, for weights >= 0."""
+        size = len(self.blocks.rows)
+        total = np.zeros((size, size), order="F")
+        for which in _chunks(np.flatnonzero(weights), max(CHUNK // size, 64)):
+            part = self.columns(which, np.sqrt(weights[which]))
+            total = blas.dsyrk(1.0, part.T, beta=1.0, c=total, lower=True, overwrite_c=True)
+        return total
+
+
+def _chunks(indices: Array, size: int) -> Iterator[Array]:
+    return (indices[start : start + size] for start in range(0, len(indices), size))

@@ -1,0 +1,53 @@
+"""Starting MPI, and noticing a launcher that belongs to another MPI."""
+
+import os
+import sys
+from typing import Any
+
+from dmet_mpi.errors import LaunchError
+
+# The first of these that is set describes this launch. SLURM_NTASKS is not among them: it is also
+# set for a single process in a batch script.
+SIZE_AND_RANK = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+
+
+def launched() -> tuple[int | None, int]:
+    """The number of ranks and this process's rank, as the launcher states them."""
+    for size, rank in SIZE_AND_RANK:
+        if os.environ.get(size, "").isdigit():
+            return int(os.environ[size]), int(os.environ.get(rank, "0"))
+    return None, 0
+
+
+def world() -> Any:
+    """MPI's world; or None for a process that was started alone, which then needs no MPI."""
+    size, _ = launched()
+    other_launcher = any(name in os.environ for name in ("PMIX_RANK", "PMI_RANK", "PALS_RANKID"))
+    if not size and not other_launcher and "mpi4py.MPI" not in sys.modules or size == 1:
+        return None
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise LaunchError(
+            f"mpi4py finds no MPI library ({str(error).splitlines()[0]}). Load your cluster's MPI "
+            "module, or install one with: pip install mpich"
+        ) from error
+    if size is not None and MPI.COMM_WORLD.size != size:
+        library = " ".join(MPI.Get_library_version().splitlines()[0].split()[:3])
+        raise LaunchError(
+            f"the launcher started {size} ranks, but MPI sees {MPI.COMM_WORLD.size}: the launcher "
+            f"does not belong to the MPI that mpi4py uses ({library}). Use that MPI's own mpirun; "
+            "with srun, add --mpi=pmix for Open MPI or --mpi=pmi2 for MPICH."
+        )
+    return MPI.COMM_WORLD
+
+
+def private(comm: Any) -> Any:
+    """A duplicate of `comm`, so that no message meets the caller's, for objects of any size."""
+    from mpi4py.util import pkl5
+
+    return pkl5.Intracomm(comm.Dup())

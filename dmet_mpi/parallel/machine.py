@@ -1,0 +1,62 @@
+"""The cores and the memory that a rank may use."""
+
+import os
+import socket
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a rank runs."""
+
+    node: str
+    cores: frozenset[int]  # that its binding allows
+    core_limit: int  # of the whole node, by the container or the batch job
+    memory: float  # of the whole node, likewise; in bytes
+
+
+def this_place() -> Place:
+    count = os.cpu_count() or 1
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(count)
+    core_limits = [count, *_numbers(os.environ.get("SLURM_CPUS_ON_NODE", ""))]
+    memories = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    memories += [n << 20 for n in _numbers(os.environ.get("SLURM_MEM_PER_NODE", "")) if n]
+    for folder in _control_groups():
+        memories += _numbers(_read(folder / "memory.max"))
+        if len(quota := _numbers(_read(folder / "cpu.max"))) == 2:
+            core_limits.append(max(quota[0] // quota[1], 1))
+    return Place(socket.gethostname(), frozenset(cores), min(core_limits), min(memories))
+
+
+def core_share(places: Sequence[Place], rank: int, active: Collection[int]) -> int:
+    """The threads for `rank` while only the ranks `active` compute, without oversubscription."""
+    own = places[rank]
+    neighbours = [places[other] for other in active if places[other].node == own.node]
+    rivals = sum(not own.cores.isdisjoint(place.cores) for place in neighbours)
+    return max(1, min(len(own.cores) // rivals, own.core_limit // len(neighbours)))
+
+
+def memory_share(places: Sequence[Place], n_active: int) -> float:
+    """The least memory that any of the first `n_active` ranks can count on."""
+    nodes = [place.node for place in places[:n_active]]
+    return min(place.memory / nodes.count(place.node) for place in places[:n_active])
+
+
+def _control_groups() -> list[Path]:
+    root = Path("/sys/fs/cgroup")
+    lines = [line for line in _read(Path("/proc/self/cgroup")).splitlines() if line[:4] == "0::/"]
+    own = Path(lines[0][4:] if lines else "")
+    return [root / folder for folder in (own, *own.parents)]
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text()
+    except OSError:
+        return ""
+
+
+def _numbers(text: str) -> list[int]:
+    return [int(word) for word in text.split() if word.isdigit()]

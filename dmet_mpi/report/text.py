@@ -1,0 +1,157 @@
+"""The lines of the log."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.plan import GB, Plan
+from dmet_mpi.systems import MeanField
+
+LISTED = 12  # rows of a table by site or fragment; results.json has them all
+
+
+def entry(label: str, text: str) -> str:
+    return f"{label:<22}{text}"
+
+
+def count(n: int, noun: str, plural: str | None = None) -> str:
+    return f"{n} {noun if n == 1 else plural or noun + 's'}"
+
+
+def plan_lines(plan: Plan) -> list[str]:
+    system, settings = plan.system, plan.calculation.settings
+    alike = defaultdict(list)
+    for index, impurity in enumerate(plan.impurities):
+        alike[impurity].append(index)
+    lines = [
+        entry("System", system.describe()),
+        entry("", f"{count(system.norb, 'orbital')}, {system.nelec[0]} + {system.nelec[1]} electrons"),
+        entry("Fragments", str(len(plan.impurities))),
+    ]
+    for impurity, indices in alike.items():
+        text = (
+            f"{_indices(indices)}: {count(impurity.n_fragment, 'orbital')}; impurity of up to {impurity.norb} "
+            f"with {impurity.nelec[0]} + {impurity.nelec[1]} electrons, {impurity.solver}"
+        )
+        lines.append(entry("", text))
+    fit = settings.fit.method
+    lines.append(entry("Fit", "none (one-shot)" if fit == "none" else f"{fit}, acceleration {settings.dmet.acceleration}"))
+    lines.append(entry("Estimated memory", f"{plan.memory / GB + 0.15:.2f} GB a rank"))
+    return lines
+
+
+def check_lines(plan: Plan) -> list[str]:
+    system, lines = plan.system, []
+    for index, fragment in enumerate(plan.calculation.fragments[:100]):
+        sites = np.unique(system.orbital_sites[fragment]).tolist()
+        names = "" if system.coordinates is None else f" on {' '.join(system.site_names[s] for s in sites)}"
+        lines.append(entry(f"Fragment {index}", f"orbitals {_indices(fragment.tolist())}{names}"))
+    symmetric = plan.calculation.settings.fragments.symmetry and not system.lattice_shape
+    lines.append(entry("Useful ranks", f"{plan.n_distinct}{', or fewer if it is symmetric' if symmetric else ''}"))
+    return [*plan_lines(plan), *lines, *warning_lines(plan.calculation.warnings)]
+
+
+def mean_field_line(mean_field: MeanField, sites: int | None) -> str:
+    method = "RHF" if len(mean_field.density) == 1 else "UHF"
+    per_site = f" ({mean_field.energy / sites:.8f} a site)" if sites else ""
+    return entry("Mean field", f"{method} energy {mean_field.energy:.8f}{per_site}, {count(mean_field.iterations, 'step')}")
+
+
+def impurities_line(n_impurities: int, n_fragments: int, ranks: int) -> str:
+    text = f"{n_impurities} to solve"
+    if n_impurities < n_fragments:
+        text += f", which by symmetry stand for all {n_fragments} fragments"
+    text += f"; {count(n_impurities, 'rank is', 'ranks are')} useful"
+    return entry("Impurities", text + (f", of {ranks}" if ranks > n_impurities else ""))
+
+
+def table_head(per_site: bool) -> str:
+    energy = "energy/site" if per_site else "energy"
+    return f"\n{'iter':>4} {energy:>16} {'change':>9} {'blocks':>8} {'mismatch':>8}  {'fit':<10} {'time/s':>8}"
+
+
+def iteration_line(record: Mapping[str, Any]) -> str:
+    # Lattice energies have the digits of the published tables; the change shows the rest.
+    per_site = record["energy_per_site"]
+    energy = f"{record['energy']:.8f}" if per_site is None else f"{per_site:.5f}"
+    change = "" if record["energy_change"] is None else f"{record['energy_change']:.1e}"
+    return (
+        f"{record['iteration']:>4} {energy:>16} {change:>9} {record['density_change']:>8.1e} "
+        f"{record['mismatch']:>8.1e}  {record['verdict']:<10} {record['timings']['total']:>8.2f}"
+        f"{'  new branch' if record['branch_changed'] else ''}"
+    )
+
+
+def summary_lines(record: Mapping[str, Any]) -> list[str]:
+    one_shot = record["verdict"] == "none"
+    status = "One-shot done" if one_shot else f"{'Converged' if record['converged'] else 'NOT converged'} after {count(record['n_iterations'], 'iteration')}"
+    lines = ["", status, entry("Energy", f"{record['energy']:.8f}")]
+    if record["energy_per_site"] is not None:
+        lines.append(entry("Energy per site", f"{record['energy_per_site']:.8f}"))
+    lines.append(entry("Correlation energy", f"{record['energy'] - record['mean_field_energy']:.8f}"))
+    fits = record["iterations"][-1]["fits"]
+    if not one_shot:
+        labels = ("Fit, alpha", "Fit, beta") if len(fits) == 2 else ("Fit",)
+        lines += [entry(label, _verdict(fit)) for label, fit in zip(labels, fits, strict=True)]
+    if record["gap"] is not None:
+        lines.append(entry("Low-level gap", f"{record['gap']:.6f}"))
+    return lines + _observable_lines(record["observables"]) + warning_lines(record["warnings"])
+
+
+def warning_lines(warnings: Sequence[str]) -> list[str]:
+    return [f"warning: {warning}" for warning in warnings]
+
+
+def scan_lines(key: str, points: Sequence[Mapping[str, Any]]) -> list[str]:
+    width = max(len(key), 8)
+    lines = ["", f"{key:>{width}} {'energy':>16} {'iter':>4}  {'fit':<10} status"]
+    for point in points:
+        energy = "" if point["energy"] is None else f"{point['energy']:.8f}"
+        flag = ", occupation changed" if point["occupation_changed"] else ""
+        lines.append(
+            f"{point['value']:>{width}g} {energy:>16} {point.get('n_iterations', ''):>4}  "
+            f"{point.get('verdict') or '':<10} {point['status']}{flag}"
+        )
+    return lines
+
+
+def _verdict(fit: Mapping[str, Any]) -> str:
+    above = fit["objective"] - fit["lower_bound"]
+    if fit["verdict"] == "aufbau":
+        return "matched with Aufbau occupations: the global minimum of Tr(fD)"
+    if fit["verdict"] == "non-aufbau":
+        return (
+            f"matched with orbitals {_indices(fit['holes'])} empty below the Fermi level; "
+            f"Tr(fD) is {above:.1e} above its lower bound"
+        )
+    return f"unmatched, by {fit['mismatch']:.1e}"
+
+
+def _observable_lines(observed: Mapping[str, Any]) -> list[str]:
+    lines = [entry("Double occupancy", f"{np.mean(observed['double_occupancy']):.6f} (mean over orbitals)")]
+    if observed["staggered_magnetization"] is not None:
+        lines.append(entry("Staggered moment", f"{observed['staggered_magnetization']:.6f}"))
+    if observed["dipole"] is not None:
+        vector = np.round(observed["dipole"], 4) + 0.0
+        lines.append(entry("Dipole / debye", f"{np.linalg.norm(vector):.4f} ({', '.join(f'{x:.4f}' for x in vector)})"))
+    lines += _table(("site", "population", "spin moment"), observed["sites"], observed["populations"], observed["spin_moments"])
+    energies = observed["fragment_energies"]
+    return lines + _table(("fragment", "energy", "impurity S^2"), range(len(energies)), energies, observed["impurity_spin_squares"])
+
+
+def _table(heads: Sequence[str], names: Sequence[Any], *columns: Sequence[float]) -> list[str]:
+    lines = ["", f"{heads[0]:>10}" + "".join(f"{head:>15}" for head in heads[1:])]
+    for name, *values in list(zip(names, *columns, strict=True))[:LISTED]:
+        lines.append(f"{name:>10}" + "".join(f"{round(value, 6) + 0.0:>15.6f}" for value in values))
+    if len(names) > LISTED:
+        lines.append(f"{'...':>10}  and {len(names) - LISTED} more in results.json")
+    return lines
+
+
+def _indices(indices: Sequence[int]) -> str:
+    """Sorted indices as text, with longer runs as ranges."""
+    runs = np.split(np.array(indices), np.flatnonzero(np.diff(indices) != 1) + 1)
+    parts = [f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
+    return ", ".join(parts[:LISTED]) + (", ..." if len(parts) > LISTED else "")

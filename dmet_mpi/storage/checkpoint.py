@@ -1,0 +1,83 @@
+"""Saving and finding checkpoints. Either h5py build writes the same layout and reads both."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.errors import StorageError
+from dmet_mpi.parallel.team import Team
+from dmet_mpi.storage import container
+from dmet_mpi.storage.container import Catalogue, Damaged, Reader
+from dmet_mpi.storage.folder import CHECKPOINT, DAMAGED, PREVIOUS, replacing, require_room, writing
+
+LONGEST_MPIO_PATH = 180  # Open MPI 4.1 crashes on paths of about 260 characters
+METADATA_BYTES = 1024  # for each dataset, generously
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    folder: Path
+    team: Team
+
+    @property
+    def why_through_root(self) -> str | None:
+        """Why parallel HDF5 is not in use; None if it is."""
+        if not container.has_parallel_hdf5():
+            return "h5py is a serial build"
+        if self.team.size == 1:
+            return "there is one rank"
+        if len(bytes(self.folder.resolve())) > LONGEST_MPIO_PATH:
+            return "the folder's path is too long for MPI-IO"
+        return None
+
+    def save(self, header: Mapping[str, Any], arrays: dict[str, Array]) -> None:
+        """Save the root's `arrays` and every rank's impurities, keeping the last checkpoint too."""
+        by_rank = self.team.order_all("prepare_checkpoint")
+        catalogue = container.describe(arrays)
+        for part in by_rank:
+            catalogue |= part
+        text = container.header_arrays(header, catalogue)
+        arrays, catalogue = arrays | text, catalogue | container.describe(text)
+        with replacing(self.folder / CHECKPOINT, keep_as=self.folder / PREVIOUS) as path:
+            if self.why_through_root:
+                container.write_alone(path, self._parts(arrays, by_rank))
+            else:
+                self._write_together(path.resolve(), catalogue, arrays)
+
+    def newest(self) -> tuple[Reader | None, list[str]]:
+        """The newest whole checkpoint, if there is any, and what was wrong with a newer one."""
+        problems = []
+        for name in (CHECKPOINT, PREVIOUS):
+            if (self.folder / name).exists():
+                try:
+                    reader = Reader(self.folder / name)
+                except Damaged as error:
+                    problems.append(str(error))
+                    continue
+                if problems:  # or the next save would keep the damaged file in place of this one
+                    with writing(self.folder / DAMAGED):
+                        (self.folder / CHECKPOINT).replace(self.folder / DAMAGED)
+                return reader, [f"{problem}; the one before it is used" for problem in problems]
+        if problems:
+            raise StorageError(f"{'; '.join(problems)}. No whole checkpoint is left: start anew with --overwrite.")
+        return None, []
+
+    def _parts(self, arrays: dict[str, Array], by_rank: list[Catalogue]) -> Iterator[dict[str, Array]]:
+        yield arrays
+        for rank in (rank for rank, part in enumerate(by_rank) if part):
+            yield self.team.order("checkpoint_arrays", {rank: ()}, interruptible=False)[rank]
+
+    def _write_together(self, path: Path, catalogue: Catalogue, arrays: dict[str, Array]) -> None:
+        # MPI-IO may hang on a full disk, or say nothing of it: so look first, and read back after.
+        sizes = (np.prod(shape, dtype=int) * np.dtype(dtype).itemsize for shape, dtype, _ in catalogue.values())
+        require_room(self.folder, int(sum(sizes)) + METADATA_BYTES * (len(catalogue) + 16))
+        orders = {rank: (path, catalogue, {} if rank else arrays) for rank in range(self.team.size)}
+        self.team.order("write_checkpoint", orders, interruptible=False)
+        try:
+            Reader(path)
+        except Damaged as error:
+            raise OSError("it does not read back as written; is the disk or the quota full?") from error
