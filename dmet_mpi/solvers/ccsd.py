@@ -15,6 +15,7 @@ from dmet_mpi.errors import SolverError
 from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, WaveFunction, usable
 from dmet_mpi.solvers.cc_kernels import Equations, Excitations
 from dmet_mpi.solvers.diis import Diis
+from dmet_mpi.solvers.fci import FciSolver
 from dmet_mpi.solvers.rdms import determinant_rdm2
 from dmet_mpi.solvers.scf import HartreeFock
 from dmet_mpi.solvers.tensors import nearest_orthogonal, rotate_two_body
@@ -103,7 +104,8 @@ class CcsdSolver(Solver):
             # The equations have many roots, and a guess that is far off may lead to another.
             reach = float(np.linalg.norm(start[0])) / 2 if start else _DIVERGED
             t = iterate(name, equations.amplitude_step, start[0] if start else zero, reach)
-            if t is not None:
+            # A root above the Hartree-Fock energy is an excited state.
+            if t is not None and equations.correlation_energy(t) < tolerance * self._interaction:
                 name = "lambda"
                 step = partial(equations.lambda_step, t, equations.intermediates(t))
                 lam = iterate(name, step, start[1] if start else t, _DIVERGED)
@@ -126,7 +128,7 @@ class CcsdSolver(Solver):
 
     def doubts(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
         if sum(self.impurity.nelec) <= 2:
-            return []  # CCSD is exact, however large its amplitudes
+            return self._two_electron_doubts(h1, solution, progress)
         state = solution.wave_function
         canonical = self._scf.canonical(self._scf.determinant(h1, state["orbitals"]))[1]
         t = self._excitations.rotated(state["amplitudes"], state["orbitals"].mT @ canonical)
@@ -139,6 +141,17 @@ class CcsdSolver(Solver):
             f"CCSD has large amplitudes (D1 diagnostic {singles:.2f}, largest double"
             f" {doubles:.2f}), so one determinant is a poor reference. Compare with solver.method"
             ' = "fci" or "dmrg".'
+        ]
+
+    def _two_electron_doubts(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
+        """Every root is an exact state here, however large its amplitudes; is it the lowest?"""
+        exact = FciSolver(self.impurity, SolverOptions()).solve(h1, None, 1e-5, progress)
+        excess = solution.energy - exact.energy
+        if excess <= 1e-4 * max(self._interaction, np.abs(h1).max()):
+            return []
+        return [
+            f"CCSD found an excited state, {excess:.2g} above the ground state. Set solver.method"
+            ' = "fci".'
         ]
 
     @classmethod

@@ -4,7 +4,6 @@ The wave function holds `ci` (alpha strings, beta strings) in the impurity's own
 sign of its guess, and `gap`, the estimate that turns a residual into an error.
 """
 
-from functools import cached_property, lru_cache
 from itertools import islice
 from math import comb
 
@@ -13,95 +12,49 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import SolverError
 from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, WaveFunction, usable
-from dmet_mpi.solvers.ci_hamiltonian import (
-    StringHamiltonian,
-    ci_hamiltonian,
-    diagonal,
-    is_balanced,
-    is_sparse,
-)
-from dmet_mpi.solvers.davidson import Operator, davidson
-from dmet_mpi.solvers.scf import HartreeFock
-from dmet_mpi.solvers.strings import apply_spin_square, singlet_part, strings
-from dmet_mpi.solvers.tensors import rotate_two_body
+from dmet_mpi.solvers.ci_hamiltonian import StringHamiltonian
+from dmet_mpi.solvers.ci_space import CiSpace, singlets
+from dmet_mpi.solvers.davidson import davidson
 
-_DIAGONALISED = 120  # the most determinants for which the whole matrix is diagonalised
 _DEGENERATE = 1e-6  # levels closer than this, relative to the energy scale, count as one
-_NOISE = 0.1
+_NOISE = 0.1  # the norm of what is added to a cold start
 
 
 class FciSolver(Solver):
     def __init__(self, impurity: Impurity, options: SolverOptions) -> None:
         super().__init__(impurity, options)
-        self._strings = [strings(impurity.norb, n) for n in impurity.nelec]
-        self._shape = (self._strings[0].size, self._strings[1].size)
-        self._size = self._shape[0] * self._shape[1]
-        self._orbitals: Array | None = None  # those we work in; None for the impurity's own
-        eri = impurity.eri
-        if (
-            self._size > _DIAGONALISED
-            and is_balanced(impurity.norb, impurity.nelec)
-            and not is_sparse(eri)
-        ):
-            # Davidson's preconditioner is best in the orbitals that hold the lowest determinant:
-            # canonical ones near equilibrium, local ones for stretched bonds.
-            orbitals = self._canonical
-            rotated = rotate_two_body(eri, orbitals)
-            lowest = diagonal(orbitals.mT @ impurity.h1 @ orbitals, rotated, impurity.nelec).min()
-            if lowest < diagonal(impurity.h1, eri, impurity.nelec).min():
-                self._orbitals, eri = orbitals, rotated
-                self._overlaps = [
-                    s.rotation(u) for s, u in zip(self._strings, orbitals, strict=False)
-                ]
-        self._hamiltonian = ci_hamiltonian(eri, impurity.nelec)
-
-    @cached_property
-    def _canonical(self) -> Array:
-        potential = HartreeFock(self.impurity).potential(self.impurity.mean_field_rdm1)
-        return np.linalg.eigh(self.impurity.h1 + potential)[1]
-
-    def _enter(self, h1: Array, ci: Array) -> tuple[Array, Array]:
-        """A one-body matrix and a flat, normalised vector in the working orbitals."""
-        if self._orbitals is not None:
-            h1 = self._orbitals.mT @ h1 @ self._orbitals
-            ci = self._overlaps[0].T @ ci @ self._overlaps[-1]
-        return h1, ci.ravel() / np.linalg.norm(ci)
-
-    def _leave(self, vector: Array) -> Array:
-        ci = vector.reshape(self._shape)
-        return ci if self._orbitals is None else self._overlaps[0] @ ci @ self._overlaps[-1].T
+        self._space = CiSpace(impurity)
 
     def solve(
         self, h1: Array, guess: WaveFunction | None, tolerance: float, progress: Progress
     ) -> Solution:
-        guess = usable(guess, {"ci": self._shape})
+        guess = usable(guess, {"ci": self._space.shape})
         if guess and guess["ci"].any():
             ci, gap = guess["ci"], float(np.min(guess.get("gap", np.inf)))
         else:
-            alpha, beta = self._strings
-            orbitals = self._canonical
-            ci, gap = np.outer(alpha.determinant(orbitals[0]), beta.determinant(orbitals[-1])), None
-        h1, start = self._enter(h1, ci)
-        if self._size <= _DIAGONALISED:
+            ci, gap = self._space.mean_field_ci(), None
+        h1, start = self._space.enter(h1, ci)
+        if self._space.is_tiny:
             progress("FCI")
             energy, vector, gap = self._diagonalise(h1, start)
         else:
             energy, vector, gap = self._iterate(h1, start, gap, tolerance, progress)
-        ci = self._leave(vector if vector @ start >= 0 else -vector)
-        return Solution(energy, self._hamiltonian.rdm1(ci), {"ci": ci, "gap": np.array([gap])})
+        ci = self._space.leave(vector if vector @ start >= 0 else -vector)
+        rdm1 = self._space.hamiltonian.rdm1(ci)
+        return Solution(energy, rdm1, {"ci": ci, "gap": np.array([gap])})
 
     def _diagonalise(self, h1: Array, start: Array) -> tuple[float, Array, float]:
-        assert isinstance(self._hamiltonian, StringHamiltonian)
-        matrix = self._hamiltonian.matrix(h1)
+        assert isinstance(self._space.hamiltonian, StringHamiltonian)
+        matrix = self._space.hamiltonian.matrix(h1)
         if self.impurity.restricted:
-            singlets = _singlets(self.impurity.norb, self.impurity.nelec[0])
-            levels, vectors = np.linalg.eigh(singlets.T @ matrix @ singlets)
-            vectors = singlets @ vectors
+            basis = singlets(self.impurity.norb, self.impurity.nelec[0])
+            levels, vectors = np.linalg.eigh(basis.T @ matrix @ basis)
+            vectors = basis @ vectors
         else:
             levels, vectors = np.linalg.eigh(matrix)
         # Among exactly degenerate states the nearest to the start is taken, not rounding's pick.
         ground = vectors[:, levels <= levels[0] + 1e-13 * np.abs(levels).max()]
-        vector = ground @ ((start + 1e-3 * _random(self._size)) @ ground)
+        vector = ground @ ((start + 1e-3 * _random(self._space.size)) @ ground)
         gap = levels[1] - levels[0] if len(levels) > 1 else 0.0
         return float(levels[0]), vector / np.linalg.norm(vector), float(gap)
 
@@ -109,8 +62,8 @@ class FciSolver(Solver):
         self, h1: Array, start: Array, gap: float | None, tolerance: float, progress: Progress
     ) -> tuple[float, Array, float]:
         """Energy, vector and gap by Davidson's method. A cold start has no `gap` yet."""
-        apply = self._hamiltonian.product(h1, self.impurity.restricted)
-        energies = diagonal(h1, self._hamiltonian.eri, self.impurity.nelec).ravel()
+        apply = self._space.hamiltonian.product(h1, self.impurity.restricted)
+        energies = self._space.diagonal(h1)
         scale = _scale(energies, h1)
         rounding = 2e-14 * max(scale, np.abs(energies).max())
 
@@ -124,14 +77,14 @@ class FciSolver(Solver):
             image = apply(start)
             energy, known_gap = float(start @ image), max(gap, 1e-4 * scale)
             residual = float(np.linalg.norm(image - energy * start))
-            if residual <= threshold(known_gap) and self._has_right_spin(start, tolerance):
+            if residual <= threshold(known_gap) and self._space.has_right_spin(start, tolerance):
                 return energy, start, min(known_gap, scale)
             amplitude = _NOISE * min(1.0, residual / scale)
         # Noise lets in the states of other symmetries. For a guess it is as large as the change
         # of the Hamiltonian, which is what could have brought one of them below.
         vector = start = start + amplitude * _noise(energies, scale)
-        for attempt, space in enumerate(_spaces(self._size)):
-            steps = davidson(apply, energies, vector, self._projector(attempt > 0), space)
+        for attempt, space in enumerate(_spaces(self._space.size)):
+            steps = davidson(apply, energies, vector, self._space.projector(attempt > 0), space)
             converged = False
             for step, estimate in enumerate(islice(steps, self.options.max_iterations)):
                 progress(f"FCI step {step + 1}")
@@ -140,48 +93,29 @@ class FciSolver(Solver):
                 if converged := estimate.residual <= threshold(gap):
                     break
             vector, energy, residual = estimate.vector(), estimate.value, estimate.residual
-            if converged and self._has_right_spin(vector, tolerance):
+            if converged and self._space.has_right_spin(vector, tolerance):
                 assert gap is not None
                 return energy, vector, gap
             del steps, estimate
             vector = vector + 1e-6 * start  # all that the projection leaves of a pure quintet
         raise SolverError(
-            f"FCI did not converge in {len(_spaces(self._size))} rounds of"
+            f"FCI did not converge in {len(_spaces(self._space.size))} rounds of"
             f" {self.options.max_iterations} steps (residual {residual:.1e}). Raise"
             " solver.max_iterations, or loosen solver.tolerance."
         )
 
-    def _projector(self, strict: bool) -> Operator:
-        """Symmetry alone removes triplets; the costly projection is for when quintets intrude."""
-        norb, n = self.impurity.norb, self.impurity.nelec[0]
-
-        def project(vector: Array) -> Array:
-            if not self.impurity.restricted:
-                return vector
-            ci = vector.reshape(self._shape)
-            return (singlet_part(ci, norb, n) if strict else (ci + ci.T) / 2).ravel()
-
-        return project
-
-    def _spin_square(self, vector: Array) -> float:
-        ci = vector.reshape(self._shape)
-        return float(np.vdot(ci, apply_spin_square(ci, self.impurity.norb, self.impurity.nelec[0])))
-
-    def _has_right_spin(self, vector: Array, tolerance: float) -> bool:
-        return not self.impurity.restricted or self._spin_square(vector) <= max(tolerance, 1e-14)
-
     def rdm2(self, h1: Array, solution: Solution, progress: Progress) -> Array:
         progress("FCI 2-RDM")
-        return self._hamiltonian.rdm2(solution.wave_function["ci"])
+        return self._space.hamiltonian.rdm2(solution.wave_function["ci"])
 
     def doubts(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
         """Looks for the lowest other state, of any spin, only as far as it takes to place it."""
-        if self._size == 1:
+        if self._space.size == 1:
             return []
-        h1, ground = self._enter(h1, solution.wave_function["ci"])
-        energies = diagonal(h1, self._hamiltonian.eri, self.impurity.nelec).ravel()
+        h1, ground = self._space.enter(h1, solution.wave_function["ci"])
+        energies = self._space.diagonal(h1)
         scale = _scale(energies, h1)
-        product = self._hamiltonian.product(h1, symmetric=False)
+        product = self._space.hamiltonian.product(h1, symmetric=False)
 
         def deflate(vector: Array) -> Array:
             return vector - (ground @ vector) * ground
@@ -189,7 +123,7 @@ class FciSolver(Solver):
         # Reversed, so that this is not the noise that picked the solution among degenerate states.
         start = _noise(energies[::-1], scale)[::-1]
         steps = davidson(
-            lambda v: deflate(product(v)), energies, start, deflate, _spaces(self._size)[0]
+            lambda v: deflate(product(v)), energies, start, deflate, _spaces(self._space.size)[0]
         )
         for step, estimate in enumerate(islice(steps, max(self.options.max_iterations, 200))):
             progress(f"FCI second state, step {step + 1}")
@@ -198,7 +132,7 @@ class FciSolver(Solver):
                 break
         if gap > _DEGENERATE * scale:
             return []
-        spin = self._spin_square(estimate.vector()) if self.impurity.restricted else 0.0
+        spin = self._space.spin_square(estimate.vector()) if self.impurity.restricted else 0.0
         return [_doubt(gap, gap > -_DEGENERATE * scale, spin)]
 
     @classmethod
@@ -247,15 +181,6 @@ def _noise(energies: Array, scale: float) -> Array:
     """A unit vector of no symmetry, mostly on the determinants of low energy."""
     noise = _random(energies.size) / (energies - energies.min() + scale) ** 3
     return noise / np.linalg.norm(noise)
-
-
-@lru_cache(maxsize=16)
-def _singlets(norb: int, n: int) -> Array:
-    """An orthonormal basis (determinants, singlets)."""
-    size = strings(norb, n).size
-    units = np.eye(size * size).reshape(-1, size, size)
-    values, vectors = np.linalg.eigh([apply_spin_square(u, norb, n).ravel() for u in units])
-    return vectors[:, values < 1]
 
 
 def _doubt(gap: float, degenerate: bool, spin_square: float) -> str:

@@ -91,8 +91,11 @@ class HartreeFock:
         if state is None and aufbau:
             shift = float(np.abs(start.fock - h1).max())
             state = self._iterate(h1, start, aufbau, shift, threshold, steps, progress)
-        if state is None:
-            state = self._newton(h1, start, aufbau, threshold, max_iterations, progress)
+        if state is None and not aufbau:
+            state = self._newton(h1, start, False, threshold, steps, progress)
+        # A branch of solutions can end, but there is always a minimum.
+        if state is None or state.gradient > threshold:
+            state = self._newton(h1, start, True, threshold, max_iterations, progress)
         if state.gradient > threshold:
             raise SolverError(
                 f"The impurity's Hartree-Fock equations did not converge in {max_iterations} steps"

@@ -5,7 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pyscf import cc, lib
-from solver_cases import chain, hubbard, hydrogen, molecule, potential, shifted, solve
+from solver_cases import (
+    chain,
+    exact,
+    hubbard,
+    hydrogen,
+    molecule,
+    potential,
+    random_impurity,
+    shifted,
+    solve,
+)
 
 from dmet_mpi.common import silent
 from dmet_mpi.solvers import scf
@@ -25,6 +35,14 @@ def test_equals_pyscf(atoms, spin):
     assert solution.energy + constant == pytest.approx(reference.e_tot, abs=1e-8)
     rdm1 = np.array(reference.make_rdm1()) if spin else reference.make_rdm1()[None] / 2
     assert np.linalg.eigvalsh(solution.rdm1) == pytest.approx(np.linalg.eigvalsh(rdm1), abs=1e-7)
+
+
+def test_an_excited_root_of_two_electrons_is_doubted():
+    """These integrals are so strong that Hartree-Fock stops in a minimum far above the lowest."""
+    impurity = random_impurity(3, (1, 1), True, seed=39, strength=6)
+    solver, solution = solve("ccsd", impurity)
+    assert solution.energy > exact(impurity)[0] + 1
+    assert "excited state" in solver.doubts(impurity.h1, solution, silent)[0]
 
 
 def test_pyscf_is_left_as_it_was():
