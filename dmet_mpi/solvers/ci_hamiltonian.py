@@ -1,8 +1,8 @@
 """The Hamiltonian's product with CI vectors (alpha strings, beta strings), and their RDMs.
 
-With operators on the strings of each spin, H c = Ha c + c Hb + sum_k A_k c B_k, where k runs over
-the orbital pairs that interact with the other spin. A lattice impurity has few, which makes this
-ten times faster than a general kernel. PySCF is imported only where its kernel is the better one.
+With operators on the strings of each spin, H c = Ha c + c Hb + the coupling of the two spins. On a
+lattice that is tens of times faster than a general kernel. PySCF is imported only where its kernel
+is the better one.
 """
 
 from abc import ABC, abstractmethod
@@ -12,12 +12,10 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dmet_mpi.common import Array
+from dmet_mpi.solvers.spin_coupling import CACHED, PairCoupling, coupling, factorise, significant
 from dmet_mpi.solvers.strings import strings
-from dmet_mpi.solvers.tensors import contract
 
 Product = Callable[[Array], Array]
-
-_CACHED = 60_000  # numbers in an intermediate array
 
 
 class CiHamiltonian(ABC):
@@ -71,42 +69,17 @@ def is_balanced(norb: int, nelec: tuple[int, int]) -> bool:
 
 def is_sparse(eri: Array) -> bool:
     """Whether most integrals vanish, as on a lattice, where a rotation would fill them in."""
-    return bool(np.count_nonzero(_significant(eri)) < eri.size / 10)
-
-
-def _significant(values: Array) -> Array:
-    magnitudes = np.abs(values)
-    return magnitudes > 1e-15 * magnitudes.max()
-
-
-def _factorise(block: Array) -> tuple[Array, Array, Array]:
-    """(pq|rs) = density[p, r] [p = q] [r = s] + sum_k left[k, p, q] right[k, r, s]."""
-    norb = len(block)
-    p, q = np.tril_indices(norb)
-    rows = block[p, q]
-    rows *= _significant(rows)
-    # Terms that only count electrons are diagonal in the strings, and so cost nothing.
-    counting = (p == q) & ~(rows * (1 - np.eye(norb))).any(axis=(1, 2))
-    density = (rows.diagonal(axis1=1, axis2=2) * counting[:, None])[p == q]
-    (kept,) = np.nonzero(rows.any(axis=(1, 2)) & ~counting)
-    left, k = np.zeros((len(kept), norb, norb)), np.arange(len(kept))
-    left[k, p[kept], q[kept]] = left[k, q[kept], p[kept]] = 1.0
-    return density, left, rows[kept]
+    return bool(np.count_nonzero(significant(eri)) < eri.size / 10)
 
 
 class StringHamiltonian(CiHamiltonian):
     def __init__(self, eri: Array, nelec: tuple[int, int]) -> None:
         super().__init__(eri, nelec)
         alpha, beta = self.alpha, self.beta
-        density, left, right = _factorise(eri[len(eri) // 2])
+        density, left, right = factorise(eri[len(eri) // 2])
         self._counting = alpha.occupations @ density @ beta.occupations.T
+        self._coupling = coupling(left, right, alpha, beta)
         self._same = alpha.interaction(eri[0]), beta.interaction(eri[-1])
-        # Factors are applied in groups, few enough for their intermediate to stay in the cache.
-        count = max(1, _CACHED // (alpha.size * beta.size))
-        self._groups = [
-            (alpha.stacked(left[k : k + count]), beta.stacked(right[k : k + count]).T.tocsr())
-            for k in range(0, len(left), count)
-        ]
 
     def _one_spin(self, h1: Array) -> tuple[Array, Array]:
         return (
@@ -123,12 +96,10 @@ class StringHamiltonian(CiHamiltonian):
 
         def apply(vector: Array) -> Array:
             ci = vector.reshape(n_a, n_b)
-            transposed = h_b @ ci.T
-            for left, right in self._groups:
-                transposed += right @ (left @ ci).reshape(-1, n_a, n_b).mT.reshape(-1, n_a)
             sigma = h_a @ ci
+            sigma += ci @ h_b
             sigma += self._counting * ci
-            sigma += transposed.T
+            sigma += self._coupling.apply(ci)
             return sigma.ravel()
 
         return apply
@@ -138,9 +109,8 @@ class StringHamiltonian(CiHamiltonian):
         (n_a, n_b), (h_a, h_b) = self.shape, self._one_spin(h1)
         matrix = h_a[:, None, :, None] * np.eye(n_b)[:, None]
         matrix += np.eye(n_a)[:, None, :, None] * h_b[:, None]
-        for left, right in self._groups:
-            a, b = left.toarray().reshape(-1, n_a, n_a), right.toarray().reshape(n_b, -1, n_b)
-            matrix += contract("kac,bkd->abcd", a, b)
+        assert isinstance(self._coupling, PairCoupling)
+        matrix += self._coupling.matrix()
         return matrix.reshape(n_a * n_b, -1) + np.diag(self._counting.ravel())
 
     def rdm1(self, ci: Array) -> Array:
@@ -151,7 +121,7 @@ class StringHamiltonian(CiHamiltonian):
     def rdm2(self, ci: Array) -> Array:
         (rows, row_signs), (columns, column_signs) = self.alpha.removal, self.beta.removal
         pairs = np.zeros((self.norb**2, self.norb**2))
-        count = max(1, _CACHED // max(1, self.norb * columns.size))
+        count = max(1, CACHED // max(1, self.norb * columns.size))
         for k in range(0, rows.shape[1], count):
             # removed[p, r] is a part of the vector without an alpha p and a beta r.
             removed = ci[rows[:, k : k + count]] * row_signs[:, k : k + count, None]

@@ -68,8 +68,8 @@ class FciSolver(Solver):
         rounding = 2e-14 * max(scale, np.abs(energies).max())
 
         def threshold(gap: float) -> float:
-            # The vector's error is residual / gap, of which a tenth or so reaches the 1-RDM.
-            return max(4 * tolerance * min(max(gap, 1e-4 * scale), scale), rounding)
+            # The vector's error is residual / gap, of which only a part reaches the 1-RDM.
+            return max(2 * tolerance * min(max(gap, 1e-4 * scale), scale), rounding)
 
         amplitude, known_gap = _NOISE, np.inf
         if gap is not None:
@@ -89,7 +89,7 @@ class FciSolver(Solver):
             for step, estimate in enumerate(islice(steps, self.options.max_iterations)):
                 progress(f"FCI step {step + 1}")
                 # A short run sees too large a gap, so the guess's is forgotten only gradually.
-                gap = min(estimate.gap, 2 * known_gap, scale)
+                gap = min(estimate.gap, 1.2 * known_gap, scale)
                 if converged := estimate.residual <= threshold(gap):
                     break
             vector, energy, residual = estimate.vector(), estimate.value, estimate.residual

@@ -38,6 +38,9 @@ def doubts(impurity, **arguments):
     "build",
     [
         hubbard,
+        lambda: replace(hubbard(), nelec=(5, 3)),
+        lambda: replace(hubbard(), nelec=(6, 4)),
+        lambda: replace(hubbard(), nelec=(1, 2)),
         lambda: hydrogen(3),
         lambda: random_impurity(6, (4, 2), False),
         lambda: random_impurity(5, (2, 0), False),
