@@ -12,6 +12,7 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.systems.integrals import (
     Integrals,
     PackedIntegrals,
+    PairIntegrals,
     pair_index,
     pair_products,
     spin_pairs,
@@ -21,7 +22,7 @@ from dmet_mpi.systems.shell_pairs import MOST_PAIRS, ScreenedIntegrals, Strip, s
 
 IN_CORE_BYTES = 300e6
 # Up to this many significant pairs, a square matrix over them is small and quick to transform.
-FEW_PAIRS = 1000
+FEW_PAIRS = 2000
 # The library's estimate of a primitive integral is too low by up to this factor.
 PRIMITIVE_MARGIN = 1e7
 
@@ -68,7 +69,7 @@ class StoredIntegrals(_BlockIntegrals):
 
     storage = "in core"
     _packed: PackedIntegrals | None = None
-    _square: Array | None = None
+    _square: PairIntegrals | None = None
 
     def memory(self) -> float:
         # While they are put together, the shares exist beside the packed array.
@@ -83,9 +84,9 @@ class StoredIntegrals(_BlockIntegrals):
             return packed.transform_packed(basis, progress)
         if self._square is None:
             pairs = pair_index(first, second)
-            self._square = packed.eri[pair_index(pairs[:, None], pairs)]
-        products = [pair_products(orbitals, first, second) for orbitals in basis]
-        return [products[a].T @ self._square @ products[b] for a, b in spin_pairs(len(basis))]
+            matrix = packed.eri[pair_index(pairs[:, None], pairs)]
+            self._square = PairIntegrals(matrix, first, second)
+        return self._square.transform_packed(basis, progress)
 
     def share(self, rank: int, size: int, progress: Progress) -> Array:
         mine = self._tasks[rank::size]

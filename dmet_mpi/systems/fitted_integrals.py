@@ -1,6 +1,5 @@
 """Density-fitted integrals, (ab|cd) = sum_P L[ab, P] L[cd, P], for significant pairs ab only."""
 
-from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +9,7 @@ from pyscf import gto
 from pyscf.gto import moleintor
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.systems.integrals import Integrals, pair_products, spin_pairs
+from dmet_mpi.systems.integrals import Integrals, PairIntegrals, pair_products, spin_pairs
 from dmet_mpi.systems.shell_pairs import ScreenedIntegrals
 
 # Where the Coulomb metric is singular, its eigenvalues below this are dropped, as in PySCF.
@@ -30,27 +29,24 @@ class _Tile:
     pairs: Array  # (nfunction, npartner): rows of the factors, or -1 for a negligible pair
 
 
-class _FactorizedIntegrals(Integrals):
-    """What follows from the factors, wherever they come from."""
+class FactorIntegrals(Integrals):
+    """The factors L (npair, naux) for some pairs of functions, first >= second."""
 
     storage = "density fitted"
-    nao: int
 
-    @property
-    @abstractmethod
-    def _pairs(self) -> tuple[Array, Array]:
-        """The functions a >= b of each row of the factors."""
+    def __init__(self, factors: Array, first: Array, second: Array) -> None:
+        self.factors, self.first, self.second = np.ascontiguousarray(factors), first, second
 
-    @abstractmethod
-    def _factors(self, progress: Progress) -> Array:
-        """L as (npair, naux)."""
+    def memory(self) -> float:
+        return self.factors.nbytes
 
     def coulomb_exchange(self, density: Array, progress: Progress) -> tuple[Array, Array]:
-        factors, (first, second) = self._factors(progress), self._pairs
+        factors, first, second = self.factors, self.first, self.second
         fitted = (density[:, first, second] * np.where(first == second, 1, 2)) @ factors
         coulomb, exchange = np.zeros_like(density), np.zeros_like(density)
         coulomb[:, first, second] = coulomb[:, second, first] = fitted @ factors.T
         for start in range(0, factors.shape[1], TILE_AUXILIARIES):
+            progress(f"exchange matrix, {100 * start // factors.shape[1]}%")
             self._add_exchange(exchange, density, factors[:, start : start + TILE_AUXILIARIES])
         return coulomb, np.tril(exchange) + np.tril(exchange, -1).swapaxes(1, 2)
 
@@ -69,7 +65,7 @@ class _FactorizedIntegrals(Integrals):
                     result[tile.functions, other.functions] += left @ right.T
 
     def transform_packed(self, basis: Array, progress: Progress) -> list[Array]:
-        factors, (first, second) = self._factors(progress), self._pairs
+        factors, first, second = self.factors, self.first, self.second
         nspin, _, m = basis.shape
         transformed = np.zeros((nspin, m * (m + 1) // 2, factors.shape[1]))
         for start in range(0, len(factors), PAIRS_AT_ONCE):
@@ -81,11 +77,11 @@ class _FactorizedIntegrals(Integrals):
 
     @cached_property
     def _tiles(self) -> list[_Tile]:
-        first, second = self._pairs
-        rows = np.full((self.nao, self.nao), -1)
+        first, second, nao = self.first, self.second, self.first.max() + 1
+        rows = np.full((nao, nao), -1)
         rows[first, second] = rows[second, first] = np.arange(len(first))
         tiles = []
-        for start in range(0, self.nao, TILE_FUNCTIONS):
+        for start in range(0, nao, TILE_FUNCTIONS):
             functions = slice(start, start + TILE_FUNCTIONS)
             partners = np.flatnonzero((rows[functions] >= 0).any(axis=0))
             tiles.append(
@@ -100,40 +96,36 @@ def _as_slice(indices: Array) -> Array | slice:
     return slice(start, stop) if stop - start == len(indices) else indices
 
 
-class GivenFactors(_FactorizedIntegrals):
-    """Factors (npair, naux) that someone else computed, for all pairs a >= b."""
-
-    def __init__(self, factors: Array, nao: int) -> None:
-        self.factors, self.nao = np.ascontiguousarray(factors), nao
-
-    def memory(self) -> float:
-        return self.factors.nbytes
-
-    @property
-    def _pairs(self) -> tuple[Array, Array]:
-        return np.tril_indices(self.nao)
-
-    def _factors(self, progress: Progress) -> Array:
-        return self.factors
-
-
-class FittedIntegrals(ScreenedIntegrals, _FactorizedIntegrals):
+class FittedIntegrals(ScreenedIntegrals):
     """A molecule's integrals fitted in the Coulomb metric of an auxiliary basis."""
 
-    _stored: Array | None = None
+    storage = FactorIntegrals.storage
+    _fitted: Integrals | None = None
 
     def __init__(self, mol: gto.Mole, auxiliary: gto.Mole, precision: float) -> None:
         super().__init__(mol, precision)
-        self.auxiliary, self.nao = auxiliary, mol.nao
+        self.auxiliary = auxiliary
 
     def memory(self) -> float:
         naux, npair = self.auxiliary.nao, len(self._pairs[0])
         return 8 * (naux * (npair + 2 * naux) + 4 * npair * TILE_AUXILIARIES)
 
-    def _factors(self, progress: Progress) -> Array:
-        if self._stored is None:
-            self._stored = self._fit(self._three_center(progress), progress)
-        return self._stored
+    def coulomb_exchange(self, density: Array, progress: Progress) -> tuple[Array, Array]:
+        return self._stored(progress).coulomb_exchange(density, progress)
+
+    def transform_packed(self, basis: Array, progress: Progress) -> list[Array]:
+        return self._stored(progress).transform_packed(basis, progress)
+
+    def _stored(self, progress: Progress) -> Integrals:
+        if self._fitted is None:
+            factors = self._fit(self._three_center(progress), progress)
+            # A long chain has fewer significant pairs than auxiliary functions. Then L L^T is
+            # smaller than L, and gives the exchange matrix in quadratic time, not cubic.
+            if len(factors) <= factors.shape[1]:
+                self._fitted = PairIntegrals(factors @ factors.T, *self._pairs)
+            else:
+                self._fitted = FactorIntegrals(factors, *self._pairs)
+        return self._fitted
 
     def _three_center(self, progress: Progress) -> Array:
         """(ab|P) as (npair, naux)."""

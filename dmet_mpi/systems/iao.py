@@ -71,7 +71,7 @@ def _free_atoms(mol: gto.Mole) -> tuple[Array, Array, Array]:
     real = np.flatnonzero(mol.atom_charges())
     labels = [mol.atom_symbol(atom) for atom in real]
     basis, contractions = {}, {}
-    for label, atom in dict(zip(labels, real, strict=True)).items():
+    for label, atom in dict(zip(labels, real.tolist(), strict=True)).items():
         with warnings.catch_warnings(action="ignore"):  # advice meant for PySCF's own callers
             basis[label], contractions[label] = _free_atom(mol, atom)
     free = _mole(list(zip(labels, mol.atom_coords()[real], strict=True)), basis, mol.cart)

@@ -68,6 +68,37 @@ class PackedIntegrals(Integrals):
         ]
 
 
+class PairIntegrals(Integrals):
+    """A square matrix over some pairs of functions, first >= second; all others are negligible."""
+
+    storage = "in core"
+
+    def __init__(self, matrix: Array, first: Array, second: Array) -> None:
+        self.matrix, self.first, self.second = matrix, first, second
+
+    def memory(self) -> float:
+        return self.matrix.nbytes
+
+    def coulomb_exchange(self, density: Array, progress: Progress) -> tuple[Array, Array]:
+        first, second, nao = self.first, self.second, density.shape[-1]
+        orders = np.where(first == second, 1, 2)
+        coulomb, exchange = np.zeros_like(density), np.zeros_like(density)
+        coulomb[:, first, second] = (density[:, first, second] * orders) @ self.matrix
+        coulomb[:, second, first] = coulomb[:, first, second]
+        for function in range(nao):
+            pairs = np.flatnonzero((first == function) | (second == function))
+            rows, partners = self.matrix[pairs], (first + second)[pairs] - function
+            for near, result in zip(density[:, partners], exchange, strict=True):
+                for summed, kept in ((first, second), (second, first)):
+                    terms = np.einsum("kp,kp->p", rows, near.take(summed, axis=1))
+                    result[function] += np.bincount(kept, terms * orders / 2, nao)
+        return coulomb, exchange
+
+    def transform_packed(self, basis: Array, progress: Progress) -> list[Array]:
+        products = [pair_products(orbitals, self.first, self.second) for orbitals in basis]
+        return [products[a].T @ self.matrix @ products[b] for a, b in spin_pairs(len(basis))]
+
+
 def spin_pairs(nspin: int) -> list[tuple[int, int]]:
     """aa, or aa, ab and bb."""
     return list(combinations_with_replacement(range(nspin), 2))

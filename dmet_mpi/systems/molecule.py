@@ -77,7 +77,7 @@ class GaussianSystem(DenseSystem):
             mol.cart,
             settings.localization,
         ]
-        if settings.localization != "iao":
+        if settings.localization == "meta-lowdin":
             parts.append(settings.pre_orthogonalization)
         parts += [*atom_signatures(mol), "ecp", *_ecp_numbers(mol)]
         if self.auxiliary is not None:

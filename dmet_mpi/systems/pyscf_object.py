@@ -10,7 +10,7 @@ from pyscf import ao2mo, gto, scf
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError, MeanFieldError
-from dmet_mpi.systems.fitted_integrals import GivenFactors
+from dmet_mpi.systems.fitted_integrals import FactorIntegrals
 from dmet_mpi.systems.integrals import Integrals, PackedIntegrals
 from dmet_mpi.systems.molecule import numbers_of
 
@@ -112,9 +112,9 @@ def _two_electron(mf: Any, nao: int, has_basis: bool) -> tuple[gto.Mole | None, 
     if not isinstance(fitting, df.DF) or getattr(mf, "only_dfj", False):
         raise refusal("it approximates Coulomb and exchange differently, which no integrals do")
     if fitting._cderi is not None and (fitting.auxmol is None or not has_basis):
-        return None, GivenFactors(
-            _real(np.vstack([b.copy() for b in fitting.loop()]), "integrals").T, nao
-        )
+        # The loop may use one buffer for all its blocks.
+        factors = _real(np.vstack([block.copy() for block in fitting.loop()]), "integrals")
+        return None, FactorIntegrals(factors.T, *np.tril_indices(nao))
     return numbers_of(fitting.auxmol or df.make_auxmol(mf.mol, fitting.auxbasis)), None
 
 

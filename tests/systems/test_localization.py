@@ -32,8 +32,10 @@ def test_orbitals_are_orthonormal_and_lie_on_their_atoms(name, localization):
     assert (weights * at_home).sum(axis=0).min() > 0.5
 
 
-@pytest.mark.parametrize("localization", ["lowdin", "meta-lowdin"])
-@pytest.mark.parametrize(("pre", "reference"), [("ano", "ANO"), ("none", None)])
+@pytest.mark.parametrize(
+    ("localization", "pre", "reference"),
+    [("lowdin", "ano", None), ("meta-lowdin", "ano", "ANO"), ("meta-lowdin", "none", None)],
+)
 @pytest.mark.parametrize(("atom", "basis"), [(WATER, "6-31g"), (chain(4), "sto-6g")])
 def test_lowdin_orbitals_are_pyscfs(atom, basis, localization, pre, reference):
     mol, system = molecule(atom, basis, localization=localization, pre=pre)

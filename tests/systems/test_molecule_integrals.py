@@ -65,6 +65,13 @@ def test_fitted_integrals(name):
     assert_matches(fitted, ao2mo.restore(1, factors.T @ factors, mol.nao), 1e-9)
 
 
+def test_fitted_integrals_with_more_pairs_than_auxiliary_functions():
+    mol, shells = gto.M(atom=SHUFFLED, basis="sto-3g", verbose=0), [[0, [0.6, 1.0]]]
+    factors = df.incore.cholesky_eri(mol, shells)
+    fitted = FittedIntegrals(mol, df.make_auxmol(mol, shells), 1e-13)
+    assert_matches(fitted, ao2mo.restore(1, factors.T @ factors, mol.nao), 1e-9)
+
+
 def test_a_repeated_auxiliary_function_changes_nothing():
     mol = gto.M(atom="H 0 0 0; H 0 0 1", basis="6-31g", verbose=0)
     shells = [[0, [exponent, 1.0]] for exponent in (4.0, 1.0, 0.3)]
@@ -136,7 +143,8 @@ def test_fingerprint_tells_hamiltonians_apart_but_not_last_bits():
         {"charge": 2},
         {"spin": 2},
         {"localization": "iao"},
-        {"pre": "none"},
+        {"localization": "meta-lowdin"},
+        {"localization": "meta-lowdin", "pre": "none"},
         {"auxiliary": "weigend"},
     ]
     assert len({fingerprint(**variant) for variant in variants}) == len(variants)
