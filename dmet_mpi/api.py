@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from dmet_mpi.application import Request, execute
-from dmet_mpi.errors import DmetWarning, InputError
+from dmet_mpi.errors import DmetWarning
 from dmet_mpi.parallel.launch import world
 from dmet_mpi.parallel.signals import StopRequest
 from dmet_mpi.parallel.team import Team
 from dmet_mpi.parallel.threads import Threads
 from dmet_mpi.result import Result
-from dmet_mpi.settings import external_calculation, load_input
+from dmet_mpi.settings import external_calculation, external_settings, load_input
 from dmet_mpi.settings.calculation import Input
 from dmet_mpi.systems import System
 
@@ -76,13 +76,20 @@ def from_pyscf(
         return Input(calculation.settings, (calculation,))
 
     own = None if isinstance(solver, Mapping) or _all_names(solver) else _solver_list(solver)
-    return _execute(Request(read, lambda _: systems[0], own), comm, output, restart, overwrite, verbose)
+    return _execute(
+        Request(read, lambda _: systems[0], own), comm, output, restart, overwrite, verbose
+    )
 
 
 def _tables(keys: Mapping[str, Any], solver: Any, fit: Any) -> dict[str, Any]:
-    tables = {name: value for name, value in keys.items() if name not in FRAGMENT_KEYS + SYSTEM_KEYS}
+    tables = {
+        name: value for name, value in keys.items() if name not in FRAGMENT_KEYS + SYSTEM_KEYS
+    }
     tables["system"] = {"kind": "pyscf"} | {key: keys[key] for key in SYSTEM_KEYS if key in keys}
-    tables["fragments"] = {**tables.get("fragments", {}), **{k: keys[k] for k in FRAGMENT_KEYS if k in keys}}
+    tables["fragments"] = {
+        **tables.get("fragments", {}),
+        **{k: keys[k] for k in FRAGMENT_KEYS if k in keys},
+    }
     tables["fit"] = fit if isinstance(fit, Mapping) else {"method": fit}
     if isinstance(solver, Mapping) or _all_names(solver):
         tables["solver"] = solver if isinstance(solver, Mapping) else {"method": solver}
@@ -90,7 +97,9 @@ def _tables(keys: Mapping[str, Any], solver: Any, fit: Any) -> dict[str, Any]:
 
 
 def _solver_list(solver: Any) -> list[Any] | None:
-    return None if solver is None else list(solver) if isinstance(solver, list | tuple) else [solver]
+    return (
+        None if solver is None else list(solver) if isinstance(solver, list | tuple) else [solver]
+    )
 
 
 def _all_names(solver: Any) -> bool:
@@ -98,7 +107,12 @@ def _all_names(solver: Any) -> bool:
 
 
 def _execute(
-    request: Request, comm: Any, output: PathLike | None, restart: bool, overwrite: bool, verbose: bool
+    request: Request,
+    comm: Any,
+    output: PathLike | None,
+    restart: bool,
+    overwrite: bool,
+    verbose: bool,
 ) -> Result:
     folder = None if output is None else Path(output)
     request = replace(request, output=folder, restart=restart, overwrite=overwrite, verbose=verbose)

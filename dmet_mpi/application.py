@@ -65,7 +65,9 @@ def _lead(request: Request, team: Team, threads: Threads) -> Result:
         warnings = []
         if request.output:
             scan = source.scan_key is not None
-            warnings = stack.enter_context(claimed(request.output, request.restart, request.overwrite, scan))
+            warnings = stack.enter_context(
+                claimed(request.output, request.restart, request.overwrite, scan)
+            )
             log.path = request.output / LOG
         log(_title(resources), *text.warning_lines(warnings), "")
         try:

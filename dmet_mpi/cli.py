@@ -63,7 +63,10 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
         return EXIT_CODES[execute(request, team, threads).status]
     except Exception as error:
         foreseen = isinstance(error, DmetError)
-        code = _report(error if isinstance(error, DmetError) else unexpected(error, f"rank {team.rank}"), team.rank == 0 or not foreseen)
+        code = _report(
+            error if isinstance(error, DmetError) else unexpected(error, f"rank {team.rank}"),
+            team.rank == 0 or not foreseen,
+        )
         if team.stuck or (team.rank and not foreseen):
             team.abort(code)
         return code
@@ -90,7 +93,9 @@ def _report(error: DmetError, speaks: bool) -> int:
     return error.exit_code
 
 
-def _parse(parser: argparse.ArgumentParser, arguments: list[str], speaks: bool) -> argparse.Namespace:
+def _parse(
+    parser: argparse.ArgumentParser, arguments: list[str], speaks: bool
+) -> argparse.Namespace:
     """Every rank parses and exits alike, but only one prints help or a complaint."""
     if speaks:
         return parser.parse_args(arguments)
@@ -123,7 +128,9 @@ def _run_parser() -> argparse.ArgumentParser:
 
 
 def _plot_parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="dmet-mpi plot", description="Draw a calculation as PNG files.")
+    parser = argparse.ArgumentParser(
+        prog="dmet-mpi plot", description="Draw a calculation as PNG files."
+    )
     parser.add_argument("folder", type=Path, metavar="DIR", help="an output folder")
     return parser
 

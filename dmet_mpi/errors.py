@@ -57,7 +57,11 @@ class DmetWarning(UserWarning):
 
 def unexpected(error: BaseException, where: str) -> DmetError:
     """Any other exception as one readable line. Its traceback goes along as a note, for the log."""
-    what = "ran out of memory" if isinstance(error, MemoryError) else f"failed with {type(error).__name__}"
+    what = (
+        "ran out of memory"
+        if isinstance(error, MemoryError)
+        else f"failed with {type(error).__name__}"
+    )
     wrapped = DmetError(f"{where} {what}: {error}")
     wrapped.add_note("".join(traceback.format_exception(error)))
     return wrapped

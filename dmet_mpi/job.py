@@ -48,25 +48,41 @@ class Job:
         self.checkpoints = Checkpoints(folder, self.team) if folder else None
         self.warnings = list(plan.calculation.warnings)
         large = plan.system.norb * plan.n_distinct / len(plan.impurities) >= THREADED_ROOT
-        self.pool = ImpurityPool(self.team, resources.places, core_share(resources.places, 0, [0]) if large else 1)
+        self.pool = ImpurityPool(
+            self.team, resources.places, core_share(resources.places, 0, [0]) if large else 1
+        )
         self._saved = time.monotonic()
 
     def run(self, begin: Callable[[State], State] | None = None) -> tuple[Result, State]:
         """Run to the end, from the checkpoint if there is one. `begin` may alter a fresh start."""
         plan, solver = self.plan, self.settings.solver
         self.log(*text.plan_lines(plan))
-        self.team.order_all("open", Host(plan.system, plan.solvers, solver_options(solver), solver.warm_start))
+        self.team.order_all("open", Host(plan.system, plan.solvers, solver_options(solver)))
         resumed = self._resume()
         self._share_integrals()
         state = resumed or self._start(begin)
-        layout = Layout(plan.system, state.mean_field, plan.calculation.fragments, plan.solvers, self.settings.fragments.symmetry)
-        loop = Loop(layout, LowLevel(layout, self.settings.fit), self.settings, self.pool, self.team.progress)
+        layout = Layout(
+            plan.system,
+            state.mean_field,
+            plan.calculation.fragments,
+            plan.solvers,
+            self.settings.fragments.symmetry,
+        )
+        loop = Loop(
+            layout,
+            LowLevel(layout, self.settings.fit),
+            self.settings,
+            self.pool,
+            self.team.progress,
+        )
 
         result = self._publish(loop, state, save=not resumed)
         sites = plan.system.norb if plan.system.lattice_shape else None
         self.log(
             text.mean_field_line(state.mean_field, sites),
-            text.impurities_line(len(layout.classes(state.density)), len(layout.fragments), self.team.size),
+            text.impurities_line(
+                len(layout.classes(state.density)), len(layout.fragments), self.team.size
+            ),
             *text.warning_lines(state.mean_field.warnings),
             text.table_head(per_site=sites is not None),
             *map(text.iteration_line, result.iterations),
@@ -91,7 +107,9 @@ class Job:
 
     def _start(self, begin: Callable[[State], State] | None) -> State:
         fragments = self.plan.calculation.fragments if self.plan.uses_translations else None
-        state = State.start(self.plan.system.mean_field(self.settings.mean_field, fragments, self.team.progress))
+        state = State.start(
+            self.plan.system.mean_field(self.settings.mean_field, fragments, self.team.progress)
+        )
         return begin(state) if begin else state
 
     def _share_integrals(self) -> None:
@@ -104,7 +122,11 @@ class Job:
         if not self.checkpoints:
             return None
         reason = self.checkpoints.why_through_root
-        way = f"written through the root ({reason})" if reason else "written by all ranks with parallel HDF5 (mpio)"
+        way = (
+            f"written through the root ({reason})"
+            if reason
+            else "written by all ranks with parallel HDF5 (mpio)"
+        )
         self.log(text.entry("Checkpoints", way))
         reader, problems = self.checkpoints.newest()
         self.warnings += problems
@@ -130,15 +152,22 @@ class Job:
             "fragments": [fragment.tolist() for fragment in self.plan.calculation.fragments],
         }
 
-    def _publish(self, loop: Loop, state: State, status: str | None = None, save: bool = True) -> Result:
+    def _publish(
+        self, loop: Loop, state: State, status: str | None = None, save: bool = True
+    ) -> Result:
         """Write the checkpoint, and then the results, which so never run ahead of it."""
         finished = loop.finished(state)
-        status = status or ("converged" if loop.converged(state) else "not converged" if finished else "running")
+        status = status or (
+            "converged" if loop.converged(state) else "not converged" if finished else "running"
+        )
         result = describe_run(loop, state, status, self.warnings, self.team.size)
         if self.folder:
             if save:
                 plain = finished and self.plan.system.norb <= LARGEST_PLAIN
-                self._save(state, {f"final/{name}": getattr(result, name) for name in result.matrices if plain})
+                self._save(
+                    state,
+                    {f"final/{name}": getattr(result, name) for name in result.matrices if plain},
+                )
             write_results(self.folder, result.record)
         return result
 

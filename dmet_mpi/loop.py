@@ -50,7 +50,9 @@ class Loop:
         embeddings = layout.embed(state.density, fock, state.bases)
         watch.lap("embedding")
 
-        impurities = Impurities(layout, embeddings, self.pool, self.settings.solver, self._slack(state))
+        impurities = Impurities(
+            layout, embeddings, self.pool, self.settings.solver, self._slack(state)
+        )
         impurities.scatter(number)
         search = state.search or impurities.first_search()
         for search in impurities.search(search):  # noqa: B020
@@ -60,7 +62,9 @@ class Loop:
 
         blocks = self.low_level.blocks_of(high_level.rdm1)
         energy_change, density_change = self._changes(state, high_level.energy, blocks, fock)
-        target, history = self._accelerate(state, blocks, self._settled(energy_change, density_change))
+        target, history = self._accelerate(
+            state, blocks, self._settled(energy_change, density_change, high_level.uncertainty)
+        )
         if not self.settings.dmet.update_fock:
             fock = mean_field.fock
         fitted = self.low_level.fit(fock, target, state.density, state.branches, self.progress)
@@ -73,6 +77,7 @@ class Loop:
             energy_change=energy_change,
             density_change=density_change,
             solver_tolerance=impurities.tolerance,
+            uncertainty=high_level.uncertainty,
             chemical_potentials=search.accepted[-1].tolist(),
             rounds=len(search.tried),
             fits=fitted.summaries,
@@ -105,12 +110,16 @@ class Loop:
         last = state.iterations[-1]
         if last.solver_tolerance > self.settings.solver.tolerance or last.branch_changed:
             return False
-        return self.settings.fit.method == "none" or self._settled(last.energy_change, last.density_change)
+        return self.settings.fit.method == "none" or self._settled(
+            last.energy_change, last.density_change, last.uncertainty
+        )
 
     def finished(self, state: State) -> bool:
         return self.converged(state) or len(state.iterations) >= self.settings.dmet.max_iterations
 
-    def _changes(self, state: State, energy: float, blocks: Array, fock: Array) -> tuple[float | None, float]:
+    def _changes(
+        self, state: State, energy: float, blocks: Array, fock: Array
+    ) -> tuple[float | None, float]:
         """The change of the energy, and the distance of the new blocks from those last fitted."""
         fitted = self.low_level.blocks_of(state.density) if state.target is None else state.target
         density_change = self.low_level.blocks.largest(blocks - fitted)
@@ -121,11 +130,14 @@ class Loop:
         sites = self.layout.system.norb if self.layout.system.lattice_shape else 1
         return (energy - state.iterations[-1].energy) / sites, density_change
 
-    def _settled(self, energy_change: float | None, density_change: float) -> bool:
+    def _settled(
+        self, energy_change: float | None, density_change: float, uncertainty: float
+    ) -> bool:
         dmet = self.settings.dmet
         if energy_change is None:
             return False
-        return abs(energy_change) < dmet.energy_tolerance and density_change < dmet.density_tolerance
+        energy_settled = abs(energy_change) < max(dmet.energy_tolerance, uncertainty)
+        return energy_settled and density_change < max(dmet.density_tolerance, uncertainty)
 
     def _slack(self, state: State) -> float:
         """Solves may be less accurate while the blocks still move by much more than the tolerance."""
@@ -134,7 +146,9 @@ class Loop:
         far = state.iterations[-1].density_change > 300 * self.settings.dmet.density_tolerance
         return MAX_SLACK if far else 1.0
 
-    def _accelerate(self, state: State, blocks: Array, settled: bool) -> tuple[Array, History | None]:
+    def _accelerate(
+        self, state: State, blocks: Array, settled: bool
+    ) -> tuple[Array, History | None]:
         """The blocks to fit. The mean field was fitted to none, so DIIS starts one step later."""
         if state.target is None or self.settings.dmet.acceleration == "none":
             return blocks, None

@@ -50,7 +50,10 @@ class Plan:
             return
         index, largest = max(enumerate(self.impurities), key=lambda pair: pair[1].memory)
         if 2 * largest.memory > self.memory:
-            others = {"fci": '"ccsd" or "dmrg"', "dmrg": '"ccsd" (or a lower solver.bond_dimension)'}
+            others = {
+                "fci": '"ccsd" or "dmrg"',
+                "dmrg": '"ccsd" (or a lower solver.bond_dimension)',
+            }
             cause = (
                 f"solver.method: fragment {index} gives an impurity of {largest.norb} orbitals with "
                 f"{largest.nelec[0]} + {largest.nelec[1]} electrons, for which {largest.solver} needs"

@@ -36,11 +36,15 @@ class Result:
         raise AttributeError(f"this result has no {name!r}")
 
     def __repr__(self) -> str:
-        what = f"{len(self.points)} points" if self.points else f"energy={self.record.get('energy')!r}"
+        what = (
+            f"{len(self.points)} points" if self.points else f"energy={self.record.get('energy')!r}"
+        )
         return f"Result({what}, status={self.status!r})"
 
 
-def describe_run(loop: Loop, state: State, status: str, warnings: Sequence[str], ranks: int) -> Result:
+def describe_run(
+    loop: Loop, state: State, status: str, warnings: Sequence[str], ranks: int
+) -> Result:
     """The result so far. `warnings` are those from outside the mean field and the loop."""
     system = loop.layout.system
     sites = system.norb if system.lattice_shape else None
@@ -64,7 +68,11 @@ def describe_run(loop: Loop, state: State, status: str, warnings: Sequence[str],
         "fragments": [fragment.tolist() for fragment in loop.layout.fragments],
         **provenance(loop.settings, ranks),
     }
-    matrices = {"density": state.density, "fock": state.fock, "potential": loop.low_level.potential(state.branches)}
+    matrices = {
+        "density": state.density,
+        "fock": state.fock,
+        "potential": loop.low_level.potential(state.branches),
+    }
     if state.high_level:
         matrices["rdm1"] = state.high_level.rdm1
     return Result(record, matrices, loop.layout.cells)
@@ -87,7 +95,9 @@ def _iteration_record(iteration: Iteration, sites: int | None) -> dict[str, Any]
         "verdict": iteration.verdict,
         "occupations": [fit["occupations"] for fit in iteration.fits],
     }
-    record["fits"] = [{k: v for k, v in fit.items() if k != "occupations"} for fit in iteration.fits]
+    record["fits"] = [
+        {k: v for k, v in fit.items() if k != "occupations"} for fit in iteration.fits
+    ]
     return record
 
 

@@ -32,7 +32,9 @@ class Neighbour:
     def start(self, plan: Plan, fresh: State) -> State:
         """`fresh`, with this point's density and branch if the orbitals correspond."""
         old, new = self.state.mean_field, fresh.mean_field
-        fragments = [[f.tolist() for f in c.fragments] for c in (self.calculation, plan.calculation)]
+        fragments = [
+            [f.tolist() for f in c.fragments] for c in (self.calculation, plan.calculation)
+        ]
         if (
             self.state.branches
             and self.nelec == plan.system.nelec
@@ -42,7 +44,9 @@ class Neighbour:
             and np.abs(old.density - new.density).max() < CORRESPONDING
         ):
             state = self.state
-            return replace(fresh, density=state.density, target=state.target, branches=state.branches)
+            return replace(
+                fresh, density=state.density, target=state.target, branches=state.branches
+            )
         return fresh
 
 
@@ -57,7 +61,10 @@ class Scan:
         """A finished point is only read back from its checkpoint, so a restart costs no solve."""
         source, log = self.source, self.resources.log
         for value, calculation in zip(source.scan_values, source.calculations, strict=True):
-            log("", f"Point {len(self.points) + 1} of {len(source.calculations)}: {self.key} = {value:g}")
+            log(
+                "",
+                f"Point {len(self.points) + 1} of {len(source.calculations)}: {self.key} = {value:g}",
+            )
             try:
                 point = self._point(plan_of(calculation))
             except (Stopped, KeyboardInterrupt):
@@ -66,7 +73,10 @@ class Scan:
             extra = {"value": value, "occupation_changed": self._occupation_changed(point)}
             self.points.append(replace(point, record=extra | point.record))
             result = self._publish()
-        log(*text.scan_lines(self.key, result.record["points"]), *text.warning_lines(result.warnings))
+        log(
+            *text.scan_lines(self.key, result.record["points"]),
+            *text.warning_lines(result.warnings),
+        )
         return result
 
     def _point(self, plan: Plan) -> Result:
@@ -100,12 +110,16 @@ class Scan:
         statuses = {point.status for point in self.points}
         if status is None and len(self.points) < len(self.source.calculations):
             status = "running"
-        status = status or next(s for s in ("failed", "not converged", "converged") if s in statuses)
+        status = status or next(
+            s for s in ("failed", "not converged", "converged") if s in statuses
+        )
         record: dict[str, Any] = {
             "converged": status == "converged",
             "status": status,
             "scan_key": self.key,
-            "warnings": [f"{self.key} = {p.value:g}: {w}" for p in self.points for w in _warnings(p)],
+            "warnings": [
+                f"{self.key} = {p.value:g}: {w}" for p in self.points for w in _warnings(p)
+            ],
             "points": [point.record for point in self.points],
             **provenance(self.source.settings, self.resources.team.size),
         }

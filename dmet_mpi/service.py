@@ -67,7 +67,9 @@ class Service:
     def checkpoint_arrays(self) -> dict[str, Array]:
         return self._to_save
 
-    def write_checkpoint(self, path: Path, catalogue: Catalogue, root_arrays: dict[str, Array]) -> None:
+    def write_checkpoint(
+        self, path: Path, catalogue: Catalogue, root_arrays: dict[str, Array]
+    ) -> None:
         write_together(path, self.team.comm, catalogue, self._to_save | root_arrays)
 
     def _one(self, method: str, index: int, arguments: tuple[Any, ...]) -> Any:

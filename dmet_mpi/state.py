@@ -22,6 +22,7 @@ class Iteration:
     energy_change: float | None  # per site for lattices
     density_change: float
     solver_tolerance: float
+    uncertainty: float
     chemical_potentials: list[float]
     rounds: int
     fits: list[dict[str, Any]]

@@ -34,7 +34,9 @@ class History:
         step = extrapolate(self.outputs, self.outputs - self.inputs) - found
         margins = _margins(blocks, found)
         for _ in range(6):
-            if np.all(_margins(blocks, found + step) >= np.minimum(margins / 2, 2 * margins) - 1e-9):
+            if np.all(
+                _margins(blocks, found + step) >= np.minimum(margins / 2, 2 * margins) - 1e-9
+            ):
                 return found + step
             step = step / 2
         return found

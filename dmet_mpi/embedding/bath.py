@@ -43,7 +43,9 @@ def _bath(columns: Array, environment: Array) -> Array:
     return bath
 
 
-def _complete(bath: Array, other: Array, density: Array, cells: Translations, fragment: Array) -> Array:
+def _complete(
+    bath: Array, other: Array, density: Array, cells: Translations, fragment: Array
+) -> Array:
     """Enlarge one spin's bath to the size of the other's, which the solvers require.
 
     The added orbitals are wholly occupied or wholly empty, so that the impurity keeps a whole
@@ -63,7 +65,9 @@ def _complete(bath: Array, other: Array, density: Array, cells: Translations, fr
     return np.hstack([bath, np.linalg.qr(outside(vectors[:, closest]))[0]])
 
 
-def expected_size(n_fragment: int, norb: int, nelec: tuple[int, int]) -> tuple[int, tuple[int, int]]:
+def expected_size(
+    n_fragment: int, norb: int, nelec: tuple[int, int]
+) -> tuple[int, tuple[int, int]]:
     """The orbitals and electrons of an impurity, before its bath is known."""
     if norb <= 2 * n_fragment:
         return norb, nelec

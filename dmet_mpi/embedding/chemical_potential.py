@@ -13,7 +13,8 @@ from dmet_mpi.common import Array
 
 MAX_ROUNDS = 60
 LOOSEST = 1e-5
-JUMP = 1e-8  # two mu this close, in units of `scale`, enclose a jump of the count
+WRONG_COUNT = 1e-5  # an error of the count from which the energy is in doubt
+JUMP = 1e-6  # two mu this close, in units of `scale`, enclose a jump of the count
 FARTHEST = 1e3
 
 
@@ -36,11 +37,11 @@ class Search:
     def done(self) -> bool:
         return len(self.accepted) > 0
 
-    def next_iteration(self) -> "Search":
-        """The search that starts where this one ended."""
+    def next_iteration(self) -> "Search | None":
+        """The search that starts where this one ended, if that was at a root."""
         if len(self.accepted) == 1 and np.array_equal(self.accepted[0], self.mu):
             return self.start(self.mu, self.slope, self.scale, 0.1 * np.abs(self.errors[0]).max())
-        return self.start(self.accepted[-1], np.eye(len(self.mu)) / self.scale, self.scale, 1.0)
+        return None  # a slope that was measured across a jump or in noise is worthless
 
     def solver_tolerance(self, final: float) -> float:
         """A round that is expected to miss needs only enough accuracy to aim the next."""
@@ -52,20 +53,34 @@ class Search:
         size = float(np.abs(error).max())
         repeated = int(len(self.tried) > 0 and np.array_equal(self.tried[-1], self.mu))
         kept = slice(len(self.tried) - repeated)
-        tried, errors = np.vstack([self.tried[kept], self.mu]), np.vstack([self.errors[kept], error])
+        tried, errors = (
+            np.vstack([self.tried[kept], self.mu]),
+            np.vstack([self.errors[kept], error]),
+        )
         search = replace(self, tried=tried, errors=errors, expected_error=0.0)
         if size <= (tolerance if accurate else self.solver_tolerance(0.0)):
             return replace(search, accepted=tried[-1:]) if accurate else search
-        opposite = np.flatnonzero(errors @ error < 0)
-        distances = np.abs(tried[opposite] - self.mu).max(axis=1)
-        lost = len(tried) >= MAX_ROUNDS or np.abs(self.mu).max() > FARTHEST * self.scale
-        if len(opposite) and (lost or (size > 1e3 * tolerance and distances.min() < JUMP * self.scale)):
-            return replace(search, accepted=tried[[opposite[distances.argmin()], -1]])
-        if lost:
-            return replace(search, accepted=tried[:1])
+        if (accepted := search._without_root(tolerance)) is not None:
+            return replace(search, accepted=accepted)
         slope = search._updated_slope()
         step = search._safeguarded(-np.linalg.solve(slope, error))
         return replace(search, mu=self.mu + step, slope=slope, expected_error=0.01 * size)
+
+    def _without_root(self, tolerance: float) -> Array | None:
+        """Where to stop if the count cannot be met: at its noise, around a jump, or at the start."""
+        sizes = np.abs(self.errors).max(axis=1)
+        best = int(sizes.argmin())
+        if sizes[best] < max(WRONG_COUNT, tolerance) and best < len(sizes) - 3:
+            return self.tried[best : best + 1]
+        opposite = self.tried[self.errors @ self.errors[-1] < 0]
+        distances = np.abs(opposite - self.mu).max(axis=1)
+        lost = len(sizes) >= MAX_ROUNDS or np.abs(self.mu).max() > FARTHEST * self.scale
+        jump = sizes[best] >= WRONG_COUNT and distances.min(initial=np.inf) < JUMP * self.scale
+        if len(opposite) and (jump or lost):
+            # A little apart, so that a solver can tell which state is the lower on each side.
+            apart = 10 * JUMP * self.scale * self.errors[-1] / sizes[-1]
+            return np.array([opposite[distances.argmin()] - apart, self.mu + apart])
+        return self.tried[:1] if lost else None
 
     def _updated_slope(self) -> Array:
         """The BFGS update, which keeps the slope positive definite."""
@@ -75,8 +90,11 @@ class Search:
         predicted = self.slope @ step
         if step @ change < 1e-3 * step @ predicted:
             return self.slope / 4  # flat so far: stride out
-        slope = self.slope
-        return slope + np.outer(change, change) / (step @ change) - np.outer(predicted, predicted) / (step @ predicted)
+        slope = self.slope + np.outer(change, change) / (step @ change)
+        values, vectors = np.linalg.eigh(
+            slope - np.outer(predicted, predicted) / (step @ predicted)
+        )
+        return vectors * np.maximum(values, 1e-6 * values[-1]) @ vectors.T
 
     def _safeguarded(self, step: Array) -> Array:
         reach = max(self.scale, 2 * np.abs(self.mu - self.tried[0]).max())

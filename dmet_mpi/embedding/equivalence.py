@@ -35,13 +35,17 @@ def fragment_symmetries(
         flow = member.T @ matrix**2 @ member
         symmetry = Symmetry(matrix, flow.argmax(axis=0))
         flow[symmetry.images, np.arange(len(fragments))] = 0
-        alike = all(kinds[image] == kind for image, kind in zip(symmetry.images, kinds, strict=True))
+        alike = all(
+            kinds[image] == kind for image, kind in zip(symmetry.images, kinds, strict=True)
+        )
         if alike and flow.max() < INVARIANT**2 and symmetry.keeps(fock):
             found.append(symmetry)
     return found
 
 
-def classes(indices: Sequence[int], symmetries: Sequence[Symmetry]) -> dict[int, dict[int, Array | None]]:
+def classes(
+    indices: Sequence[int], symmetries: Sequence[Symmetry]
+) -> dict[int, dict[int, Array | None]]:
     """For each representative: its members, with the matrices that take it to them."""
     result: dict[int, dict[int, Array | None]] = {}
     seen: set[int] = set()

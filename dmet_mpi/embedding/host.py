@@ -1,7 +1,7 @@
 """The impurities that one rank owns. Their integrals and wave functions stay here between solves."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -66,7 +66,6 @@ class Host:
     system: System
     solvers: Sequence[Any]  # for each fragment, what `solver_class` takes
     options: SolverOptions
-    warm_start: bool
     solved: dict[int, list[Solved]] = field(default_factory=dict)  # the last two, newest last
     loaded: dict[int, tuple[int, Projection, Solver]] = field(default_factory=dict)
 
@@ -75,23 +74,31 @@ class Host:
         solver = solver_class(self.solvers[index])(impurity, self.options)
         self.loaded[index] = iteration, projection, solver
 
-    def solve(self, index: int, mu: Array, tolerance: float, progress: Progress) -> Array:
-        """The impurity's 1-RDM at this chemical potential."""
+    def solve(
+        self, index: int, mu: Array, tolerance: float, warm: bool, progress: Progress
+    ) -> Solution:
+        """The solution at this chemical potential, without its wave function."""
         iteration, projection, solver = self.loaded[index]
         earlier = [
             solved
             for solved in self.solved.get(index, [])
-            if (solved.nelec, solved.solution.rdm1.shape) == (projection.nelec, projection.rdm1.shape)
+            if (solved.nelec, solved.solution.rdm1.shape)
+            == (projection.nelec, projection.rdm1.shape)
         ]
         current = [solved for solved in earlier if solved.iteration == iteration]
         if current and np.array_equal(current[-1].mu, mu) and current[-1].tolerance <= tolerance:
-            return current[-1].solution.rdm1
-        guess = _guess(current or earlier[-1:], mu) if self.warm_start else None
-        solution = solver.solve(with_chemical_potential(solver.impurity, mu), guess, tolerance, progress)
+            return replace(current[-1].solution, wave_function={})
+        guess = _guess(current or earlier[-1:], mu) if warm else None
+        solution = solver.solve(
+            with_chemical_potential(solver.impurity, mu), guess, tolerance, progress
+        )
         if not np.isfinite(solution.rdm1).all():
             raise SolverError("the solver returned a 1-RDM that is not finite")
-        self.solved[index] = [*current[-1:], Solved(iteration, mu, tolerance, projection.nelec, solution)]
-        return solution.rdm1
+        self.solved[index] = [
+            *current[-1:],
+            Solved(iteration, mu, tolerance, projection.nelec, solution),
+        ]
+        return replace(solution, wave_function={})
 
     def analyse(self, index: int, orbitals: Array, overlap: Array, progress: Progress) -> Share:
         """Form the last solution's 2-RDM and reduce it to what the root needs."""

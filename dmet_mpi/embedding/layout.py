@@ -59,7 +59,9 @@ class Layout:
     def classes(self, density: Array) -> dict[int, dict[int, Array | None]]:
         return classes(self.cell_fragments, [s for s in self.symmetries if s.keeps(density)])
 
-    def embed(self, density: Array, fock: Array, previous: Mapping[int, Array]) -> dict[int, Embedding]:
+    def embed(
+        self, density: Array, fock: Array, previous: Mapping[int, Array]
+    ) -> dict[int, Embedding]:
         """One embedding for each class of fragments. `fock` is that of this `density`."""
         embeddings = {}
         for index, members in self.classes(density).items():
@@ -73,10 +75,14 @@ class Layout:
                 rdm1=self._project(density, basis),
                 n_fragment=len(fragment),
             )
-            bases = {m: basis if matrix is None else matrix @ basis for m, matrix in members.items()}
+            bases = {
+                m: basis if matrix is None else matrix @ basis for m, matrix in members.items()
+            }
             embeddings[index] = Embedding(projection, bases)
         return embeddings
 
     def _project(self, matrices: Sequence[Array] | Array, basis: Array) -> Array:
-        projected = np.array([b.T @ self.cells.multiply(m, b) for m, b in zip(matrices, basis, strict=True)])
+        projected = np.array(
+            [b.T @ self.cells.multiply(m, b) for m, b in zip(matrices, basis, strict=True)]
+        )
         return (projected + projected.swapaxes(1, 2)) / 2

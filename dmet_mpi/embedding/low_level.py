@@ -45,17 +45,28 @@ class LowLevel:
         return packed + np.outer(missing / self.blocks.n, identity)
 
     def fit(
-        self, fock: Array, target: Array, density: Array, previous: tuple[Branch, ...], progress: Progress
+        self,
+        fock: Array,
+        target: Array,
+        density: Array,
+        previous: tuple[Branch, ...],
+        progress: Progress,
     ) -> Fitted:
         """Fit a projector to the packed blocks `target` for each spin, to succeed `density`."""
         if self.settings.method == "none":
             return self._keep(fock, target, density)
-        hyper = Hyperparameters(**{f.name: getattr(self.settings, f.name) for f in fields(Hyperparameters)})
-        options = FitOptions(self.settings.method, self.settings.tolerance, hyper)
-        return self._collect([
-            fit(problem, options, previous[spin] if previous else None, progress)
-            for spin, problem in enumerate(self._problems(fock, target))
-        ])
+        hyper = Hyperparameters(
+            **{f.name: getattr(self.settings, f.name) for f in fields(Hyperparameters)}
+        )
+        options = FitOptions(
+            self.settings.method, self.settings.tolerance, hyper, self.settings.branch == "paper"
+        )
+        return self._collect(
+            [
+                fit(problem, options, previous[spin] if previous else None, progress)
+                for spin, problem in enumerate(self._problems(fock, target))
+            ]
+        )
 
     def _keep(self, fock: Array, target: Array, density: Array) -> Fitted:
         """No fit: how the mean field itself compares with `target`."""
@@ -88,10 +99,14 @@ class LowLevel:
     def _collect(self, judged: list[tuple[Outcome, Assessment]]) -> Fitted:
         names = ("alpha spin: ", "beta spin: ") if len(judged) == 2 else ("",)
         return Fitted(
-            density=np.array([self.layout.cells.from_k(outcome.branch.density) for outcome, _ in judged]),
+            density=np.array(
+                [self.layout.cells.from_k(outcome.branch.density) for outcome, _ in judged]
+            ),
             branches=tuple(outcome.branch for outcome, _ in judged),
             summaries=[_summary(*pair) for pair in judged],
-            warnings=[name + a.warning for name, (_, a) in zip(names, judged, strict=True) if a.warning],
+            warnings=[
+                name + a.warning for name, (_, a) in zip(names, judged, strict=True) if a.warning
+            ],
         )
 
 

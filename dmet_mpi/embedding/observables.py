@@ -12,7 +12,10 @@ def observables(layout: Layout, high_level: HighLevel) -> dict[str, Any]:
     """The entries that docs/results.md lists under `observables`."""
     system = layout.system
     by_orbital = layout.cells.diagonal(high_level.rdm1)
-    alpha, beta = (np.bincount(system.orbital_sites, by_orbital[spin], len(system.site_names)) for spin in (0, -1))
+    alpha, beta = (
+        np.bincount(system.orbital_sites, by_orbital[spin], len(system.site_names))
+        for spin in (0, -1)
+    )
     staggered = None
     if system.lattice_shape:
         signs = 1 - 2 * (np.indices(system.lattice_shape).sum(axis=0).ravel() % 2)

@@ -8,6 +8,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.host import Share
 from dmet_mpi.embedding.layout import Embedding, Layout
+from dmet_mpi.solvers import Solution
 
 
 @dataclass(frozen=True)
@@ -19,21 +20,24 @@ class HighLevel:
     fragment_energies: Array  # (nfragment,); with the constant they sum to `energy`
     spin_squares: Array  # (nfragment,): S^2 of each fragment's impurity
     double_occupancy: Array  # (norb,)
+    uncertainty: float  # of the 1-RDM's elements, where a solver truncates
 
 
-def electron_error(layout: Layout, embeddings: Mapping[int, Embedding], rdm1s: Mapping[int, Array]) -> Array:
+def electron_error(
+    layout: Layout, embeddings: Mapping[int, Embedding], solutions: Mapping[int, Solution]
+) -> Array:
     """The electrons on all fragments minus N, for each spin and per cell."""
-    count = sum(
-        len(embedding.members) * np.einsum("spp->sp", rdm1s[index])[:, : embedding.projection.n_fragment].sum(axis=1)
-        for index, embedding in embeddings.items()
-    )
-    return count - layout.nelec / layout.cells.n_cells
+    error = -layout.nelec / layout.cells.n_cells
+    for index, embedding in embeddings.items():
+        n = embedding.projection.n_fragment
+        error += len(embedding.members) * np.einsum("spp->s", solutions[index].rdm1[:, :n, :n])
+    return error
 
 
 def partition(
     layout: Layout,
     embeddings: Mapping[int, Embedding],
-    rdm1s: Mapping[int, Array],
+    solutions: Mapping[int, Solution],
     shares: Mapping[int, Share],
 ) -> HighLevel:
     cells = layout.cells
@@ -45,7 +49,9 @@ def partition(
         for (member, basis), occupancy in zip(members.items(), occupancies, strict=True):
             fragment = layout.fragments[member]
             columns = cells.column[fragment]
-            rdm1[:, :, columns] = basis @ (rdm1s[index] @ basis[:, fragment].swapaxes(1, 2))
+            rdm1[:, :, columns] = basis @ (
+                solutions[index].rdm1 @ basis[:, fragment].swapaxes(1, 2)
+            )
             energies[columns], spin_squares[columns] = share.energy, share.spin_square
             doubles[columns] = occupancy
     first = cells.column[[fragment[0] for fragment in layout.fragments]]
@@ -55,6 +61,7 @@ def partition(
         fragment_energies=energies[first],
         spin_squares=spin_squares[first],
         double_occupancy=doubles[cells.column],
+        uncertainty=max(solution.uncertainty for solution in solutions.values()),
     )
 
 

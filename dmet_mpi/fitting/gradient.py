@@ -34,7 +34,9 @@ class Hyperparameters:
 def fractional_start(problem: Problem) -> Array:
     """A diagonal D that fills each fragment's orbitals in turn with that fragment's electrons."""
     diagonal = np.zeros(problem.blocks.n)
-    for fragment, block in zip(problem.blocks.fragments, problem.blocks.split(problem.target), strict=True):
+    for fragment, block in zip(
+        problem.blocks.fragments, problem.blocks.split(problem.target), strict=True
+    ):
         diagonal[fragment] = np.clip(np.trace(block) - np.arange(len(fragment)), 0, 1)
     return np.zeros_like(problem.fock) + np.diag(diagonal)
 

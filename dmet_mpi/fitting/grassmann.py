@@ -2,119 +2,157 @@
 
     L(D) = Tr(f D) + Tr(u (D_x - P_x)) + alpha / 2 |D_x - P_x|^2
 
-Where no projector matches, the multiplier u would grow without bound. It is held to |u| = BOUND,
+Where no projector matches, the multiplier would grow without bound. Its norm is held to BOUND,
 which makes the result the minimiser of Tr(f D) + BOUND |D_x - P_x|: the least mismatch first, and
 then the least Tr(f D). That answer moves continuously from matched to unmatched blocks.
 
 All quantities are in the units of `scaling.normalise`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
+from dmet_mpi.fitting.determinant import Determinant, canonical, rotate
 from dmet_mpi.fitting.newton import NewtonSystem
 from dmet_mpi.fitting.problem import Problem, adjoint, fill
 from dmet_mpi.fitting.rotations import Jacobian, Pairs
 
 BOUND = 1e5
-ALPHA_MAX = 1e13
-MAX_STEPS = 600
+ALPHA_MAX = 1e14
+GROWTH = 10.0
+MAX_STEPS = 1000
 MAX_ANGLE = 0.7
-P = dict(near=0.05,grow=10,soc=3,dn=4,damp0=0.03)
-TRACE=False
+NEAR = 0.05  # a full Newton step of a smaller angle counts as having solved the inner problem
+CORRECTIONS = 3
 
 
 @dataclass(frozen=True)
-class Determinant:
-    """Orbitals (nk, n, n), the occupied ones first at each k-point, and a multiplier."""
+class Lagrangian:
+    """L for one u and alpha. Once `bounded`, u is zero and alpha |D_x - P_x| is held to BOUND."""
 
+    problem: Problem
+    u: Array
+    alpha: float
+    bounded: bool = False
+
+    def at(self, orbitals: Array, occupied: Array) -> "Point":
+        density = fill(orbitals, occupied)
+        return Point(orbitals, self.problem.objective(density), self.problem.residual(density))
+
+    def value(self, point: "Point") -> float:
+        return float(point.objective + (self.u + self.alpha / 2 * point.residual) @ point.residual)
+
+    def bounding_alpha(self, error: float) -> float:
+        return BOUND / max(error, BOUND / ALPHA_MAX)
+
+    def updated(self, multiplier: Array, error: float) -> "Lagrangian":
+        """The outer step."""
+        if self.bounded or GROWTH * np.linalg.norm(multiplier) > BOUND:
+            return Lagrangian(self.problem, 0 * self.u, self.bounding_alpha(error), bounded=True)
+        return replace(self, u=multiplier, alpha=min(GROWTH * self.alpha, ALPHA_MAX))
+
+
+@dataclass(frozen=True)
+class Point:
     orbitals: Array
-    occupied: Array  # (nk, n), boolean
-    potential: Array
+    objective: float
+    residual: Array
+
+
+@dataclass(frozen=True)
+class Step:
+    point: Point
+    multiplier: Array
+    angle: float  # of the full Newton step: the most that any orbital turns
+    length: float  # the share of it that was taken
+    convex: bool
+    as_predicted: bool
 
     @property
-    def density(self) -> Array:
-        return fill(self.orbitals, self.occupied)
-
-
-def canonical(hamiltonian: Array, orbitals: Array, occupied: Array) -> tuple[Array, Array]:
-    """Levels and orbitals that diagonalise `hamiltonian` among occupied and among empty ones."""
-    matrix = adjoint(orbitals) @ hamiltonian @ orbitals
-    matrix *= occupied[:, :, None] == occupied[:, None, :]
-    lift = ~occupied * (1 + 2 * np.abs(matrix).sum(axis=-1).max())
-    levels, rotation = np.linalg.eigh(matrix + lift[:, :, None] * np.eye(occupied.shape[1]))
-    return levels - lift, orbitals @ rotation
-
-
-def rotate(orbitals: Array, lower: Array) -> Array:
-    """The Cayley retraction of the generator X - X^H."""
-    half = np.eye(lower.shape[-1]) - (lower - adjoint(lower)) / 2
-    return 2 * orbitals @ np.linalg.inv(half) - orbitals
+    def near(self) -> bool:
+        return self.length == 1 and self.convex and self.angle < NEAR
 
 
 def minimise(problem: Problem, start: Determinant, alpha: float, progress: Progress) -> Determinant:
-    """The local minimum that `start` leads to."""
-    orbitals, occupied = start.orbitals, start.occupied
+    """The local minimum that `start` leads to, beginning with the penalty `alpha`."""
+    occupied, multiplier = start.occupied, start.potential
     pairs = Pairs(problem, ~occupied[:, :, None] & occupied[:, None, :])
-    anchor = multiplier = start.potential
-    residual = problem.residual(start.density)
-    damping = P['damp0'] * min(1, 10/alpha)
-    bounded=False; last=np.inf
-    for step in range(MAX_STEPS):
-        error = np.linalg.norm(residual)
-        progress(f"fit step {step}, mismatch {error:.1e}")
+    lagrangian = Lagrangian(problem, multiplier, alpha)
+    point = lagrangian.at(start.orbitals, occupied)
+    damping, last_angle = 0.3 / max(alpha, 10), np.inf
+    for number in range(MAX_STEPS):
         hamiltonian = problem.hamiltonian(multiplier)
-        levels, orbitals = canonical(hamiltonian, orbitals, occupied)
-        jacobian = Jacobian(pairs, orbitals)
+        levels, orbitals = canonical(hamiltonian, point.orbitals, occupied)
         gradient = pairs.vector(adjoint(orbitals) @ hamiltonian @ orbitals)
-        size = 1 + np.linalg.norm(multiplier)
-        gnorm=np.linalg.norm(gradient)
-        if error < 1e-12 and gnorm < 1e-11*size: break
-        system = NewtonSystem(jacobian, pairs.differences(levels), damping, alpha)
-        lag = residual - (multiplier - anchor) / alpha
-        x, y = system.solve(gradient, lag)
-        change = jacobian.times(x)
-        slope = gradient @ x + alpha * lag @ change
-        angle = np.sqrt((np.abs(pairs.lower(x)) ** 2).sum(axis=1).max())
-        def merit(density, r):
-            return problem.objective(density) + anchor @ r + alpha / 2 * r @ r
-        here = merit(fill(orbitals, occupied), residual)
-        rounding = 2e-15 * (size+problem.blocks.n)
-        length = first = min(1.0, MAX_ANGLE / max(angle,1e-300))
-        for _ in range(12):
-            trial_x, trial_y = length * x, length * y
-            best=None
-            for c in range(P['soc']+1):
-                trial = rotate(orbitals, pairs.lower(trial_x))
-                density = fill(trial, occupied)
-                r = problem.residual(density)
-                value = merit(density, r) - here
-                if best is not None and value > best[0]: break
-                best = value, trial, r, trial_y
-                if value < 0.4 * length * slope + rounding or c==P['soc']: break
-                dx, dy = system.solve(0*x, r - residual - length*change - (trial_y-length*y)/alpha)
-                trial_x, trial_y = trial_x + dx, trial_y + dy
-            if best[0] < 0.05 * length * slope + rounding: break
-            length /= 2.5
-        else:
-            if TRACE: print('fail')
-        value, orbitals, residual, dy = best
-        multiplier = multiplier + length*y
-        if TRACE: print(f"{step} a {alpha:.0e} damp {damping:.0e} r {error:.2e} g {gnorm:.0e} ang {angle:.1e} len {length:.2f} soc {c} cvx {system.convex} soft {len(system.soft)} ratio {value/(length*slope):.2f} |u| {size:.1f} f {problem.objective(fill(orbitals,occupied)):.8f}")
-        if length == 1 and value < 0.25*slope+rounding: damping /= P['dn'] if angle>P['near'] or not system.convex else 10
-        elif length < 1: damping = max(damping, 1e-7) * min(2 / length,10)
-        if length == 1 and angle < P['near'] and system.convex:
-            error = np.linalg.norm(residual)
-            if bounded:
-                if abs(np.log(alpha*error/BOUND))<1e-6 or alpha==ALPHA_MAX:
-                    if angle<1e-9 or last<angle<1e-6: break
-                    last=angle
-                elif angle<1e-3: alpha=min(BOUND/error,ALPHA_MAX); multiplier=alpha*residual
-            elif np.linalg.norm(multiplier) * P['grow'] > BOUND:
-                bounded=True; anchor=0*anchor; alpha=min(BOUND/error,ALPHA_MAX)
-            else:
-                anchor = multiplier
-                alpha = min(alpha * P['grow'], ALPHA_MAX)
-    return Determinant(orbitals, occupied, multiplier)
+        error = float(np.linalg.norm(point.residual))
+        if error < 1e-12 and np.linalg.norm(gradient) < 1e-12 * (1 + np.linalg.norm(multiplier)):
+            break
+        progress(f"fit step {number}, mismatch {error:.1e}")
+        system = NewtonSystem(
+            Jacobian(pairs, orbitals), pairs.differences(levels), damping, lagrangian.alpha
+        )
+        step = _newton_step(lagrangian, system, point, occupied, multiplier, gradient)
+        point, multiplier, damping = step.point, step.multiplier, _adapted(damping, step)
+        if step.near:
+            before, lagrangian = (
+                lagrangian,
+                lagrangian.updated(multiplier, float(np.linalg.norm(point.residual))),
+            )
+            settled = before.bounded and abs(lagrangian.alpha / before.alpha - 1) < 1e-3
+            if settled and (step.angle < 1e-9 or last_angle < 2 * step.angle < 1e-6):
+                break
+        last_angle = step.angle
+    else:
+        return Determinant(point.orbitals, occupied, multiplier, converged=False)
+    return Determinant(point.orbitals, occupied, multiplier)
+
+
+def _adapted(damping: float, step: Step) -> float:
+    if step.length < 1:
+        return max(damping, 1e-7) * min(2 / max(step.length, 1e-3), 10)
+    return damping / (10 if step.near else 4) if step.as_predicted else damping
+
+
+def _newton_step(
+    lagrangian: Lagrangian,
+    system: NewtonSystem,
+    point: Point,
+    occupied: Array,
+    multiplier: Array,
+    gradient: Array,
+) -> Step:
+    """Backtrack along the Newton step until L falls.
+
+    The set of matching projectors is curved, and a large alpha punishes a straight step off it.
+    Second-order corrections, which reuse the factorisation, bend the step back.
+    """
+    jacobian, alpha = system.jacobian, lagrangian.alpha
+    lag = point.residual - (multiplier - lagrangian.u) / alpha
+    x, y = system.solve(gradient, lag)
+    change = jacobian.times(x)
+    slope = gradient @ x + alpha * lag @ change
+    angle = float(np.linalg.norm(jacobian.pairs.lower(x), axis=1).max())
+    rounding = 4e-15 * (np.linalg.norm(multiplier) + lagrangian.problem.blocks.n) + 1e-29 * alpha
+    here = lagrangian.value(point) + rounding
+
+    length = MAX_ANGLE / max(angle, MAX_ANGLE)
+    for _ in range(12):
+        move, expected = length * x, point.residual + length * change
+        best, gain = point, -np.inf
+        for correction in range(CORRECTIONS + 1):
+            trial = lagrangian.at(rotate(jacobian.orbitals, jacobian.pairs.lower(move)), occupied)
+            if here - lagrangian.value(trial) < gain:
+                break
+            best, gain = trial, here - lagrangian.value(trial)
+            if gain > -0.4 * length * slope or correction == CORRECTIONS:
+                break
+            bend, pull = system.solve(0 * x, trial.residual - expected)
+            move, expected = move + bend, expected + pull / alpha
+        if gain > -0.05 * length * slope:
+            return Step(
+                best, multiplier + length * y, angle, length, system.convex, gain > -0.25 * slope
+            )
+        length /= 2.5
+    return Step(point, multiplier, angle, 0.0, system.convex, as_predicted=False)

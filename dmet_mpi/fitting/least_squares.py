@@ -58,6 +58,8 @@ def fit_least_squares(problem: Problem, previous: Branch | None, progress: Progr
         gtol=1e-15,
         max_nfev=MAX_EVALUATIONS,
     )
-    change = found.x - problem.blocks.identity * (found.x @ problem.blocks.identity / problem.blocks.n)
+    change = found.x - problem.blocks.identity * (
+        found.x @ problem.blocks.identity / problem.blocks.n
+    )
     potential = scaling.unscaled(start + change)
     return Outcome(Branch(aufbau.density(start + found.x), potential, potential), found.nfev)

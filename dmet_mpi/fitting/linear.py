@@ -1,5 +1,7 @@
 """Positive definite linear systems, with little overhead for the many small ones of a fit."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -27,3 +29,14 @@ class Cholesky:
     def half_solve(self, right: Array) -> Array:
         """L^-1 right."""
         return lapack.dtrtrs(self.factor, right, lower=True)[0]
+
+
+def conjugate_gradients(
+    times: Callable[[Array], Array], right: Array, accuracy: float, max_steps: int
+) -> Array | None:
+    """The solution to the relative `accuracy`, or None if `max_steps` do not reach it."""
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    operator = LinearOperator((len(right),) * 2, matvec=times, dtype=float)
+    solution, failed = cg(operator, right, rtol=accuracy, maxiter=max_steps)
+    return None if failed else solution

@@ -10,13 +10,18 @@ from dmet_mpi.fitting.gradient import Hyperparameters, fit_gradient
 from dmet_mpi.fitting.problem import Problem, fill
 from dmet_mpi.fitting.result import Assessment, Branch, Outcome, assess
 
-# For each method: its default tolerance, and what a mismatch means where no obstacle is known.
+# For each method, what a mismatch means where no obstacle is known.
 METHODS = {
-    "alm": (1e-8, "no projector with these blocks was found, and this is the closest"),
-    "cvx": (1e-8, "no Aufbau projector has these blocks"),
-    "alm-gradient": (1e-6, 'it ran out of steps; raise max_outer, or use the method "alm"'),
-    "ls": (1e-6, 'no Aufbau projector with these blocks was found; the method "alm" needs none'),
+    "alm": "no projector with these blocks was found, and this is the closest",
+    "cvx": "no Aufbau projector has these blocks",
+    "alm-gradient": 'it ran out of steps; raise max_outer, or use the method "alm"',
+    "ls": 'no Aufbau projector with these blocks was found; the method "alm" needs none',
 }
+
+
+def default_tolerance(method: str) -> float:
+    """The largest mismatch that counts as a match: the paper's for its own fits."""
+    return 1e-6 if method in ("alm-gradient", "ls") else 1e-8
 
 
 @dataclass(frozen=True)
@@ -24,18 +29,18 @@ class FitOptions:
     method: str = "alm"
     tolerance: float | None = None
     hyperparameters: Hyperparameters = field(default_factory=Hyperparameters)
+    paper_branch: bool = True
 
 
 def fit(
     problem: Problem, options: FitOptions, previous: Branch | None, progress: Progress
 ) -> tuple[Outcome, Assessment]:
     """Fit one spin, following the branch `previous` if there is one."""
-    default, failure = METHODS[options.method]
-    tolerance = options.tolerance or default
+    tolerance = options.tolerance or default_tolerance(options.method)
     if problem.n_occupied in (0, problem.blocks.n * problem.n_cells):
         outcome = _only_projector(problem)
     elif options.method == "alm":
-        outcome = fit_alm(problem, tolerance, previous, progress)
+        outcome = fit_alm(problem, tolerance, previous, options.paper_branch, progress)
     elif options.method == "cvx":
         outcome = fit_convex(problem, tolerance, previous, progress)
     elif options.method == "alm-gradient":
@@ -44,7 +49,7 @@ def fit(
         from dmet_mpi.fitting.least_squares import fit_least_squares
 
         outcome = fit_least_squares(problem, previous, progress)
-    return outcome, assess(problem, outcome, tolerance, failure)
+    return outcome, assess(problem, outcome, tolerance, METHODS[options.method])
 
 
 def _only_projector(problem: Problem) -> Outcome:

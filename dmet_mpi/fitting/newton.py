@@ -30,9 +30,8 @@ class NewtonSystem:
         stiff = diagonal > max(SOFT, damping / 2)
         self.soft = np.flatnonzero(~stiff)
         self.inverse = stiff / np.where(stiff, diagonal, 1.0)
-        identity = jacobian.blocks.identity  # no rotation changes the trace
-        gauge = np.outer(identity, identity / jacobian.blocks.n)
-        self.schur = Cholesky(jacobian.gram(self.inverse) + gauge, 1 / alpha)
+        gauge = jacobian.blocks.gauge
+        self.schur = Cholesky(jacobian.gram(self.inverse) + gauge @ gauge.T, 1 / alpha)
         self.convex = True
         if len(self.soft):
             self.soft_columns = jacobian.columns(self.soft)

@@ -1,7 +1,6 @@
 """Properties of the blocks that rule out a match, and the nearest blocks that an ensemble has."""
 
 import numpy as np
-from scipy.optimize import brentq
 
 from dmet_mpi.common import Array
 from dmet_mpi.fitting.problem import Problem
@@ -38,7 +37,11 @@ def _mirror_obstacle(spectra: list[Array], tolerance: float) -> str | None:
     """A projector's two diagonal blocks have the fractional eigenvalues p and 1 - p."""
     fractional = [s[(s > tolerance) & (s < 1 - tolerance)] for s in spectra]
     if len(spectra) == 1:
-        return "the block of the only fragment is not itself a projector" if len(fractional[0]) else None
+        return (
+            "the block of the only fragment is not itself a projector"
+            if len(fractional[0])
+            else None
+        )
     first, second = fractional[0], 1 - fractional[1][::-1]
     if len(first) == len(second) and np.allclose(first, second, rtol=0, atol=tolerance):
         return None
@@ -51,10 +54,15 @@ def ensemble_target(problem: Problem, margin: float) -> Array:
     values = np.concatenate([values for values, _ in spectra])
     if margin <= values.min() and values.max() <= 1 - margin:
         return problem.target
+    from scipy.optimize import brentq  # slow to import, and rarely needed
+
     reach = np.abs(values).max() + 1
     electrons = problem.n_occupied / problem.n_cells
     shift = brentq(
-        lambda x: np.clip(values + x, margin, 1 - margin).sum() - electrons, -reach, reach, xtol=1e-16
+        lambda x: np.clip(values + x, margin, 1 - margin).sum() - electrons,
+        -reach,
+        reach,
+        xtol=1e-16,
     )
     return problem.blocks.join(
         [(vectors * np.clip(v + shift, margin, 1 - margin)) @ vectors.T for v, vectors in spectra]

@@ -28,6 +28,8 @@ class Blocks:
         self.rows, self.columns = np.concatenate(upper, axis=1)
         self.identity = (self.rows == self.columns).astype(float)
         self.scale = np.where(self.identity, 1.0, np.sqrt(2))
+        # (m, 1): a constant shift of u, which changes nothing. Hessians are singular along it.
+        self.gauge = self.identity[:, None] / np.sqrt(self.n)
 
     def pack(self, matrix: Array) -> Array:
         return matrix[self.rows, self.columns] * self.scale
@@ -70,7 +72,11 @@ class Problem:
 
     def blocks_of(self, matrices: Array) -> Array:
         """The packed fragment blocks of a stack (nk, n, n)."""
-        return self.shares @ matrices[:, self.blocks.rows, self.blocks.columns].real * self.blocks.scale
+        return (
+            self.shares
+            @ matrices[:, self.blocks.rows, self.blocks.columns].real
+            * self.blocks.scale
+        )
 
     def residual(self, density: Array) -> Array:
         return self.blocks_of(density) - self.target

@@ -53,7 +53,9 @@ def assess(problem: Problem, outcome: Outcome, tolerance: float, failure: str) -
     density = outcome.branch.density
     hamiltonian = problem.hamiltonian(outcome.branch.potential)
     # Among degenerate levels, prefer the orbitals that are wholly occupied or wholly empty.
-    width = np.abs(hamiltonian - np.trace(hamiltonian[0]) / problem.blocks.n * np.eye(problem.blocks.n)).max()
+    width = np.abs(
+        hamiltonian - np.trace(hamiltonian[0]) / problem.blocks.n * np.eye(problem.blocks.n)
+    ).max()
     nudge = 1e-7 * width or 1.0
     levels, orbitals = np.linalg.eigh(hamiltonian - nudge * density)
     occupations = problem.ladder(np.linalg.norm(density @ orbitals, axis=1), levels)

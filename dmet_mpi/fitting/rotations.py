@@ -64,7 +64,9 @@ class Jacobian:
         return self.pairs.problem.blocks_of(half + adjoint(half))
 
     def transposed_times(self, packed: Array) -> Array:
-        return self.pairs.vector(adjoint(self.orbitals) @ self.blocks.unpack(packed) @ self.orbitals)
+        return self.pairs.vector(
+            adjoint(self.orbitals) @ self.blocks.unpack(packed) @ self.orbitals
+        )
 
     def columns(self, which: Array, factors: Array | float = 1.0) -> Array:
         """(len(which), m): the columns of J for these coordinates, each times its factor."""
@@ -87,6 +89,13 @@ class Jacobian:
             part = self.columns(which, np.sqrt(weights[which]))
             total = blas.dsyrk(1.0, part.T, beta=1.0, c=total, lower=True, overwrite_c=True)
         return total
+
+    def gram_cost(self) -> int:
+        """About how many products with J and J^T take as long as one `gram`."""
+        size = len(self.blocks.rows)
+        return int(
+            len(self.pairs) * size * (size + 200) / (10 * self.orbitals.size * self.blocks.n + 3e6)
+        )
 
 
 def _chunks(indices: Array, size: int) -> Iterator[Array]:

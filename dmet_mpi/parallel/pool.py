@@ -56,7 +56,9 @@ class ImpurityPool:
                 self.adopt(index, solved, owners[index])
         self.owners = owners
         active = set(owners.values())
-        self._threads = {rank: core_share(self.places, rank, active) if threaded else 1 for rank in active}
+        self._threads = {
+            rank: core_share(self.places, rank, active) if threaded else 1 for rank in active
+        }
 
     def adopt(self, index: int, solved: Any, rank: int) -> None:
         """Hand an impurity's earlier solutions to `rank`."""
@@ -85,7 +87,14 @@ class ImpurityPool:
         for index, seconds in sorted(self._measured.items()):
             rank = self.owners[index]
             by_rank[rank] += seconds
-            impurities.append({"fragment": index, "rank": rank, "threads": self._threads[rank], "seconds": seconds})
+            impurities.append(
+                {
+                    "fragment": index,
+                    "rank": rank,
+                    "threads": self._threads[rank],
+                    "seconds": seconds,
+                }
+            )
         return Workload(by_rank, impurities)
 
     def _call(self, method: str, index: int, rank: int, *arguments: Any) -> Any:

@@ -60,7 +60,9 @@ class Team:
             raise error
         return result
 
-    def order(self, name: str, arguments: Mapping[int, tuple[Any, ...]], interruptible: bool = True) -> dict[int, Any]:
+    def order(
+        self, name: str, arguments: Mapping[int, tuple[Any, ...]], interruptible: bool = True
+    ) -> dict[int, Any]:
         """Call a method of the service on some ranks, each with its own arguments."""
         for rank in arguments.keys() - {0}:
             self._send(("call", name, arguments[rank]), rank)
@@ -95,7 +97,9 @@ class Team:
                 self._send(("broadcast", name, ()), rank)
             self.comm.bcast(arguments)
 
-    def _take_part(self, name: str, arguments: tuple[Any, ...] | None, interruptible: bool) -> dict[int, Any]:
+    def _take_part(
+        self, name: str, arguments: tuple[Any, ...] | None, interruptible: bool
+    ) -> dict[int, Any]:
         replies = self._replies = {}
         try:
             if arguments is not None:

@@ -21,7 +21,11 @@ class Log:
         self._last = time.monotonic()
         if self.verbose:
             with suppress(OSError):  # a closed pipe is no reason to lose the run
-                sys.stdout.write(text.encode(sys.stdout.encoding or "utf-8", "replace").decode(sys.stdout.encoding or "utf-8"))
+                sys.stdout.write(
+                    text.encode(sys.stdout.encoding or "utf-8", "replace").decode(
+                        sys.stdout.encoding or "utf-8"
+                    )
+                )
                 sys.stdout.flush()
         self.to_file(text)
 

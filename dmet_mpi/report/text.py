@@ -27,7 +27,9 @@ def plan_lines(plan: Plan) -> list[str]:
         alike[impurity].append(index)
     lines = [
         entry("System", system.describe()),
-        entry("", f"{count(system.norb, 'orbital')}, {system.nelec[0]} + {system.nelec[1]} electrons"),
+        entry(
+            "", f"{count(system.norb, 'orbital')}, {system.nelec[0]} + {system.nelec[1]} electrons"
+        ),
         entry("Fragments", str(len(plan.impurities))),
     ]
     for impurity, indices in alike.items():
@@ -37,7 +39,14 @@ def plan_lines(plan: Plan) -> list[str]:
         )
         lines.append(entry("", text))
     fit = settings.fit.method
-    lines.append(entry("Fit", "none (one-shot)" if fit == "none" else f"{fit}, acceleration {settings.dmet.acceleration}"))
+    lines.append(
+        entry(
+            "Fit",
+            "none (one-shot)"
+            if fit == "none"
+            else f"{fit}, acceleration {settings.dmet.acceleration}",
+        )
+    )
     lines.append(entry("Estimated memory", f"{plan.memory / GB + 0.15:.2f} GB a rank"))
     return lines
 
@@ -46,17 +55,29 @@ def check_lines(plan: Plan) -> list[str]:
     system, lines = plan.system, []
     for index, fragment in enumerate(plan.calculation.fragments[:100]):
         sites = np.unique(system.orbital_sites[fragment]).tolist()
-        names = "" if system.coordinates is None else f" on {' '.join(system.site_names[s] for s in sites)}"
+        names = (
+            ""
+            if system.coordinates is None
+            else f" on {' '.join(system.site_names[s] for s in sites)}"
+        )
         lines.append(entry(f"Fragment {index}", f"orbitals {_indices(fragment.tolist())}{names}"))
     symmetric = plan.calculation.settings.fragments.symmetry and not system.lattice_shape
-    lines.append(entry("Useful ranks", f"{plan.n_distinct}{', or fewer if it is symmetric' if symmetric else ''}"))
+    lines.append(
+        entry(
+            "Useful ranks",
+            f"{plan.n_distinct}{', or fewer if it is symmetric' if symmetric else ''}",
+        )
+    )
     return [*plan_lines(plan), *lines, *warning_lines(plan.calculation.warnings)]
 
 
 def mean_field_line(mean_field: MeanField, sites: int | None) -> str:
     method = "RHF" if len(mean_field.density) == 1 else "UHF"
     per_site = f" ({mean_field.energy / sites:.8f} a site)" if sites else ""
-    return entry("Mean field", f"{method} energy {mean_field.energy:.8f}{per_site}, {count(mean_field.iterations, 'step')}")
+    return entry(
+        "Mean field",
+        f"{method} energy {mean_field.energy:.8f}{per_site}, {count(mean_field.iterations, 'step')}",
+    )
 
 
 def impurities_line(n_impurities: int, n_fragments: int, ranks: int) -> str:
@@ -86,11 +107,17 @@ def iteration_line(record: Mapping[str, Any]) -> str:
 
 def summary_lines(record: Mapping[str, Any]) -> list[str]:
     one_shot = record["verdict"] == "none"
-    status = "One-shot done" if one_shot else f"{'Converged' if record['converged'] else 'NOT converged'} after {count(record['n_iterations'], 'iteration')}"
+    status = (
+        "One-shot done"
+        if one_shot
+        else f"{'Converged' if record['converged'] else 'NOT converged'} after {count(record['n_iterations'], 'iteration')}"
+    )
     lines = ["", status, entry("Energy", f"{record['energy']:.8f}")]
     if record["energy_per_site"] is not None:
         lines.append(entry("Energy per site", f"{record['energy_per_site']:.8f}"))
-    lines.append(entry("Correlation energy", f"{record['energy'] - record['mean_field_energy']:.8f}"))
+    lines.append(
+        entry("Correlation energy", f"{record['energy'] - record['mean_field_energy']:.8f}")
+    )
     fits = record["iterations"][-1]["fits"]
     if not one_shot:
         labels = ("Fit, alpha", "Fit, beta") if len(fits) == 2 else ("Fit",)
@@ -130,15 +157,34 @@ def _verdict(fit: Mapping[str, Any]) -> str:
 
 
 def _observable_lines(observed: Mapping[str, Any]) -> list[str]:
-    lines = [entry("Double occupancy", f"{np.mean(observed['double_occupancy']):.6f} (mean over orbitals)")]
+    lines = [
+        entry(
+            "Double occupancy", f"{np.mean(observed['double_occupancy']):.6f} (mean over orbitals)"
+        )
+    ]
     if observed["staggered_magnetization"] is not None:
         lines.append(entry("Staggered moment", f"{observed['staggered_magnetization']:.6f}"))
     if observed["dipole"] is not None:
         vector = np.round(observed["dipole"], 4) + 0.0
-        lines.append(entry("Dipole / debye", f"{np.linalg.norm(vector):.4f} ({', '.join(f'{x:.4f}' for x in vector)})"))
-    lines += _table(("site", "population", "spin moment"), observed["sites"], observed["populations"], observed["spin_moments"])
+        lines.append(
+            entry(
+                "Dipole / debye",
+                f"{np.linalg.norm(vector):.4f} ({', '.join(f'{x:.4f}' for x in vector)})",
+            )
+        )
+    lines += _table(
+        ("site", "population", "spin moment"),
+        observed["sites"],
+        observed["populations"],
+        observed["spin_moments"],
+    )
     energies = observed["fragment_energies"]
-    return lines + _table(("fragment", "energy", "impurity S^2"), range(len(energies)), energies, observed["impurity_spin_squares"])
+    return lines + _table(
+        ("fragment", "energy", "impurity S^2"),
+        range(len(energies)),
+        energies,
+        observed["impurity_spin_squares"],
+    )
 
 
 def _table(heads: Sequence[str], names: Sequence[Any], *columns: Sequence[float]) -> list[str]:

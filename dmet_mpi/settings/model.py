@@ -110,6 +110,7 @@ class SolverSettings(Table):
 class FitSettings(Table):
     method: Annotated[FitName, Choice()] = "alm"
     tolerance: Positive | None = None
+    branch: Annotated[Literal["paper", "lowest"], Choice()] = "paper"
     step: Positive = 1e-3
     step_min: Positive = 1e-3
     step_factor: Shrink = 2 / 3

@@ -13,13 +13,13 @@ from dmet_mpi.settings.calculation import Calculation, Input
 from dmet_mpi.settings.electrons import split_electrons
 from dmet_mpi.settings.files import Files
 from dmet_mpi.settings.findings import Findings, quoted
-from dmet_mpi.settings.model import Table
+from dmet_mpi.settings.model import PyscfSettings, Table
 from dmet_mpi.settings.outline import Outline
 from dmet_mpi.settings.resolve import check_tables, outline_system, resolve
 from dmet_mpi.settings.scan import load_scan
 from dmet_mpi.settings.source import Tables, apply_override, plain, read_file
 from dmet_mpi.settings.spelling import match
-from dmet_mpi.settings.validation import name_tables, system_model
+from dmet_mpi.settings.validation import check_table, name_tables, system_model
 
 
 def load_input(
@@ -75,6 +75,14 @@ def external_calculation(
     findings.raise_faults()
     assert calculation is not None
     return calculation
+
+
+def external_settings(table: Mapping[str, Any]) -> PyscfSettings:
+    """Check the [system] table of `from_pyscf`, which is needed before its system can exist."""
+    findings = Findings()
+    checked = check_table("system", PyscfSettings, plain(table), findings)
+    findings.raise_faults()
+    return checked.table
 
 
 def _system(tables: Tables, kinds: tuple[str, ...], findings: Findings) -> type[Table] | None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dmet_mpi.fitting.methods import default_tolerance
 from dmet_mpi.settings.calculation import Calculation
 from dmet_mpi.settings.fcidump import read_fcidump
 from dmet_mpi.settings.files import Files
@@ -98,8 +99,7 @@ def _fill_fit(fit: Checked[FitSettings], findings: Findings) -> Tables:
                 f"fit.{low}: {getattr(table, low):g} is above fit.{high} = "
                 f"{getattr(table, high):g}; lower the one or raise the other"
             )
-    default = 1e-6 if table.method in ("alm-gradient", "ls") else 1e-8
-    return {"tolerance": table.tolerance or default}
+    return {"tolerance": table.tolerance or default_tolerance(table.method)}
 
 
 def _check_solver(table: SolverSettings, n_fragments: int | None, findings: Findings) -> None:

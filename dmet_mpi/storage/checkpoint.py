@@ -63,21 +63,30 @@ class Checkpoints:
                         (self.folder / CHECKPOINT).replace(self.folder / DAMAGED)
                 return reader, [f"{problem}; the one before it is used" for problem in problems]
         if problems:
-            raise StorageError(f"{'; '.join(problems)}. No whole checkpoint is left: start anew with --overwrite.")
+            raise StorageError(
+                f"{'; '.join(problems)}. No whole checkpoint is left: start anew with --overwrite."
+            )
         return None, []
 
-    def _parts(self, arrays: dict[str, Array], by_rank: list[Catalogue]) -> Iterator[dict[str, Array]]:
+    def _parts(
+        self, arrays: dict[str, Array], by_rank: list[Catalogue]
+    ) -> Iterator[dict[str, Array]]:
         yield arrays
         for rank in (rank for rank, part in enumerate(by_rank) if part):
             yield self.team.order("checkpoint_arrays", {rank: ()}, interruptible=False)[rank]
 
     def _write_together(self, path: Path, catalogue: Catalogue, arrays: dict[str, Array]) -> None:
         # MPI-IO may hang on a full disk, or say nothing of it: so look first, and read back after.
-        sizes = (np.prod(shape, dtype=int) * np.dtype(dtype).itemsize for shape, dtype, _ in catalogue.values())
+        sizes = (
+            np.prod(shape, dtype=int) * np.dtype(dtype).itemsize
+            for shape, dtype, _ in catalogue.values()
+        )
         require_room(self.folder, int(sum(sizes)) + METADATA_BYTES * (len(catalogue) + 16))
         orders = {rank: (path, catalogue, {} if rank else arrays) for rank in range(self.team.size)}
         self.team.order("write_checkpoint", orders, interruptible=False)
         try:
             Reader(path)
         except Damaged as error:
-            raise OSError("it does not read back as written; is the disk or the quota full?") from error
+            raise OSError(
+                "it does not read back as written; is the disk or the quota full?"
+            ) from error

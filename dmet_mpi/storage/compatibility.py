@@ -9,13 +9,21 @@ from dmet_mpi.errors import InputError
 FREE = {
     "mean_field": {"max_iterations", "allow_unconverged"},
     "solver": {"tolerance", "electron_tolerance", "max_iterations", "warm_start", "max_memory_gb"},
-    "dmet": {"max_iterations", "energy_tolerance", "density_tolerance", "acceleration", "checkpoint_interval"},
+    "dmet": {
+        "max_iterations",
+        "energy_tolerance",
+        "density_tolerance",
+        "acceleration",
+        "checkpoint_interval",
+    },
 }
 # These say where the system comes from. What counts is the content, which the fingerprint covers.
 SOURCES = ("atoms", "geometry", "file", "unit")
 
 
-def require_same_problem(saved: Mapping[str, Any], now: Mapping[str, Any], mean_field_converged: bool) -> None:
+def require_same_problem(
+    saved: Mapping[str, Any], now: Mapping[str, Any], mean_field_converged: bool
+) -> None:
     """Compare two checkpoint identities (input, fingerprint, fragments); raise naming the keys."""
     old, new = saved["input"], now["input"]
     same_system = saved["fingerprint"] == now["fingerprint"]
@@ -27,8 +35,10 @@ def require_same_problem(saved: Mapping[str, Any], now: Mapping[str, Any], mean_
         if table == "fragments" and key != "symmetry":
             return not same_fragments
         if table == "fit":
-            return key == "method"
-        return key not in FREE.get(table, ()) or (table == "mean_field" and not mean_field_converged)
+            return key in ("method", "branch")
+        return key not in FREE.get(table, ()) or (
+            table == "mean_field" and not mean_field_converged
+        )
 
     faults = [
         f"{table}.{key} is {_brief(new[table][key])}, but {_brief(value)} in the checkpoint"
@@ -38,9 +48,16 @@ def require_same_problem(saved: Mapping[str, Any], now: Mapping[str, Any], mean_
     ]
     if not faults and not (same_system and same_fragments):
         source = next((key for key in SOURCES[:3] if new["system"].get(key)), "kind")
-        faults = [f"system.{source}: the Hamiltonian is not the checkpoint's; has its content changed?"]
+        faults = [
+            f"system.{source}: the Hamiltonian is not the checkpoint's; has its content changed?"
+        ]
     if faults:
-        raise InputError([*faults, "--restart continues the same calculation; use --overwrite or another --output"])
+        raise InputError(
+            [
+                *faults,
+                "--restart continues the same calculation; use --overwrite or another --output",
+            ]
+        )
 
 
 def _brief(value: Any) -> str:

@@ -66,7 +66,9 @@ def write_together(path: Path, comm: Any, catalogue: Catalogue, own: Mapping[str
         raise StorageError(f"cannot write {path}: {error}") from error
     try:
         file.attrs["format_version"] = FORMAT_VERSION
-        datasets = {n: file.create_dataset(n, shape, dtype) for n, (shape, dtype, _) in catalogue.items()}
+        datasets = {
+            n: file.create_dataset(n, shape, dtype) for n, (shape, dtype, _) in catalogue.items()
+        }
         for name, array in own.items():
             if array.size:
                 datasets[name][...] = array

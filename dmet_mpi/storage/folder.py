@@ -40,7 +40,9 @@ def claimed(folder: Path, restart: bool, overwrite: bool, scan: bool) -> Iterato
         lock = open(folder / LOCK, "a")  # noqa: SIM115
         temporary(folder).touch()
     except OSError as error:
-        raise LaunchError(f"cannot write to the output folder {folder}: {error.strerror}") from error
+        raise LaunchError(
+            f"cannot write to the output folder {folder}: {error.strerror}"
+        ) from error
     with lock:
         warnings = _lock(lock.fileno(), folder)
         with writing(folder):

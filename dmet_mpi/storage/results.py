@@ -48,6 +48,8 @@ def write_table(folder: Path, key: str, points: Sequence[Mapping[str, Any]]) -> 
         table = csv.writer(file)
         table.writerow([key, *COLUMNS])
         for point in points:
-            holes = " / ".join(" ".join(map(str, spin)) for spin in point.get("holes") or [] if any(point["holes"]))
+            holes = " / ".join(
+                " ".join(map(str, spin)) for spin in point.get("holes") or [] if any(point["holes"])
+            )
             row = {**point, "holes": holes}
             table.writerow([point["value"], *(row.get(column) for column in COLUMNS)])

@@ -87,8 +87,10 @@ def read_impurity(reader: Reader, index: int) -> list[Solved]:
     for _, tree in sorted(_nest(reader.arrays(f"impurities/{index}/")).items(), reverse=True):
         iteration, n_alpha, n_beta, tolerance, *mu = tree["request"].tolist()
         wave_function = _flatten(tree.get("wave_function", {}), "")
-        solution = Solution(tree["energy"], tree["rdm1"], wave_function)
-        solutions.append(Solved(int(iteration), np.array(mu), tolerance, (int(n_alpha), int(n_beta)), solution))
+        solution = Solution(tree["energy"], tree["rdm1"], wave_function, tree["uncertainty"])
+        solutions.append(
+            Solved(int(iteration), np.array(mu), tolerance, (int(n_alpha), int(n_beta)), solution)
+        )
     return solutions
 
 

@@ -1,0 +1,56 @@
+"""Where stage 2 begins. The starts are fixed, so the fit is deterministic.
+
+Each is turned slightly in a fixed, generic direction. Otherwise rounding noise would decide which
+way the search leaves a symmetric saddle point, and with it which minimum is found.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.fitting.determinant import Determinant, rotate
+from dmet_mpi.fitting.gradient import fractional_start
+from dmet_mpi.fitting.problem import Problem, adjoint
+from dmet_mpi.fitting.thermal import Ensemble
+
+# How far the levels are shaken before the lowest are filled, and the first penalty.
+STARTS = (
+    (3e-8, 10.0),
+    (1e-2, 1.0),
+    (0.1, 1.0),
+    (0.3, 1.0),
+    (1.0, 1.0),
+    (3.0, 3.0),
+    (10.0, 10.0),
+    (10.0, 100.0),
+)
+TURN = 1e-2
+
+
+def starts(problem: Problem, ensemble: Ensemble) -> Iterator[tuple[Determinant, float]]:
+    """Determinants from the convex stage's ensemble: first its nearest, then ever less alike."""
+    hamiltonian = problem.hamiltonian(ensemble.potential)
+    for seed, (shake, alpha) in enumerate(STARTS):
+        random = np.random.RandomState(seed)  # the one stream that numpy promises never to change
+        noise = _noise(problem, random)
+        orbitals = np.linalg.eigh(hamiltonian + shake * (noise + adjoint(noise)))[1]
+        orbitals = rotate(orbitals, TURN * adjoint(orbitals) @ _noise(problem, random) @ orbitals)
+        # Whole k-points are shifted, so that both spins of a Neel state break a tie alike.
+        shifts = random.uniform(size=(len(hamiltonian), 1)) * (min(shake, 0.1) if seed else 1e-7)
+        yield (
+            Determinant(orbitals, problem.lowest(ensemble.levels + shifts), ensemble.potential),
+            alpha,
+        )
+
+
+def paper_occupation(problem: Problem, own_blocks: Array) -> Array:
+    """The occupied orbitals (nk, n) after the first, short step of the paper's algorithm."""
+    levels = np.linalg.eigvalsh(1e-3 * problem.hamiltonian(own_blocks) - fractional_start(problem))
+    return problem.lowest(levels + 1e-13 * np.arange(len(levels))[:, None])
+
+
+def _noise(problem: Problem, random: np.random.RandomState) -> Array:
+    real, imaginary = random.standard_normal((2, *problem.fock.shape)) / np.sqrt(problem.blocks.n)
+    paired = problem.weights == 2
+    return real + 1j * imaginary * paired[:, None, None] if paired.any() else real

@@ -1,0 +1,121 @@
+"""The thermal state of f + u, and its response to u and to the temperature."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.fermi import fermi_dirac
+from dmet_mpi.fitting.linear import Cholesky, conjugate_gradients
+from dmet_mpi.fitting.problem import Problem, fill
+from dmet_mpi.fitting.rotations import Jacobian, Pairs
+
+GAPPED = 70.0  # a gap of this many T leaves nothing to smooth
+FEWEST_PRODUCTS = 25  # where the matrix costs fewer products than this, iterating cannot pay
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """The thermal state of f + u."""
+
+    potential: Array
+    temperature: float
+    levels: Array  # (nk, n)
+    orbitals: Array  # (nk, n, n)
+    occupations: Array  # (nk, n)
+    value: float  # the smoothed dual
+    residual: Array  # its gradient
+    gap: float
+
+
+def thermal_state(problem: Problem, potential: Array, temperature: float) -> Ensemble:
+    levels, orbitals = np.linalg.eigh(problem.hamiltonian(potential))
+    return occupy(problem, potential, temperature, levels, orbitals)
+
+
+def occupy(
+    problem: Problem, potential: Array, temperature: float, levels: Array, orbitals: Array
+) -> Ensemble:
+    gap = problem.gap(levels)
+    if gap > GAPPED * temperature:
+        occupations, entropy = problem.lowest(levels).astype(float), 0.0
+    else:
+        weights = np.broadcast_to(problem.weights[:, None], levels.shape)
+        occupations, entropy = fermi_dirac(levels, weights, problem.n_occupied, temperature)
+    free = (
+        problem.shares @ (occupations * levels).sum(axis=1)
+        - temperature * entropy / problem.n_cells
+    )
+    value = float(free - potential @ problem.target)
+    residual = problem.residual(fill(orbitals, occupations))
+    return Ensemble(potential, temperature, levels, orbitals, occupations, value, residual, gap)
+
+
+class Response:
+    """chi = -d(blocks)/du of a thermal state, at a fixed number of electrons."""
+
+    def __init__(self, pairs: Pairs, state: Ensemble) -> None:
+        self.pairs, self.state = pairs, state
+        self.jacobian = Jacobian(pairs, state.orbitals)
+        spacing = pairs.differences(state.levels)
+        slope = state.occupations * (1 - state.occupations) / state.temperature
+        close = spacing < 1e-4 * state.temperature
+        quotient = -pairs.differences(state.occupations) / np.where(close, 1, spacing)
+        self.weights = np.where(close, slope[pairs.k, pairs.a], quotient)
+        self.weights[self.weights < 1e-14 * self.weights.max()] = 0
+        # The Fermi level follows u so as to keep the trace, which removes one direction.
+        self.slope = slope
+        self.fermi_weight = max(pairs.problem.shares @ slope.sum(axis=1), 1e-300)
+        self.fermi_direction = pairs.problem.blocks_of(fill(state.orbitals, slope))
+
+    def matrix(self) -> Array:
+        """The lower triangle of chi."""
+        fermi = np.outer(self.fermi_direction, self.fermi_direction / self.fermi_weight)
+        return self.jacobian.gram(self.weights) - fermi
+
+    def times(self, packed: Array) -> Array:
+        direct = self.jacobian.times(self.weights * self.jacobian.transposed_times(packed))
+        return direct - self.fermi_direction * (self.fermi_direction @ packed / self.fermi_weight)
+
+    def cooling(self) -> Array:
+        """d(blocks)/dT at fixed u."""
+        state, problem = self.state, self.pairs.problem
+        fermi_level = problem.shares @ (self.slope * state.levels).sum(axis=1) / self.fermi_weight
+        change = self.slope * (state.levels - fermi_level) / state.temperature
+        return problem.blocks_of(fill(state.orbitals, change))
+
+
+class InverseResponse:
+    """(chi + shift)^-1: by conjugate gradients while those are cheaper, and then by the matrix."""
+
+    def __init__(self, response: Response, shift: float, iterate: bool) -> None:
+        self.response, self.shift = response, shift
+        self._factor: Cholesky | None = None
+        self._budget = response.jacobian.gram_cost() if iterate else 0
+
+    @property
+    def iterates(self) -> bool:
+        return self._factor is None
+
+    def times(self, packed: Array, accuracy: float) -> Array:
+        blocks = self.response.jacobian.blocks
+        if self._factor is None and self._budget >= FEWEST_PRODUCTS:
+            solution = conjugate_gradients(
+                lambda v: (
+                    self.response.times(v) + self.shift * v + blocks.gauge @ (blocks.gauge.T @ v)
+                ),
+                packed,
+                accuracy,
+                self._budget,
+            )
+            if solution is not None:
+                return solution
+        if self._factor is None:
+            self._factor = Cholesky(
+                self.response.matrix() + blocks.gauge @ blocks.gauge.T, self.shift
+            )
+        return self._factor.solve(packed)
+
+
+def all_pairs(problem: Problem) -> Pairs:
+    return Pairs(problem, np.broadcast_to(np.tri(problem.blocks.n, dtype=bool), problem.fock.shape))
