@@ -54,6 +54,7 @@ class GaussianSystem(DenseSystem):
         return self._own_integrals()
 
     def _own_integrals(self) -> Integrals:
+        self.overlap.check()  # refuses a dependent basis before any work, in `memory` too
         # A whole power of ten, so that ranks agree on it whatever their last bits.
         precision = PRECISION / 10 ** np.ceil(2 * np.log10(self.overlap.amplification) + 1e-3)
         if self.auxiliary is None:

@@ -14,7 +14,9 @@ from dmet_mpi.systems.scf_problem import ScfProblem, ScfState
 
 HISTORY = 12
 TIE_ROUNDS = 3
-PATIENCE = 10  # DIIS gives up after this many steps that do not halve its error
+# DIIS gives up after this many steps that do not halve its error. Long chains need most of them
+# while the effect of their ends travels inwards.
+PATIENCE = 20
 
 
 @dataclass(frozen=True)
