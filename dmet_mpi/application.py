@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dmet_mpi.errors import DmetError, InputError, Stopped, unexpected
-from dmet_mpi.job import Job, Resources
+from dmet_mpi.job import Job, Resources, require_restartable
 from dmet_mpi.parallel.machine import core_share, memory_share
 from dmet_mpi.parallel.team import Team
 from dmet_mpi.parallel.threads import Threads
@@ -18,7 +18,7 @@ from dmet_mpi.result import Result
 from dmet_mpi.scan import Scan
 from dmet_mpi.service import Service
 from dmet_mpi.settings.calculation import Calculation, Input
-from dmet_mpi.storage.folder import LOG, claimed
+from dmet_mpi.storage.folder import LOG, claimed, point_folder, require_usable, tidy
 from dmet_mpi.systems import System, build_system
 from dmet_mpi.version import __version__
 
@@ -38,7 +38,9 @@ class Request:
 def execute(request: Request, team: Team, threads: Threads) -> Result:
     """Collective. Every rank returns the result or raises the error."""
     try:
-        return team.run(Service(team, threads), lambda: _lead(request, team, threads))
+        return team.run(
+            Service(team, threads, request.solvers), lambda: _lead(request, team, threads)
+        )
     finally:
         threads.restore()
 
@@ -52,8 +54,10 @@ def _lead(request: Request, team: Team, threads: Threads) -> Result:
     resources = Resources(team, threads, team.order_all("place"), log)
     team.report = log.progress
     source = request.read()
+    team.failure_is_final = source.scan_key is None
 
     def plan_of(calculation: Calculation) -> Plan:
+        team.progress("checking the input")
         plan = make_plan(calculation, request.build(calculation), request.solvers)
         plan.require_memory(memory_share(resources.places, plan.n_distinct))
         return plan
@@ -62,12 +66,11 @@ def _lead(request: Request, team: Team, threads: Threads) -> Result:
     if request.check:
         return _check(source, plans, log)
     with ExitStack() as stack:
-        warnings = []
+        places = resources.places
+        warnings = threads.warnings(core_share(places, 0, range(len(places))))
         if request.output:
-            scan = source.scan_key is not None
-            warnings = stack.enter_context(
-                claimed(request.output, request.restart, request.overwrite, scan)
-            )
+            warnings += stack.enter_context(claimed(request.output))
+            _prepare(request.output, request, plans, scan=source.scan_key is not None)
             log.path = request.output / LOG
         log(_title(resources), *text.warning_lines(warnings), "")
         try:
@@ -77,6 +80,16 @@ def _lead(request: Request, team: Team, threads: Threads) -> Result:
         except Exception as error:
             _log_failure(log, error)
             raise
+
+
+def _prepare(folder: Path, request: Request, plans: list[Plan], scan: bool) -> None:
+    """Every refusal comes before the first change to the folder."""
+    if not request.overwrite:
+        require_usable(folder, request.restart, scan)
+    if request.restart:
+        for index, plan in enumerate(plans):
+            require_restartable(plan, point_folder(folder, index) if scan else folder)
+    tidy(folder, discard=request.overwrite)
 
 
 def _check(source: Input, plans: list[Plan], log: Log) -> Result:

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import os
 import re
 import sys
 from collections.abc import Sequence
@@ -13,6 +14,7 @@ from dmet_mpi.errors import DmetError, Stopped, unexpected
 from dmet_mpi.parallel.launch import launched, world
 from dmet_mpi.parallel.signals import StopRequest
 from dmet_mpi.parallel.threads import Threads
+from dmet_mpi.report.log import say
 from dmet_mpi.version import __version__
 
 EXIT_CODES = {"checked": 0, "converged": 0, "failed": 1, "not converged": 3}
@@ -27,22 +29,30 @@ exit codes: 0 converged or one-shot done, 1 failure, 2 bad input or launch,
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    stop, threads = StopRequest(), Threads()
+    """Only the rank that speaks exits with the job's code, which every launcher passes on.
+
+    Another rank's code could make the launcher kill this one before it is heard.
+    """
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     speaks = launched()[1] == 0
     if arguments[:1] == ["plot"]:
         return _plot(_parse(_plot_parser(), arguments[1:], speaks).folder) if speaks else 0
-    options = _parse(_run_parser(), arguments, speaks)
+    stop, threads = StopRequest(), Threads()
     stop.listen()
+    options = _parse(_run_parser(), arguments, speaks)
     threads.start_single()
     if options.max_time is not None:
         stop.limit(options.max_time)
     try:
-        comm = world()
+        with stop.deferred():
+            comm = world()
     except DmetError as error:
-        return _report(error, speaks)
-    stop.listen()
-    return _run(options, comm, stop, threads)
+        # A launcher that states no size leaves the mismatch for the other ranks to notice.
+        return _report(error) if speaks or launched()[0] is None else 0
+    code = _run(options, comm, stop, threads)
+    stop.done()
+    _settle_output()
+    return code
 
 
 def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Threads) -> int:
@@ -58,18 +68,16 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
         check=options.check,
         verbose=True,
     )
-    team = Team(comm, stop)
+    team = Team(comm, stop, may_abort=True)
     try:
-        return EXIT_CODES[execute(request, team, threads).status]
-    except Exception as error:
-        foreseen = isinstance(error, DmetError)
-        code = _report(
-            error if isinstance(error, DmetError) else unexpected(error, f"rank {team.rank}"),
-            team.rank == 0 or not foreseen,
-        )
-        if team.stuck or (team.rank and not foreseen):
+        code = EXIT_CODES[execute(request, team, threads).status]
+    except Exception as raised:
+        error = raised if isinstance(raised, DmetError) else unexpected(raised, f"rank {team.rank}")
+        alone = team.stuck or (team.rank > 0 and error is not raised)  # the others do not know
+        code = _report(error) if team.rank == 0 or alone else 0
+        if alone:
             team.abort(code)
-        return code
+    return 0 if team.rank else code
 
 
 def _plot(folder: Path) -> int:
@@ -78,19 +86,24 @@ def _plot(folder: Path) -> int:
     try:
         print(*draw_folder(folder), sep="\n")
     except DmetError as error:
-        return _report(error, speaks=True)
+        return _report(error)
     return 0
 
 
-def _report(error: DmetError, speaks: bool) -> int:
-    if not speaks:
-        return error.exit_code
+def _report(error: DmetError) -> int:
     if isinstance(error, Stopped):
-        print(f"\nThe run was {error}. Continue with --restart.", flush=True)
+        say(f"\nThe run was {error}. Continue with --restart.\n", sys.stdout)
     else:
-        lines = [f"error: {line}" for line in str(error).splitlines()]
-        print(*lines, sep="\n", file=sys.stderr, flush=True)
+        say("".join(f"error: {line}\n" for line in str(error).splitlines()), sys.stderr)
     return error.exit_code
+
+
+def _settle_output() -> None:
+    """Python ends with code 120 if its last flush meets a closed pipe or a full disk."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _parse(
@@ -103,7 +116,6 @@ def _parse(
         try:
             return parser.parse_args(arguments)
         except SystemExit:
-            # The first rank's exit code is the job's; another here could get it killed unheard.
             sys.exit(0)
 
 
@@ -112,6 +124,7 @@ def _run_parser() -> argparse.ArgumentParser:
         prog="dmet-mpi",
         description="Self-consistent density matrix embedding for lattices and molecules.",
         epilog=EPILOG,
+        allow_abbrev=False,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument

@@ -1,7 +1,8 @@
-"""One calculation as the root runs it: the loop, with the log, the results and checkpoints around."""
+"""One calculation as the root runs it: the loop, with its log, results and checkpoints."""
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -23,7 +24,7 @@ from dmet_mpi.report.log import Log
 from dmet_mpi.result import Result, describe_run
 from dmet_mpi.state import State
 from dmet_mpi.storage import schema
-from dmet_mpi.storage.checkpoint import Checkpoints
+from dmet_mpi.storage.checkpoint import Checkpoints, newest
 from dmet_mpi.storage.compatibility import require_same_problem
 from dmet_mpi.storage.results import write_results
 
@@ -41,6 +42,26 @@ class Resources:
     log: Log
 
 
+def require_restartable(plan: Plan, folder: Path) -> None:
+    """Raise unless `plan` can go on from what `folder` holds. Nothing there is changed."""
+    reader, _ = newest(folder)
+    if reader:
+        converged = schema.read_state(reader).mean_field.converged
+        require_same_problem(reader.header, _identity(plan), converged)
+
+
+def _identity(plan: Plan) -> dict[str, Any]:
+    """What a restart must find unchanged."""
+    settings = plan.calculation.settings.model_dump(mode="json")
+    names = [solver_name(solver) for solver in plan.solvers]
+    settings["solver"]["method"] = names[0] if len(set(names)) == 1 else names
+    return {
+        "input": settings,
+        "fingerprint": plan.system.fingerprint(),
+        "fragments": [fragment.tolist() for fragment in plan.calculation.fragments],
+    }
+
+
 class Job:
     def __init__(self, plan: Plan, resources: Resources, folder: Path | None) -> None:
         self.plan, self.folder, self.settings = plan, folder, plan.calculation.settings
@@ -52,12 +73,17 @@ class Job:
             self.team, resources.places, core_share(resources.places, 0, [0]) if large else 1
         )
         self._saved = time.monotonic()
+        self._saved_final = False
 
     def run(self, begin: Callable[[State], State] | None = None) -> tuple[Result, State]:
-        """Run to the end, from the checkpoint if there is one. `begin` may alter a fresh start."""
-        plan, solver = self.plan, self.settings.solver
+        """Run to the end, from the checkpoint if there is one (see `require_restartable`).
+
+        `begin` may alter a fresh start.
+        """
+        plan, options = self.plan, solver_options(self.settings.solver)
         self.log(*text.plan_lines(plan))
-        self.team.order_all("open", Host(plan.system, plan.solvers, solver_options(solver)))
+        names = [solver if isinstance(solver, str) else None for solver in plan.solvers]
+        self.team.order_all("open", Host(plan.system, names, options))
         resumed = self._resume()
         self._share_integrals()
         state = resumed or self._start(begin)
@@ -76,7 +102,9 @@ class Job:
             self.team.progress,
         )
 
-        result = self._publish(loop, state, save=not resumed)
+        # Looser limits can finish a run as it stands, and its final matrices are then still due.
+        due = loop.finished(state) and not self._saved_final
+        result = self._publish(loop, state, save=due or not resumed)
         sites = plan.system.norb if plan.system.lattice_shape else None
         self.log(
             text.mean_field_line(state.mean_field, sites),
@@ -87,22 +115,28 @@ class Job:
             text.table_head(per_site=sites is not None),
             *map(text.iteration_line, result.iterations),
         )
+        result, state = self._iterate(loop, state, result)
+        self.log(*text.summary_lines(result.record))
+        return result, state
+
+    def _iterate(self, loop: Loop, state: State, result: Result) -> tuple[Result, State]:
         try:
             for state in loop.iterate(state):  # noqa: B020
                 if len(state.iterations) > len(result.iterations):
                     result = self._publish(loop, state)
                     self.log(text.iteration_line(result.iterations[-1]))
                 elif time.monotonic() - self._saved >= self.settings.dmet.checkpoint_interval:
-                    self._save(state, {})
+                    self._save(state)
         except (Stopped, KeyboardInterrupt):
             self._publish(loop, state, "stopped", save=not self.team.stuck)
             raise
-        except DmetError as error:
-            if not isinstance(error, StorageError):
-                self.warnings.append(f"failed: {error}")
-                self._publish(loop, state, "failed", save=False)
+        except StorageError:
             raise
-        self.log(*text.summary_lines(result.record))
+        except Exception as error:
+            self.warnings.append(f"failed: {error}")
+            with suppress(DmetError):  # the first failure is the one to report
+                self._publish(loop, state, "failed", save=not self.team.stuck)
+            raise
         return result, state
 
     def _start(self, begin: Callable[[State], State] | None) -> State:
@@ -128,12 +162,14 @@ class Job:
             else "written by all ranks with parallel HDF5 (mpio)"
         )
         self.log(text.entry("Checkpoints", way))
-        reader, problems = self.checkpoints.newest()
-        self.warnings += problems
+        reader, problems = newest(self.checkpoints.folder)
+        if problems:
+            self.warnings += problems
+            self.checkpoints.set_damaged_aside()
         if not reader:
             return None
         state = schema.read_state(reader)
-        require_same_problem(reader.header, self._identity, state.mean_field.converged)
+        self._saved_final = reader.header["finished"]
         for position, index in enumerate(schema.stored_impurities(reader)):
             self.pool.adopt(index, schema.read_impurity(reader, index), position % self.team.size)
         where = f"from {reader.path.name}, after {text.count(len(state.iterations), 'iteration')}"
@@ -142,15 +178,7 @@ class Job:
 
     @cached_property
     def _identity(self) -> dict[str, Any]:
-        """What a restart must find unchanged."""
-        settings = self.settings.model_dump(mode="json")
-        names = [solver_name(solver) for solver in self.plan.solvers]
-        settings["solver"]["method"] = names[0] if len(set(names)) == 1 else names
-        return {
-            "input": settings,
-            "fingerprint": self.plan.system.fingerprint(),
-            "fragments": [fragment.tolist() for fragment in self.plan.calculation.fragments],
-        }
+        return _identity(self.plan)
 
     def _publish(
         self, loop: Loop, state: State, status: str | None = None, save: bool = True
@@ -163,16 +191,14 @@ class Job:
         result = describe_run(loop, state, status, self.warnings, self.team.size)
         if self.folder:
             if save:
-                plain = finished and self.plan.system.norb <= LARGEST_PLAIN
-                self._save(
-                    state,
-                    {f"final/{name}": getattr(result, name) for name in result.matrices if plain},
-                )
+                self._save(state, result if finished else None)
             write_results(self.folder, result.record)
         return result
 
-    def _save(self, state: State, final: dict[str, Any]) -> None:
+    def _save(self, state: State, final: Result | None = None) -> None:
         if self.checkpoints:
             header, arrays = schema.state_contents(state)
-            self.checkpoints.save(header | self._identity, arrays | final)
+            if final and self.plan.system.norb <= LARGEST_PLAIN:
+                arrays |= {f"final/{name}": getattr(final, name) for name in final.matrices}
+            self.checkpoints.save(header | self._identity | {"finished": bool(final)}, arrays)
         self._saved = time.monotonic()

@@ -2,12 +2,13 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.host import Host, Solved
-from dmet_mpi.errors import DmetError, SolverError, unexpected
+from dmet_mpi.errors import DmetError, InputError, SolverError, unexpected
 from dmet_mpi.parallel.machine import Place, this_place
 from dmet_mpi.parallel.team import Team
 from dmet_mpi.parallel.threads import Threads
@@ -19,15 +20,22 @@ from dmet_mpi.storage.container import Catalogue, describe, write_together
 class Service:
     host: Host
 
-    def __init__(self, team: Team, threads: Threads) -> None:
-        self.team, self.threads = team, threads
-        self._to_save: dict[str, Array] = {}
+    def __init__(self, team: Team, threads: Threads, own_solvers: Sequence[Any] | None) -> None:
+        """`own_solvers` are those that the caller gave on this rank: they need not be picklable."""
+        self.team, self.threads, self.own_solvers = team, threads, own_solvers
 
     def place(self) -> Place:
         return this_place()
 
+    def sees(self, path: Path) -> bool:
+        return path.exists()
+
     def open(self, host: Host) -> None:
-        """Begin a calculation, with a copy of `host` that owns no impurity yet."""
+        """Begin a calculation, with a `host` that owns no impurity. None stands for own solvers."""
+        if None in host.solvers:
+            if not (own := self.own_solvers):
+                raise InputError(f"solver: rank {self.team.rank} must be given the root's solver")
+            host = replace(host, solvers=[own[i % len(own)] for i in range(len(host.solvers))])
         self.host = host
         for choice in set(host.solvers):
             solver_class(choice)  # loads its libraries, so that their threads can be set
@@ -60,17 +68,16 @@ class Service:
         if solved:
             self.host.solved[index] = solved
 
-    def prepare_checkpoint(self) -> Catalogue:
-        self._to_save = schema.impurity_arrays(self.host.solved)
-        return describe(self._to_save)
-
     def checkpoint_arrays(self) -> dict[str, Array]:
-        return self._to_save
+        return schema.impurity_arrays(self.host.solved)
+
+    def checkpoint_catalogue(self) -> Catalogue:
+        return describe(self.checkpoint_arrays())
 
     def write_checkpoint(
         self, path: Path, catalogue: Catalogue, root_arrays: dict[str, Array]
     ) -> None:
-        write_together(path, self.team.comm, catalogue, self._to_save | root_arrays)
+        write_together(path, self.team.comm, catalogue, self.checkpoint_arrays() | root_arrays)
 
     def _one(self, method: str, index: int, arguments: tuple[Any, ...]) -> Any:
         def progress(text: str) -> None:

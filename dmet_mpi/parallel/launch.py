@@ -13,6 +13,7 @@ SIZE_AND_RANK = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
+RANK_ALONE = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID")  # of launchers that state no size
 
 
 def launched() -> tuple[int | None, int]:
@@ -20,14 +21,15 @@ def launched() -> tuple[int | None, int]:
     for size, rank in SIZE_AND_RANK:
         if os.environ.get(size, "").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, "0"))
-    return None, 0
+    ranks = (os.environ.get(name, "") for name in RANK_ALONE)
+    return None, next((int(rank) for rank in ranks if rank.isdigit()), 0)
 
 
 def world() -> Any:
     """MPI's world; or None for a process that was started alone, which then needs no MPI."""
-    size, _ = launched()
-    other_launcher = any(name in os.environ for name in ("PMIX_RANK", "PMI_RANK", "PALS_RANKID"))
-    if not size and not other_launcher and "mpi4py.MPI" not in sys.modules or size == 1:
+    size, rank = launched()
+    other_launcher = any(name in os.environ for name in RANK_ALONE)
+    if size == 1 or not (size or other_launcher or "mpi4py.MPI" in sys.modules):
         return None
     try:
         from mpi4py import MPI
@@ -36,18 +38,12 @@ def world() -> Any:
             f"mpi4py finds no MPI library ({str(error).splitlines()[0]}). Load your cluster's MPI "
             "module, or install one with: pip install mpich"
         ) from error
-    if size is not None and MPI.COMM_WORLD.size != size:
+    seen = MPI.COMM_WORLD.size
+    if rank >= seen or size not in (None, seen):
         library = " ".join(MPI.Get_library_version().splitlines()[0].split()[:3])
         raise LaunchError(
-            f"the launcher started {size} ranks, but MPI sees {MPI.COMM_WORLD.size}: the launcher "
+            f"the launcher started {size or 'several'} ranks, but MPI sees {seen}: the launcher "
             f"does not belong to the MPI that mpi4py uses ({library}). Use that MPI's own mpirun; "
             "with srun, add --mpi=pmix for Open MPI or --mpi=pmi2 for MPICH."
         )
     return MPI.COMM_WORLD
-
-
-def private(comm: Any) -> Any:
-    """A duplicate of `comm`, so that no message meets the caller's, for objects of any size."""
-    from mpi4py.util import pkl5
-
-    return pkl5.Intracomm(comm.Dup())

@@ -24,7 +24,8 @@ def this_place() -> Place:
     memories = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     memories += [n << 20 for n in _numbers(os.environ.get("SLURM_MEM_PER_NODE", "")) if n]
     for folder in _control_groups():
-        memories += _numbers(_read(folder / "memory.max"))
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            memories += _numbers(_read(folder / name))
         if len(quota := _numbers(_read(folder / "cpu.max"))) == 2:
             core_limits.append(max(quota[0] // quota[1], 1))
     return Place(socket.gethostname(), frozenset(cores), min(core_limits), min(memories))
@@ -45,10 +46,14 @@ def memory_share(places: Sequence[Place], n_active: int) -> float:
 
 
 def _control_groups() -> list[Path]:
-    root = Path("/sys/fs/cgroup")
-    lines = [line for line in _read(Path("/proc/self/cgroup")).splitlines() if line[:4] == "0::/"]
-    own = Path(lines[0][4:] if lines else "")
-    return [root / folder for folder in (own, *own.parents)]
+    """This process's groups and their parents: of version 2, and of version 1 for the memory."""
+    folders = []
+    for line in _read(Path("/proc/self/cgroup")).splitlines():
+        _, controller, path = line.split(":", 2)
+        if controller in ("", "memory"):
+            own = Path(path.lstrip("/"))
+            folders += [Path("/sys/fs/cgroup", controller, each) for each in (own, *own.parents)]
+    return folders
 
 
 def _read(path: Path) -> str:

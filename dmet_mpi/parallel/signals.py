@@ -2,6 +2,8 @@
 
 import signal
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
@@ -16,9 +18,22 @@ class StopRequest:
         self._reason: str | None = None
 
     def listen(self) -> None:
-        """Take over the signals. Call it again after MPI has started, which sets its own."""
         for number in SIGNALS:
             signal.signal(number, self._note)
+
+    @contextmanager
+    def deferred(self) -> Iterator[None]:
+        """Hold SIGUSR1 back while MPI starts, which may set a handler of its own for it."""
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGUSR1})
+        try:
+            yield
+        finally:
+            self.listen()
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+    def done(self) -> None:
+        """Python drops its handlers on its way out; a late SIGUSR1 must not spoil the exit code."""
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
 
     def limit(self, seconds: float) -> None:
         """Stop early enough to have saved within `seconds` of the start."""

@@ -4,35 +4,48 @@ import os
 import sys
 from typing import Any
 
-from threadpoolctl import ThreadpoolController
-
+OPENMP = "OMP_NUM_THREADS"  # every library obeys it
 VARIABLES = {
-    "openmp": ("OMP_NUM_THREADS",),
-    "blas": ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS"),
+    "openblas": "OPENBLAS_NUM_THREADS",
+    "mkl": "MKL_NUM_THREADS",
+    "blis": "BLIS_NUM_THREADS",
 }
 
 
 class Threads:
     def __init__(self) -> None:
-        self.user_settings = {n: os.environ[n] for n in VARIABLES["blas"] if os.environ.get(n)}
-        self._managed = [
-            api for api, names in VARIABLES.items() if self.user_settings.keys().isdisjoint(names)
-        ]
+        names = (OPENMP, *VARIABLES.values())
+        self.user_settings = {name: os.environ[name] for name in names if os.environ.get(name)}
         self._libraries: dict[str, tuple[Any, int]] = {}  # with their original thread counts
         self._n_modules = 0
 
     def start_single(self) -> None:
         """Before numpy loads: keep every rank from starting a thread for every core of the node."""
-        if "openmp" in self._managed:
-            os.environ["OMP_NUM_THREADS"] = "1"
+        if OPENMP not in self.user_settings:
+            os.environ[OPENMP] = "1"
 
     def use(self, count: int) -> None:
-        if self._managed and len(sys.modules) != self._n_modules:  # an import may bring a library
+        if OPENMP in self.user_settings:
+            return
+        if len(sys.modules) != self._n_modules:  # an import may have brought a library
+            from threadpoolctl import ThreadpoolController
+
             self._n_modules = len(sys.modules)
-            for library in ThreadpoolController().select(user_api=self._managed).lib_controllers:
-                self._libraries.setdefault(library.filepath, (library, library.num_threads))
+            for library in ThreadpoolController().lib_controllers:
+                if VARIABLES.get(library.internal_api) not in self.user_settings:
+                    self._libraries.setdefault(library.filepath, (library, library.num_threads))
         for library, _ in self._libraries.values():
             library.set_num_threads(count)
+
+    def warnings(self, cores: int) -> list[str]:
+        """On the user's settings, for a rank that has `cores` to itself."""
+        counts = {name: value.split(",")[0] for name, value in self.user_settings.items()}
+        return [
+            f"{name}={count} starts more threads than a rank has cores ({cores}), which is slow; "
+            "unset it, or give each rank more cores"
+            for name, count in counts.items()
+            if count.isdecimal() and int(count) > cores
+        ]
 
     def restore(self) -> None:
         for library, original in self._libraries.values():

@@ -4,10 +4,19 @@ import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import TextIO
 
 from dmet_mpi.storage.folder import writing
 
 QUIET_SECONDS = 10.0  # of silence, after which a long step reports where it stands
+
+
+def say(text: str, stream: TextIO) -> None:
+    """Neither a closed pipe nor a narrow encoding is a reason to lose the run."""
+    encoding = stream.encoding or "utf-8"
+    with suppress(OSError):
+        stream.write(text.encode(encoding, "replace").decode(encoding))
+        stream.flush()
 
 
 class Log:
@@ -20,19 +29,13 @@ class Log:
         text = "".join(line + "\n" for line in lines)
         self._last = time.monotonic()
         if self.verbose:
-            with suppress(OSError):  # a closed pipe is no reason to lose the run
-                sys.stdout.write(
-                    text.encode(sys.stdout.encoding or "utf-8", "replace").decode(
-                        sys.stdout.encoding or "utf-8"
-                    )
-                )
-                sys.stdout.flush()
+            say(text, sys.stdout)
         self.to_file(text)
 
     def to_file(self, text: str) -> None:
         if self.path and text:
-            with writing(self.path), open(self.path, "a", encoding="utf-8") as file:
-                file.write(text)
+            with writing(self.path), open(self.path, "ab") as file:
+                file.write(text.encode(errors="replace"))
 
     def progress(self, text: str) -> None:
         if time.monotonic() > self._last + QUIET_SECONDS:

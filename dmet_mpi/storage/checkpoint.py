@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from math import prod
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +14,34 @@ from dmet_mpi.errors import StorageError
 from dmet_mpi.parallel.team import Team
 from dmet_mpi.storage import container
 from dmet_mpi.storage.container import Catalogue, Damaged, Reader
-from dmet_mpi.storage.folder import CHECKPOINT, DAMAGED, PREVIOUS, replacing, require_room, writing
+from dmet_mpi.storage.folder import (
+    CHECKPOINT,
+    DAMAGED,
+    PREVIOUS,
+    replacing,
+    require_room,
+    scratch,
+    writing,
+)
 
 LONGEST_MPIO_PATH = 180  # Open MPI 4.1 crashes on paths of about 260 characters
 METADATA_BYTES = 1024  # for each dataset, generously
+
+
+def newest(folder: Path) -> tuple[Reader | None, list[str]]:
+    """The newest whole checkpoint, if there is any, and what was wrong with a newer one."""
+    problems: list[str] = []
+    for path in (folder / CHECKPOINT, folder / PREVIOUS):
+        if path.exists():
+            try:
+                return Reader(path), [f"{each}; the one before it is used" for each in problems]
+            except Damaged as error:
+                problems.append(str(error))
+    if problems:
+        raise StorageError(
+            f"{'; '.join(problems)}. No whole checkpoint is left: start anew with --overwrite."
+        )
+    return None, []
 
 
 @dataclass(frozen=True)
@@ -23,20 +49,24 @@ class Checkpoints:
     folder: Path
     team: Team
 
-    @property
+    @cached_property
     def why_through_root(self) -> str | None:
         """Why parallel HDF5 is not in use; None if it is."""
         if not container.has_parallel_hdf5():
             return "h5py is a serial build"
         if self.team.size == 1:
             return "there is one rank"
-        if len(bytes(self.folder.resolve())) > LONGEST_MPIO_PATH:
-            return "the folder's path is too long for MPI-IO"
-        return None
+        path = self.folder.resolve()
+        if len(bytes(path)) > LONGEST_MPIO_PATH or ":" in str(path):  # ROMIO reads it as a prefix
+            return "the folder's path is too long for MPI-IO, or has a colon"
+        with writing(self.folder), scratch(path) as probe:
+            probe.touch()
+            shared = all(self.team.order_all("sees", probe))
+        return None if shared else "not every rank sees the folder"
 
     def save(self, header: Mapping[str, Any], arrays: dict[str, Array]) -> None:
         """Save the root's `arrays` and every rank's impurities, keeping the last checkpoint too."""
-        by_rank = self.team.order_all("prepare_checkpoint")
+        by_rank = self.team.order_all("checkpoint_catalogue")
         catalogue = container.describe(arrays)
         for part in by_rank:
             catalogue |= part
@@ -48,25 +78,10 @@ class Checkpoints:
             else:
                 self._write_together(path.resolve(), catalogue, arrays)
 
-    def newest(self) -> tuple[Reader | None, list[str]]:
-        """The newest whole checkpoint, if there is any, and what was wrong with a newer one."""
-        problems = []
-        for name in (CHECKPOINT, PREVIOUS):
-            if (self.folder / name).exists():
-                try:
-                    reader = Reader(self.folder / name)
-                except Damaged as error:
-                    problems.append(str(error))
-                    continue
-                if problems:  # or the next save would keep the damaged file in place of this one
-                    with writing(self.folder / DAMAGED):
-                        (self.folder / CHECKPOINT).replace(self.folder / DAMAGED)
-                return reader, [f"{problem}; the one before it is used" for problem in problems]
-        if problems:
-            raise StorageError(
-                f"{'; '.join(problems)}. No whole checkpoint is left: start anew with --overwrite."
-            )
-        return None, []
+    def set_damaged_aside(self) -> None:
+        """Or the next save would keep the damaged file in place of the whole one before it."""
+        with writing(self.folder / DAMAGED):
+            (self.folder / CHECKPOINT).replace(self.folder / DAMAGED)
 
     def _parts(
         self, arrays: dict[str, Array], by_rank: list[Catalogue]
@@ -77,11 +92,8 @@ class Checkpoints:
 
     def _write_together(self, path: Path, catalogue: Catalogue, arrays: dict[str, Array]) -> None:
         # MPI-IO may hang on a full disk, or say nothing of it: so look first, and read back after.
-        sizes = (
-            np.prod(shape, dtype=int) * np.dtype(dtype).itemsize
-            for shape, dtype, _ in catalogue.values()
-        )
-        require_room(self.folder, int(sum(sizes)) + METADATA_BYTES * (len(catalogue) + 16))
+        sizes = (prod(shape) * np.dtype(dtype).itemsize for shape, dtype, _ in catalogue.values())
+        require_room(self.folder, sum(sizes) + METADATA_BYTES * (len(catalogue) + 16))
         orders = {rank: (path, catalogue, {} if rank else arrays) for rank in range(self.team.size)}
         self.team.order("write_checkpoint", orders, interruptible=False)
         try:

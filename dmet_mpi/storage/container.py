@@ -1,8 +1,9 @@
 """Named arrays in an HDF5 file, with checksums; written by all ranks together or by one."""
 
+import faulthandler
 import io
 import json
-import signal
+import os
 import sys
 import zlib
 from collections.abc import Iterable, Iterator, Mapping
@@ -17,7 +18,7 @@ from dmet_mpi.errors import InputError, StorageError
 
 FORMAT_VERSION = 1
 LIBVER = ("v110", "v110")  # from this file format on, HDF5 checksums its own metadata
-CLOSE_TIMEOUT = 15
+CLOSE_TIMEOUT = 10
 
 Catalogue = dict[str, tuple[tuple[int, ...], str, int]]  # name: shape, dtype, CRC-32
 
@@ -31,7 +32,7 @@ def describe(arrays: Mapping[str, Array]) -> Catalogue:
 
 
 def header_arrays(header: Mapping[str, Any], catalogue: Catalogue) -> dict[str, Array]:
-    """The header as JSON, with every dataset's checksum. Parallel HDF5 stores text only as bytes."""
+    """The header as JSON, with every dataset's checksum. Parallel HDF5 takes text as bytes."""
     checksums = {name: entry[2] for name, entry in catalogue.items()}
     text = np.frombuffer(json.dumps({**header, "checksums": checksums}).encode(), dtype=np.uint8)
     return {"header": text, "header_checksum": np.array([_checksum(text)], dtype=np.int64)}
@@ -50,10 +51,7 @@ def write_alone(path: Path, parts: Iterable[Mapping[str, Array]]) -> None:
     with _ForgivingFile(path) as raw, h5py.File(raw, "w", libver=LIBVER) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         for part in parts:
-            for name, array in part.items():
-                file.create_dataset(name, data=array)
-    if raw.failure:
-        raise raw.failure
+            _fill(file, {name: (a.shape, a.dtype.str, 0) for name, a in part.items()}, part)
 
 
 def write_together(path: Path, comm: Any, catalogue: Catalogue, own: Mapping[str, Array]) -> None:
@@ -66,18 +64,29 @@ def write_together(path: Path, comm: Any, catalogue: Catalogue, own: Mapping[str
         raise StorageError(f"cannot write {path}: {error}") from error
     try:
         file.attrs["format_version"] = FORMAT_VERSION
-        datasets = {
-            n: file.create_dataset(n, shape, dtype) for n, (shape, dtype, _) in catalogue.items()
-        }
-        for name, array in own.items():
-            if array.size:
-                datasets[name][...] = array
+        _fill(file, catalogue, own)
     except Exception as error:
         message = f"cannot write {path}: {error}"
         with _fatal_unless_done(message):
             file.close()
         raise StorageError(message) from error
     file.close()
+
+
+def _fill(file: Any, catalogue: Catalogue, own: Mapping[str, Array]) -> None:
+    """Create all datasets, then write `own`. h5py's high-level calls take four times as long."""
+    from h5py import h5d, h5p, h5s, h5t
+
+    links, options = h5p.create(h5p.LINK_CREATE), h5p.create(h5p.DATASET_CREATE)
+    links.set_create_intermediate_group(True)
+    options.set_obj_track_times(False)  # the ranks' clocks differ, and their metadata must not
+    datasets = {}
+    for name, (shape, dtype, _) in catalogue.items():
+        kind, space = h5t.py_create(np.dtype(dtype), logical=True), h5s.create_simple(shape)
+        datasets[name] = h5d.create(file.id, name.encode(), kind, space, dcpl=options, lcpl=links)
+    for name, array in own.items():
+        if array.size:
+            datasets[name].write(h5s.ALL, h5s.ALL, np.ascontiguousarray(array))
 
 
 class Reader:
@@ -135,6 +144,11 @@ class _ForgivingFile(io.FileIO):
         super().__init__(path, "w+")
         self.failure: OSError | None = None
 
+    def __exit__(self, *exception: Any) -> None:
+        super().__exit__(*exception)
+        if self.failure:  # also in place of whatever HDF5 made of the missing bytes
+            raise self.failure
+
     def write(self, data: Any) -> int:
         rest = whole = memoryview(data).cast("B")
         try:
@@ -154,12 +168,14 @@ class _ForgivingFile(io.FileIO):
 
 @contextmanager
 def _fatal_unless_done(message: str) -> Iterator[None]:
-    """Closing is collective, and after an error on one rank it can block for ever, inside C."""
+    """Closing is collective, and after an error on one rank it can block for ever, inside C.
+
+    No exception gets out of there. Only faulthandler's timer, which needs no Python, ends the job.
+    """
     print(f"error: {message}", file=sys.stderr, flush=True)
-    previous = signal.signal(signal.SIGALRM, signal.SIG_DFL)
-    signal.alarm(CLOSE_TIMEOUT)
-    try:
-        yield
-    finally:
-        signal.alarm(0)
-        signal.signal(signal.SIGALRM, previous)
+    with open(os.devnull, "w") as nowhere:
+        faulthandler.dump_traceback_later(CLOSE_TIMEOUT, exit=True, file=nowhere)
+        try:
+            yield
+        finally:
+            faulthandler.cancel_dump_traceback_later()

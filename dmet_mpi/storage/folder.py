@@ -7,7 +7,7 @@ import secrets
 import shutil
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from dmet_mpi.errors import LaunchError, StorageError
@@ -30,23 +30,22 @@ def point_folder(folder: Path, index: int) -> Path:
 
 
 @contextmanager
-def claimed(folder: Path, restart: bool, overwrite: bool, scan: bool) -> Iterator[list[str]]:
+def claimed(folder: Path) -> Iterator[list[str]]:
     """Hold `folder` for this job alone, and yield warnings.
 
     The lock is the operating system's, so it ends with the process, however that ends.
     """
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = open(folder / LOCK, "a")  # noqa: SIM115
-        temporary(folder).touch()
-    except OSError as error:
-        raise LaunchError(
-            f"cannot write to the output folder {folder}: {error.strerror}"
-        ) from error
-    with lock:
-        warnings = _lock(lock.fileno(), folder)
-        with writing(folder):
-            _clear(folder, restart, overwrite, scan)
+    with ExitStack() as stack:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            warnings = _lock(stack.enter_context(open(folder / LOCK, "a")).fileno(), folder)
+            with scratch(folder) as probe:
+                probe.touch()
+        except OSError as error:
+            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise LaunchError(
+                f"cannot write to the output folder {folder}: {cause}. Choose another --output."
+            ) from error
         yield warnings
 
 
@@ -61,37 +60,53 @@ def _lock(descriptor: int, folder: Path) -> list[str]:
                 return [f"{folder} cannot be locked ({error.strerror}); run only one job on it"]
         if time.monotonic() > deadline:
             raise LaunchError(
-                f"another job is running in {folder} and has locked it; wait for it, or choose another --output"
+                f"another job is running in {folder} and has locked it; wait for it, or choose "
+                "another --output"
             )
         time.sleep(0.1)
 
 
-def _clear(folder: Path, restart: bool, overwrite: bool, scan: bool) -> None:
-    """Deal with an earlier run. Files that are not ours are never touched."""
-    for stale in [*folder.glob(TEMPORARY + "*"), *folder.glob(f"{POINTS}/{TEMPORARY}*")]:
-        stale.unlink()
-    points = [path for path in folder.glob(POINTS) if path.is_dir()]
+def require_usable(folder: Path, restart: bool, scan: bool) -> None:
+    """Refuse an earlier run that this job would spoil."""
+    points = _points(folder)
     single = any((folder / name).exists() for name in (CHECKPOINT, PREVIOUS))
-    if overwrite:
-        for place in (folder, *points):
-            for name in (RESULTS, PREVIOUS, CHECKPOINT, DAMAGED, TABLE, LOG, *PLOTS):
-                (place / name).unlink(missing_ok=True)
-        for point in points:
-            if not any(point.iterdir()):
-                point.rmdir()
-    elif not restart and (single or points or (folder / RESULTS).exists()):
+    if not restart and (single or points or (folder / RESULTS).exists()):
         raise LaunchError(
             f"{folder} holds an earlier run. Continue it with --restart, discard it with "
             "--overwrite, or choose another --output."
         )
-    elif single if scan else points:
+    if single if scan else points:
         was = "a single calculation" if scan else "a scan"
-        raise LaunchError(f"scan: {folder} holds {was}, which this input cannot continue")
+        raise LaunchError(
+            f"scan: {folder} holds {was}, which this input cannot continue; use --overwrite or "
+            "another --output"
+        )
 
 
-def temporary(folder: Path) -> Path:
-    """A new name each time: under MPI-IO a killed job's name can be blocked by a stale semaphore."""
-    return folder / TEMPORARY.replace("*", secrets.token_hex(6))
+def tidy(folder: Path, discard: bool) -> None:
+    """Remove what a killed job left, and with `discard` the whole run; never a file of the user."""
+    run = (RESULTS, PREVIOUS, CHECKPOINT, DAMAGED, TABLE, LOG, *PLOTS) if discard else ()
+    with writing(folder):
+        for place in (*_points(folder), folder):
+            for path in (*place.glob(TEMPORARY + "*"), *(place / name for name in run)):
+                path.unlink(missing_ok=True)
+            if discard and place != folder and not any(place.iterdir()):
+                place.rmdir()
+
+
+def _points(folder: Path) -> list[Path]:
+    return [path for path in folder.glob(POINTS) if path.is_dir()]
+
+
+@contextmanager
+def scratch(folder: Path) -> Iterator[Path]:
+    """A new name each time: under MPI-IO a stale semaphore can block that of a killed job."""
+    path = folder / TEMPORARY.replace("*", secrets.token_hex(6))
+    try:
+        yield path
+    finally:
+        with suppress(OSError):
+            path.unlink()
 
 
 @contextmanager
@@ -108,29 +123,32 @@ def writing(path: Path) -> Iterator[None]:
 @contextmanager
 def replacing(path: Path, keep_as: Path | None = None) -> Iterator[Path]:
     """Yield a name to write to; `path` is then replaced in one step, or not at all."""
-    new = temporary(path.parent)
-    with writing(path):
-        try:
-            yield new
-            _sync(new)
-            if keep_as and path.exists():
-                path.replace(keep_as)
-            new.replace(path)
-        finally:
-            new.unlink(missing_ok=True)
+    with writing(path), scratch(path.parent) as new:
+        yield new
+        _sync(new)
+        if keep_as and path.exists():
+            _keep(path, keep_as)
+        new.replace(path)
 
 
 def require_room(folder: Path, size: int) -> None:
-    """Raise `OSError` unless a file of `size` bytes fits on the disk, within the limit on file sizes."""
+    """Raise `OSError` unless `size` bytes fit on the disk, and within the limit on file sizes."""
     if shutil.disk_usage(folder).free < size:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-    probe = temporary(folder)
-    try:
-        with open(probe, "wb") as file:
-            file.truncate(size)
-            file.write(b"\0" * 4096)
-    finally:
-        probe.unlink(missing_ok=True)
+    with scratch(folder) as probe, open(probe, "wb") as file:
+        file.truncate(size)
+        file.write(b"\0" * 4096)
+
+
+def _keep(path: Path, name: Path) -> None:
+    """By a second link, where the file system has them, so that `path` is never missing."""
+    with scratch(path.parent) as link:
+        try:
+            link.hardlink_to(path)
+        except OSError:
+            path.replace(name)
+        else:
+            link.replace(name)
 
 
 def _sync(path: Path) -> None:

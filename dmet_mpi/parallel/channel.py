@@ -1,0 +1,107 @@
+"""Python objects between ranks, without waiting inside MPI, where a rank spins and is deaf."""
+
+import pickle
+import time
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dmet_mpi.errors import LaunchError
+
+LARGE = 1 << 16  # bytes from which a transfer may need both ranks awake throughout
+_FOLLOWS, _BROADCAST = "follows", "broadcast"
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A pickled object. Pickling apart from the transfer keeps its errors from stranding a rank."""
+
+    data: bytes
+    buffers: list[pickle.PickleBuffer]
+
+    @classmethod
+    def of(cls, content: Any) -> "Parcel":
+        buffers: list[pickle.PickleBuffer] = []
+        return cls(pickle.dumps(content, protocol=5, buffer_callback=buffers.append), buffers)
+
+    @property
+    def large(self) -> bool:
+        return len(self.data) + sum(buffer.raw().nbytes for buffer in self.buffers) > LARGE
+
+    def open(self) -> Any:
+        return pickle.loads(self.data, buffers=self.buffers)
+
+
+class Channel:
+    """A duplicate of a communicator, so that no message meets the caller's. Collective to make."""
+
+    def __init__(self, comm: Any) -> None:
+        from mpi4py.util import pkl5
+
+        wait(comm.Ibarrier().Test)
+        self.comm = pkl5.Intracomm(comm.Dup())
+
+    def send(self, parcels: Mapping[int, Parcel]) -> None:
+        """Send each rank its parcel, to all at once."""
+        transfers = []
+        for rank, parcel in parcels.items():
+            notice = self.comm.issend(_FOLLOWS, dest=rank) if parcel.large else None
+            transfers.append((notice, self.comm.isend(parcel, dest=rank)))
+        for notice, body in transfers:
+            wait(_completion(notice or body))
+            body.wait()  # once the notice is taken, the receiver is waiting for this
+
+    def offer(self, parcel: Parcel, rank: int, patience: float) -> bool:
+        """Send, and say whether `rank` took the parcel within `patience` seconds."""
+        self._offered = self.comm.issend(parcel, dest=rank)  # its memory must outlive a refusal
+        return wait(_completion(self._offered), patience)
+
+    def broadcast(self, parcel: Parcel) -> None:
+        """From rank 0 to all others, which `receive` it."""
+        message = _BROADCAST if parcel.large else parcel
+        for request in [self.comm.isend(message, dest=rank) for rank in range(1, self.comm.size)]:
+            wait(_completion(request))
+        if parcel.large:
+            self.comm.bcast(parcel)
+
+    def pending(self, rank: int) -> bool:
+        # The first probe may only drive MPI's progress engine.
+        return bool(self.comm.iprobe(source=rank) or self.comm.iprobe(source=rank))
+
+    def receive(self, rank: int) -> Parcel:
+        """The parcel that is `pending` from `rank`."""
+        message = self.comm.recv(source=rank)
+        if message == _FOLLOWS:
+            return self.comm.recv(source=rank)
+        return self.comm.bcast(None) if message == _BROADCAST else message
+
+
+def channel_on(comm: Any) -> Channel | None:
+    """None for a single process, which needs no MPI."""
+    if comm is None:
+        return None
+    from mpi4py import MPI
+
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise LaunchError(
+            f"comm must be an mpi4py intracommunicator that this rank belongs to, not {comm!r}"
+        )
+    return Channel(comm) if comm.size > 1 else None
+
+
+def polling(ready: Callable[[], bool]) -> Iterator[float]:
+    """Yield the time waited until `ready`. The sleeps grow with it, and add about 2 % to it."""
+    start = time.monotonic()
+    while not ready():
+        waited = time.monotonic() - start
+        yield waited
+        time.sleep(min(max(0.02 * waited, 2e-5), 0.02))
+
+
+def wait(ready: Callable[[], bool], patience: float = float("inf")) -> bool:
+    """Whether `ready` came true within `patience` seconds."""
+    return all(waited <= patience for waited in polling(ready))
+
+
+def _completion(request: Any) -> Callable[[], bool]:
+    return lambda: bool(request.test()[0])
