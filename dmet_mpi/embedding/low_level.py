@@ -86,8 +86,12 @@ class LowLevel:
 
     def _problems(self, fock: Array, target: Array) -> list[Problem]:
         weights = self.layout.cells.weights
+        symmetries: tuple[Array, ...] = ()
+        if self.layout.symmetries:
+            shared = np.concatenate([fock, [self.blocks.unpack(packed) for packed in target]])
+            symmetries = tuple(s.matrix for s in self.layout.symmetries if s.keeps(shared))
         return [
-            Problem(self._to_k(matrix), weights, self.blocks, packed, int(n))
+            Problem(self._to_k(matrix), weights, self.blocks, packed, int(n), symmetries)
             for matrix, packed, n in zip(fock, target, self.layout.nelec, strict=True)
         ]
 

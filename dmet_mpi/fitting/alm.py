@@ -8,16 +8,17 @@ from dmet_mpi.common import Progress
 from dmet_mpi.errors import FitError
 from dmet_mpi.fitting.convex import COLD, HOT, maximise_dual
 from dmet_mpi.fitting.determinant import Determinant
-from dmet_mpi.fitting.grassmann import BOUND, minimise
+from dmet_mpi.fitting.grassmann import BOUND, at_bound, minimise
 from dmet_mpi.fitting.obstacles import ensemble_target, obstacle
 from dmet_mpi.fitting.problem import Problem
 from dmet_mpi.fitting.result import Branch, Outcome
 from dmet_mpi.fitting.scaling import normalise
-from dmet_mpi.fitting.starts import paper_occupation, starts
+from dmet_mpi.fitting.starts import paper_start, starts, symmetric_start
 
 EXACT = 1e-11  # a mismatch that is rounding error
 MARGIN = 1e-9  # from 0 and 1, for the eigenvalues of the convex stage's target
 WARM = (1e-2, 1e-4)  # the convex stage's temperatures when it starts from its last answer
+JUMP, JUMP_RATIO = 0.02, 20.0
 FEW_STARTS = 3
 FEW_STEPS = 50  # no further start is tried for a lower Tr(f D) once this many steps are spent
 CLOSE_TO_BOUND = 1e-5  # per orbital: no other start could gain more
@@ -43,20 +44,33 @@ def fit_alm(
     paper_branch: bool,
     progress: Progress,
 ) -> Outcome:
-    """The Aufbau projector if it matches; else the branch of `previous`; else the best new start."""
+    """The Aufbau projector if it matches; else the branch of `previous`; else the best new one."""
     search = _Search(problem, tolerance, progress, previous, WARM if previous else (HOT, COLD))
     if search.mismatch(search.aufbau) < min(EXACT, tolerance):
-        return search.outcome(search.aufbau)
-    if previous is None:
-        return search.outcome(search.anew(paper_branch))
-    followed = search.follow(previous)
-    # A branch ends where it stops matching. One that has not matched before is simply kept.
-    if search.matches(followed) or not search.matched(previous) or obstacle(problem, tolerance):
-        return search.outcome(followed)
-    fresh = search.anew(paper_branch)
-    if search.mismatch(fresh) > 0.5 * search.mismatch(followed):
-        return search.outcome(followed)
-    return replace(search.outcome(fresh), new_branch=True)
+        found = search.aufbau
+    elif previous is None:
+        found = search.anew(paper_branch)
+    else:
+        found = search.follow(previous)
+        # A branch ends where it stops matching. One that has not matched before is simply kept.
+        if (
+            not search.matches(found)
+            and search.matched(previous)
+            and not obstacle(problem, tolerance)
+        ):
+            fresh = search.anew(paper_branch)
+            if search.mismatch(fresh) < 0.5 * search.mismatch(found):
+                return replace(search.outcome(fresh), new_branch=True)
+    outcome = search.outcome(found)
+    return replace(
+        outcome, new_branch=previous is not None and _jumped(problem, previous, outcome.branch)
+    )
+
+
+def _jumped(problem: Problem, old: Branch, new: Branch) -> bool:
+    """Whether D moved far more than the blocks did, as it does when its minimum vanishes."""
+    moved = np.abs(new.density - old.density).max()
+    return bool(moved > JUMP + JUMP_RATIO * problem.blocks.largest(problem.residual(old.density)))
 
 
 class _Search:
@@ -85,35 +99,39 @@ class _Search:
         return self.mismatch(determinant) <= self.tolerance
 
     def matched(self, branch: Branch) -> bool:
-        return bool(np.linalg.norm(self.scaling.scaled(branch.potential)) < BOUND / 2)
+        return not at_bound(self.scaling.scaled(branch.potential))
 
     def follow(self, branch: Branch) -> Determinant:
         minus_occupations, orbitals = np.linalg.eigh(-branch.density)
-        # A multiplier at its bound is far too large a start for blocks that have moved.
-        potential = (
-            self.scaling.scaled(branch.potential)
-            if self.matched(branch)
-            else self.ensemble.potential
-        )
+        potential = self.scaling.scaled(branch.potential)
         start = Determinant(orbitals, minus_occupations < -0.5, potential)
         return minimise(self.problem, start, 100.0, self._count)
 
     def anew(self, paper_branch: bool) -> Determinant:
-        """The lowest minimum found, or the paper's if it is at most twice as far from the bound.
+        """A match with the point symmetries; else the lowest minimum found, or the paper's.
 
         With translations, minima differ in how many electrons each k-point has. No continuous
-        search changes that, and each choice leads DMET to another energy. Taking the choice of
-        the paper's algorithm keeps `alm` and `alm-gradient` on one solution.
+        search changes that, and each choice leads DMET to another energy. The choice of the
+        paper's algorithm is taken unless another halves the distance to the lower bound, which
+        keeps `alm` and `alm-gradient` on one solution.
         """
+        problem, ensemble = self.problem, self.ensemble
+        if problem.symmetries and (start := symmetric_start(problem, ensemble)):
+            symmetric = minimise(problem, start, 10.0, self._count)
+            if self.matches(symmetric):
+                return symmetric
+            best = self._best_start()
+            return best if self.mismatch(best) < 0.9 * self.mismatch(symmetric) else symmetric
         best = self._best_start()
-        if not paper_branch or self.problem.n_cells == 1:
-            return best
-        start, alpha = next(starts(self.problem, self.ensemble))
-        occupied = paper_occupation(self.problem, self.scaling.scaled(0 * self.problem.target))
-        paper = minimise(self.problem, replace(start, occupied=occupied), alpha, self._count)
-        bound = self.problem.dual(self.ensemble.potential)
-        close = self._merit(paper) - bound < 2 * (self._merit(best) - bound)
-        return paper if close and self.matches(paper) else best
+        if paper_branch and problem.n_cells > 1:
+            start = paper_start(problem, ensemble, self.scaling.scaled(0 * problem.target))
+            paper, bound = (
+                minimise(problem, start, 10.0, self._count),
+                problem.dual(ensemble.potential),
+            )
+            if self.matches(paper) and self._merit(paper) - bound < 2 * (self._merit(best) - bound):
+                return paper
+        return best
 
     def _best_start(self) -> Determinant:
         """The best of a few starts; of all starts, if none matches and no obstacle is known."""

@@ -26,6 +26,14 @@ MAX_STEPS = 1000
 MAX_ANGLE = 0.7
 NEAR = 0.05  # a full Newton step of a smaller angle counts as having solved the inner problem
 CORRECTIONS = 3
+TINY_ANGLE = 1e-6  # a step this short is taken untested: rounding can hide what it gains
+FEASIBLE = 1e-12
+IDLE_STEPS = 4
+
+
+def at_bound(multiplier: Array) -> bool:
+    """Whether the next outer step could take the multiplier past its bound."""
+    return bool(GROWTH * np.linalg.norm(multiplier) > BOUND)
 
 
 @dataclass(frozen=True)
@@ -49,9 +57,26 @@ class Lagrangian:
 
     def updated(self, multiplier: Array, error: float) -> "Lagrangian":
         """The outer step."""
-        if self.bounded or GROWTH * np.linalg.norm(multiplier) > BOUND:
+        if at_bound(multiplier) or (self.bounded and self.alpha < ALPHA_MAX):
             return Lagrangian(self.problem, 0 * self.u, self.bounding_alpha(error), bounded=True)
-        return replace(self, u=multiplier, alpha=min(GROWTH * self.alpha, ALPHA_MAX))
+        return Lagrangian(self.problem, multiplier, min(GROWTH * self.alpha, ALPHA_MAX))
+
+    def eased(self, multiplier: Array, error: float) -> "Lagrangian":
+        """A lower alpha, where the blocks match but a high one holds the steps back."""
+        if (
+            self.bounded
+            or self.alpha < 1e5
+            or np.linalg.norm(multiplier - self.u) > 1e-2
+            or error > 1e-6
+        ):
+            return self
+        return replace(self, alpha=self.alpha / GROWTH**2)
+
+    def final(self, error: float) -> bool:
+        """Whether no outer step would change anything much."""
+        if self.bounded:
+            return abs(self.bounding_alpha(error) / self.alpha - 1) < 1e-3
+        return self.alpha == ALPHA_MAX
 
 
 @dataclass(frozen=True)
@@ -60,6 +85,10 @@ class Point:
     objective: float
     residual: Array
 
+    @property
+    def error(self) -> float:
+        return float(np.linalg.norm(self.residual))
+
 
 @dataclass(frozen=True)
 class Step:
@@ -67,12 +96,13 @@ class Step:
     multiplier: Array
     angle: float  # of the full Newton step: the most that any orbital turns
     length: float  # the share of it that was taken
-    convex: bool
+    promise: float  # the fall of L that its slope promises
+    escapes: bool  # from a saddle point
     as_predicted: bool
 
     @property
     def near(self) -> bool:
-        return self.length == 1 and self.convex and self.angle < NEAR
+        return self.length == 1 and not self.escapes and self.angle < NEAR
 
 
 def minimise(problem: Problem, start: Determinant, alpha: float, progress: Progress) -> Determinant:
@@ -81,32 +111,31 @@ def minimise(problem: Problem, start: Determinant, alpha: float, progress: Progr
     pairs = Pairs(problem, ~occupied[:, :, None] & occupied[:, None, :])
     lagrangian = Lagrangian(problem, multiplier, alpha)
     point = lagrangian.at(start.orbitals, occupied)
-    damping, last_angle = 0.3 / max(alpha, 10), np.inf
+    if at_bound(multiplier):
+        lagrangian = lagrangian.updated(multiplier, point.error)
+    damping, idle = 0.3 / max(alpha, 10), 0.0
     for number in range(MAX_STEPS):
         hamiltonian = problem.hamiltonian(multiplier)
         levels, orbitals = canonical(hamiltonian, point.orbitals, occupied)
         gradient = pairs.vector(adjoint(orbitals) @ hamiltonian @ orbitals)
-        error = float(np.linalg.norm(point.residual))
-        if error < 1e-12 and np.linalg.norm(gradient) < 1e-12 * (1 + np.linalg.norm(multiplier)):
-            break
-        progress(f"fit step {number}, mismatch {error:.1e}")
+        size, feasible = 1 + np.linalg.norm(multiplier), point.error < FEASIBLE
+        stationary = feasible and np.linalg.norm(gradient) < 1e-12 * size
+        # A continuous symmetry leaves a direction along which steps go on without gaining anything.
+        if stationary or (idle >= IDLE_STEPS and (feasible or lagrangian.final(point.error))):
+            return Determinant(point.orbitals, occupied, multiplier)
+        progress(f"fit step {number}, mismatch {point.error:.1e}")
+        damping = min(max(damping, 1e-10 + 1e-12 * size**2), 1e3 * size)
         system = NewtonSystem(
             Jacobian(pairs, orbitals), pairs.differences(levels), damping, lagrangian.alpha
         )
         step = _newton_step(lagrangian, system, point, occupied, multiplier, gradient)
         point, multiplier, damping = step.point, step.multiplier, _adapted(damping, step)
+        idle = idle + (0.25 if step.escapes else 1) if step.promise < 1e-11 * size else 0
         if step.near:
-            before, lagrangian = (
-                lagrangian,
-                lagrangian.updated(multiplier, float(np.linalg.norm(point.residual))),
-            )
-            settled = before.bounded and abs(lagrangian.alpha / before.alpha - 1) < 1e-3
-            if settled and (step.angle < 1e-9 or last_angle < 2 * step.angle < 1e-6):
-                break
-        last_angle = step.angle
-    else:
-        return Determinant(point.orbitals, occupied, multiplier, converged=False)
-    return Determinant(point.orbitals, occupied, multiplier)
+            lagrangian = lagrangian.updated(multiplier, point.error)
+        elif step.length < 1:
+            lagrangian = lagrangian.eased(multiplier, point.error)
+    return Determinant(point.orbitals, occupied, multiplier, converged=False)
 
 
 def _adapted(damping: float, step: Step) -> float:
@@ -130,7 +159,7 @@ def _newton_step(
     """
     jacobian, alpha = system.jacobian, lagrangian.alpha
     lag = point.residual - (multiplier - lagrangian.u) / alpha
-    x, y = system.solve(gradient, lag)
+    x, y, escapes = system.solve(gradient, lag)
     change = jacobian.times(x)
     slope = gradient @ x + alpha * lag @ change
     angle = float(np.linalg.norm(jacobian.pairs.lower(x), axis=1).max())
@@ -148,11 +177,17 @@ def _newton_step(
             best, gain = trial, here - lagrangian.value(trial)
             if gain > -0.4 * length * slope or correction == CORRECTIONS:
                 break
-            bend, pull = system.solve(0 * x, trial.residual - expected)
+            bend, pull, _ = system.solve(0 * x, trial.residual - expected)
             move, expected = move + bend, expected + pull / alpha
-        if gain > -0.05 * length * slope:
+        if gain > -0.05 * length * slope or angle < TINY_ANGLE:
             return Step(
-                best, multiplier + length * y, angle, length, system.convex, gain > -0.25 * slope
+                best,
+                multiplier + length * y,
+                angle,
+                length,
+                abs(slope),
+                escapes,
+                gain > -0.25 * slope or angle < TINY_ANGLE,
             )
         length /= 2.5
-    return Step(point, multiplier, angle, 0.0, system.convex, as_predicted=False)
+    return Step(point, multiplier, angle, 0.0, abs(slope), escapes, as_predicted=False)

@@ -15,13 +15,16 @@ from dmet_mpi.fitting.linear import Cholesky
 from dmet_mpi.fitting.rotations import Jacobian
 
 SOFT = 1e-3
+ON_THE_RIDGE = 3e-7
+ESCAPE_ANGLE = 0.02  # shorter steps off a ridge are lengthened; they would only double each time
 
 
 class NewtonSystem:
     """Eliminates the stiff pairs, whose diagonal is safely positive, and then y.
 
     What remains is the Hessian of the few soft pairs, which holds all negative curvature. Where it
-    has some, the sign is turned, so that a step leads away from a saddle point.
+    has some, the sign is turned, so that a step leads away from a saddle point. A point that is on
+    the ridge to within noise is there by symmetry, and is kept there: noise must not pick a side.
     """
 
     def __init__(self, jacobian: Jacobian, spacings: Array, damping: float, alpha: float) -> None:
@@ -32,23 +35,26 @@ class NewtonSystem:
         self.inverse = stiff / np.where(stiff, diagonal, 1.0)
         gauge = jacobian.blocks.gauge
         self.schur = Cholesky(jacobian.gram(self.inverse) + gauge @ gauge.T, 1 / alpha)
-        self.convex = True
+        self.soft_columns = jacobian.columns(self.soft)
+        self.curvatures, self.modes = np.empty(0), np.empty((0, 0))
         if len(self.soft):
-            self.soft_columns = jacobian.columns(self.soft)
             half = self.schur.half_solve(self.soft_columns.T)
-            curvatures, self.modes = np.linalg.eigh(half.T @ half + np.diag(diagonal[self.soft]))
-            self.convex = bool(curvatures[0] > 0)
-            self.curvatures = np.maximum(np.abs(curvatures), damping / 2 + 1e-12)
+            self.curvatures, self.modes = np.linalg.eigh(
+                half.T @ half + np.diag(diagonal[self.soft])
+            )
+        self.least = damping / 2
 
-    def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array]:
-        """The step x and the multiplier's change y."""
-        right = residual - self.jacobian.times(self.inverse * gradient)
-        y = self.schur.solve(right)
-        if len(self.soft):
-            pull = gradient[self.soft] + self.soft_columns @ y
-            soft = -self.modes @ (pull @ self.modes / self.curvatures)
-            y = y + self.schur.solve(soft @ self.soft_columns)
+    def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array, bool]:
+        """The step x, the multiplier's change y, and whether x leads away from a saddle point."""
+        y = self.schur.solve(residual - self.jacobian.times(self.inverse * gradient))
+        pull = (gradient[self.soft] + self.soft_columns @ y) @ self.modes
+        downhill = -pull / np.maximum(np.abs(self.curvatures), self.least)
+        concave = self.curvatures < 0
+        noise = concave & (np.abs(downhill) < ON_THE_RIDGE)
+        faster = np.clip(ESCAPE_ANGLE / np.maximum(np.abs(downhill), ON_THE_RIDGE), 1, 8)
+        factors = np.where(self.curvatures < -self.least, np.where(noise, -1, faster), 1)
+        soft = self.modes @ (factors * downhill)
+        y = y + self.schur.solve(soft @ self.soft_columns)
         x = -self.inverse * (gradient + self.jacobian.transposed_times(y))
-        if len(self.soft):
-            x[self.soft] = soft
-        return x, y
+        x[self.soft] = soft
+        return x, y, bool(np.any(concave & ~noise))

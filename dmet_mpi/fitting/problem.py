@@ -60,6 +60,7 @@ class Problem:
     blocks: Blocks
     target: Array  # P, packed
     n_occupied: int  # of all cells together
+    symmetries: tuple[Array, ...] = ()  # orthogonal (n, n) matrices that D should commute with
 
     @cached_property
     def n_cells(self) -> int:
@@ -87,6 +88,15 @@ class Problem:
     def hamiltonian(self, potential: Array) -> Array:
         """f + u."""
         return self.fock + self.blocks.unpack(potential)
+
+    def symmetrized(self, matrices: Array) -> Array:
+        """The part of `matrices` that commutes with the symmetries, which need not be a group."""
+        for _ in range(100 if self.symmetries else 0):
+            images = sum(r @ matrices @ r.T for r in self.symmetries)
+            before, matrices = matrices, (matrices + images) / (1 + len(self.symmetries))
+            if np.abs(matrices - before).max() < 1e-12 * np.abs(matrices).max():
+                break
+        return matrices
 
     def lowest(self, levels: Array) -> Array:
         """Mark the levels (nk, n) of the lowest determinant that fills k and -k alike."""

@@ -7,6 +7,8 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.fitting.problem import Problem, adjoint
 
+GRID = 2.0**-36
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -20,7 +22,7 @@ class Scaling:
     own_blocks: Array  # of f, packed, less their mean level
 
     def scaled(self, potential: Array) -> Array:
-        return (potential + self.own_blocks) / self.unit
+        return _rounded((potential + self.own_blocks) / self.unit)
 
     def unscaled(self, potential: Array) -> Array:
         return potential * self.unit - self.own_blocks
@@ -33,7 +35,15 @@ def normalise(problem: Problem) -> tuple[Problem, Scaling]:
     coupling = problem.hamiltonian(-own)
     own -= blocks.identity * (own @ blocks.identity / blocks.n)
     square = replace(problem, fock=coupling).objective(adjoint(coupling))
-    unit = float(np.sqrt(max(square, 1e-12 * own @ own) / blocks.n)) or 1.0
+    unit = float(np.sqrt(max(square, 1e-12 * float(own @ own)) / blocks.n)) or 1.0
     missing = problem.n_occupied / problem.n_cells - problem.target @ blocks.identity
     target = problem.target + blocks.identity * (missing / blocks.n)
-    return replace(problem, fock=coupling / unit, target=target), Scaling(unit, own)
+    if problem.symmetries:
+        target = blocks.pack(problem.symmetrized(blocks.unpack(target)))
+    fock = problem.symmetrized(_rounded(coupling / unit))
+    return replace(problem, fock=fock, target=target), Scaling(unit, own)
+
+
+def _rounded(values: Array) -> Array:
+    """Drop the last bits, which a change of units alters and a non-convex search can magnify."""
+    return np.round(values / GRID) * GRID

@@ -5,6 +5,7 @@ way the search leaves a symmetric saddle point, and with it which minimum is fou
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -44,10 +45,21 @@ def starts(problem: Problem, ensemble: Ensemble) -> Iterator[tuple[Determinant, 
         )
 
 
-def paper_occupation(problem: Problem, own_blocks: Array) -> Array:
-    """The occupied orbitals (nk, n) after the first, short step of the paper's algorithm."""
+def symmetric_start(problem: Problem, ensemble: Ensemble) -> Determinant | None:
+    """The ensemble's nearest determinant, if that has the point symmetries. Newton steps keep them."""
+    hamiltonian = problem.symmetrized(problem.hamiltonian(ensemble.potential))
+    levels, orbitals = np.linalg.eigh(hamiltonian)
+    if problem.gap(levels) < 1e-9:
+        return None
+    potential = problem.blocks_of(hamiltonian - problem.fock)
+    return Determinant(orbitals, problem.lowest(levels), potential)
+
+
+def paper_start(problem: Problem, ensemble: Ensemble, own_blocks: Array) -> Determinant:
+    """The first start, with the electrons that the paper's first short step gives each k-point."""
     levels = np.linalg.eigvalsh(1e-3 * problem.hamiltonian(own_blocks) - fractional_start(problem))
-    return problem.lowest(levels + 1e-13 * np.arange(len(levels))[:, None])
+    occupied = problem.lowest(levels + 1e-13 * np.arange(len(levels))[:, None])
+    return replace(next(starts(problem, ensemble))[0], occupied=occupied)
 
 
 def _noise(problem: Problem, random: np.random.RandomState) -> Array:
