@@ -2,6 +2,8 @@
 
 import os
 import sys
+import warnings
+from pathlib import Path
 from typing import Any
 
 from dmet_mpi.errors import LaunchError
@@ -31,19 +33,44 @@ def world() -> Any:
     other_launcher = any(name in os.environ for name in RANK_ALONE)
     if size == 1 or not (size or other_launcher or "mpi4py.MPI" in sys.modules):
         return None
+    mpi = _load()
+    library = mpi.Get_library_version()
+    if not mpi.Is_initialized():
+        # An MPICH without PMIx would abort on starting, with a stack of its own functions.
+        pmix = "PMIX_RANK" in os.environ and "PMI_RANK" not in os.environ
+        if pmix and library.startswith("MPICH Version") and "pmix" not in library.lower():
+            raise _foreign_launcher("the launcher speaks PMIx, but this MPICH does not", library)
+        mpi.Init_thread(mpi.THREAD_FUNNELED)
+    seen = mpi.COMM_WORLD.size
+    if rank >= seen or size not in (None, seen):
+        symptom = f"the launcher started {size or 'several'} ranks, but MPI sees {seen}"
+        raise _foreign_launcher(symptom, library)
+    return mpi.COMM_WORLD
+
+
+def _load() -> Any:
+    """mpi4py's MPI, without starting it."""
+    import mpi4py
+
+    if "mpi4py.MPI" not in sys.modules:
+        mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
     try:
-        from mpi4py import MPI
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "suspicious MPI")  # said once, and better, above
+            from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise LaunchError(
             f"mpi4py finds no MPI library ({str(error).splitlines()[0]}). Load your cluster's MPI "
             "module, or install one with: pip install mpich"
         ) from error
-    seen = MPI.COMM_WORLD.size
-    if rank >= seen or size not in (None, seen):
-        library = " ".join(MPI.Get_library_version().splitlines()[0].split()[:3])
-        raise LaunchError(
-            f"the launcher started {size or 'several'} ranks, but MPI sees {seen}: the launcher "
-            f"does not belong to the MPI that mpi4py uses ({library}). Use that MPI's own mpirun; "
-            "with srun, add --mpi=pmix for Open MPI or --mpi=pmi2 for MPICH."
-        )
-    return MPI.COMM_WORLD
+    return MPI
+
+
+def _foreign_launcher(symptom: str, library: str) -> LaunchError:
+    name = " ".join(library.split()[:3]).rstrip(",")
+    beside = Path(sys.executable).with_name("mpirun")
+    return LaunchError(
+        f"{symptom}: the launcher does not belong to the MPI that mpi4py uses ({name}). Use that "
+        f"MPI's own mpirun{f' ({beside})' if beside.exists() else ''}; with srun, add --mpi=pmix "
+        "for Open MPI or --mpi=pmi2 for MPICH."
+    )

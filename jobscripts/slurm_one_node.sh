@@ -1,0 +1,15 @@
+#!/bin/bash
+# usage: sbatch slurm_one_node.sh INPUT.toml [OPTIONS]
+# One rank a core. If the time runs out, submit it again: it goes on where it stopped.
+#SBATCH --job-name=dmet
+#SBATCH --nodes=1
+#SBATCH --ntasks=8
+#SBATCH --time=04:00:00
+#SBATCH --signal=B:USR1@300
+
+# Load the modules that `make cluster` saw here, and name its environment.
+source "${DMET_VENV:-$HOME/dmet_mpi/.venv-cluster}/bin/activate" || exit 2
+
+# Five minutes before the limit, Slurm signals this shell (B:). After `exec` that is mpirun, which
+# passes the signal on; the ranks save and exit with 75.
+exec mpirun -n "$SLURM_NTASKS" python -m dmet_mpi "$@" --restart
