@@ -1,5 +1,6 @@
 """Energy and mismatch, by iteration and along a scan."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
@@ -102,7 +103,10 @@ def _whole(values: Array) -> bool:
 
 
 def _scan_title(scan: Record) -> str:
-    return f"{len(scan['points'])} of {count(len(scan['scan_values']), 'point')}: {scan['status']}"
+    tally = Counter(point["status"] for point in scan["points"])
+    tally["still to run"] = len(scan["scan_values"]) - len(scan["points"])
+    parts = ", ".join(f"{n} {status}" for status, n in tally.items() if n)
+    return f"{count(len(scan['scan_values']), 'point')}: {parts}"
 
 
 def _mark_doubts(axes: Axes, scan: Record, curve: Array) -> None:

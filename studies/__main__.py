@@ -1,0 +1,68 @@
+"""Run the studies, draw their figures and print their tables. Stop at will: a rerun resumes."""
+
+import argparse
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+
+from dmet_mpi.errors import DmetError
+from dmet_mpi.report.canvas import save
+from studies import docs, exact, h6, h36, hubbard, steps
+from studies.runner import Folder, run_all
+
+# The studies with the longest single tasks come first, so that no core idles at the end.
+STUDIES = {
+    "steps": steps.STUDY,
+    "h36": h36.STUDY,
+    "hubbard": hubbard.STUDY,
+    "h6": h6.STUDY,
+    "exact": exact.STUDY,
+}
+
+
+def main() -> int:
+    options = _parse()
+    names = [name for name in STUDIES if name in (options.only or STUDIES)]
+    folder, began = Folder(options.output.resolve()), time.monotonic()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        failed = run_all([t for name in names for t in STUDIES[name].tasks], folder, options.jobs)
+    except KeyboardInterrupt:
+        print("Stopped. Run the same command again to resume.", file=sys.stderr)
+        return 75
+
+    for name in names:
+        if missing := [task.name for task in STUDIES[name].tasks if task in failed]:
+            print(f"error: {name} is left out, as {', '.join(missing)} failed", file=sys.stderr)
+            continue
+        report = STUDIES[name].report(folder)
+        figures = [save(each, folder.path / f"{key}.png") for key, each in report.figures.items()]
+        for title, table in report.tables.items():
+            print(f"\n## {title}\n\n{table}")
+        if options.update_docs:
+            docs.update(report.tables, figures)
+    print(f"\nThe figures are in {options.output}; this took {time.monotonic() - began:.0f} s.")
+    return 1 if failed else 0
+
+
+def _parse() -> argparse.Namespace:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    parser = argparse.ArgumentParser(prog="python -m studies", description=__doc__)
+    add = parser.add_argument
+    add("--only", nargs="+", choices=STUDIES, help="run these studies, not all")
+    add("--output", type=Path, default=Path("paper.out"), metavar="DIR", help="default: paper.out")
+    add("--jobs", type=int, default=cores or 1, help="tasks at a time (default: one a core)")
+    add("--update-docs", action="store_true", help="refresh docs/figures/ and docs/validation.md")
+    options = parser.parse_args()
+    if options.jobs < 1:
+        parser.error("--jobs must be at least 1")
+    return options
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main())
+    except DmetError as error:
+        sys.exit(f"error: {error}")
