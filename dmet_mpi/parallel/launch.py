@@ -40,7 +40,7 @@ def world() -> Any:
         pmix = "PMIX_RANK" in os.environ and "PMI_RANK" not in os.environ
         if pmix and library.startswith("MPICH Version") and "pmix" not in library.lower():
             raise _foreign_launcher("the launcher speaks PMIx, but this MPICH does not", library)
-        mpi.Init_thread(mpi.THREAD_FUNNELED)
+        mpi.Init_thread()
     seen = mpi.COMM_WORLD.size
     if rank >= seen or size not in (None, seen):
         symptom = f"the launcher started {size or 'several'} ranks, but MPI sees {seen}"

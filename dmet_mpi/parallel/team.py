@@ -35,8 +35,8 @@ class Team:
         `stuck`. Without it, all wait for the end of that rank's step.
         """
         self._channel = channel_on(comm)
-        self.comm: Any = self._channel and self._channel.comm
-        self.rank, self.size = (self.comm.rank, self.comm.size) if self._channel else (0, 1)
+        self.comm: Any = self._channel.comm if self._channel else None
+        self.rank, self.size = (comm.rank, comm.size) if self._channel else (0, 1)
         self.stop, self.may_abort = stop, may_abort
         self.failure_is_final = True  # it is not in a scan, which goes on to its next point
         self.report: Progress = silent

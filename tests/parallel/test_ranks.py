@@ -62,6 +62,15 @@ def test_an_error_does_not_wait_for_another_ranks_endless_solve(launch, failing,
     assert f"(rank {failing})" in message and "no luck" in message
 
 
+@pytest.mark.slow
+def test_a_scan_outlives_an_error_off_the_root(launch, tmp_path):
+    scan = arguments(*RING, "scan.key=system.U", "scan.values=[1, 2]")
+    job = launch(*scan, ranks=3, env=faulty(fault(SOLVE, "fail", "no luck", call=2, rank=2)))
+    failed, solved = jobs.results(tmp_path)["points"]
+    assert job.returncode == 1 and "no luck" in failed["error"]
+    assert solved["energy"] == pytest.approx(jobs.undisturbed(*RING).energy, abs=1e-9, rel=0)
+
+
 def test_a_waiting_rank_sleeps(launch, tmp_path):
     """Counted in voluntary context switches, of which a rank that spins in MPI makes none."""
     faults = faulty(fault(jobs.FIT, "block", "go", rank=0), fault(SOLVE, "note_pid", "pid", 1, 1))
