@@ -36,7 +36,8 @@ class Team:
         """
         self._channel = channel_on(comm)
         self.comm: Any = self._channel.comm if self._channel else None
-        self.rank, self.size = (comm.rank, comm.size) if self._channel else (0, 1)
+        self.rank: int = comm.rank if self._channel else 0
+        self.size: int = comm.size if self._channel else 1
         self.stop, self.may_abort = stop, may_abort
         self.failure_is_final = True  # it is not in a scan, which goes on to its next point
         self.report: Progress = silent
