@@ -123,8 +123,10 @@ def _block_figure(blocks: dict[str, Array]) -> Figure:
         zip(both, ("Frobenius norm", "largest element"), strict=True)
     ):
         for name, errors in blocks.items():
-            axes.semilogy(THETA, _norms(errors)[which], ".-", color=COLOURS[name], label=name)
-        label(axes, ANGLE, f"error of the blocks, {norm}")
+            axes.plot(THETA, 1e3 * _norms(errors)[which], ".-", color=COLOURS[name], label=name)
+        axes.set_ylim(bottom=0)
+        label(axes, ANGLE, "error of the blocks × 1000", norm)
+        axes.legend(fontsize="small", ncols=4, loc="lower center", columnspacing=1)
     return figure
 
 
