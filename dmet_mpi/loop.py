@@ -140,7 +140,7 @@ class Loop:
         return energy_settled and density_change < max(dmet.density_tolerance, uncertainty)
 
     def _slack(self, state: State) -> float:
-        """Solves may be less accurate while the blocks still move by much more than the tolerance."""
+        """Solves may be less accurate while the blocks are far from converged."""
         if not state.iterations or self.settings.fit.method == "none":
             return 1.0
         far = state.iterations[-1].density_change > 300 * self.settings.dmet.density_tolerance

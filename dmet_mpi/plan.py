@@ -55,8 +55,9 @@ class Plan:
                 "dmrg": '"ccsd" (or a lower solver.bond_dimension)',
             }
             cause = (
-                f"solver.method: fragment {index} gives an impurity of {largest.norb} orbitals with "
-                f"{largest.nelec[0]} + {largest.nelec[1]} electrons, for which {largest.solver} needs"
+                f"solver.method: fragment {index} gives an impurity of {largest.norb} orbitals "
+                f"with {largest.nelec[0]} + {largest.nelec[1]} electrons, for which "
+                f"{largest.solver} needs"
             )
             way_out = "smaller fragments"
             if largest.solver in others:
@@ -65,8 +66,9 @@ class Plan:
             cause = f"system: the integrals and the fit of {self.system.norb} orbitals need"
             way_out = "a smaller system, its translation symmetry"
         raise InputError(
-            f"{cause} about {self.memory / GB:.3g} GB of memory, and a rank has {available / GB:.3g} "
-            f"GB. Use {way_out}, or fewer ranks a node; or set solver.max_memory_gb if there is more."
+            f"{cause} about {self.memory / GB:.3g} GB of memory, and a rank has "
+            f"{available / GB:.3g} GB. Use {way_out}, or fewer ranks a node; or set "
+            "solver.max_memory_gb if there is more."
         )
 
 

@@ -62,7 +62,12 @@ def describe_run(
         "mismatch": last.get("mismatch"),
         "gap": min(gaps, default=None),
         "holes": [fit["holes"] for fit in last.get("fits", ())],
-        "warnings": [*warnings, *state.mean_field.warnings, *_loop_warnings(state, status)],
+        "warnings": [
+            *warnings,
+            *state.mean_field.warnings,
+            *_loop_warnings(state, status),
+            *_energy_warnings(state),
+        ],
         "observables": observables(loop.layout, state.high_level) if state.high_level else None,
         "iterations": iterations,
         "fragments": [fragment.tolist() for fragment in loop.layout.fragments],
@@ -111,12 +116,26 @@ def _loop_warnings(state: State, status: str) -> list[str]:
     return warnings
 
 
+def _energy_warnings(state: State) -> list[str]:
+    """An exact match can cost a large distortion of D, and the energy then runs away with it."""
+    if len(state.iterations) < 2:
+        return []
+    first, last = state.iterations[0].energy, state.iterations[-1].energy
+    correlation = state.mean_field.energy - first
+    if not state.mean_field.converged or abs(last - first) < max(0.6 * abs(correlation), 1e-4):
+        return []
+    return [
+        f"self-consistency moved the energy by {last - first:+.4g}, against a correlation energy "
+        f"of {-correlation:.4g} in the first iteration; check it with larger fragments"
+    ]
+
+
 def _advice(iterations: Sequence[Iteration]) -> str:
     changes = [iteration.density_change for iteration in iterations]
-    text = f"not converged after {len(changes)} iterations: the blocks still change by {changes[-1]:.1e}. "
+    text = f"not converged in {len(changes)} iterations: the blocks move by {changes[-1]:.1e}. "
     if len(changes) < 12 or min(changes[-5:]) < 0.3 * min(changes[:-5]):
         return text + "Raise dmet.max_iterations and continue with --restart."
     return text + (
-        "More iterations are unlikely to help: choose other fragments (whole chemical groups, with "
-        'no multiple bond cut), or take the one-shot energy with fit.method = "none".'
+        "More iterations are unlikely to help: choose larger fragments (in a molecule, each atom "
+        'together with its hydrogens), or take the one-shot energy with fit.method = "none".'
     )

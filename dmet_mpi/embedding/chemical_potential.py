@@ -67,7 +67,7 @@ class Search:
         return replace(search, mu=self.mu + step, slope=slope, expected_error=0.01 * size)
 
     def _without_root(self, tolerance: float) -> Array | None:
-        """Where to stop if the count cannot be met: at its noise, around a jump, or at the start."""
+        """Where to stop if the count cannot be met: in its noise, at a jump, or at the start."""
         sizes = np.abs(self.errors).max(axis=1)
         best = int(sizes.argmin())
         if sizes[best] < max(WRONG_COUNT, tolerance) and best < len(sizes) - 3:

@@ -94,8 +94,9 @@ class Impurities:
             WRONG_COUNT, 10 * self._count_tolerance(high.uncertainty)
         ):
             warnings.append(
-                f"no chemical potential gives the right number of electrons (off by {size:.1e}), so "
-                "do not trust the energy; try other fragments, or a larger mean_field.smearing_beta"
+                f"no chemical potential gives the right number of electrons (off by {size:.1e}), "
+                "so do not trust the energy; try other fragments, or less smearing (a larger "
+                "mean_field.smearing_beta)"
             )
         return high, warnings
 

@@ -1,4 +1,4 @@
-"""The impurities that one rank owns. Their integrals and wave functions stay here between solves."""
+"""The impurities that one rank owns, with their integrals and wave functions."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace

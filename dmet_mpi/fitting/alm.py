@@ -6,7 +6,7 @@ import numpy as np
 
 from dmet_mpi.common import Progress
 from dmet_mpi.errors import FitError
-from dmet_mpi.fitting.convex import COLD, HOT, maximise_dual
+from dmet_mpi.fitting.convex import COLD, maximise_dual
 from dmet_mpi.fitting.determinant import Determinant
 from dmet_mpi.fitting.grassmann import BOUND, at_bound, minimise
 from dmet_mpi.fitting.obstacles import ensemble_target, obstacle
@@ -17,7 +17,7 @@ from dmet_mpi.fitting.starts import paper_start, starts, symmetric_start
 
 EXACT = 1e-11  # a mismatch that is rounding error
 MARGIN = 1e-9  # from 0 and 1, for the eigenvalues of the convex stage's target
-WARM = (1e-2, 1e-4)  # the convex stage's temperatures when it starts from its last answer
+COLD_ENOUGH = 1e-4  # where the convex stage ends within a DMET run: any u gives a valid bound
 JUMP, JUMP_RATIO = 0.02, 20.0
 FEW_STARTS = 3
 FEW_STEPS = 50  # no further start is tried for a lower Tr(f D) once this many steps are spent
@@ -27,12 +27,12 @@ CLOSE_TO_BOUND = 1e-5  # per orbital: no other start could gain more
 def fit_convex(
     problem: Problem, tolerance: float, previous: Branch | None, progress: Progress
 ) -> Outcome:
-    search = _Search(problem, tolerance, progress, previous, (HOT, COLD))
+    search = _Search(problem, tolerance, progress, previous, COLD)
     if not search.matches(search.aufbau):
         cause = obstacle(problem, tolerance) or "no Aufbau determinant matches the fragment blocks"
         raise FitError(
-            f"the low-level gap has closed ({search.ensemble.gap * search.scaling.unit:.0e}), so the "
-            f'convex fit has no answer: {cause}. Use fit.method = "alm", which needs no gap.'
+            f"the low-level gap has closed, so the convex fit has no answer: {cause}. "
+            'Use fit.method = "alm", which needs no gap.'
         )
     return search.outcome(search.aufbau)
 
@@ -45,7 +45,7 @@ def fit_alm(
     progress: Progress,
 ) -> Outcome:
     """The Aufbau projector if it matches; else the branch of `previous`; else the best new one."""
-    search = _Search(problem, tolerance, progress, previous, WARM if previous else (HOT, COLD))
+    search = _Search(problem, tolerance, progress, previous, COLD_ENOUGH if previous else COLD)
     if search.mismatch(search.aufbau) < min(EXACT, tolerance):
         found = search.aufbau
     elif previous is None:
@@ -69,7 +69,7 @@ def fit_alm(
 
 def _jumped(problem: Problem, old: Branch, new: Branch) -> bool:
     """Whether D moved far more than the blocks did, as it does when its minimum vanishes."""
-    moved = np.abs(new.density - old.density).max()
+    moved = problem.largest(new.density - old.density)
     return bool(moved > JUMP + JUMP_RATIO * problem.blocks.largest(problem.residual(old.density)))
 
 
@@ -82,13 +82,13 @@ class _Search:
         tolerance: float,
         progress: Progress,
         previous: Branch | None,
-        temperatures: tuple[float, float],
+        cold: float,
     ) -> None:
         self.problem, self.scaling = normalise(problem)
         self.tolerance, self._progress, self.steps = tolerance, progress, 0
         relaxed = replace(self.problem, target=ensemble_target(self.problem, MARGIN))
         start = self.scaling.scaled(previous.bound_potential if previous else 0 * problem.target)
-        self.ensemble = maximise_dual(relaxed, start, *temperatures, self._count)
+        self.ensemble = maximise_dual(relaxed, start, previous is not None, cold, self._count)
         occupied = self.problem.lowest(self.ensemble.levels)
         self.aufbau = Determinant(self.ensemble.orbitals, occupied, self.ensemble.potential)
 

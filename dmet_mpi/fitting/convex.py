@@ -30,14 +30,14 @@ CONVERGED = 1e-13
 
 
 def maximise_dual(
-    problem: Problem, potential: Array, hot: float, cold: float, progress: Progress
+    problem: Problem, potential: Array, warm: bool, cold: float, progress: Progress
 ) -> Ensemble:
-    """Follow the maximum from the temperature `hot` until a gap opens or `cold` is reached.
+    """Follow the maximum from `potential` until a gap opens or the temperature is `cold`.
 
-    The target must be an ensemble's blocks.
+    With `warm`, `potential` is the answer for nearby blocks. Some ensemble must have the target.
     """
     pairs = all_pairs(problem)
-    state = thermal_state(problem, potential, hot)
+    state = _warm_start(problem, potential) if warm else thermal_state(problem, potential, HOT)
     damping, iterate = 0.1, True
     for step in range(MAX_STEPS):
         error = float(np.linalg.norm(state.residual))
@@ -64,6 +64,14 @@ def maximise_dual(
             break
         state, damping = better, damping / 10 if length == 1 else max(damping, 1e-3) / length
     return state
+
+
+def _warm_start(problem: Problem, potential: Array) -> Ensemble:
+    """At a low temperature Newton's method converges only from close by."""
+    state = thermal_state(problem, potential, 1e-4)
+    if np.linalg.norm(state.residual) < 3e-3:
+        return state
+    return occupy(problem, potential, 1e-2, state.levels, state.orbitals)
 
 
 def _cool(

@@ -57,14 +57,14 @@ def fit_gradient(
             last, density = density, fill(orbitals, problem.lowest(levels))
             residual = problem.residual(density)
             diagonalisations += 1
-            if _largest(problem, density - last) < hyper.inner_tolerance:
+            if problem.largest(density - last) < hyper.inner_tolerance:
                 break
         potential = potential + alpha * residual
         mismatch = blocks.largest(residual)
         converged = (
             alpha * mismatch < hyper.potential_tolerance
             and mismatch < tolerance
-            and _largest(problem, density - before) < hyper.density_tolerance
+            and problem.largest(density - before) < hyper.density_tolerance
         )
         if converged:
             break
@@ -73,8 +73,3 @@ def fit_gradient(
             step = max(step * hyper.step_factor, min(hyper.step_min, step))
         progress(f"fit step {outer}, mismatch {mismatch:.1e}")
     return Outcome(Branch(density, potential, potential), diagonalisations, converged=converged)
-
-
-def _largest(problem: Problem, change: Array) -> float:
-    """The largest element in real space; with k-points, an upper bound on it."""
-    return float((problem.shares @ np.abs(change).reshape(len(change), -1)).max())

@@ -38,7 +38,7 @@ class NewtonSystem:
         self.soft_columns = jacobian.columns(self.soft)
         self.curvatures, self.modes = np.empty(0), np.empty((0, 0))
         if len(self.soft):
-            half = self.schur.half_solve(self.soft_columns.T)
+            half = self.schur.half_solve(self.soft_columns)
             self.curvatures, self.modes = np.linalg.eigh(
                 half.T @ half + np.diag(diagonal[self.soft])
             )
@@ -47,14 +47,14 @@ class NewtonSystem:
     def solve(self, gradient: Array, residual: Array) -> tuple[Array, Array, bool]:
         """The step x, the multiplier's change y, and whether x leads away from a saddle point."""
         y = self.schur.solve(residual - self.jacobian.times(self.inverse * gradient))
-        pull = (gradient[self.soft] + self.soft_columns @ y) @ self.modes
+        pull = (gradient[self.soft] + y @ self.soft_columns) @ self.modes
         downhill = -pull / np.maximum(np.abs(self.curvatures), self.least)
         concave = self.curvatures < 0
         noise = concave & (np.abs(downhill) < ON_THE_RIDGE)
         faster = np.clip(ESCAPE_ANGLE / np.maximum(np.abs(downhill), ON_THE_RIDGE), 1, 8)
         factors = np.where(self.curvatures < -self.least, np.where(noise, -1, faster), 1)
         soft = self.modes @ (factors * downhill)
-        y = y + self.schur.solve(soft @ self.soft_columns)
+        y = y + self.schur.solve(self.soft_columns @ soft)
         x = -self.inverse * (gradient + self.jacobian.transposed_times(y))
         x[self.soft] = soft
         return x, y, bool(np.any(concave & ~noise))

@@ -85,6 +85,10 @@ class Problem:
     def objective(self, density: Array) -> float:
         return float(self.shares @ np.einsum("kpq,kqp->k", self.fock, density).real)
 
+    def largest(self, matrices: Array) -> float:
+        """The largest element in real space; with k-points, an upper bound on it."""
+        return float((self.shares @ np.abs(matrices).reshape(len(matrices), -1)).max())
+
     def hamiltonian(self, potential: Array) -> Array:
         """f + u."""
         return self.fock + self.blocks.unpack(potential)

@@ -41,7 +41,7 @@ def fit_density(
     tolerance: float | None = None,
     **hyperparameters: Any,
 ) -> Fit:
-    """Minimise Tr(fock D) over projectors D of rank `n_occupied` with the given blocks, for one spin.
+    """For one spin, minimise Tr(fock D) over projectors of rank `n_occupied` with these blocks.
 
     `fragments` are lists of orbital indices that cover each orbital once, and `blocks[x]` is the
     wanted `D[fragments[x]][:, fragments[x]]`. `method` is "alm", "cvx", "ls" or "alm-gradient";
@@ -124,7 +124,7 @@ def _blocks(blocks: Any, fragments: list[Array]) -> list[Array]:
     for number, (matrix, fragment) in enumerate(zip(matrices, fragments, strict=True)):
         if len(matrix) != len(fragment):
             raise InputError(
-                f"blocks[{number}] has shape {matrix.shape}, but its fragment {len(fragment)} orbitals"
+                f"blocks[{number}] has size {len(matrix)}, but its fragment {len(fragment)}"
             )
     return matrices
 

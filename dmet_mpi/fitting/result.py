@@ -53,10 +53,8 @@ def assess(problem: Problem, outcome: Outcome, tolerance: float, failure: str) -
     density = outcome.branch.density
     hamiltonian = problem.hamiltonian(outcome.branch.potential)
     # Among degenerate levels, prefer the orbitals that are wholly occupied or wholly empty.
-    width = np.abs(
-        hamiltonian - np.trace(hamiltonian[0]) / problem.blocks.n * np.eye(problem.blocks.n)
-    ).max()
-    nudge = 1e-7 * width or 1.0
+    mean_level = np.trace(hamiltonian[0]) / problem.blocks.n
+    nudge = 1e-7 * np.abs(hamiltonian - mean_level * np.eye(problem.blocks.n)).max() or 1.0
     levels, orbitals = np.linalg.eigh(hamiltonian - nudge * density)
     occupations = problem.ladder(np.linalg.norm(density @ orbitals, axis=1), levels)
     levels = problem.ladder(levels, levels) + nudge * occupations**2
@@ -68,7 +66,8 @@ def assess(problem: Problem, outcome: Outcome, tolerance: float, failure: str) -
     verdict, warning = "aufbau" if gap > -nudge else "non-aufbau", None
     if not mismatch <= tolerance:
         verdict = "unmatched"
-        warning = f"the fit leaves a mismatch of {mismatch:.1e}: {obstacle(problem, tolerance) or failure}"
+        cause = obstacle(problem, tolerance) or failure
+        warning = f"the fit leaves a mismatch of {mismatch:.1e}: {cause}"
     elif not outcome.converged:
         warning = "the fit matches the blocks but ran out of steps before Tr(f D) had settled"
     return Assessment(

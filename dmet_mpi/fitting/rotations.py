@@ -8,7 +8,7 @@ from scipy.linalg import blas
 from dmet_mpi.common import Array
 from dmet_mpi.fitting.problem import Problem, adjoint
 
-CHUNK = 1 << 20  # elements of J held at once, which bounds the memory at any size
+CHUNK = 1 << 17  # elements of J held at once, which bounds the memory at any size
 
 
 class Pairs:
@@ -69,25 +69,30 @@ class Jacobian:
         )
 
     def columns(self, which: Array, factors: Array | float = 1.0) -> Array:
-        """(len(which), m): the columns of J for these coordinates, each times its factor."""
+        """(m, len(which)): the columns of J for these coordinates, each times its factor."""
         pairs, rows, columns = self.pairs, self.blocks.rows, self.blocks.columns
         k = pairs.k[which]
         weight = pairs.length[which] * factors
         if isinstance(pairs.phase, np.ndarray):
             weight = weight * pairs.phase[which]
-        left = self.orbitals[k, :, pairs.a[which]] * weight[:, None]
-        right = self.orbitals[k, :, pairs.i[which]].conj()
-        product = left.take(rows, axis=1) * right.take(columns, axis=1)
-        product += left.take(columns, axis=1) * right.take(rows, axis=1)
-        return product.real * (self.blocks.scale / 2)
+        left = np.multiply(self.orbitals[k, :, pairs.a[which]].T, weight / 2, order="C")
+        right = np.conjugate(self.orbitals[k, :, pairs.i[which]].T, order="C")
+        product, mirrored = left[rows], left[columns]
+        product *= right[columns]
+        mirrored *= right[rows]
+        product += mirrored
+        product *= self.blocks.scale[:, None]
+        return product.real
 
     def gram(self, weights: Array) -> Array:
         """The lower triangle of J diag(weights) J^T, for weights >= 0."""
         size = len(self.blocks.rows)
         total = np.zeros((size, size), order="F")
-        for which in _chunks(np.flatnonzero(weights), max(CHUNK // size, 64)):
+        for which in _chunks(np.flatnonzero(weights), max(CHUNK // size, 256)):
             part = self.columns(which, np.sqrt(weights[which]))
-            total = blas.dsyrk(1.0, part.T, beta=1.0, c=total, lower=True, overwrite_c=True)
+            total = blas.dsyrk(
+                1.0, part.T, trans=True, beta=1.0, c=total, lower=True, overwrite_c=True
+            )
         return total
 
     def gram_cost(self) -> int:

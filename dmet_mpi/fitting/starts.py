@@ -46,7 +46,7 @@ def starts(problem: Problem, ensemble: Ensemble) -> Iterator[tuple[Determinant, 
 
 
 def symmetric_start(problem: Problem, ensemble: Ensemble) -> Determinant | None:
-    """The ensemble's nearest determinant, if that has the point symmetries. Newton steps keep them."""
+    """The ensemble's nearest determinant, if it has the point symmetries, which steps keep."""
     hamiltonian = problem.symmetrized(problem.hamiltonian(ensemble.potential))
     levels, orbitals = np.linalg.eigh(hamiltonian)
     if problem.gap(levels) < 1e-9:

@@ -34,8 +34,9 @@ def plan_lines(plan: Plan) -> list[str]:
     ]
     for impurity, indices in alike.items():
         text = (
-            f"{_indices(indices)}: {count(impurity.n_fragment, 'orbital')}; impurity of up to {impurity.norb} "
-            f"with {impurity.nelec[0]} + {impurity.nelec[1]} electrons, {impurity.solver}"
+            f"{_indices(indices)}: {count(impurity.n_fragment, 'orbital')}; impurity of up to "
+            f"{impurity.norb} with {impurity.nelec[0]} + {impurity.nelec[1]} electrons, "
+            f"{impurity.solver}"
         )
         lines.append(entry("", text))
     fit = settings.fit.method
@@ -74,10 +75,8 @@ def check_lines(plan: Plan) -> list[str]:
 def mean_field_line(mean_field: MeanField, sites: int | None) -> str:
     method = "RHF" if len(mean_field.density) == 1 else "UHF"
     per_site = f" ({mean_field.energy / sites:.8f} a site)" if sites else ""
-    return entry(
-        "Mean field",
-        f"{method} energy {mean_field.energy:.8f}{per_site}, {count(mean_field.iterations, 'step')}",
-    )
+    steps = count(mean_field.iterations, "step")
+    return entry("Mean field", f"{method} energy {mean_field.energy:.8f}{per_site}, {steps}")
 
 
 def impurities_line(n_impurities: int, n_fragments: int, ranks: int) -> str:
@@ -90,7 +89,7 @@ def impurities_line(n_impurities: int, n_fragments: int, ranks: int) -> str:
 
 def table_head(per_site: bool) -> str:
     energy = "energy/site" if per_site else "energy"
-    return f"\n{'iter':>4} {energy:>16} {'change':>9} {'blocks':>8} {'mismatch':>8}  {'fit':<10} {'time/s':>8}"
+    return f"\niter {energy:>16}    change   blocks mismatch  fit          time/s"
 
 
 def iteration_line(record: Mapping[str, Any]) -> str:
@@ -107,11 +106,9 @@ def iteration_line(record: Mapping[str, Any]) -> str:
 
 def summary_lines(record: Mapping[str, Any]) -> list[str]:
     one_shot = record["verdict"] == "none"
-    status = (
-        "One-shot done"
-        if one_shot
-        else f"{'Converged' if record['converged'] else 'NOT converged'} after {count(record['n_iterations'], 'iteration')}"
-    )
+    outcome = "Converged" if record["converged"] else "NOT converged"
+    iterations = count(record["n_iterations"], "iteration")
+    status = "One-shot done" if one_shot else f"{outcome} after {iterations}"
     lines = ["", status, entry("Energy", f"{record['energy']:.8f}")]
     if record["energy_per_site"] is not None:
         lines.append(entry("Energy per site", f"{record['energy_per_site']:.8f}"))

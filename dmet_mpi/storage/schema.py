@@ -66,7 +66,7 @@ def read_state(reader: Reader) -> State:
 
 
 def impurity_arrays(solved: Mapping[int, list[Solved]]) -> dict[str, Array]:
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for index, solutions in solved.items():
         for age, each in enumerate(reversed(solutions)):
             tree = {
@@ -99,7 +99,7 @@ def _fields(record: Any) -> Tree:
 
 
 def _flatten(tree: Tree, prefix: str) -> dict[str, Array]:
-    arrays = {}
+    arrays: dict[str, Array] = {}
     for name, value in tree.items():
         if isinstance(value, dict):
             arrays |= _flatten(value, f"{prefix}{name}/")

@@ -1,4 +1,7 @@
-"""The Hubbard model, H = -t sum_<ij> c+_i c_j - t' sum_<<ij>> c+_i c_j + U sum_i n_i,up n_i,down."""
+"""The Hubbard model.
+
+H = -t sum_<ij> c+_i c_j - t' sum_<<ij>> c+_i c_j + U sum_i n_i,up n_i,down
+"""
 
 import hashlib
 from collections.abc import Sequence
@@ -31,9 +34,10 @@ class Hubbard(System):
 
     def describe(self) -> str:
         data = self.data
+        edges = data.boundary[:1] if len(set(data.boundary)) == 1 else data.boundary
         return (
             f"Hubbard lattice {'x'.join(map(str, data.shape))} "
-            f"({', '.join(dict.fromkeys(data.boundary) if len(set(data.boundary)) == 1 else data.boundary)}), "
+            f"({', '.join(edges)}), "
             f"U = {data.U:g}, t = {data.t:g}, t' = {data.t_prime:g}"
         )
 

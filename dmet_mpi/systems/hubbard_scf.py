@@ -102,8 +102,9 @@ def solve_site_densities(
     message = f"the mean field has not converged in {iteration} steps (error {error:.1e})"
     if not converged and not settings.allow_unconverged:
         raise MeanFieldError(
-            f"{message}. If levels cross at the Fermi level, set or lower mean_field.smearing_beta; "
-            "otherwise raise mean_field.max_iterations, or set mean_field.allow_unconverged."
+            f"{message}. If levels cross at the Fermi level, set or lower "
+            "mean_field.smearing_beta; otherwise raise mean_field.max_iterations, or set "
+            "mean_field.allow_unconverged."
         )
     if bands.beta is None:
         for levels, n in zip(filling.levels, bands.nelec, strict=False):

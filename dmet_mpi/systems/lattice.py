@@ -44,7 +44,7 @@ class Lattice:
                 yield tuple(order * s for s in shift) if chain else shift
 
     def translations(self, fields: Array, fragments: Sequence[Array]) -> Translations:
-        """The translations that keep `fields` (..., nsite) and map fragments onto other fragments."""
+        """The translations that keep `fields` (..., nsite) and map fragments onto others."""
         sites = np.arange(len(self.positions))
         owner, first = np.empty_like(sites), np.empty_like(sites)
         for index, fragment in enumerate(fragments):
