@@ -9,14 +9,15 @@ from dmet_mpi.errors import FitError
 from dmet_mpi.fitting.convex import COLD, maximise_dual
 from dmet_mpi.fitting.determinant import Determinant
 from dmet_mpi.fitting.grassmann import BOUND, at_bound, minimise
-from dmet_mpi.fitting.obstacles import ensemble_target, obstacle
+from dmet_mpi.fitting.obstacles import ensemble_target, inert_potential, obstacle
 from dmet_mpi.fitting.problem import Problem
 from dmet_mpi.fitting.result import Branch, Outcome
 from dmet_mpi.fitting.scaling import normalise
 from dmet_mpi.fitting.starts import paper_start, starts, symmetric_start
 
 EXACT = 1e-11  # a mismatch that is rounding error
-MARGIN = 1e-9  # from 0 and 1, for the eigenvalues of the convex stage's target
+MARGIN = 1e-9  # within [0, 1], to which the convex stage moves eigenvalues that lie outside
+APART = 10.0  # how far from the Fermi level the inert orbitals start
 COLD_ENOUGH = 1e-4  # where the convex stage ends within a DMET run: any u gives a valid bound
 JUMP, JUMP_RATIO = 0.02, 20.0
 FEW_STARTS = 3
@@ -88,6 +89,8 @@ class _Search:
         self.tolerance, self._progress, self.steps = tolerance, progress, 0
         relaxed = replace(self.problem, target=ensemble_target(self.problem, MARGIN))
         start = self.scaling.scaled(previous.bound_potential if previous else 0 * problem.target)
+        if previous is None:
+            start = start + APART * inert_potential(self.problem)
         self.ensemble = maximise_dual(relaxed, start, previous is not None, cold, self._count)
         occupied = self.problem.lowest(self.ensemble.levels)
         self.aufbau = Determinant(self.ensemble.orbitals, occupied, self.ensemble.potential)

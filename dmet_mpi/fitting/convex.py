@@ -37,7 +37,7 @@ def maximise_dual(
     With `warm`, `potential` is the answer for nearby blocks. Some ensemble must have the target.
     """
     pairs = all_pairs(problem)
-    state = _warm_start(problem, potential) if warm else thermal_state(problem, potential, HOT)
+    state = _first_state(problem, potential, warm)
     damping, iterate = 0.1, True
     for step in range(MAX_STEPS):
         error = float(np.linalg.norm(state.residual))
@@ -66,12 +66,12 @@ def maximise_dual(
     return state
 
 
-def _warm_start(problem: Problem, potential: Array) -> Ensemble:
+def _first_state(problem: Problem, potential: Array, warm: bool) -> Ensemble:
     """At a low temperature Newton's method converges only from close by."""
     state = thermal_state(problem, potential, 1e-4)
-    if np.linalg.norm(state.residual) < 3e-3:
+    if np.linalg.norm(state.residual) < (3e-3 if warm else 1e-6):
         return state
-    return occupy(problem, potential, 1e-2, state.levels, state.orbitals)
+    return occupy(problem, potential, 1e-2 if warm else HOT, state.levels, state.orbitals)
 
 
 def _cool(

@@ -49,10 +49,10 @@ def _mirror_obstacle(spectra: list[Array], tolerance: float) -> str | None:
 
 
 def ensemble_target(problem: Problem, margin: float) -> Array:
-    """The nearest blocks with the trace N and all eigenvalues in [margin, 1 - margin]."""
+    """The target if an ensemble can have it; else the nearest that keeps `margin` from 0 and 1."""
     spectra = [np.linalg.eigh(block) for block in problem.blocks.split(problem.target)]
     values = np.concatenate([values for values, _ in spectra])
-    if margin <= values.min() and values.max() <= 1 - margin:
+    if np.abs(values - 0.5).max() < 0.5 + 1e-14:
         return problem.target
     from scipy.optimize import brentq  # slow to import, and rarely needed
 
@@ -66,4 +66,15 @@ def ensemble_target(problem: Problem, margin: float) -> Array:
     )
     return problem.blocks.join(
         [(vectors * np.clip(v + shift, margin, 1 - margin)) @ vectors.T for v, vectors in spectra]
+    )
+
+
+def inert_potential(problem: Problem) -> Array:
+    """+1 on the orbitals that the blocks leave wholly empty, and -1 on those they fill wholly.
+
+    Nothing fixes the levels of such orbitals. Left near the Fermi level, they would hide a gap.
+    """
+    spectra = (np.linalg.eigh(block) for block in problem.blocks.split(problem.target))
+    return problem.blocks.join(
+        [vectors * (1.0 * (v < 1e-12) - (v > 1 - 1e-12)) @ vectors.T for v, vectors in spectra]
     )
