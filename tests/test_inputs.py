@@ -1,0 +1,121 @@
+"""The shipped inputs, and the studies that are run from them."""
+
+import json
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dmet_mpi
+from dmet_mpi.settings import load_input
+from dmet_mpi.settings.geometry import read_xyz
+from dmet_mpi.systems import build_system
+
+ROOT = Path(__file__).parent.parent
+INPUTS, CASES = ROOT / "inputs", ROOT / "tests" / "reference" / "cases"
+
+
+@pytest.fixture
+def studies(monkeypatch):
+    """The package stays in the checkout; it is not installed."""
+    monkeypatch.syspath_prepend(ROOT)
+    import studies.__main__
+
+    return studies
+
+
+@pytest.mark.parametrize("path", sorted(INPUTS.glob("*.toml")), ids=lambda path: path.stem)
+def test_every_input_is_commented_and_loads_without_a_warning(path):
+    assert path.read_text().startswith("# ")
+    assert {calculation.warnings for calculation in load_input(path).calculations} == {()}
+
+
+@pytest.mark.parametrize(
+    ("name", "point", "case"),
+    [
+        ("hubbard_half", 0, "hubbard_half"),
+        ("hubbard_half_u4", 0, "hubbard_half_u4"),
+        ("hubbard_doped", 0, "hubbard_doped"),
+        ("h36", 0, "h36_size3"),
+        ("h36_sizes", 6, "h36_size12"),
+        ("h6", 0, "h6_theta0.6"),
+        ("h6_theta", 4, "h6_theta0.4"),
+    ],
+)
+def test_inputs_of_the_paper_are_the_reference_cases(name, point, case):
+    ours = load_input(INPUTS / f"{name}.toml").calculations[point]
+    (theirs,) = load_input(CASES / f"{case}.toml").calculations
+    assert build_system(ours).fingerprint() == build_system(theirs).fingerprint()
+    np.testing.assert_array_equal(ours.fragments, theirs.fragments)
+    for table in ("mean_field", "solver", "fit", "dmet"):
+        assert getattr(ours.settings, table) == getattr(theirs.settings, table)
+
+
+def test_frames_are_what_their_comments_say():
+    for frame in read_xyz(INPUTS / "h6_theta.xyz"):
+        theta, bonds = float(frame.info["theta"]), np.diff(frame.coordinates, axis=0)
+        np.testing.assert_allclose(np.linalg.norm(bonds, axis=1), 1, atol=1e-9)
+        np.testing.assert_allclose(bonds[[0, 1, 3, 4], 0], np.sin(theta), atol=1e-6)
+    for frame in read_xyz(INPUTS / "h10_curve.xyz"):
+        np.testing.assert_allclose(np.diff(frame.coordinates[:, 2]), float(frame.info["spacing"]))
+
+
+def test_water_converges_with_the_warning_that_its_comment_announces():
+    from pyscf import cc, gto
+
+    with pytest.warns(dmet_mpi.errors.DmetWarning, match="mismatch"):
+        result = dmet_mpi.run(INPUTS / "water.toml")
+    whole = cc.CCSD(
+        gto.M(atom=str(INPUTS / "water.xyz"), basis="6-31g", verbose=0).RHF().run()
+    ).run()
+    assert result.converged and result.verdict == "unmatched"
+    assert abs(result.energy - whole.e_tot) < 0.1 * abs(whole.e_corr)
+
+
+def test_bethe_energy_has_the_published_values(studies):
+    energies = [studies.exact.bethe_energy(u) for u in (4, 8)]
+    assert energies == pytest.approx([-0.573729, -0.327531], abs=1e-6)
+
+
+def test_every_task_of_the_studies_is_a_valid_input_with_a_name_of_its_own(studies):
+    tasks = {task for study in studies.__main__.STUDIES.values() for task in study.tasks}
+    assert len({task.name for task in tasks}) == len(tasks)
+    for task in (task for task in tasks if not task.function):
+        assert load_input(INPUTS / f"{task.source}.toml", task.arguments).calculations
+
+
+def test_runner_skips_what_is_done_redoes_what_changed_and_reports_failures(studies, tmp_path):
+    runner, folder = studies.runner, studies.runner.Folder(tmp_path)
+    task = runner.dmet("a", "hubbard_chain", "scan=null", "system.U=0")
+    bad = runner.dmet("b", "hubbard_chain", "system.U=nonsense", "scan=null")
+    assert runner.run_all([task, bad], folder, 2) == [bad]
+    log = (tmp_path / "a" / "run.log").read_text()
+    assert runner.run_all([task], folder, 2) == []
+    assert (tmp_path / "a" / "run.log").read_text() == log
+    assert folder[task]["energy_per_site"] == pytest.approx(-4 / np.pi, abs=1e-4)
+    changed = runner.dmet("a", "hubbard_chain", "scan=null", "system.U=0", "system.t=2")
+    assert runner.run_all([changed], folder, 2) == []
+    assert folder[changed]["energy_per_site"] == pytest.approx(-8 / np.pi, abs=1e-4)
+
+
+def test_validation_page_shows_exactly_the_figures_in_docs():
+    page = (ROOT / "docs" / "validation.md").read_text()
+    figures = list((ROOT / "docs" / "figures").glob("*.png"))
+    assert set(re.findall(r"\(figures/(.*?)\)", page)) == {path.name for path in figures}
+    assert sum(path.stat().st_size for path in figures) < 1.5e6
+
+
+@pytest.mark.slow
+def test_a_killed_study_resumes_to_the_same_tables(launch, tmp_path):
+    arguments = ("-m", "studies", "--only", "exact", "--output")
+    env = {"PYTHONPATH": ROOT}
+    calm = launch.python(*arguments, "calm", env=env)
+    job = launch.start(*arguments, "killed", env=env)
+    launch.wait_until(job, (tmp_path / "killed" / "chain4" / "point_002").exists)
+    launch.kill(job)
+    assert not json.loads((tmp_path / "killed" / "chain4" / "task.json").read_text())["done"]
+    resumed = launch.python(*arguments, "killed", env=env)
+    assert calm.returncode == resumed.returncode == 0
+    assert "Bethe ansatz" in calm.stdout
+    assert resumed.stdout.splitlines()[:-1] == calm.stdout.splitlines()[:-1]
