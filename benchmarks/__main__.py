@@ -1,0 +1,92 @@
+"""Time dmet_mpi and print the tables of docs/performance.md. Use an otherwise idle machine."""
+
+import argparse
+import sys
+from importlib.util import find_spec
+
+from benchmarks import fits, one_core, ranks, report, sizes
+from benchmarks.measure import Bench
+from dmet_mpi.errors import DmetError
+
+PARTS = {
+    "fits": fits.cold,
+    "warm-fits": fits.warm,
+    "fit-growth": fits.growth,
+    "one-core-half": one_core.half_filled,
+    "one-core-h36": one_core.chains,
+    "one-core-doped": one_core.doped,
+    "ranks": ranks.measured,
+    "sizes-lattices": sizes.lattices,
+    "sizes-chains": sizes.chains,
+    "prediction": ranks.predicted,
+}
+
+
+def main(arguments: list[str]) -> int:
+    """The exit code is 1 if a run failed. A missed target is a result, and shows in its table."""
+    options = _parse(arguments)
+    peer = not options.no_peer and all(map(find_spec, ("vayesta", "cvxpy")))
+    bench = Bench(options.quick, options.repeats, options.timeout, peer, options.stock)
+    for name in options.parts:
+        print(f"{name}:", file=sys.stderr, flush=True)
+        known, command = len(bench.failures), f"python -m benchmarks {name}"
+        command += " --quick" * options.quick + f" --repeats {options.repeats}"
+        if name in ("one-core-half", "one-core-h36") and not peer:
+            command += " --no-peer"
+        elif name == "one-core-h36":
+            command += " ".join([" --stock", *map(str, options.stock)])
+        text = f"{PARTS[name](bench)}\n\n`{command}` on {report.machine()}."
+        print(f"## {name}\n\n{text}\n", flush=True)
+        if options.update_docs and len(bench.failures) == known:
+            report.update(report.PAGE, name, text)
+    for failure in bench.failures:
+        print(f"error: {failure}", file=sys.stderr)
+    if bench.failures and options.update_docs:
+        print("The docs keep their earlier table for a part with a failed run.", file=sys.stderr)
+    return 1 if bench.failures else 0
+
+
+def _parse(arguments: list[str]) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add(
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help=f"{', '.join(PARTS)}; one-core; sizes (default: all)",
+    )
+    add("--quick", action="store_true", help="only the smallest case of each part")
+    add("--repeats", type=int, default=5, metavar="N", help="of a short run (default: 5)")
+    add("--timeout", type=float, default=3600, metavar="SECONDS", help="of a run (default: 3600)")
+    add("--no-peer", action="store_true", help="leave Vayesta out even if it can be imported")
+    add(
+        "--stock",
+        nargs="*",
+        type=int,
+        choices=one_core.SIZES,
+        default=[3],
+        metavar="SIZE",
+        help="the H36 sizes for stock Vayesta, which takes minutes on each (default: 3)",
+    )
+    add("--update-docs", action="store_true", help="rewrite these tables in docs/performance.md")
+    options = parser.parse_args(arguments)
+    if options.repeats < 1 or not options.timeout > 0:
+        parser.error("--repeats and --timeout must be positive")
+    if options.quick and options.update_docs:
+        parser.error("--update-docs needs the whole tables: leave out --quick")
+    chosen = []
+    for word in options.parts or PARTS:
+        if not (names := [name for name in PARTS if f"{name}-".startswith(f"{word}-")]):
+            parser.error(f"there is no part {word!r}; choose from {', '.join(PARTS)}")
+        chosen += names
+    options.parts = list(dict.fromkeys(chosen))
+    return options
+
+
+if __name__ == "__main__":
+    try:
+        sys.exit(main(sys.argv[1:]))
+    except DmetError as error:
+        sys.exit(f"error: {error}")
+    except KeyboardInterrupt:
+        sys.exit("Stopped. The tables of the finished parts are above.")

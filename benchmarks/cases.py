@@ -1,0 +1,54 @@
+"""The inputs that are timed, as the tables that `dmet_mpi.run` takes."""
+
+from typing import Any
+
+Tables = dict[str, dict[str, Any]]
+
+NO_SYMMETRY: Tables = {"fragments": {"symmetry": False}}
+NO_DIIS: Tables = {"dmet": {"acceleration": "none"}}
+PLAIN: Tables = NO_SYMMETRY | NO_DIIS | {"solver": {"warm_start": False}}
+GRADIENT: Tables = NO_DIIS | {"fit": {"method": "alm-gradient"}}
+ONE_SHOT: Tables = {"fit": {"method": "none"}}
+DENSITY_FITTING: Tables = {"system": {"density_fitting": True}}
+
+
+def lattice(length: int, doped: bool = False) -> Tables:
+    """The square Hubbard lattice at U = 8 in 2x2 tiles, half filled or at 8/9 of that."""
+    electrons = 2 * round(length**2 * 4 / 9) if doped else length**2
+    return {
+        "system": {"kind": "hubbard", "shape": [length, length], "U": 8.0, "electrons": electrons},
+        "mean_field": {"method": "uhf"} | ({"smearing_beta": 100.0} if doped else {}),
+        "fragments": {"shape": [2, 2]},
+        "solver": {"method": "fci"},
+    }
+
+
+def chain(atoms: int, size: int) -> Tables:
+    """Hydrogen atoms 1 angstrom apart along z, `size` of them to a fragment."""
+    geometry = "\n".join(f"H 0 0 {z}" for z in range(atoms))
+    return {
+        "system": {"kind": "molecule", "atoms": geometry, "basis": "sto-6g"},
+        "mean_field": {"method": "rhf"},
+        "fragments": {"atoms_per_fragment": size},
+        "solver": {"method": "ccsd"},
+    }
+
+
+def changed(tables: Tables, changes: Tables) -> Tables:
+    return {name: tables.get(name, {}) | changes.get(name, {}) for name in tables | changes}
+
+
+def warm_up(tables: Tables) -> Tables:
+    """A small run that imports what `tables` needs, on impurities of another size than theirs."""
+    if tables["system"]["kind"] == "hubbard":
+        small: Tables = {
+            "system": {"shape": [6, 6], "electrons": 36},
+            "fragments": {"shape": [1, 2]},
+        }
+    else:
+        size = 1 if tables["fragments"]["atoms_per_fragment"] == 2 else 2
+        small = {
+            "system": {"atoms": chain(8, size)["system"]["atoms"]},
+            "fragments": {"atoms_per_fragment": size},
+        }
+    return changed(tables, small | {"dmet": {"max_iterations": 2}, "fit": {"max_outer": 10}})

@@ -1,0 +1,78 @@
+"""Two ranks against one, measured; many ranks, predicted from measured task times."""
+
+import math
+
+from benchmarks import sizes
+from benchmarks.cases import NO_SYMMETRY, chain, changed, lattice
+from benchmarks.measure import Bench, Record
+from benchmarks.report import failed, judged, number, seconds
+from dmet_mpi.parallel.pool import balance, makespan
+from studies.docs import table
+
+CASES = {"6x6, no symmetry": changed(lattice(6), NO_SYMMETRY), "H36, size 3": chain(36, 3)}
+TARGET = 1.8
+AGREEMENT = 1e-9
+MANY = (16, 64, 256)
+
+
+def serial_seconds(run: Record) -> float:
+    """The wall time of a one-rank run outside its impurities' tasks."""
+    return float(run["wall"] - sum(sum(costs.values()) for costs in _costs(run)))
+
+
+def predicted_seconds(run: Record, ranks: int) -> float:
+    """The serial time, and each iteration's busiest rank under the pool's own assignment."""
+    return serial_seconds(run) + sum(makespan(c, balance(c, ranks)) for c in _costs(run))
+
+
+def _costs(run: Record) -> list[dict[int, float]]:
+    return [
+        {each["fragment"]: each["seconds"] for each in iteration["impurities"]}
+        for iteration in run["iterations"]
+    ]
+
+
+def measured(bench: Bench) -> str:
+    head = ["Work", "Impurities", "1 rank, s", "2 ranks, s", "Energy difference", "Serial share"]
+    head += ["Model's speed-up", "Speed-up", "Target", "Result"]
+    rows = []
+    for name in bench.choose(list(CASES)):
+        jobs = {f"-n {n}": {"task": "dmet", "ranks": n, "tables": CASES[name]} for n in (1, 2)}
+        one, two = bench.side_by_side(name, jobs, "wall", long=math.inf).values()
+        if row := failed(head, [name], one, two):
+            rows.append(row)
+            continue
+        speed_up, difference = one["wall"] / two["wall"], abs(one["energy"] - two["energy"])
+        same = one["converged"] and two["converged"] and difference <= AGREEMENT
+        rows.append(
+            [
+                name,
+                sizes.impurities(one),
+                seconds(one, "wall"),
+                seconds(two, "wall"),
+                f"{difference:.0e}",
+                f"{serial_seconds(one) / one['wall']:.1%}",
+                number(one["wall"] / predicted_seconds(one, 2)),
+                number(speed_up),
+                TARGET,
+                judged(speed_up >= TARGET) if same else "**not at equal accuracy**",
+            ]
+        )
+    return table(head, rows)
+
+
+def predicted(bench: Bench) -> str:
+    head = ["Work", "Impurities", "1 rank, s (measured)", "Serial share (measured)"]
+    head += [f"Predicted efficiency (speed-up), {ranks} ranks" for ranks in MANY]
+    rows = []
+    for series in bench.choose((sizes.PLAIN_LATTICES, sizes.CHAINS)):
+        name = bench.choose(list(series))[-1]
+        run = bench.once(name, "dmet", tables=series[name])
+        if row := failed(head, [name], run):
+            rows.append(row)
+            continue
+        gains = {ranks: run["wall"] / predicted_seconds(run, ranks) for ranks in MANY}
+        share = f"{serial_seconds(run) / run['wall']:.1%}"
+        cells = [f"{gain / ranks:.0%} ({number(gain)})" for ranks, gain in gains.items()]
+        rows.append([name, sizes.impurities(run), number(run["wall"]), share, *cells])
+    return table(head, rows)

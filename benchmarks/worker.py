@@ -1,0 +1,134 @@
+"""One measurement: `python -m benchmarks.worker JOB.json ANSWER.json`, in a scratch folder."""
+
+import json
+import resource
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+
+import dmet_mpi
+from benchmarks.cases import ONE_SHOT, Tables, changed, warm_up
+from benchmarks.measure import LONG, Record
+from dmet_mpi.errors import DmetWarning
+from dmet_mpi.parallel.launch import launched, world
+
+
+def dmet(tables: Tables, files: bool = False) -> Record:
+    """A whole run, from reading the input to the result, after a warm-up for the imports."""
+    comm = world()
+    dmet_mpi.run(warm_up(tables), output="warm-up" if files else None)
+    result, clocks = timed(
+        lambda: dmet_mpi.run(tables, output="run" if files else None),
+        comm.Barrier if comm else lambda: None,
+    )
+    kept = ("timings", "impurities")
+    return clocks | {
+        "energy": result.energy_per_site or result.energy,
+        "converged": result.converged,
+        "n_iterations": result.n_iterations,
+        "verdict": result.verdict,
+        "input": {name: result.input[name] for name in ("solver", "dmet")},
+        "iterations": [
+            {key: each[key] for key in kept} | {"steps": sum(fit["steps"] for fit in each["fits"])}
+            for each in result.iterations
+        ],
+    }
+
+
+def vayesta(tables: Tables, tuned: bool) -> Record:
+    # Vayesta reads the command line as it is imported: no log, on the terminal or in a file.
+    sys.argv[1:] = ["--quiet", "--no-mpi", "--log", "", "--errlog", ""]
+    from benchmarks import peer
+
+    peer.run(warm_up(tables), tuned=tuned)
+    result, clocks = timed(lambda: peer.run(tables, tuned))
+    return clocks | result
+
+
+def save_problem(tables: Tables, path: str) -> Record:
+    """Store the first iteration's fit of the alpha spin, in the layout of tests/reference/fits."""
+    result = dmet_mpi.run(changed(tables, ONE_SHOT))
+    rdm1, fragments = result.rdm1[0], np.array(result.fragments)
+    n_occupied = tables["system"]["electrons"] // 2
+    rdm1 = rdm1 + np.eye(len(rdm1)) * (n_occupied - np.trace(rdm1)) / len(rdm1)
+    blocks = [rdm1[np.ix_(fragment, fragment)] for fragment in fragments]
+    np.savez(path, fock=result.fock[0], blocks=blocks, fragments=fragments, n_occupied=n_occupied)
+    return {}
+
+
+def fit(path: str, methods: list[str], repeats: int) -> Record:
+    """Cold fits of a stored problem, by method. A method is repeated while that is cheap."""
+    with np.load(path) as stored:
+        problem = {name: stored[name] for name in ("fock", "blocks", "fragments", "n_occupied")}
+    dmet_mpi.fit_density(np.diag([0.0, 1.0]), [[[0.3]], [[0.7]]], [[0], [1]], 1)  # the imports
+    return {method: _fit(problem, method, repeats) for method in methods}
+
+
+def _fit(problem: dict[str, Any], method: str, repeats: int) -> Record:
+    seconds: list[float] = []
+    while len(seconds) < repeats and sum(seconds) < LONG / 5:
+        result, clocks = timed(lambda: dmet_mpi.fit_density(**problem, method=method))
+        seconds.append(clocks["cpu"])
+    density, occupations = result.density, result.occupations
+    return clocks | {
+        "cpu": median(seconds),
+        "steps": result.steps,
+        "verdict": result.verdict,
+        "mismatch": result.mismatch,
+        "objective": result.objective,
+        "idempotency": np.abs(density @ density - density).max(),
+        "softness": np.abs(occupations - occupations.round()).max(),
+    }
+
+
+def timed(
+    work: Callable[[], Any], barrier: Callable[[], None] = lambda: None
+) -> tuple[Any, Record]:
+    """The result of `work`, and its clocks. CPU time counts every thread of the process."""
+    barrier()
+    modules, wall, cpu = set(sys.modules), time.perf_counter(), time.process_time()
+    result = work()
+    barrier()
+    return result, {
+        "cpu": time.process_time() - cpu,
+        "wall": time.perf_counter() - wall,
+        "memory": peak_memory(),
+        "imported": sorted(sys.modules.keys() - modules),
+    }
+
+
+def peak_memory() -> int:
+    """The largest resident size of this process so far, in bytes."""
+    status = Path("/proc/self/status")  # on Linux, getrusage starts from the parent's peak
+    for line in status.read_text().splitlines() if status.exists() else ():
+        if line.startswith("VmHWM:"):
+            return 1024 * int(line.split()[1])
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+TASKS: dict[str, Callable[..., Record]] = {
+    "dmet": dmet,
+    "vayesta": vayesta,
+    "save_problem": save_problem,
+    "fit": fit,
+}
+
+
+def main() -> None:
+    job_path, answer_path = map(Path, sys.argv[1:])
+    job = json.loads(job_path.read_text())
+    warnings.simplefilter("ignore", DmetWarning)  # the tables show convergence and verdicts
+    answer = TASKS[job["task"]](**job["arguments"])
+    if launched()[1] == 0:
+        answer_path.write_text(json.dumps(answer))
+
+
+if __name__ == "__main__":
+    main()

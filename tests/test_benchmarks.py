@@ -1,0 +1,94 @@
+"""The benchmarks run, judge by their rules and reach the docs. No test here looks at a clock."""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+sys.path.insert(0, str(ROOT))  # the benchmarks are not installed with the package
+
+from benchmarks import __main__ as command  # noqa: E402
+from benchmarks import fits, one_core, ranks, report  # noqa: E402
+
+QUICK = ["--quick", "--repeats", "1", "--no-peer"]
+
+
+@pytest.fixture
+def page(tmp_path, monkeypatch):
+    copy = tmp_path / "performance.md"
+    copy.write_bytes(report.PAGE.read_bytes())
+    monkeypatch.setattr(report, "PAGE", copy)
+    return copy
+
+
+def test_one_core_runs_give_the_papers_energy(capsys):
+    expected = json.loads((ROOT / "tests/reference/cases/expected.json").read_text())
+    assert command.main(["one-core-half", *QUICK]) == 0
+    out = capsys.readouterr().out
+    energies = [float(each) for each in re.findall(r"\| (-0\.\d+) \|", out)]
+    assert energies == pytest.approx([expected["hubbard_half"]["energy_per_site"]] * 3, abs=1e-6)
+    assert "includes importing" not in out and "not at equal accuracy" not in out
+
+
+@pytest.mark.mpi
+def test_two_ranks_give_one_ranks_energy(launch, monkeypatch, capsys):
+    for name, value in launch.environment().items():
+        monkeypatch.setenv(name, value)
+    assert command.main(["ranks", *QUICK]) == 0
+    out = capsys.readouterr().out
+    assert "| 6x6, no symmetry | 9 |" in out and "not at equal accuracy" not in out
+
+
+def test_update_rewrites_its_own_table_alone(page, monkeypatch, capsys):
+    monkeypatch.setattr(fits, "LENGTHS", (6,))
+    before = page.read_text(encoding="utf-8")
+    assert command.main(["fit-growth", "--repeats", "1", "--update-docs"]) == 0
+    printed = capsys.readouterr().out.removeprefix("## fit-growth\n")
+    assert "| aufbau |" in printed and "| non-aufbau |" in printed and "numpy" in printed
+    head, marker, rest = before.partition("<!-- table fit-growth -->\n")
+    assert page.read_text(encoding="utf-8") == head + marker + printed + rest[rest.index("<!--") :]
+
+
+def test_a_failed_run_is_reported_and_stays_out_of_the_docs(page, capsys):
+    before = page.read_bytes()
+    assert command.main(["sizes-chains", "--timeout", "0.001", "--update-docs"]) == 1
+    assert "**failed**: not finished after 0.001 s" in capsys.readouterr().out
+    assert page.read_bytes() == before
+
+
+def test_the_page_has_a_place_for_each_part():
+    places = re.findall(r"<!-- table (\S+) -->", report.PAGE.read_text(encoding="utf-8"))
+    assert sorted(places) == sorted(command.PARTS)
+
+
+@pytest.mark.parametrize(
+    ("changes", "verdict"),
+    [
+        ({}, "met"),
+        ({"cpu": 3.9}, "**missed**"),
+        ({"energy": -1.001}, "**not at equal accuracy**"),
+        ({"converged": False}, "**not at equal accuracy**"),
+    ],
+)
+def test_a_ratio_counts_only_at_equal_accuracy(changes, verdict):
+    ours = dict(cpu=1.0, range=(1, 1), runs=1, energy=-1.0, converged=True, n_iterations=4)
+    run = ours | {"cpu": 5.0} | changes
+    assert one_core.compare(one_core.Rival({}, 1e-6, target=4), run, ours)[-1] == verdict
+
+
+def test_prediction_follows_amdahls_law_with_whole_tasks():
+    """Nine tasks of 1 s and 1 s of serial work: the busiest of n ranks has ceil(9 / n) tasks."""
+    tasks = [{"fragment": index, "seconds": 1.0} for index in range(9)]
+    run = {"wall": 10.0, "iterations": [{"impurities": tasks}]}
+    assert [ranks.predicted_seconds(run, n) for n in (1, 2, 4, 256)] == [10, 6, 4, 2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("part", ["fits", "warm-fits", "one-core", "sizes", "prediction"])
+def test_the_other_parts_run_on_their_smallest_case(part, capsys):
+    assert command.main([part, *QUICK]) == 0
+    out = capsys.readouterr().out
+    assert "| --- |" in out and "not converged" not in out and "not at equal accuracy" not in out
