@@ -74,7 +74,14 @@ def test_the_page_has_a_place_for_each_part():
     ],
 )
 def test_a_ratio_counts_only_at_equal_accuracy(changes, verdict):
-    ours = dict(cpu=1.0, range=(1, 1), runs=1, energy=-1.0, converged=True, n_iterations=4)
+    ours = {
+        "cpu": 1.0,
+        "range": (1, 1),
+        "runs": 1,
+        "energy": -1.0,
+        "converged": True,
+        "n_iterations": 4,
+    }
     run = ours | {"cpu": 5.0} | changes
     assert one_core.compare(one_core.Rival({}, 1e-6, target=4), run, ours)[-1] == verdict
 
