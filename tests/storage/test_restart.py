@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from unittest.mock import Mock
 
 import h5py
 import numpy as np
@@ -10,6 +11,8 @@ from parallel import jobs
 from parallel.jobs import RING, SOLVE
 
 import dmet_mpi
+from dmet_mpi.embedding import bath
+from dmet_mpi.embedding.host import Host
 from dmet_mpi.errors import DmetWarning, InputError, LaunchError, StorageError
 from dmet_mpi.solvers import solver_class
 from dmet_mpi.storage import container, folder
@@ -56,6 +59,22 @@ def test_a_restart_within_an_iteration_repeats_no_solve(tmp_path, monkeypatch, s
     result = jobs.run(*doped, output=tmp_path, restart=True)
     assert result.energy == pytest.approx(expected.energy, abs=1e-10, rel=0)
     assert (len(solves), len(mean_fields)) == (2 * needed, 1)
+
+
+def test_saved_solves_survive_a_machine_whose_svd_differs(tmp_path, monkeypatch):
+    """The signs and, where degenerate, the mixing of singular vectors depend on the library."""
+    one_shot = ("hubbard_half", "fit.method=none")
+    solves = jobs.counting(monkeypatch, SOLVE)
+    expected = jobs.run(*one_shot)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Host, "analyse", Mock(side_effect=KeyboardInterrupt))
+        jobs.run(*one_shot, output=tmp_path)
+    solves.clear()
+    vectors = bath._bath
+    monkeypatch.setattr(bath, "_bath", lambda *arguments: -vectors(*arguments)[:, ::-1])
+    result = jobs.run(*one_shot, output=tmp_path, restart=True)
+    assert result.energy == pytest.approx(expected.energy, abs=1e-9, rel=0)
+    assert not solves
 
 
 def test_long_rounds_are_saved_as_they_end(tmp_path, monkeypatch):
