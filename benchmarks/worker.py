@@ -11,6 +11,7 @@ from statistics import median
 from typing import Any
 
 import numpy as np
+import scipy.sparse.linalg  # noqa: F401  (only large fits import it, so no warm-up would)
 
 import dmet_mpi
 from benchmarks.cases import ONE_SHOT, Tables, changed, warm_up
