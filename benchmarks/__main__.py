@@ -7,6 +7,7 @@ from importlib.util import find_spec
 from benchmarks import fits, one_core, ranks, report, sizes
 from benchmarks.measure import Bench
 from dmet_mpi.errors import DmetError
+from studies.docs import put_table
 
 PARTS = {
     "fits": fits.cold,
@@ -38,7 +39,7 @@ def main(arguments: list[str]) -> int:
         text = f"{PARTS[name](bench)}\n\n`{command}` on {report.machine()}."
         print(f"## {name}\n\n{text}\n", flush=True)
         if options.update_docs and len(bench.failures) == known:
-            report.update(report.PAGE, name, text)
+            put_table(report.PAGE, name, text)
     for failure in bench.failures:
         print(f"error: {failure}", file=sys.stderr)
     if bench.failures and options.update_docs:

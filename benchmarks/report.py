@@ -8,7 +8,6 @@ from importlib.metadata import version
 from pathlib import Path
 
 from benchmarks.measure import ROOT, Record
-from dmet_mpi.errors import DmetError
 from dmet_mpi.version import __version__
 
 PAGE = ROOT / "docs" / "performance.md"
@@ -59,12 +58,3 @@ def machine() -> str:
         f"{platform.system()}; dmet_mpi {__version__}, "
         f"Python {platform.python_version()}, {packages}"
     )
-
-
-def update(page: Path, name: str, text: str) -> None:
-    """Put `text` between `<!-- table NAME -->` and the next `<!-- end -->`."""
-    old = page.read_text(encoding="utf-8")
-    place = re.search(rf"<!-- table {re.escape(name)} -->\n(.*?)<!-- end -->", old, re.DOTALL)
-    if not place:
-        raise DmetError(f"{page} has no place for the table {name!r}")
-    page.write_text(f"{old[: place.start(1)]}\n{text}\n\n{old[place.end(1) :]}", encoding="utf-8")

@@ -103,7 +103,7 @@ class Job:
         )
 
         # Looser limits can finish a run as it stands, and its final matrices are then still due.
-        due = loop.finished(state) and not self._saved_final
+        due = loop.convergence.finished(state) and not self._saved_final
         result = self._publish(loop, state, save=due or not resumed)
         sites = plan.system.norb if plan.system.lattice_shape else None
         self.log(
@@ -184,10 +184,8 @@ class Job:
         self, loop: Loop, state: State, status: str | None = None, save: bool = True
     ) -> Result:
         """Write the checkpoint, and then the results, which so never run ahead of it."""
-        finished = loop.finished(state)
-        status = status or (
-            "converged" if loop.converged(state) else "not converged" if finished else "running"
-        )
+        finished = loop.convergence.finished(state)
+        status = status or loop.convergence.status(state)
         result = describe_run(loop, state, status, self.warnings, self.team.size)
         if self.folder:
             if save:

@@ -111,6 +111,12 @@ def _loop_warnings(state: State, status: str) -> list[str]:
     changes = [str(each.iteration) for each in state.iterations if each.branch_changed]
     if changes:
         warnings.append(f"the fit changed branch in iteration {', '.join(changes)}")
+    if anchored := [each.iteration for each in state.iterations if each.anchored]:
+        warnings.append(
+            f"from iteration {anchored[0]} on, the fit was anchored to the density it had then, as "
+            "its own minimum kept vanishing. The result is one of many self-consistent solutions; "
+            "check it against other fragments"
+        )
     if status == "not converged":
         warnings.append(_advice(state.iterations))
     return warnings

@@ -14,6 +14,15 @@ VERDICTS = ("none", "aufbau", "non-aufbau", "unmatched")  # from best to worst
 
 
 @dataclass(frozen=True)
+class Change:
+    """What one iteration changed."""
+
+    energy: float | None  # per site for lattices; None in the first iteration
+    density: float
+    uncertainty: float  # of both, where a solver truncates
+
+
+@dataclass(frozen=True)
 class Iteration:
     """The record of one finished iteration; docs/results.md describes its fields."""
 
@@ -31,6 +40,7 @@ class Iteration:
     timings: dict[str, float]
     rank_seconds: list[float]
     impurities: list[dict[str, Any]]
+    anchored: bool = False
 
     @property
     def mismatch(self) -> float:
@@ -48,9 +58,10 @@ class State:
     fock: Array  # the f of the last fit
     target: Array | None = None  # (nspin, m): the packed blocks that `density` was fitted to
     branches: tuple[Branch, ...] = ()  # for each spin, once there has been a fit
+    anchor: Array | None = None  # subtracted from f, once the fit has lost its branch too often
     history: History | None = None
     search: Search | None = None  # of the iteration under way, or about to begin
-    bases: dict[int, Array] = field(default_factory=dict)  # the last iteration's, by fragment
+    bases: dict[int, Array] = field(default_factory=dict)  # the latest, by fragment
     high_level: HighLevel | None = None
     iterations: tuple[Iteration, ...] = ()
 

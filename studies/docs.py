@@ -40,14 +40,18 @@ def pattern(iteration: Record) -> str:
 
 
 def update(tables: Mapping[str, str], figures: Sequence[Path]) -> None:
-    """Copy the figures, and put each table between its `<!-- table NAME -->` and `<!-- end -->`."""
+    """Copy the figures into the docs, and put each table in its place."""
     FIGURES.mkdir(exist_ok=True)
     for figure in figures:
         shutil.copyfile(figure, FIGURES / figure.name)
-    page = PAGE.read_text(encoding="utf-8")
     for name, text in tables.items():
-        place = re.search(rf"<!-- table {re.escape(name)} -->\n(.*?)<!-- end -->", page, re.DOTALL)
-        if not place:
-            raise DmetError(f"{PAGE} has no place for the table {name!r}")
-        page = f"{page[: place.start(1)]}\n{text}\n\n{page[place.end(1) :]}"
-    PAGE.write_text(page, encoding="utf-8")
+        put_table(PAGE, name, text)
+
+
+def put_table(page: Path, name: str, text: str) -> None:
+    """Put `text` between `<!-- table NAME -->` and the next `<!-- end -->`."""
+    old = page.read_text(encoding="utf-8")
+    place = re.search(rf"<!-- table {re.escape(name)} -->\n(.*?)<!-- end -->", old, re.DOTALL)
+    if not place:
+        raise DmetError(f"{page} has no place for the table {name!r}")
+    page.write_text(f"{old[: place.start(1)]}\n{text}\n\n{old[place.end(1) :]}", encoding="utf-8")

@@ -20,6 +20,7 @@ ORDER = [
     "systems",
     "embedding",
     "state",
+    "convergence",
     "loop",
     "plan",
     "result",

@@ -1,6 +1,6 @@
 """The high-level half of an iteration: solve the impurities at the right chemical potential."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,15 +62,13 @@ class Impurities:
         slope = np.eye(nspin) * max(fluctuation, 1e-3) / (2 * scale)
         return Search.start(np.zeros(nspin), slope, scale, expected_error=1e-2)
 
-    def search(self, search: Search) -> Iterator[Search]:
-        """Yield the search after each round of solves, until it is done."""
-        while not search.done:
-            tolerance = search.solver_tolerance(self.tolerance)
-            solutions = self._solve(search.mu, tolerance, self.settings.warm_start)
-            error = electron_error(self.layout, self.embeddings, solutions)
-            allowed = self._count_tolerance(max(each.uncertainty for each in solutions.values()))
-            search = search.advance(error, allowed, accurate=tolerance == self.tolerance)
-            yield search
+    def solve_round(self, search: Search) -> Search:
+        """Solve every impurity at the chemical potential that `search` wants to try next."""
+        tolerance = search.solver_tolerance(self.tolerance)
+        solutions = self._solve(search.mu, tolerance, self.settings.warm_start)
+        error = electron_error(self.layout, self.embeddings, solutions)
+        allowed = self._count_tolerance(max(each.uncertainty for each in solutions.values()))
+        return search.advance(error, allowed, accurate=tolerance == self.tolerance)
 
     def gather(self, search: Search) -> tuple[HighLevel, list[str]]:
         """The correlated state at the accepted chemical potential, and warnings on its count."""

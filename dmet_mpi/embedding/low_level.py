@@ -37,6 +37,13 @@ class LowLevel:
         column = self.layout.cells.column
         return Blocks([column[self.layout.fragments[i]] for i in self.layout.cell_fragments])
 
+    @property
+    def level_shift(self) -> float:
+        """An energy well above the couplings between fragments."""
+        fock, cell = self.layout.mean_field.fock[0].copy(), self.layout.cells.cell
+        fock[cell] -= self.blocks.unpack(self.blocks.pack(fock[cell]))
+        return 4 * float(np.abs(fock).max())
+
     def blocks_of(self, matrices: Array) -> Array:
         """The packed fragment blocks (nspin, m), with what the trace lacks of N spread evenly."""
         cells, identity = self.layout.cells, self.blocks.identity

@@ -6,7 +6,7 @@ import numpy as np
 
 from dmet_mpi.common import Progress
 from dmet_mpi.errors import FitError
-from dmet_mpi.fitting.convex import COLD, maximise_dual
+from dmet_mpi.fitting.convex import COLD, NOISE, maximise_dual
 from dmet_mpi.fitting.determinant import Determinant
 from dmet_mpi.fitting.grassmann import BOUND, at_bound, minimise
 from dmet_mpi.fitting.obstacles import ensemble_target, inert_potential, obstacle
@@ -16,7 +16,6 @@ from dmet_mpi.fitting.scaling import normalise
 from dmet_mpi.fitting.starts import paper_start, starts, symmetric_start
 
 EXACT = 1e-11  # a mismatch that is rounding error
-MARGIN = 1e-9  # within [0, 1], to which the convex stage moves eigenvalues that lie outside
 APART = 10.0  # how far from the Fermi level the inert orbitals start
 COLD_ENOUGH = 1e-4  # where the convex stage ends within a DMET run: any u gives a valid bound
 JUMP, JUMP_RATIO = 0.02, 20.0
@@ -87,7 +86,7 @@ class _Search:
     ) -> None:
         self.problem, self.scaling = normalise(problem)
         self.tolerance, self._progress, self.steps = tolerance, progress, 0
-        relaxed = replace(self.problem, target=ensemble_target(self.problem, MARGIN))
+        relaxed = replace(self.problem, target=ensemble_target(self.problem))
         start = self.scaling.scaled(previous.bound_potential if previous else 0 * problem.target)
         if previous is None:
             start = start + APART * inert_potential(self.problem)
@@ -154,6 +153,10 @@ class _Search:
         potential, bound = determinant.potential, self.ensemble.potential
         if determinant is not self.aufbau and self.matches(determinant):
             bound = max(bound, potential, key=self.problem.dual)
+            # Noise in the blocks can keep Aufbau from matching exactly, and then sets u.
+            moved = self.problem.largest(determinant.density - self.aufbau.density)
+            if self.mismatch(self.aufbau) < NOISE and moved**2 < NOISE:
+                potential = bound
         branch = Branch(determinant.density, *map(self.scaling.unscaled, (potential, bound)))
         return Outcome(branch, self.steps, converged=determinant.converged)
 

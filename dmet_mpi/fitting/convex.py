@@ -27,6 +27,8 @@ COLD = 1e-6
 COOLING = 10.0
 MAX_STEPS = 150
 CONVERGED = 1e-13
+NOISE = 1e-6  # a mismatch that may be no more than the error of the blocks
+LEAST_SHIFT = 1e-10  # keeps that error from driving u along directions that change no block
 
 
 def maximise_dual(
@@ -46,7 +48,7 @@ def maximise_dual(
         if error < CONVERGED and state.gap > GAPPED * state.temperature:
             break
         response = Response(pairs, state)
-        inverse = InverseResponse(response, damping * error + 1e-14, iterate)
+        inverse = InverseResponse(response, damping * error + LEAST_SHIFT, iterate)
         direction = inverse.times(
             state.residual, accuracy=min(max(error, 1e-14 / max(error, 1e-14)), 0.03)
         )
@@ -89,12 +91,14 @@ def _line_search(
     problem: Problem, state: Ensemble, direction: Array, decrement: float
 ) -> tuple[Ensemble | None, float]:
     rounding = 1e-14 * np.abs(state.levels).sum() / len(state.levels)
-    length = 1.0
+    length, error = 1.0, np.linalg.norm(state.residual)
     for _ in range(30):
         trial = thermal_state(problem, state.potential + length * direction, state.temperature)
-        if length * decrement < rounding:
-            # The value no longer resolves the step; the gradient does.
-            improved = np.linalg.norm(trial.residual) < 0.7 * np.linalg.norm(state.residual)
+        if length * decrement < rounding or (
+            error < NOISE and state.gap > GAPPED * state.temperature
+        ):
+            # The value no longer resolves the step, or resolves only noise; the gradient decides.
+            improved = np.linalg.norm(trial.residual) < 0.7 * error
             return (trial if improved else None), length
         if trial.value - state.value > 0.05 * length * decrement:
             return trial, length

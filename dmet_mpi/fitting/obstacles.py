@@ -5,6 +5,8 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.fitting.problem import Problem
 
+MARGIN = 1e-9
+
 
 def obstacle(problem: Problem, tolerance: float) -> str | None:
     """Why no projector can have these blocks, if one of the known reasons holds."""
@@ -48,8 +50,8 @@ def _mirror_obstacle(spectra: list[Array], tolerance: float) -> str | None:
     return "with two fragments, the eigenvalues of one block must be 1 minus those of the other"
 
 
-def ensemble_target(problem: Problem, margin: float) -> Array:
-    """The target if an ensemble can have it; else the nearest that keeps `margin` from 0 and 1."""
+def ensemble_target(problem: Problem) -> Array:
+    """The target if an ensemble can have it; else the nearest that keeps just clear of 0 and 1."""
     spectra = [np.linalg.eigh(block) for block in problem.blocks.split(problem.target)]
     values = np.concatenate([values for values, _ in spectra])
     if np.abs(values - 0.5).max() < 0.5 + 1e-14:
@@ -59,13 +61,13 @@ def ensemble_target(problem: Problem, margin: float) -> Array:
     reach = np.abs(values).max() + 1
     electrons = problem.n_occupied / problem.n_cells
     shift = brentq(
-        lambda x: np.clip(values + x, margin, 1 - margin).sum() - electrons,
+        lambda x: np.clip(values + x, MARGIN, 1 - MARGIN).sum() - electrons,
         -reach,
         reach,
         xtol=1e-16,
     )
     return problem.blocks.join(
-        [(vectors * np.clip(v + shift, margin, 1 - margin)) @ vectors.T for v, vectors in spectra]
+        [(vectors * np.clip(v + shift, MARGIN, 1 - MARGIN)) @ vectors.T for v, vectors in spectra]
     )
 
 

@@ -44,8 +44,8 @@ class Assessment:
     @property
     def holes(self) -> list[int]:
         """The empty orbitals below the Fermi level, counted from 1."""
-        n_occupied = round(self.occupations.sum())
-        return (np.flatnonzero(self.occupations[:n_occupied] < 0.5) + 1).tolist()
+        n_occupied = round(self.occupations @ self.occupations)
+        return (np.flatnonzero(self.occupations[:n_occupied] ** 2 < 0.5) + 1).tolist()
 
 
 def assess(problem: Problem, outcome: Outcome, tolerance: float, failure: str) -> Assessment:

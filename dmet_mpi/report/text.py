@@ -100,7 +100,7 @@ def iteration_line(record: Mapping[str, Any]) -> str:
     return (
         f"{record['iteration']:>4} {energy:>16} {change:>9} {record['density_change']:>8.1e} "
         f"{record['mismatch']:>8.1e}  {record['verdict']:<10} {record['timings']['total']:>8.2f}"
-        f"{'  new branch' if record['branch_changed'] else ''}"
+        f"{'  new branch' * record['branch_changed']}{'  anchored' * record['anchored']}"
     )
 
 
@@ -115,10 +115,12 @@ def summary_lines(record: Mapping[str, Any]) -> list[str]:
     lines.append(
         entry("Correlation energy", f"{record['energy'] - record['mean_field_energy']:.8f}")
     )
-    fits = record["iterations"][-1]["fits"]
+    fits, anchored = (record["iterations"][-1][key] for key in ("fits", "anchored"))
     if not one_shot:
         labels = ("Fit, alpha", "Fit, beta") if len(fits) == 2 else ("Fit",)
-        lines += [entry(label, _verdict(fit)) for label, fit in zip(labels, fits, strict=True)]
+        lines += [
+            entry(label, _verdict(fit, anchored)) for label, fit in zip(labels, fits, strict=True)
+        ]
     if record["gap"] is not None:
         lines.append(entry("Low-level gap", f"{record['gap']:.6f}"))
     return lines + _observable_lines(record["observables"]) + warning_lines(record["warnings"])
@@ -141,7 +143,9 @@ def scan_lines(key: str, points: Sequence[Mapping[str, Any]]) -> list[str]:
     return lines
 
 
-def _verdict(fit: Mapping[str, Any]) -> str:
+def _verdict(fit: Mapping[str, Any], anchored: bool) -> str:
+    if anchored and fit["verdict"] != "unmatched":
+        return "matched, with an anchored f"
     above = fit["objective"] - fit["lower_bound"]
     if fit["verdict"] == "aufbau":
         return "matched with Aufbau occupations: the global minimum of Tr(fD)"

@@ -16,6 +16,7 @@ from dmet_mpi.settings.values import (
     FlagOrText,
     Groups,
     Growth,
+    Index,
     NonNegative,
     Number,
     Positive,
@@ -131,6 +132,7 @@ class DmetSettings(Table):
     density_tolerance: NonNegative = 1e-5
     acceleration: Annotated[Literal["diis", "none"], Choice()] = "diis"
     update_fock: Flag = False
+    anchor_after: Index = 3
     checkpoint_interval: NonNegative = 60.0
 
 

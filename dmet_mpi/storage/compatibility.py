@@ -14,6 +14,7 @@ FREE = {
         "energy_tolerance",
         "density_tolerance",
         "acceleration",
+        "anchor_after",
         "checkpoint_interval",
     },
 }

@@ -1,4 +1,4 @@
-"""The fits on tests/reference/fits. Its index.json comes from an independent dense implementation."""
+"""The fits on tests/reference/fits; its index.json is from an independent dense implementation."""
 
 import json
 import warnings
