@@ -3,26 +3,31 @@
 import math
 
 from benchmarks import sizes
-from benchmarks.cases import NO_SYMMETRY, chain, changed, lattice
+from benchmarks.cases import NO_SYMMETRY, ONE_SHOT, chain, changed, lattice
 from benchmarks.measure import Bench, Record
 from benchmarks.report import failed, judged, number, seconds
 from dmet_mpi.parallel.pool import balance, makespan
 from studies.docs import table
 
-CASES = {"6x6, no symmetry": changed(lattice(6), NO_SYMMETRY), "H36, size 3": chain(36, 3)}
+CASES = {
+    "6x6, no symmetry": changed(lattice(6), NO_SYMMETRY),
+    "H36, size 3": chain(36, 3),
+    "H36, size 9, no symmetry, one-shot": changed(chain(36, 9), NO_SYMMETRY | ONE_SHOT),
+}
 TARGET = 1.8
 AGREEMENT = 1e-9
 MANY = (16, 64, 256)
 
 
 def serial_seconds(run: Record) -> float:
-    """The wall time of a one-rank run outside its impurities' tasks."""
-    return float(run["wall"] - sum(sum(costs.values()) for costs in _costs(run)))
+    """The wall time of a one-rank run outside its impurities' tasks and its shared integrals."""
+    return float(run["wall"] - run["integrals"] - sum(sum(c.values()) for c in _costs(run)))
 
 
 def predicted_seconds(run: Record, ranks: int) -> float:
     """The serial time, and each iteration's busiest rank under the pool's own assignment."""
-    return serial_seconds(run) + sum(makespan(c, balance(c, ranks)) for c in _costs(run))
+    solves = sum(makespan(costs, balance(costs, ranks)) for costs in _costs(run))
+    return float(serial_seconds(run) + run["integrals"] / ranks + solves)
 
 
 def _costs(run: Record) -> list[dict[int, float]]:
@@ -34,12 +39,13 @@ def _costs(run: Record) -> list[dict[int, float]]:
 
 def measured(bench: Bench) -> str:
     head = ["Work", "Impurities", "1 rank, s", "2 ranks, s", "Energy difference", "Serial share"]
-    head += ["Model's speed-up", "Speed-up", "Target", "Result"]
+    head += ["Model's speed-up", "Machine's limit", "Speed-up", "Target", "Result"]
     rows = []
     for name in bench.choose(list(CASES)):
         jobs = {f"-n {n}": {"task": "dmet", "ranks": n, "tables": CASES[name]} for n in (1, 2)}
-        one, two = bench.side_by_side(name, jobs, "wall", long=math.inf).values()
-        if row := failed(head, [name], one, two):
+        jobs["two copies"] = jobs["-n 2"] | {"copies": True}
+        one, two, copies = bench.side_by_side(name, jobs, "wall", long=math.inf).values()
+        if row := failed(head, [name], one, two, copies):
             rows.append(row)
             continue
         speed_up, difference = one["wall"] / two["wall"], abs(one["energy"] - two["energy"])
@@ -53,6 +59,7 @@ def measured(bench: Bench) -> str:
                 f"{difference:.0e}",
                 f"{serial_seconds(one) / one['wall']:.1%}",
                 number(one["wall"] / predicted_seconds(one, 2)),
+                number(2 * one["wall"] / copies["wall"]),
                 number(speed_up),
                 TARGET,
                 judged(speed_up >= TARGET) if same else "**not at equal accuracy**",

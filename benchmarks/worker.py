@@ -20,12 +20,16 @@ from dmet_mpi.errors import DmetWarning
 from dmet_mpi.parallel.launch import launched, world
 
 
-def dmet(tables: Tables, files: bool = False) -> Record:
-    """A whole run, from reading the input to the result, after a warm-up for the imports."""
+def dmet(tables: Tables, files: bool = False, copies: bool = False) -> Record:
+    """A whole run, from reading the input to the result, after a warm-up for the imports.
+
+    With `copies`, every rank does the whole run by itself.
+    """
     comm = world()
-    dmet_mpi.run(warm_up(tables), output="warm-up" if files else None)
+    team = comm.Split(comm.rank) if copies else comm
+    dmet_mpi.run(warm_up(tables), comm=team, output="warm-up" if files else None)
     result, clocks = timed(
-        lambda: dmet_mpi.run(tables, output="run" if files else None),
+        lambda: dmet_mpi.run(tables, comm=team, output="run" if files else None),
         comm.Barrier if comm else lambda: None,
     )
     kept = ("timings", "impurities")
@@ -34,6 +38,7 @@ def dmet(tables: Tables, files: bool = False) -> Record:
         "converged": result.converged,
         "n_iterations": result.n_iterations,
         "verdict": result.verdict,
+        "integrals": result.timings["integrals"],
         "input": {name: result.input[name] for name in ("solver", "dmet")},
         "iterations": [
             {key: each[key] for key in kept} | {"steps": sum(fit["steps"] for fit in each["fits"])}

@@ -13,7 +13,7 @@ from dmet_mpi.embedding.host import Host
 from dmet_mpi.embedding.layout import Layout
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.errors import DmetError, Stopped, StorageError
-from dmet_mpi.loop import Loop
+from dmet_mpi.loop import Loop, Stopwatch
 from dmet_mpi.parallel.machine import Place, core_share
 from dmet_mpi.parallel.pool import ImpurityPool
 from dmet_mpi.parallel.team import Team
@@ -74,6 +74,7 @@ class Job:
         )
         self._saved = time.monotonic()
         self._saved_final = False
+        self._watch = Stopwatch()
 
     def run(self, begin: Callable[[State], State] | None = None) -> tuple[Result, State]:
         """Run to the end, from the checkpoint if there is one (see `require_restartable`).
@@ -85,8 +86,11 @@ class Job:
         names = [solver if isinstance(solver, str) else None for solver in plan.solvers]
         self.team.order_all("open", Host(plan.system, names, options))
         resumed = self._resume()
+        self._watch.lap("setup")
         self._share_integrals()
+        self._watch.lap("integrals")
         state = resumed or self._start(begin)
+        self._watch.lap("mean_field")
         layout = Layout(
             plan.system,
             state.mean_field,
@@ -186,7 +190,7 @@ class Job:
         """Write the checkpoint, and then the results, which so never run ahead of it."""
         finished = loop.convergence.finished(state)
         status = status or loop.convergence.status(state)
-        result = describe_run(loop, state, status, self.warnings, self.team.size)
+        result = describe_run(loop, state, status, self.warnings, self.team.size, self._watch.laps)
         if self.folder:
             if save:
                 self._save(state, result if finished else None)

@@ -43,7 +43,12 @@ class Result:
 
 
 def describe_run(
-    loop: Loop, state: State, status: str, warnings: Sequence[str], ranks: int
+    loop: Loop,
+    state: State,
+    status: str,
+    warnings: Sequence[str],
+    ranks: int,
+    timings: dict[str, float],
 ) -> Result:
     """The result so far. `warnings` are those from outside the mean field and the loop."""
     system = loop.layout.system
@@ -71,6 +76,7 @@ def describe_run(
         "observables": observables(loop.layout, state.high_level) if state.high_level else None,
         "iterations": iterations,
         "fragments": [fragment.tolist() for fragment in loop.layout.fragments],
+        "timings": timings,
         **provenance(loop.settings, ranks),
     }
     matrices = {

@@ -44,7 +44,7 @@ class AufbauMap:
 
 
 def fit_least_squares(problem: Problem, previous: Branch | None, progress: Progress) -> Outcome:
-    """From the last potential; and if that stalls, also from the convex fit's, taking the better."""
+    """From the last potential; if that stalls, also from the convex fit's, taking the better."""
     scaled, scaling = normalise(problem)
     aufbau = AufbauMap(scaled)
     start = scaling.scaled(previous.potential if previous else np.zeros_like(problem.target))

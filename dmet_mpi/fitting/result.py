@@ -44,7 +44,7 @@ class Assessment:
     @property
     def holes(self) -> list[int]:
         """The empty orbitals below the Fermi level, counted from 1."""
-        n_occupied = round(self.occupations @ self.occupations)
+        n_occupied = round(float(self.occupations @ self.occupations))
         return (np.flatnonzero(self.occupations[:n_occupied] ** 2 < 0.5) + 1).tolist()
 
 

@@ -95,6 +95,6 @@ def _annotate(axes: Axes, values: Array, owner: Array) -> None:
     if max(values.shape) <= NUMBERED_UP_TO:
         norm = axes.images[0].norm
         for (i, j), value in np.ndenumerate(values):
-            ink = "white" if abs(norm(value) - 0.5) > 0.3 else "black"
+            ink = "white" if abs(np.asarray(norm(value)) - 0.5) > 0.3 else "black"
             text = f"{round(value, 2) + 0.0:.2f}"
             axes.text(i, j, text, ha="center", va="center", size=7.5, color=ink)
