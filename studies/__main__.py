@@ -9,7 +9,7 @@ from pathlib import Path
 
 from dmet_mpi.errors import DmetError
 from dmet_mpi.report.canvas import save
-from studies import docs, exact, h6, h36, hubbard, steps
+from studies import docs, exact, h6, h36, hubbard, molecules, steps
 from studies.runner import Folder, run_all
 
 # The studies with the longest single tasks come first, so that no core idles at the end.
@@ -19,6 +19,7 @@ STUDIES = {
     "hubbard": hubbard.STUDY,
     "h6": h6.STUDY,
     "exact": exact.STUDY,
+    "molecules": molecules.STUDY,
 }
 
 

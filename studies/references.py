@@ -1,4 +1,4 @@
-"""The tasks that are not DMET runs: `python -m studies.references FUNCTION OUTPUT INPUT [N]`.
+"""Tasks other than DMET runs: `python -m studies.references FUNCTION OUTPUT INPUT [ARGUMENT]`.
 
 The molecules' reference values come from PySCF alone; only the atoms and the basis are ours.
 """
@@ -21,8 +21,9 @@ from dmet_mpi.settings.calculation import MoleculeData
 from dmet_mpi.storage.folder import replacing
 
 
-def whole_ccsd(source: str) -> dict[str, Any]:
-    rhf = _rhf(source, 0)
+def whole_ccsd(source: str, *overrides: str) -> dict[str, Any]:
+    """For an open shell, the keys that say RHF hold UHF values."""
+    rhf = _rhf(source, 0, *overrides)
     ccsd = _converged(cc.CCSD(rhf).run(conv_tol=1e-10, conv_tol_normt=1e-8, max_cycle=200))
     return {"rhf": rhf.e_tot, "rhf_gap": _gap(rhf), "ccsd": ccsd.e_tot}
 
@@ -70,16 +71,16 @@ def gradient_steps(source: str, max_inner: int) -> dict[str, Any]:
     }
 
 
-def _rhf(source: str, point: int) -> Any:
-    data = load_input(source).calculations[point].data
+def _rhf(source: str, point: int, *overrides: str) -> Any:
+    data = load_input(source, overrides).calculations[point].data
     assert isinstance(data, MoleculeData)
     atoms = list(zip(data.symbols, data.coordinates.tolist(), strict=True))
-    mol = gto.M(atom=atoms, unit="bohr", basis=data.basis, verbose=0)
-    return _converged(scf.RHF(mol).run(conv_tol=1e-11, max_cycle=200))
+    mol = gto.M(atom=atoms, unit="bohr", basis=data.basis, spin=data.spin, verbose=0)
+    return _converged(scf.HF(mol).run(conv_tol=1e-11, max_cycle=200))
 
 
 def _gap(rhf: Any) -> float:
-    return float(np.diff(rhf.mo_energy)[rhf.mol.nelec[0] - 1])
+    return float(np.diff(np.atleast_2d(rhf.mo_energy)[0])[rhf.mol.nelec[0] - 1])
 
 
 def _full_ci(rhf: Any) -> tuple[float, Any]:
@@ -100,7 +101,7 @@ FUNCTIONS: dict[str, Any] = {
 }
 
 if __name__ == "__main__":
-    function, output, source, *numbers = sys.argv[1:]
-    values = FUNCTIONS[function](source, *map(int, numbers))
+    function, output, source, *words = sys.argv[1:]
+    values = FUNCTIONS[function](source, *(int(w) if w.isdigit() else w for w in words))
     with replacing(Path(output)) as path:
         path.write_text(json.dumps(values))

@@ -21,11 +21,12 @@ def studies(monkeypatch):
     """The package stays in the checkout; it is not installed."""
     monkeypatch.syspath_prepend(ROOT)
     import studies.__main__
+    import studies.references
 
     return studies
 
 
-@pytest.mark.parametrize("path", sorted(INPUTS.glob("*.toml")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(INPUTS.rglob("*.toml")), ids=lambda path: path.stem)
 def test_every_input_is_commented_and_loads_without_a_warning(path):
     assert path.read_text().startswith("# ")
     assert {calculation.warnings for calculation in load_input(path).calculations} == {()}
@@ -61,16 +62,40 @@ def test_frames_are_what_their_comments_say():
         np.testing.assert_allclose(np.diff(frame.coordinates[:, 2]), float(frame.info["spacing"]))
 
 
-def test_water_converges_with_the_warning_that_its_comment_announces():
-    from pyscf import cc, gto
-
-    with pytest.warns(dmet_mpi.errors.DmetWarning, match="mismatch"):
-        result = dmet_mpi.run(INPUTS / "water.toml")
-    whole = cc.CCSD(
-        gto.M(atom=str(INPUTS / "water.xyz"), basis="6-31g", verbose=0).RHF().run()
-    ).run()
+@pytest.mark.parametrize("basis", ["sto-3g", "6-31g", "cc-pvdz"])
+def test_water_cannot_be_matched_and_converges_with_a_warning(basis, studies):
+    overrides = [f"system.basis={basis}"]
+    with pytest.warns(dmet_mpi.DmetWarning, match="mismatch.*eigenvalues"):
+        result = dmet_mpi.run(INPUTS / "water.toml", overrides=overrides)
+    whole = studies.references.whole_ccsd(INPUTS / "water.toml", *overrides)  # PySCF's
     assert result.converged and result.verdict == "unmatched"
-    assert abs(result.energy - whole.e_tot) < 0.1 * abs(whole.e_corr)
+    assert abs(result.energy - whole["ccsd"]) < 0.1 * (whole["rhf"] - whole["ccsd"])
+
+
+@pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
+@pytest.mark.parametrize(
+    "path", sorted(INPUTS.glob("molecules/*.toml")), ids=lambda path: path.stem
+)
+def test_ordinary_molecules_converge_with_default_settings(path, studies):
+    """Against PySCF's CCSD of the whole molecule, which only two equal halves give exactly."""
+    result, whole = dmet_mpi.run(path), studies.references.whole_ccsd(path)
+    assert result.converged and not result.iterations[-1]["anchored"]
+    assert result.mean_field_energy == pytest.approx(whole["rhf"], abs=1e-7)
+    correlation = whole["rhf"] - whole["ccsd"]
+    allowed = 1e-6 if path.stem in ("nitrogen", "oxygen") else 0.4 * correlation
+    assert result.energy == pytest.approx(whole["ccsd"], abs=allowed)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
+def test_a_fit_that_keeps_losing_its_branch_is_anchored_and_converges():
+    dimer = INPUTS / "molecules" / "water_dimer.toml"
+    result = dmet_mpi.run(dimer, overrides=["system.basis=6-31g"])
+    assert result.converged and result.iterations[-1]["anchored"]
+    assert any("anchored" in warning for warning in result.warnings)
+    for fragment in map(np.array, result.fragments):
+        block = np.ix_(fragment, fragment)
+        assert result.density[0][block] == pytest.approx(result.rdm1[0][block], abs=1e-7)
 
 
 def test_bethe_energy_has_the_published_values(studies):
