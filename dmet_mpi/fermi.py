@@ -1,4 +1,4 @@
-"""Fermi-Dirac occupations at a fixed number of electrons."""
+"""Occupations at a fixed number of electrons: Fermi-Dirac, and those of one determinant."""
 
 import numpy as np
 
@@ -26,3 +26,23 @@ def fermi_dirac(levels: Array, weights: Array, n: float, temperature: float) -> 
     distance = np.abs(scaled - shift)
     tail = np.exp(-distance)
     return occupied, float(np.vdot(weights, np.log1p(tail) + distance * tail / (1 + tail)))
+
+
+def lowest_levels(levels: Array, weights: Array, n: int) -> Array:
+    """Mark the levels (nk, nband) of the lowest real determinant, which fills k and -k alike.
+
+    `weights` (nk,) is 2 for a k-point that also stands for -k. An odd `n` needs one of weight 1.
+    """
+    chosen = np.zeros(levels.size, dtype=bool)
+    order = np.argsort(levels, axis=None, kind="stable")
+    if weights.max() == 1:
+        chosen[order[:n]] = True
+        return chosen.reshape(levels.shape)
+    paired = weights[order // levels.shape[1]] == 2
+    singles, pairs = order[~paired], order[paired]
+    sums = [np.concatenate([[0], np.cumsum(levels.ravel()[x])]) for x in (singles, pairs)]
+    fewest = max(n % 2, n - 2 * len(pairs))
+    counts = np.arange(fewest, min(len(singles), n) + 1, 2)
+    count = counts[np.argmin(sums[0][counts] + 2 * sums[1][(n - counts) // 2])]
+    chosen[singles[:count]] = chosen[pairs[: (n - count) // 2]] = True
+    return chosen.reshape(levels.shape)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dmet_mpi.common import Array
+from dmet_mpi.diagnosis import run_warnings
 from dmet_mpi.embedding.observables import observables
 from dmet_mpi.loop import Loop
 from dmet_mpi.state import Iteration, State
@@ -70,8 +71,7 @@ def describe_run(
         "warnings": [
             *warnings,
             *state.mean_field.warnings,
-            *_loop_warnings(state, status),
-            *_energy_warnings(state),
+            *run_warnings(loop.layout, state, status),
         ],
         "observables": observables(loop.layout, state.high_level) if state.high_level else None,
         "iterations": iterations,
@@ -110,44 +110,3 @@ def _iteration_record(iteration: Iteration, sites: int | None) -> dict[str, Any]
         {k: v for k, v in fit.items() if k != "occupations"} for fit in iteration.fits
     ]
     return record
-
-
-def _loop_warnings(state: State, status: str) -> list[str]:
-    warnings = list(state.iterations[-1].warnings) if state.iterations else []
-    changes = [str(each.iteration) for each in state.iterations if each.branch_changed]
-    if changes:
-        warnings.append(f"the fit changed branch in iteration {', '.join(changes)}")
-    if anchored := [each.iteration for each in state.iterations if each.anchored]:
-        warnings.append(
-            f"from iteration {anchored[0]} on, the fit was anchored to the density it had then, as "
-            "its own minimum kept vanishing. The result is one of many self-consistent solutions; "
-            "check it against other fragments"
-        )
-    if status == "not converged":
-        warnings.append(_advice(state.iterations))
-    return warnings
-
-
-def _energy_warnings(state: State) -> list[str]:
-    """An exact match can cost a large distortion of D, and the energy then runs away with it."""
-    if len(state.iterations) < 2:
-        return []
-    first, last = state.iterations[0].energy, state.iterations[-1].energy
-    correlation = state.mean_field.energy - first
-    if not state.mean_field.converged or abs(last - first) < max(0.6 * abs(correlation), 1e-4):
-        return []
-    return [
-        f"self-consistency moved the energy by {last - first:+.4g}, against a correlation energy "
-        f"of {-correlation:.4g} in the first iteration; check it with larger fragments"
-    ]
-
-
-def _advice(iterations: Sequence[Iteration]) -> str:
-    changes = [iteration.density_change for iteration in iterations]
-    text = f"not converged in {len(changes)} iterations: the blocks move by {changes[-1]:.1e}. "
-    if len(changes) < 12 or min(changes[-5:]) < 0.3 * min(changes[:-5]):
-        return text + "Raise dmet.max_iterations and continue with --restart."
-    return text + (
-        "More iterations are unlikely to help: choose larger fragments (in a molecule, each atom "
-        'together with its hydrogens), or take the one-shot energy with fit.method = "none".'
-    )

@@ -133,3 +133,51 @@ def test_rotating_one_spins_bath_changes_nothing(solver, monkeypatch):
     turned = dmet_mpi.run(tables)
     assert turned.energy == pytest.approx(plain.energy, abs=1e-6)
     assert turned.rdm1 == pytest.approx(plain.rdm1, abs=1e-7)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "antiperiodic"])
+@pytest.mark.parametrize("electrons", [6, 8, 10])
+def test_free_electrons_in_an_open_shell_are_exact(boundary, electrons):
+    """Half of these half fill a pair (k, -k), which no determinant with all translations can."""
+    tables = lattice([8], [1], U=0, electrons=electrons, boundary=boundary)
+    result = dmet_mpi.run(
+        tables, overrides=["mean_field.smearing_beta=100", "dmet.energy_tolerance=1e-9"]
+    )
+    band = -2 * np.cos(2 * np.pi * (np.arange(8) + (boundary != "periodic") / 2) / 8)
+    assert result.energy == pytest.approx(2 * np.sort(band)[: electrons // 2].sum(), abs=1e-6)
+    assert not any("moved the energy" in warning for warning in result.warnings)
+
+
+def test_a_one_shot_energy_from_a_smeared_density_is_not_silent():
+    overrides = ["mean_field.smearing_beta=100", "fit.method=none"]
+    with pytest.warns(dmet_mpi.DmetWarning, match="smeared density"):
+        dmet_mpi.run(lattice([8], [2], U=0), overrides=overrides)
+
+
+def hydrogen_molecules(distance):
+    atoms = "; ".join(f"H 0 0 {distance * i}; H 0 0 {distance * i + 2}" for i in range(4))
+    return dmet_mpi.run(molecule(atoms, [[2 * i, 2 * i + 1] for i in range(4)], "fci"))
+
+
+def test_distant_molecules_add_up():
+    result, one = hydrogen_molecules(1000), fci.FCI(hartree_fock("H 0 0 0; H 0 0 2")).kernel()[0]
+    assert result.converged and result.energy == pytest.approx(4 * one, abs=1e-7)
+    assert any("left out of the fit" in warning for warning in result.warnings)
+
+
+def test_entangling_nearly_distant_molecules_is_not_silent():
+    assert any("entangled" in warning for warning in hydrogen_molecules(6).warnings)
+
+
+def test_an_atom_with_a_degenerate_ground_state_converges():
+    result = dmet_mpi.run(molecule("O 0 0 0", [[0]], "fci", spin=2))
+    assert result.converged and any("degenerate" in warning for warning in result.warnings)
+    assert result.energy == pytest.approx(fci.FCI(hartree_fock("O", spin=2)).kernel()[0], abs=1e-8)
+
+
+@pytest.mark.parametrize("fit", ["alm", "cvx"])
+def test_noise_in_the_blocks_does_not_hide_an_open_gap(fit):
+    """On these lattices some changes of u change no block, and noise could drive them."""
+    for tables in (lattice([4, 4], [2, 2], U=8), lattice([6], [3], U=4)):
+        result = dmet_mpi.run(tables | {"fit": {"method": fit}})
+        assert result.converged and result.gap > 0.1

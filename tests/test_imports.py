@@ -22,6 +22,7 @@ ORDER = [
     "state",
     "convergence",
     "loop",
+    "diagnosis",
     "plan",
     "result",
     "parallel",

@@ -13,6 +13,8 @@ from dmet_mpi.embedding.equivalence import Symmetry, classes, fragment_symmetrie
 from dmet_mpi.embedding.impurity import Projection
 from dmet_mpi.systems import MeanField, System, Translations
 
+ISOLATED = 1e-4
+
 
 @dataclass(frozen=True)
 class Embedding:
@@ -55,6 +57,28 @@ class Layout:
         if not operations:
             return []
         return fragment_symmetries(operations, self.mean_field.fock, self.fragments, self.solvers)
+
+    @cached_property
+    def isolated(self) -> list[int]:
+        """The first cell's fragments that the mean field all but cuts off from the rest.
+
+        A projector could take on their correlated blocks only by entangling them with parts that
+        they do not interact with. That is harmless if every impurity is the whole system anyway.
+        """
+        if 2 * min(map(len, self.fragments)) >= self.system.norb:
+            return []
+        couplings = self.couplings(self.mean_field.density)
+        return [
+            i for i, size in zip(self.cell_fragments, couplings, strict=True) if size < ISOLATED
+        ]
+
+    def couplings(self, density: Array) -> Array:
+        """The norm of D[environment, fragment] for each fragment of the first cell."""
+        norms = []
+        for fragment in (self.fragments[index] for index in self.cell_fragments):
+            columns = density[:, :, self.cells.column[fragment]]
+            norms.append(np.linalg.norm(np.delete(columns, fragment, axis=1)))
+        return np.array(norms) / np.sqrt(len(density))
 
     def classes(self, density: Array) -> dict[int, dict[int, Array | None]]:
         return classes(self.cell_fragments, [s for s in self.symmetries if s.keeps(density)])

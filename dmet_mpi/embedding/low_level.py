@@ -45,11 +45,19 @@ class LowLevel:
         return 4 * float(np.abs(fock).max())
 
     def blocks_of(self, matrices: Array) -> Array:
-        """The packed fragment blocks (nspin, m), with what the trace lacks of N spread evenly."""
-        cells, identity = self.layout.cells, self.blocks.identity
+        """The packed blocks (nspin, m) to fit, with what the trace lacks of N spread evenly.
+
+        Isolated fragments keep the mean field's blocks.
+        """
+        layout, cells = self.layout, self.layout.cells
+        held = np.zeros(self.blocks.n, dtype=bool)
+        for index in layout.isolated:
+            held[cells.column[layout.fragments[index]]] = True
+        matrices = np.where(held, layout.mean_field.density, matrices)
         packed = np.array([self.blocks.pack(matrix[cells.cell]) for matrix in matrices])
-        missing = self.layout.nelec / cells.n_cells - packed @ identity
-        return packed + np.outer(missing / self.blocks.n, identity)
+        free = self.blocks.identity * ~held[self.blocks.rows]
+        missing = layout.nelec / cells.n_cells - packed @ self.blocks.identity
+        return packed + np.outer(missing / max(free.sum(), 1), free)
 
     def fit(
         self,

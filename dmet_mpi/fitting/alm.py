@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dmet_mpi.common import Progress
+from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import FitError
 from dmet_mpi.fitting.convex import COLD, NOISE, maximise_dual
 from dmet_mpi.fitting.determinant import Determinant
@@ -28,13 +28,13 @@ def fit_convex(
     problem: Problem, tolerance: float, previous: Branch | None, progress: Progress
 ) -> Outcome:
     search = _Search(problem, tolerance, progress, previous, COLD)
-    if not search.matches(search.aufbau):
+    if search.mismatch(search.aufbau) > max(NOISE, tolerance):
         cause = obstacle(problem, tolerance) or "no Aufbau determinant matches the fragment blocks"
         raise FitError(
             f"the low-level gap has closed, so the convex fit has no answer: {cause}. "
             'Use fit.method = "alm", which needs no gap.'
         )
-    return search.outcome(search.aufbau)
+    return search.outcome(search.aufbau if search.matches(search.aufbau) else search.polished())
 
 
 def fit_alm(
@@ -103,9 +103,15 @@ class _Search:
     def matched(self, branch: Branch) -> bool:
         return not at_bound(self.scaling.scaled(branch.potential))
 
+    def polished(self) -> Determinant:
+        """The match next to the Aufbau projector, where noise in the blocks keeps that from one."""
+        return self._follow(self.aufbau.density, self.aufbau.potential)
+
     def follow(self, branch: Branch) -> Determinant:
-        minus_occupations, orbitals = np.linalg.eigh(-branch.density)
-        potential = self.scaling.scaled(branch.potential)
+        return self._follow(branch.density, self.scaling.scaled(branch.potential))
+
+    def _follow(self, density: Array, potential: Array) -> Determinant:
+        minus_occupations, orbitals = np.linalg.eigh(-density)
         start = Determinant(orbitals, minus_occupations < -0.5, potential)
         return minimise(self.problem, start, 100.0, self._count)
 

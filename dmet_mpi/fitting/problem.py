@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from dmet_mpi.common import Array
+from dmet_mpi.fermi import lowest_levels
 
 
 def adjoint(matrices: Array) -> Array:
@@ -104,19 +105,7 @@ class Problem:
 
     def lowest(self, levels: Array) -> Array:
         """Mark the levels (nk, n) of the lowest determinant that fills k and -k alike."""
-        chosen = np.zeros(levels.size, dtype=bool)
-        order = np.argsort(levels, axis=None, kind="stable")
-        if self.n_cells == len(self.weights):
-            chosen[order[: self.n_occupied]] = True
-            return chosen.reshape(levels.shape)
-        paired = self.weights[order // levels.shape[1]] == 2
-        singles, pairs = order[~paired], order[paired]
-        sums = [np.concatenate([[0], np.cumsum(levels.ravel()[x])]) for x in (singles, pairs)]
-        fewest = max(self.n_occupied % 2, self.n_occupied - 2 * len(pairs))
-        counts = np.arange(fewest, min(len(singles), self.n_occupied) + 1, 2)
-        count = counts[np.argmin(sums[0][counts] + 2 * sums[1][(self.n_occupied - counts) // 2])]
-        chosen[singles[:count]] = chosen[pairs[: (self.n_occupied - count) // 2]] = True
-        return chosen.reshape(levels.shape)
+        return lowest_levels(levels, self.weights, self.n_occupied)
 
     def ladder(self, values: Array, levels: Array) -> Array:
         """`values` (nk, n) for all orbitals of the system, by rising level."""

@@ -53,8 +53,7 @@ def assess(problem: Problem, outcome: Outcome, tolerance: float, failure: str) -
     density = outcome.branch.density
     hamiltonian = problem.hamiltonian(outcome.branch.potential)
     # Among degenerate levels, prefer the orbitals that are wholly occupied or wholly empty.
-    mean_level = np.trace(hamiltonian[0]) / problem.blocks.n
-    nudge = 1e-7 * np.abs(hamiltonian - mean_level * np.eye(problem.blocks.n)).max() or 1.0
+    nudge = 1e-7 * max(_width(hamiltonian), _width(problem.fock) or 1.0)
     levels, orbitals = np.linalg.eigh(hamiltonian - nudge * density)
     occupations = problem.ladder(np.linalg.norm(density @ orbitals, axis=1), levels)
     levels = problem.ladder(levels, levels) + nudge * occupations**2
@@ -80,3 +79,8 @@ def assess(problem: Problem, outcome: Outcome, tolerance: float, failure: str) -
         gap=float(gap),
         warning=warning,
     )
+
+
+def _width(matrices: Array) -> float:
+    """The largest element, measured from one level."""
+    return float(np.abs(matrices - matrices[0, 0, 0] * np.eye(matrices.shape[-1])).max())

@@ -36,7 +36,7 @@ def davidson(
     matrix = np.empty((space, space))
     lowest = diagonal.min()
     # A preconditioner that stays positive definite steers to the lowest state, not the nearest.
-    margin = 1e-2 * (diagonal.mean() - lowest) + 1e-100
+    margin = 1e-2 * (diagonal.mean() - lowest) + 1e-12 * abs(lowest) + 1e-100
     direction, n, previous = _orthonormal(start, basis[:0], project), 0, np.zeros(0)
     while direction is not None:
         basis[n], images[n] = direction, apply(direction)

@@ -54,7 +54,9 @@ class FciSolver(Solver):
             levels, vectors = np.linalg.eigh(matrix)
         # Among exactly degenerate states the nearest to the start is taken, not rounding's pick.
         ground = vectors[:, levels <= levels[0] + 1e-13 * np.abs(levels).max()]
-        vector = ground @ ((start + 1e-3 * _random(self._space.size)) @ ground)
+        if np.linalg.norm(start @ ground) < 0.1:
+            start = _random(self._space.size)
+        vector = ground @ (start @ ground)
         gap = levels[1] - levels[0] if len(levels) > 1 else 0.0
         return float(levels[0]), vector / np.linalg.norm(vector), float(gap)
 
@@ -169,7 +171,8 @@ def _spaces(size: float) -> tuple[int, ...]:
 def _scale(energies: Array, h1: Array) -> float:
     """A typical excitation energy, which makes thresholds independent of units and shifts."""
     hopping = np.abs(h1 * (1 - np.eye(h1.shape[-1]))).max()
-    return float(max((energies.mean() - energies.min()) / 4, hopping)) or 1.0
+    rounding = 1e-9 * np.abs(energies).max()
+    return float(max((energies.mean() - energies.min()) / 4, hopping, rounding)) or 1.0
 
 
 def _random(size: int) -> Array:

@@ -80,7 +80,7 @@ class System(ABC):
         """
 
     def expected_cells(self, settings: MeanFieldSettings, fragments: Sequence[Array]) -> int:
-        """The number of translations that `mean_field` will find, at the least."""
+        """The number of translations that `mean_field` is likely to keep."""
         return 1
 
     def point_operations(self, mean_field: MeanField) -> list[Array]:

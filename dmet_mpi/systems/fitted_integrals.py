@@ -18,6 +18,7 @@ METRIC_CUTOFF = 1e-7
 TILE_FUNCTIONS = 24
 TILE_AUXILIARIES = 48
 PAIRS_AT_ONCE = 2048
+FEW_PAIRS = 2  # for each auxiliary function
 
 
 @dataclass(frozen=True)
@@ -108,7 +109,8 @@ class FittedIntegrals(ScreenedIntegrals):
 
     def memory(self) -> float:
         naux, npair = self.auxiliary.nao, len(self._pairs[0])
-        return 8 * (naux * (npair + 2 * naux) + 4 * npair * TILE_AUXILIARIES)
+        product = npair**2 if npair <= FEW_PAIRS * naux else 4 * npair * TILE_AUXILIARIES
+        return 8 * (naux * (npair + 2 * naux) + product)
 
     def coulomb_exchange(self, density: Array, progress: Progress) -> tuple[Array, Array]:
         return self._stored(progress).coulomb_exchange(density, progress)
@@ -119,9 +121,9 @@ class FittedIntegrals(ScreenedIntegrals):
     def _stored(self, progress: Progress) -> Integrals:
         if self._fitted is None:
             factors = self._fit(self._three_center(progress), progress)
-            # A long chain has fewer significant pairs than auxiliary functions. Then L L^T is
-            # smaller than L, and gives the exchange matrix in quadratic time, not cubic.
-            if len(factors) <= factors.shape[1]:
+            # A long chain has about as many significant pairs as auxiliary functions. Then L L^T is
+            # about as small as L, and gives the exchange matrix in quadratic time, not cubic.
+            if len(factors) <= FEW_PAIRS * factors.shape[1]:
                 self._fitted = PairIntegrals(factors @ factors.T, *self._pairs)
             else:
                 self._fitted = FactorIntegrals(factors, *self._pairs)

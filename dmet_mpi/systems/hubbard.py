@@ -4,6 +4,8 @@ H = -t sum_<ij> c+_i c_j - t' sum_<<ij>> c+_i c_j + U sum_i n_i,up n_i,down
 """
 
 import hashlib
+import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +17,9 @@ from dmet_mpi.systems.base import MeanField, System
 from dmet_mpi.systems.hubbard_scf import Bands, neel_start, solve_site_densities
 from dmet_mpi.systems.lattice import Lattice
 from dmet_mpi.systems.translations import Translations
+
+AFFORDABLE = 2e-3  # of the hopping, a site: well below the error of DMET itself
+LARGEST_CELL = 400
 
 
 class Hubbard(System):
@@ -56,7 +61,10 @@ class Hubbard(System):
         periodic = self.lattice.translations(start, list(self.orbital_sites[:, None]))
         solution = solve_site_densities(self._bands(periodic, settings), start, settings, progress)
 
-        translations = self._shared_translations(solution.sites, fragments)
+        translations = Translations.identity(self.norb)
+        warnings: tuple[str, ...] = ()
+        if fragments is not None:
+            translations, warnings = self._shared_translations(solution.sites, fragments, settings)
         bands = self._bands(translations, settings)
         density = bands.fill(solution.sites).density
         potential = self._potential(translations, density)
@@ -70,12 +78,12 @@ class Hubbard(System):
             converged=solution.converged,
             iterations=solution.iterations,
             translations=translations,
-            warnings=solution.warnings,
+            warnings=solution.warnings + warnings,
         )
 
     def expected_cells(self, settings: MeanFieldSettings, fragments: Sequence[Array]) -> int:
         start = neel_start(self.lattice, self.data, restricted=settings.method == "rhf")
-        return self._shared_translations(start, fragments).n_cells
+        return self.lattice.translations(start, fragments).n_cells
 
     def potential(self, mean_field: MeanField, density: Array) -> Array:
         return self._potential(mean_field.translations, density)
@@ -94,13 +102,32 @@ class Hubbard(System):
         potential[on_site] = self.data.U * density[on_site][::-1]
         return potential
 
-    def _shared_translations(self, sites: Array, fragments: Sequence[Array] | None) -> Translations:
-        if fragments is not None:
-            translations = self.lattice.translations(sites, fragments)
-            # Where every k has a distinct -k, a real invariant projector has an even rank.
-            if 1 in translations.weights or all(n % 2 == 0 for n in self.nelec):
-                return translations
-        return Translations.identity(self.norb)
+    def _shared_translations(
+        self, sites: Array, fragments: Sequence[Array], settings: MeanFieldSettings
+    ) -> tuple[Translations, tuple[str, ...]]:
+        """The largest group that a determinant can keep without much cost, and warnings.
+
+        Where a smeared Fermi level half fills a pair (k, -k), a real invariant determinant must
+        leave a deep level empty instead. A larger cell folds such a pair onto one k-point.
+        """
+        divisors = [[d for d in range(1, n + 1) if n % d == 0] for n in self.lattice.shape]
+        tried: list[tuple[float, Translations]] = []
+        for period in sorted(itertools.product(*divisors), key=math.prod):
+            if tried and math.prod(period) > LARGEST_CELL:
+                break
+            fields = np.vstack([sites, (self.lattice.positions % period).T])
+            translations = self.lattice.translations(fields, fragments)
+            cost = self._bands(translations, settings).cost_of_invariance(sites)
+            if cost <= AFFORDABLE * (abs(self.data.t) + abs(self.data.t_prime)) * self.norb + 1e-9:
+                return translations, ()
+            tried.append((cost, translations))
+        cost, translations = min(tried, key=lambda pair: pair[0])
+        if not np.isfinite(cost):
+            return Translations.identity(self.norb), ()
+        return translations, (
+            "no determinant with the lattice's translations fills the mean field's lowest levels; "
+            "choose a closed-shell filling, or set fragments.symmetry = false",
+        )
 
     def _bands(self, translations: Translations, settings: MeanFieldSettings) -> Bands:
         cell = translations.cell

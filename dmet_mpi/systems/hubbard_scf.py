@@ -6,6 +6,7 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import MeanFieldError
+from dmet_mpi.fermi import lowest_levels
 from dmet_mpi.pulay import extrapolate
 from dmet_mpi.settings.calculation import LatticeData
 from dmet_mpi.settings.model import MeanFieldSettings
@@ -36,6 +37,16 @@ class Bands:
     U: float
     nelec: tuple[int, int]
     beta: float | None
+
+    def cost_of_invariance(self, sites: Array) -> float:
+        """How far the lowest determinant with these translations lies above the lowest of all."""
+        weights, cost = self.translations.weights, 0.0
+        for levels, n in zip(self.fill(sites).levels, self.nelec, strict=False):
+            if n % 2 and 1 not in weights:
+                return np.inf
+            invariant = weights @ (levels * lowest_levels(levels, weights, n)).sum(axis=1)
+            cost += invariant - np.sort(np.repeat(levels, weights, axis=0), axis=None)[:n].sum()
+        return float(cost)
 
     def fill(self, sites: Array) -> Filling:
         """Diagonalise and fill the Fock matrix of the site densities (nspin, nsite)."""

@@ -33,7 +33,7 @@ def require_gap(levels: Array, weights: Array | float, n: int) -> None:
         raise MeanFieldError(
             f"the mean field's Fermi level is degenerate: {n - shell[0]} electrons of one spin "
             f"share {len(shell)} orbitals. Set mean_field.smearing_beta (100 is usual), or choose "
-            'a filling, a boundary or a mean_field.method ("uhf") that opens a gap.'
+            "a filling or a boundary that opens a gap; under RHF, UHF may open one."
         )
 
 

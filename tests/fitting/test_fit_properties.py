@@ -89,6 +89,7 @@ def test_degenerate_problems_are_matched(fock, diagonal):
     fit = dmet_mpi.fit_density(fock, blocks, [[0], [1], [2], [3]], round(sum(diagonal)))
     assert np.diag(fit.density) == pytest.approx(diagonal, abs=1e-8)
     assert fit.verdict != "unmatched"
+    assert np.abs(fit.occupations - fit.occupations.round()).max() < 1e-5
 
 
 GOOD = {"fock": chain(2), "blocks": [[[0.5]], [[0.5]]], "fragments": [[0], [1]], "n_occupied": 1}
