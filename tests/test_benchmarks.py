@@ -89,8 +89,9 @@ def test_a_ratio_counts_only_at_equal_accuracy(changes, verdict):
 def test_prediction_follows_amdahls_law_with_whole_tasks():
     """Nine tasks of 1 s and 1 s of serial work: the busiest of n ranks has ceil(9 / n) tasks."""
     tasks = [{"fragment": index, "seconds": 1.0} for index in range(9)]
-    run = {"wall": 10.0, "iterations": [{"impurities": tasks}]}
+    run = {"wall": 10.0, "integrals": 0.0, "iterations": [{"impurities": tasks}]}
     assert [ranks.predicted_seconds(run, n) for n in (1, 2, 4, 256)] == [10, 6, 4, 2]
+    assert ranks.predicted_seconds(run | {"wall": 14.0, "integrals": 4.0}, 2) == 8  # shared evenly
 
 
 @pytest.mark.slow

@@ -113,7 +113,8 @@ class _Search:
     def _follow(self, density: Array, potential: Array) -> Determinant:
         minus_occupations, orbitals = np.linalg.eigh(-density)
         start = Determinant(orbitals, minus_occupations < -0.5, potential)
-        return minimise(self.problem, start, 100.0, self._count)
+        alpha = max(100.0, 0.01 / max(self.mismatch(start), 1e-9))  # the nearer, the stiffer
+        return minimise(self.problem, start, alpha, self._count)
 
     def anew(self, paper_branch: bool) -> Determinant:
         """A match with the point symmetries; else the lowest minimum found, or the paper's.

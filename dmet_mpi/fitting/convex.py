@@ -40,7 +40,7 @@ def maximise_dual(
     """
     pairs = all_pairs(problem)
     state = _first_state(problem, potential, warm)
-    damping, iterate = 0.1, True
+    damping, factor = 0.1, None
     for step in range(MAX_STEPS):
         error = float(np.linalg.norm(state.residual))
         progress(f"convex fit step {step}, T = {state.temperature:.0e}, mismatch {error:.1e}")
@@ -48,11 +48,11 @@ def maximise_dual(
         if error < CONVERGED and state.gap > GAPPED * state.temperature:
             break
         response = Response(pairs, state)
-        inverse = InverseResponse(response, damping * error + LEAST_SHIFT, iterate)
+        inverse = InverseResponse(response, damping * error + LEAST_SHIFT, factor)
         direction = inverse.times(
             state.residual, accuracy=min(max(error, 1e-14 / max(error, 1e-14)), 0.03)
         )
-        iterate = inverse.iterates
+        factor = inverse.factor
         decrement = float(direction @ state.residual)
         centred = decrement < 0.03 * state.temperature / problem.n_cells
         smoothed = state.gap <= GAPPED * state.temperature

@@ -32,11 +32,18 @@ class Cholesky:
 
 
 def conjugate_gradients(
-    times: Callable[[Array], Array], right: Array, accuracy: float, max_steps: int
+    times: Callable[[Array], Array],
+    right: Array,
+    accuracy: float,
+    max_steps: int,
+    preconditioner: Cholesky | None,
 ) -> Array | None:
     """The solution to the relative `accuracy`, or None if `max_steps` do not reach it."""
     from scipy.sparse.linalg import LinearOperator, cg
 
-    operator = LinearOperator((len(right),) * 2, matvec=times, dtype=float)
-    solution, failed = cg(operator, right, rtol=accuracy, maxiter=max_steps)
+    def operator(product: Callable[[Array], Array]) -> LinearOperator:
+        return LinearOperator((len(right),) * 2, matvec=product, dtype=float)
+
+    inverse = preconditioner and operator(preconditioner.solve)
+    solution, failed = cg(operator(times), right, rtol=accuracy, maxiter=max_steps, M=inverse)
     return None if failed else solution

@@ -86,35 +86,31 @@ class Response:
 
 
 class InverseResponse:
-    """(chi + shift)^-1: by conjugate gradients while those are cheaper, and then by the matrix."""
+    """(chi + shift)^-1: by conjugate gradients while those are cheaper, else by the matrix.
 
-    def __init__(self, response: Response, shift: float, iterate: bool) -> None:
-        self.response, self.shift = response, shift
-        self._factor: Cholesky | None = None
-        self._budget = response.jacobian.gram_cost() if iterate else 0
+    `factor` is that of an earlier step's matrix, if there is one, and preconditions the gradients.
+    """
 
-    @property
-    def iterates(self) -> bool:
-        return self._factor is None
+    def __init__(self, response: Response, shift: float, factor: Cholesky | None) -> None:
+        self.response, self.shift, self.factor = response, shift, factor
+        self._exact = False
 
     def times(self, packed: Array, accuracy: float) -> Array:
-        blocks = self.response.jacobian.blocks
-        if self._factor is None and self._budget >= FEWEST_PRODUCTS:
+        gauge, budget = self.response.jacobian.blocks.gauge, self.response.jacobian.gram_cost()
+        if not self._exact and budget >= FEWEST_PRODUCTS:
             solution = conjugate_gradients(
-                lambda v: (
-                    self.response.times(v) + self.shift * v + blocks.gauge @ (blocks.gauge.T @ v)
-                ),
+                lambda v: self.response.times(v) + self.shift * v + gauge @ (v @ gauge),
                 packed,
                 accuracy,
-                self._budget,
+                budget // 2,
+                self.factor,
             )
             if solution is not None:
                 return solution
-        if self._factor is None:
-            self._factor = Cholesky(
-                self.response.matrix() + blocks.gauge @ blocks.gauge.T, self.shift
-            )
-        return self._factor.solve(packed)
+        if self.factor is None or not self._exact:
+            self.factor = Cholesky(self.response.matrix() + gauge @ gauge.T, self.shift)
+            self._exact = True
+        return self.factor.solve(packed)
 
 
 def all_pairs(problem: Problem) -> Pairs:
