@@ -15,6 +15,7 @@ def run_warnings(layout: Layout, state: State, status: str) -> list[str]:
         _loop_warnings(state, status)
         + _energy_warnings(layout, state)
         + _isolation_warnings(layout, state)
+        + _gap_warnings(state)
     )
 
 
@@ -67,6 +68,14 @@ def _energy_warnings(layout: Layout, state: State) -> list[str]:
             f"{correlation:.4g} before; check it with larger fragments"
         ]
     return []
+
+
+def _gap_warnings(state: State) -> list[str]:
+    closed = 1e-6 * np.abs(state.fock).max()
+    gaps = [fit["gap"] for fit in state.iterations[-1].fits if fit["verdict"] == "aufbau"]
+    if not any(gap is not None and gap < closed for gap in gaps):
+        return []
+    return ["the low-level gap is closed, so the fit may have other minima, with other energies"]
 
 
 def _isolation_warnings(layout: Layout, state: State) -> list[str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import FitError
-from dmet_mpi.fitting.convex import COLD, NOISE, maximise_dual
+from dmet_mpi.fitting.convex import COLD, CONVERGED, NOISE, maximise_dual
 from dmet_mpi.fitting.determinant import Determinant
 from dmet_mpi.fitting.grassmann import BOUND, at_bound, minimise
 from dmet_mpi.fitting.obstacles import ensemble_target, inert_potential, obstacle
@@ -15,7 +15,6 @@ from dmet_mpi.fitting.result import Branch, Outcome
 from dmet_mpi.fitting.scaling import normalise
 from dmet_mpi.fitting.starts import paper_start, starts, symmetric_start
 
-EXACT = 1e-11  # a mismatch that is rounding error
 APART = 10.0  # how far from the Fermi level the inert orbitals start
 COLD_ENOUGH = 1e-4  # where the convex stage ends within a DMET run: any u gives a valid bound
 JUMP, JUMP_RATIO = 0.02, 20.0
@@ -46,7 +45,7 @@ def fit_alm(
 ) -> Outcome:
     """The Aufbau projector if it matches; else the branch of `previous`; else the best new one."""
     search = _Search(problem, tolerance, progress, previous, COLD_ENOUGH if previous else COLD)
-    if search.mismatch(search.aufbau) < min(EXACT, tolerance):
+    if search.mismatch(search.aufbau) < min(CONVERGED, tolerance):
         found = search.aufbau
     elif previous is None:
         found = search.anew(paper_branch)
@@ -170,7 +169,7 @@ class _Search:
     def _merit(self, determinant: Determinant) -> float:
         density = determinant.density
         error = np.linalg.norm(self.problem.residual(density))
-        return float(self.problem.objective(density) + BOUND * max(error - EXACT, 0))
+        return float(self.problem.objective(density) + BOUND * max(error - CONVERGED, 0))
 
     def _count(self, text: str) -> None:
         self.steps += 1

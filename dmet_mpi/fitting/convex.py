@@ -26,7 +26,7 @@ HOT = 0.1
 COLD = 1e-6
 COOLING = 10.0
 MAX_STEPS = 150
-CONVERGED = 1e-13
+CONVERGED = 1e-10
 NOISE = 1e-6  # a mismatch that may be no more than the error of the blocks
 LEAST_SHIFT = 1e-10  # keeps that error from driving u along directions that change no block
 
@@ -49,15 +49,13 @@ def maximise_dual(
             break
         response = Response(pairs, state)
         inverse = InverseResponse(response, damping * error + LEAST_SHIFT, factor)
-        direction = inverse.times(
-            state.residual, accuracy=min(max(error, 1e-14 / max(error, 1e-14)), 0.03)
-        )
+        direction = inverse.times(state.residual)
         factor = inverse.factor
         decrement = float(direction @ state.residual)
         centred = decrement < 0.03 * state.temperature / problem.n_cells
         smoothed = state.gap <= GAPPED * state.temperature
         if centred and smoothed and not last:
-            state = _cool(problem, state, direction, inverse.times(response.cooling(), 1e-3), cold)
+            state = _cool(problem, state, direction, inverse.times(response.cooling()), cold)
             continue
         if centred and smoothed:
             break

@@ -57,14 +57,14 @@ def fit_gradient(
             last, density = density, fill(orbitals, problem.lowest(levels))
             residual = problem.residual(density)
             diagonalisations += 1
-            if problem.largest(density - last) < hyper.inner_tolerance:
+            if _norm(problem, density - last) < hyper.inner_tolerance:
                 break
         potential = potential + alpha * residual
         mismatch = blocks.largest(residual)
         converged = (
-            alpha * mismatch < hyper.potential_tolerance
+            alpha * np.sqrt(problem.n_cells * residual @ residual) < hyper.potential_tolerance
             and mismatch < tolerance
-            and problem.largest(density - before) < hyper.density_tolerance
+            and _norm(problem, density - before) < hyper.density_tolerance
         )
         if converged:
             break
@@ -73,3 +73,8 @@ def fit_gradient(
             step = max(step * hyper.step_factor, min(hyper.step_min, step))
         progress(f"fit step {outer}, mismatch {mismatch:.1e}")
     return Outcome(Branch(density, potential, potential), diagonalisations, converged=converged)
+
+
+def _norm(problem: Problem, matrices: Array) -> float:
+    """The Frobenius norm over the whole system."""
+    return float(np.sqrt(np.vdot(matrices, problem.weights[:, None, None] * matrices).real))

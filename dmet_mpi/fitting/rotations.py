@@ -77,9 +77,11 @@ class Jacobian:
             weight = weight * pairs.phase[which]
         left = np.multiply(self.orbitals[k, :, pairs.a[which]].T, weight / 2, order="C")
         right = np.conjugate(self.orbitals[k, :, pairs.i[which]].T, order="C")
-        product, mirrored = left[rows], left[columns]
-        product *= right[columns]
-        mirrored *= right[rows]
+        # One allocation: several of this size would each be paged in anew by the allocator.
+        product, mirrored, factor = np.empty((3, len(rows), len(k)), dtype=left.dtype)
+        for result, first, second in ((product, rows, columns), (mirrored, columns, rows)):
+            left.take(first, axis=0, out=result, mode="clip")
+            result *= right.take(second, axis=0, out=factor, mode="clip")
         product += mirrored
         product *= self.blocks.scale[:, None]
         return product.real

@@ -11,6 +11,7 @@ from dmet_mpi.fitting.problem import Problem, fill
 from dmet_mpi.fitting.rotations import Jacobian, Pairs
 
 GAPPED = 70.0  # a gap of this many T leaves nothing to smooth
+ACCURACY = 3e-3  # of conjugate gradients; another Newton step is cheaper than their last digits
 FEWEST_PRODUCTS = 25  # where the matrix costs fewer products than this, iterating cannot pay
 
 
@@ -95,13 +96,13 @@ class InverseResponse:
         self.response, self.shift, self.factor = response, shift, factor
         self._exact = False
 
-    def times(self, packed: Array, accuracy: float) -> Array:
+    def times(self, packed: Array) -> Array:
         gauge, budget = self.response.jacobian.blocks.gauge, self.response.jacobian.gram_cost()
         if not self._exact and budget >= FEWEST_PRODUCTS:
             solution = conjugate_gradients(
                 lambda v: self.response.times(v) + self.shift * v + gauge @ (v @ gauge),
                 packed,
-                accuracy,
+                ACCURACY,
                 budget // 2,
                 self.factor,
             )
