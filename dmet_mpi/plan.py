@@ -66,7 +66,7 @@ class Plan:
             cause = f"system: the integrals and the fit of {self.system.norb} orbitals need"
             way_out = "a smaller system, its translation symmetry"
         raise InputError(
-            f"{cause} about {self.memory / GB:.3g} GB of memory, and a rank has "
+            f"{cause} about {self.memory / GB:,.1f} GB of memory, and a rank has "
             f"{available / GB:.3g} GB. Use {way_out}, or fewer ranks a node; or set "
             "solver.max_memory_gb if there is more."
         )

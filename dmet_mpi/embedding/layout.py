@@ -58,6 +58,11 @@ class Layout:
             return []
         return fragment_symmetries(operations, self.mean_field.fock, self.fragments, self.solvers)
 
+    @property
+    def exact(self) -> bool:
+        """Whether every impurity is the whole system, as with one fragment or two halves."""
+        return 2 * min(map(len, self.fragments)) >= self.system.norb
+
     @cached_property
     def isolated(self) -> list[int]:
         """The first cell's fragments that the mean field all but cuts off from the rest.
@@ -65,7 +70,7 @@ class Layout:
         A projector could take on their correlated blocks only by entangling them with parts that
         they do not interact with. That is harmless if every impurity is the whole system anyway.
         """
-        if 2 * min(map(len, self.fragments)) >= self.system.norb:
+        if self.exact:
             return []
         couplings = self.couplings(self.mean_field.density)
         return [

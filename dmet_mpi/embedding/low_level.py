@@ -117,27 +117,31 @@ class LowLevel:
 
     def _collect(self, judged: list[tuple[Outcome, Assessment]]) -> Fitted:
         names = ("alpha spin: ", "beta spin: ") if len(judged) == 2 else ("",)
+        harmless = " (harmless: every impurity is the whole system)" * self.layout.exact
         return Fitted(
             density=np.array(
                 [self.layout.cells.from_k(outcome.branch.density) for outcome, _ in judged]
             ),
             branches=tuple(outcome.branch for outcome, _ in judged),
-            summaries=[_summary(*pair) for pair in judged],
+            summaries=[self._summary(*pair) for pair in judged],
             warnings=[
-                name + a.warning for name, (_, a) in zip(names, judged, strict=True) if a.warning
+                name + a.warning + harmless
+                for name, (_, a) in zip(names, judged, strict=True)
+                if a.warning
             ],
         )
 
-
-def _summary(outcome: Outcome, assessment: Assessment) -> dict[str, Any]:
-    return {
-        "verdict": assessment.verdict,
-        "mismatch": assessment.mismatch,
-        "objective": assessment.objective,
-        "lower_bound": assessment.lower_bound,
-        "gap": assessment.gap if np.isfinite(assessment.gap) else None,
-        "holes": assessment.holes,
-        "occupations": assessment.occupations.round(10).tolist(),
-        "steps": outcome.steps,
-        "new_branch": outcome.new_branch,
-    }
+    def _summary(self, outcome: Outcome, assessment: Assessment) -> dict[str, Any]:
+        # An unmatched `alm` fit holds its multiplier at the bound, so its levels mean nothing.
+        bounded = assessment.verdict == "unmatched" and self.settings.method == "alm"
+        return {
+            "verdict": assessment.verdict,
+            "mismatch": assessment.mismatch,
+            "objective": assessment.objective,
+            "lower_bound": assessment.lower_bound,
+            "gap": assessment.gap if np.isfinite(assessment.gap) and not bounded else None,
+            "holes": [] if bounded else assessment.holes,
+            "occupations": assessment.occupations.round(10).tolist(),
+            "steps": outcome.steps,
+            "new_branch": outcome.new_branch,
+        }

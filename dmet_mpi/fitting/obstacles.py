@@ -28,7 +28,7 @@ def obstacle(problem: Problem, tolerance: float) -> str | None:
             if count > limit:
                 return (
                     f"the block of fragment {index} has {count} eigenvalues {side}, and a "
-                    f"projector with {limit} {kind} orbitals can give it at most {limit}"
+                    f"projector can give it only as many as it has {kind} orbitals, {limit}"
                 )
     if problem.n_cells == 1 and len(spectra) <= 2:
         return _mirror_obstacle(spectra, tolerance)

@@ -151,7 +151,7 @@ def _verdict(fit: Mapping[str, Any], anchored: bool) -> str:
         return "matched with Aufbau occupations: the global minimum of Tr(fD)"
     if fit["verdict"] == "non-aufbau":
         return (
-            f"matched with orbitals {_indices(fit['holes'])} empty below the Fermi level; "
+            f"matched with holes below the Fermi level at {_indices(fit['holes'])}; "
             f"Tr(fD) is {above:.1e} above its lower bound"
         )
     return f"unmatched, by {fit['mismatch']:.1e}"
@@ -173,9 +173,12 @@ def _observable_lines(observed: Mapping[str, Any]) -> list[str]:
                 f"{np.linalg.norm(vector):.4f} ({', '.join(f'{x:.4f}' for x in vector)})",
             )
         )
+    sites = observed["sites"]
+    if observed["dipole"] is not None:  # atoms, which the input names by their index
+        sites = [f"{index} {name:<2}" for index, name in enumerate(sites)]
     lines += _table(
         ("site", "population", "spin moment"),
-        observed["sites"],
+        sites,
         observed["populations"],
         observed["spin_moments"],
     )

@@ -53,7 +53,7 @@ def plain(tables: Mapping[Any, Any]) -> Tables:
 
 
 def apply_override(tables: Tables, override: str) -> tuple[str, ...]:
-    """Carry out one `KEY=VALUE`, and return the parts of its key."""
+    """Carry out one `KEY=VALUE`, and return the parts of its key unless that was removed."""
     key, _, text = str(override).partition("=")
     parts = tuple(part.strip() for part in key.split("."))
     if not (text.strip() and all(parts) and len(parts) <= 3):
@@ -62,7 +62,7 @@ def apply_override(tables: Tables, override: str) -> tuple[str, ...]:
     if len(parts) == 1 and match(key, ["system", *TABLES]) is None:
         raise InputError(f"--set {quoted(override)}: name the table too, as in system.U=4")
     assign(tables, parts, value)
-    return parts
+    return () if value is None else parts
 
 
 def assign(tables: Tables, parts: tuple[str, ...], value: Any) -> None:

@@ -46,10 +46,7 @@ class ModelSystem(DenseSystem):
         return self._integrals
 
     def describe(self) -> str:
-        return (
-            f"Hamiltonian from given integrals, {self.norb} orbitals, "
-            f"{self.nelec[0]} + {self.nelec[1]} electrons"
-        )
+        return "Hamiltonian from given integrals"
 
     def fingerprint(self) -> str:
         arrays = [self.orbital_sites, self.hcore, self.overlap.matrix, self._two_body_sample()]

@@ -65,8 +65,8 @@ class GaussianSystem(DenseSystem):
         counts = Counter(self.site_names)
         formula = " ".join(name + (str(n) if n > 1 else "") for name, n in counts.items())
         return (
-            f"molecule {formula}, {self.norb} {self.settings.localization} orbitals, "
-            f"{self.nelec[0]} + {self.nelec[1]} electrons, integrals {self.integrals.storage}"
+            f"molecule {formula}, {self.settings.localization} orbitals, "
+            f"integrals {self.integrals.storage}"
         )
 
     def fingerprint(self) -> str:
