@@ -17,7 +17,6 @@ from dmet_mpi.fitting.thermal import (
     Ensemble,
     InverseResponse,
     Response,
-    all_pairs,
     occupy,
     thermal_state,
 )
@@ -38,7 +37,6 @@ def maximise_dual(
 
     With `warm`, `potential` is the answer for nearby blocks. Some ensemble must have the target.
     """
-    pairs = all_pairs(problem)
     state = _first_state(problem, potential, warm)
     damping, factor = 0.1, None
     for step in range(MAX_STEPS):
@@ -47,7 +45,7 @@ def maximise_dual(
         last = state.temperature < 2 * cold
         if error < CONVERGED and state.gap > GAPPED * state.temperature:
             break
-        response = Response(pairs, state)
+        response = Response(problem, state)
         inverse = InverseResponse(response, damping * error + LEAST_SHIFT, factor)
         direction = inverse.times(state.residual)
         factor = inverse.factor

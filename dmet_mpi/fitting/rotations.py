@@ -58,15 +58,20 @@ class Jacobian:
     def __init__(self, pairs: Pairs, orbitals: Array) -> None:
         self.pairs, self.orbitals = pairs, orbitals
         self.blocks = pairs.problem.blocks
+        # Products need only the corner of the matrices that holds the pairs.
+        self._upper = slice(pairs.a.min(initial=self.blocks.n), None)
+        self._lower = slice(pairs.i.max(initial=-1) + 1)
 
     def times(self, vector: Array) -> Array:
-        half = self.orbitals @ self.pairs.lower(vector) @ adjoint(self.orbitals)
+        corner = self.pairs.lower(vector)[:, self._upper, self._lower]
+        half = self.orbitals[..., self._upper] @ corner @ adjoint(self.orbitals[..., self._lower])
         return self.pairs.problem.blocks_of(half + adjoint(half))
 
     def transposed_times(self, packed: Array) -> Array:
-        return self.pairs.vector(
-            adjoint(self.orbitals) @ self.blocks.unpack(packed) @ self.orbitals
-        )
+        matrices = np.empty_like(self.orbitals)
+        right = self.blocks.unpack(packed) @ self.orbitals[..., self._lower]
+        matrices[:, self._upper, self._lower] = adjoint(self.orbitals[..., self._upper]) @ right
+        return self.pairs.vector(matrices)
 
     def columns(self, which: Array, factors: Array | float = 1.0) -> Array:
         """(m, len(which)): the columns of J for these coordinates, each times its factor."""
@@ -101,7 +106,7 @@ class Jacobian:
         """About how many products with J and J^T take as long as one `gram`."""
         size = len(self.blocks.rows)
         return int(
-            len(self.pairs) * size * (size + 200) / (10 * self.orbitals.size * self.blocks.n + 3e6)
+            len(self.pairs) * size * (size + 200) / (5 * self.orbitals.size * self.blocks.n + 3e6)
         )
 
 

@@ -55,7 +55,9 @@ def occupy(
 class Response:
     """chi = -d(blocks)/du of a thermal state, at a fixed number of electrons."""
 
-    def __init__(self, pairs: Pairs, state: Ensemble) -> None:
+    def __init__(self, problem: Problem, state: Ensemble) -> None:
+        movable = (state.occupations[:, :, None] < 1) & (state.occupations[:, None, :] > 0)
+        pairs = Pairs(problem, movable & np.tri(problem.blocks.n, dtype=bool))
         self.pairs, self.state = pairs, state
         self.jacobian = Jacobian(pairs, state.orbitals)
         spacing = pairs.differences(state.levels)
@@ -63,7 +65,7 @@ class Response:
         close = spacing < 1e-4 * state.temperature
         quotient = -pairs.differences(state.occupations) / np.where(close, 1, spacing)
         self.weights = np.where(close, slope[pairs.k, pairs.a], quotient)
-        self.weights[self.weights < 1e-14 * self.weights.max()] = 0
+        self.weights[self.weights < 1e-14 * self.weights.max(initial=0)] = 0
         # The Fermi level follows u so as to keep the trace, which removes one direction.
         self.slope = slope
         self.fermi_weight = max(pairs.problem.shares @ slope.sum(axis=1), 1e-300)
@@ -112,7 +114,3 @@ class InverseResponse:
             self.factor = Cholesky(self.response.matrix() + gauge @ gauge.T, self.shift)
             self._exact = True
         return self.factor.solve(packed)
-
-
-def all_pairs(problem: Problem) -> Pairs:
-    return Pairs(problem, np.broadcast_to(np.tri(problem.blocks.n, dtype=bool), problem.fock.shape))

@@ -9,7 +9,7 @@ from dmet_mpi.fitting.least_squares import AufbauMap
 from dmet_mpi.fitting.newton import NewtonSystem
 from dmet_mpi.fitting.problem import Blocks, Problem, adjoint
 from dmet_mpi.fitting.rotations import Jacobian, Pairs
-from dmet_mpi.fitting.thermal import Response, all_pairs, thermal_state
+from dmet_mpi.fitting.thermal import Response, thermal_state
 
 H = 1e-5
 
@@ -35,7 +35,7 @@ def direction(size, seed=1):
 def test_smoothed_dual(problem):
     u, du = 0.1 * direction(9, seed=2), direction(9)
     state = thermal_state(problem, u, 0.5)
-    response = Response(all_pairs(problem), state)
+    response = Response(problem, state)
     lower = np.tril(response.matrix())
 
     def moved(h):
