@@ -17,6 +17,15 @@ CASES = {
 TARGET = 1.8
 AGREEMENT = 1e-9
 MANY = (16, 64, 256)
+LARGE_IMPURITIES = {
+    "18x12, 3x2 fragments, no symmetry": changed(
+        lattice(12),
+        {
+            "system": {"shape": [18, 12], "electrons": 216},
+            "fragments": {"shape": [3, 2], "symmetry": False},
+        },
+    )
+}
 
 
 def serial_seconds(run: Record) -> float:
@@ -72,7 +81,7 @@ def predicted(bench: Bench) -> str:
     head = ["Work", "Impurities", "1 rank, s (measured)", "Serial share (measured)"]
     head += [f"Predicted efficiency (speed-up), {ranks} ranks" for ranks in MANY]
     rows = []
-    for series in bench.choose((sizes.PLAIN_LATTICES, sizes.CHAINS)):
+    for series in bench.choose((sizes.PLAIN_LATTICES, sizes.CHAINS, LARGE_IMPURITIES)):
         name = bench.choose(list(series))[-1]
         run = bench.once(name, "dmet", tables=series[name])
         if row := failed(head, [name], run):
