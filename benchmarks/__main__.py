@@ -20,6 +20,7 @@ PARTS = {
     "sizes-lattices": sizes.lattices,
     "sizes-chains": sizes.chains,
     "prediction": ranks.predicted,
+    "large-impurities": ranks.predicted_for_large_impurities,
 }
 
 

@@ -1,9 +1,10 @@
 """Two ranks against one, measured; many ranks, predicted from measured task times."""
 
 import math
+from collections.abc import Sequence
 
 from benchmarks import sizes
-from benchmarks.cases import NO_SYMMETRY, ONE_SHOT, chain, changed, lattice
+from benchmarks.cases import NO_SYMMETRY, ONE_SHOT, Tables, chain, changed, lattice
 from benchmarks.measure import Bench, Record
 from benchmarks.report import failed, judged, number, seconds
 from dmet_mpi.parallel.pool import balance, makespan
@@ -17,15 +18,11 @@ CASES = {
 TARGET = 1.8
 AGREEMENT = 1e-9
 MANY = (16, 64, 256)
-LARGE_IMPURITIES = {
-    "18x12, 3x2 fragments, no symmetry": changed(
-        lattice(12),
-        {
-            "system": {"shape": [18, 12], "electrons": 216},
-            "fragments": {"shape": [3, 2], "symmetry": False},
-        },
-    )
+TWELVE_ORBITALS: Tables = {
+    "system": {"shape": [18, 12], "electrons": 216},
+    "fragments": {"shape": [3, 2], "symmetry": False},
 }
+LARGE_IMPURITIES = {"18x12, 3x2 fragments, no symmetry": changed(lattice(12), TWELVE_ORBITALS)}
 
 
 def serial_seconds(run: Record) -> float:
@@ -78,10 +75,18 @@ def measured(bench: Bench) -> str:
 
 
 def predicted(bench: Bench) -> str:
+    return _predictions(bench, bench.choose((sizes.PLAIN_LATTICES, sizes.CHAINS)))
+
+
+def predicted_for_large_impurities(bench: Bench) -> str:
+    return _predictions(bench, [CASES if bench.quick else LARGE_IMPURITIES])
+
+
+def _predictions(bench: Bench, all_series: Sequence[dict[str, Tables]]) -> str:
     head = ["Work", "Impurities", "1 rank, s (measured)", "Serial share (measured)"]
     head += [f"Predicted efficiency (speed-up), {ranks} ranks" for ranks in MANY]
     rows = []
-    for series in bench.choose((sizes.PLAIN_LATTICES, sizes.CHAINS, LARGE_IMPURITIES)):
+    for series in all_series:
         name = bench.choose(list(series))[-1]
         run = bench.once(name, "dmet", tables=series[name])
         if row := failed(head, [name], run):

@@ -90,7 +90,7 @@ def _free_atom(mol: gto.Mole, atom: int) -> tuple[list[Any], Array]:
     """A basis, and the atom's occupied shells in its spherical functions."""
     symbol = mol.atom_pure_symbol(atom)
     if mol.atom_nelec_core(atom) == 0 and gto.charge(symbol) <= LAST_ALL_ELECTRON_MINAO:
-        with suppress(BasisNotFoundError):
+        with suppress(BasisNotFoundError, AttributeError):
             minao = gto.basis.load("minao", symbol)
             return minao, np.eye(_mole([(symbol, (0, 0, 0))], {symbol: minao}, False).nao)
     own = mol._basis.get(mol.atom_symbol(atom)) or mol._basis.get(symbol)
