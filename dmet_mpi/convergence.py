@@ -7,6 +7,7 @@ from dmet_mpi.state import Change, State
 
 SLACK = 10.0
 FAR = 300.0  # in units of the density tolerance
+NEVER_FAR = 1e-4  # or the noise of loose solves could keep a tight tolerance out of reach
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,8 @@ class Convergence:
         """The factor on the solvers' tolerances: larger while the blocks are far from converged."""
         if not state.iterations or self.settings.fit.method == "none":
             return 1.0
-        far = state.iterations[-1].density_change > FAR * self.settings.dmet.density_tolerance
-        return SLACK if far else 1.0
+        far = max(FAR * self.settings.dmet.density_tolerance, NEVER_FAR)
+        return SLACK if state.iterations[-1].density_change > far else 1.0
 
     def needs_anchor(self, state: State) -> bool:
         """Whether the fit's minimum has vanished so often that following it leads nowhere."""

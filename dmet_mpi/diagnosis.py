@@ -96,6 +96,11 @@ def _advice(iterations: Sequence[Iteration]) -> str:
     text = f"not converged in {len(changes)} iterations: the blocks move by {changes[-1]:.1e}. "
     if len(changes) < 12 or min(changes[-5:]) < 0.3 * min(changes[:-5]):
         return text + "Raise dmet.max_iterations and continue with --restart."
+    if changes[-1] < 1e-7:
+        return text + (
+            "That is the noise of the solves: lower solver.tolerance and "
+            "solver.electron_tolerance, or raise the tolerances of [dmet]."
+        )
     return text + (
         "More iterations are unlikely to help: choose larger fragments (in a molecule, each atom "
         'together with its hydrogens), or take the one-shot energy with fit.method = "none".'

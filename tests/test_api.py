@@ -160,3 +160,10 @@ def test_a_run_imports_only_what_it_needs():
         [sys.executable, "-c", script], capture_output=True, text=True, timeout=120
     )
     assert (done.returncode, done.stdout.strip()) == (0, ""), done.stderr
+
+
+def test_tight_tolerances_get_accurate_solves():
+    tight = ["dmet.density_tolerance=0", "dmet.max_iterations=15"]
+    result = dmet_mpi.run({"system": RING, "fragments": {"shape": [2]}}, overrides=tight)
+    assert result.iterations[-1]["solver_tolerance"] == result.input["solver"]["tolerance"]
+    assert "noise of the solves" in result.warnings[-1]
