@@ -94,7 +94,8 @@ def _isolation_warnings(layout: Layout, state: State) -> list[str]:
 def _advice(iterations: Sequence[Iteration]) -> str:
     changes = [iteration.density_change for iteration in iterations]
     text = f"not converged in {len(changes)} iterations: the blocks move by {changes[-1]:.1e}. "
-    if len(changes) < 12 or min(changes[-5:]) < 0.3 * min(changes[:-5]):
+    falling = len(changes) < 12 or min(changes[-5:]) < 0.3 * min(changes[:-5])
+    if falling and changes[-1] > 1e-12:
         return text + "Raise dmet.max_iterations and continue with --restart."
     if changes[-1] < 1e-7:
         return text + (
