@@ -52,6 +52,7 @@ def freeze(delay):
     else:
         note("frozen")
         os.kill(os.getpid(), signal.SIGSTOP)
+        os.kill(os.getpid(), signal.SIGKILL)  # Open MPI wakes stopped ranks when another one dies
 
 
 def wait_for(name):
