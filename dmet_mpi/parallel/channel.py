@@ -42,14 +42,22 @@ class Channel:
         self.comm = pkl5.Intracomm(comm.Dup())
 
     def send(self, parcels: Mapping[int, Parcel]) -> None:
-        """Send each rank its parcel, to all at once."""
+        """Send each rank its parcel, to all at once. Ctrl-C is raised once all have gone."""
         transfers = []
         for rank, parcel in parcels.items():
             notice = self.comm.issend(_FOLLOWS, dest=rank) if parcel.large else None
             transfers.append((notice, self.comm.isend(parcel, dest=rank)))
+        interrupted = False
         for notice, body in transfers:
-            wait(_completion(notice or body))
+            while True:
+                try:
+                    wait(_completion(notice or body))
+                    break
+                except KeyboardInterrupt:
+                    interrupted = True
             body.wait()  # once the notice is taken, the receiver is waiting for this
+        if interrupted:
+            raise KeyboardInterrupt
 
     def offer(self, parcel: Parcel, rank: int, patience: float) -> bool:
         """Send, and say whether `rank` took the parcel within `patience` seconds."""

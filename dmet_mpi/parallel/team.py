@@ -172,7 +172,10 @@ class Team:
                     self._busy.add(0)
                     return None, error
             else:
-                channel.send({0: reply})
+                try:
+                    channel.send({0: reply})
+                except KeyboardInterrupt:
+                    self.stop.request("SIGINT")
 
 
 def _portable(error: BaseException, rank: int) -> DmetError:
