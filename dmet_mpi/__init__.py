@@ -8,15 +8,21 @@ from dmet_mpi.version import __version__
 
 if TYPE_CHECKING:
     from dmet_mpi.api import from_pyscf, run
+    from dmet_mpi.dmet.updates.base import Step, Update
+    from dmet_mpi.driver.result import Result
+    from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
     from dmet_mpi.fitting.public import Fit, fit_density
-    from dmet_mpi.result import Result
 
 __all__ = [
+    "Bath",
     "DmetError",
     "DmetWarning",
+    "EmbeddingBasis",
     "Fit",
     "InputError",
     "Result",
+    "Step",
+    "Update",
     "__version__",
     "fit_density",
     "from_pyscf",
@@ -27,7 +33,11 @@ __all__ = [
 _HOMES = {
     "run": "api",
     "from_pyscf": "api",
-    "Result": "result",
+    "Result": "driver.result",
+    "Bath": "embedding.baths.base",
+    "EmbeddingBasis": "embedding.baths.base",
+    "Step": "dmet.updates.base",
+    "Update": "dmet.updates.base",
     "Fit": "fitting.public",
     "fit_density": "fitting.public",
 }

@@ -3,20 +3,23 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dmet_mpi.application import Request, execute
+from dmet_mpi.driver.execute import Request, execute
+from dmet_mpi.driver.plan import OwnParts
+from dmet_mpi.driver.result import Result
+from dmet_mpi.embedding.baths.base import Bath
 from dmet_mpi.errors import DmetWarning
+from dmet_mpi.input import external_calculation, external_settings, load_input
+from dmet_mpi.input.build import UpdateFactory, molecule_options
+from dmet_mpi.input.calculation import Input
+from dmet_mpi.parallel.executor import Executor
 from dmet_mpi.parallel.launch import world
 from dmet_mpi.parallel.signals import StopRequest
-from dmet_mpi.parallel.team import Team
 from dmet_mpi.parallel.threads import Threads
-from dmet_mpi.result import Result
-from dmet_mpi.settings import external_calculation, external_settings, load_input
-from dmet_mpi.settings.calculation import Input
-from dmet_mpi.systems import System
+from dmet_mpi.parallel.worker import Worker
 
 PathLike = str | os.PathLike[str]
 FRAGMENT_KEYS = ("atoms", "orbitals", "atoms_per_fragment", "orbitals_per_fragment", "symmetry")
@@ -33,16 +36,19 @@ def run(
     overrides: Sequence[str] = (),
     solver: Any = None,
     verbose: bool = False,
+    bath: Bath | None = None,
+    update: UpdateFactory | None = None,
 ) -> Result:
     """Run an input file, or a dictionary of its tables.
 
     Every rank of `comm` (default: MPI's world under a launcher) must call this, and every rank gets
     the result or the exception. Files are written only if `output` names a folder. `overrides` are
     `KEY=VALUE` as for `--set`. `solver` replaces the input's: a name, a function or a `Solver`
-    class, or a list with one for each fragment.
+    class, or a list with one for each fragment. So do a `bath` object and an `update` class.
     """
-    request = Request(lambda: load_input(source, overrides), solvers=_solver_list(solver))
-    return _execute(request, comm, output, restart, overwrite, verbose)
+    own, folder = OwnParts(_solver_list(solver), bath, update), _path(output)
+    read = partial(load_input, source, overrides)
+    return _execute(Request(read, own, folder, restart, overwrite, verbose=verbose), comm)
 
 
 def from_pyscf(
@@ -55,6 +61,8 @@ def from_pyscf(
     restart: bool = False,
     overwrite: bool = False,
     verbose: bool = False,
+    bath: Bath | None = None,
+    update: UpdateFactory | None = None,
     **keys: Any,
 ) -> Result:
     """Run DMET on a converged PySCF RHF, UHF or ROHF object; only the root's is looked at.
@@ -63,22 +71,20 @@ def from_pyscf(
     `pre_orthogonalization`, or whole tables (`dmet={"max_iterations": 20}`). `fit` and `solver` are
     methods or tables; for the rest, see `run`.
     """
-    systems: list[System] = []
 
     def read() -> Input:
-        from dmet_mpi.systems.external import system_from_pyscf
+        from dmet_mpi.hamiltonians.pyscf_object import hamiltonian_of
 
         tables = _tables(keys, solver, fit)
-        system = system_from_pyscf(mf, external_settings(tables["system"]))
-        tables["mean_field"] = {**tables.get("mean_field", {}), "method": system.method}
-        calculation = external_calculation(tables, system.orbital_sites, system.nelec)
-        systems.append(system)
+        ours = hamiltonian_of(mf, molecule_options(external_settings(tables["system"])))
+        method = "rhf" if ours.given and len(ours.given.density) == 1 else "uhf"
+        tables["mean_field"] = {**tables.get("mean_field", {}), "method": method}
+        calculation = external_calculation(tables, ours.orbital_sites, ours.nelec, ours)
         return Input(calculation.settings, (calculation,))
 
-    own = None if isinstance(solver, Mapping) or _all_names(solver) else _solver_list(solver)
-    return _execute(
-        Request(read, lambda _: systems[0], own), comm, output, restart, overwrite, verbose
-    )
+    solvers = None if isinstance(solver, Mapping) or _all_names(solver) else _solver_list(solver)
+    own, folder = OwnParts(solvers, bath, update), _path(output)
+    return _execute(Request(read, own, folder, restart, overwrite, verbose=verbose), comm)
 
 
 def _tables(keys: Mapping[str, Any], solver: Any, fit: Any) -> dict[str, Any]:
@@ -106,19 +112,14 @@ def _all_names(solver: Any) -> bool:
     return all(isinstance(each, str) for each in _solver_list(solver) or ())
 
 
-def _execute(
-    request: Request,
-    comm: Any,
-    output: PathLike | None,
-    restart: bool,
-    overwrite: bool,
-    verbose: bool,
-) -> Result:
-    folder = None if output is None else Path(output)
-    request = replace(request, output=folder, restart=restart, overwrite=overwrite, verbose=verbose)
-    team = Team(world() if comm is None else comm, StopRequest())
-    result = execute(request, team, Threads())
-    if team.rank == 0 and not verbose:
+def _path(output: PathLike | None) -> Path | None:
+    return None if output is None else Path(output)
+
+
+def _execute(request: Request, comm: Any) -> Result:
+    executor = Executor[Worker](world() if comm is None else comm, StopRequest())
+    result = execute(request, executor, Threads())
+    if executor.rank == 0 and not request.verbose:
         for warning in result.warnings:
             warnings.warn(warning, DmetWarning, stacklevel=3)
     return result

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from dmet_mpi.errors import DmetError, Stopped, unexpected
+from dmet_mpi.output.log import say
 from dmet_mpi.parallel.launch import launched, world
 from dmet_mpi.parallel.signals import StopRequest
 from dmet_mpi.parallel.threads import Threads
-from dmet_mpi.report.log import say
 from dmet_mpi.version import __version__
 
 EXIT_CODES = {"checked": 0, "converged": 0, "failed": 1, "not converged": 3}
@@ -29,17 +29,17 @@ exit codes: 0 converged or one-shot done, 1 failure, 2 bad input or launch,
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Only the rank that speaks exits with the job's code, which every launcher passes on.
+    """Only the rank that reports exits with the job's code, which every launcher passes on.
 
     Another rank's code could make the launcher kill this one before it is heard.
     """
     arguments = list(sys.argv[1:] if arguments is None else arguments)
-    speaks = launched()[1] == 0
+    reports = launched()[1] == 0
     if arguments[:1] == ["plot"]:
-        return _plot(_parse(_plot_parser(), arguments[1:], speaks).folder) if speaks else 0
+        return _plot(_parse(_plot_parser(), arguments[1:], reports).folder) if reports else 0
     stop, threads = StopRequest(), Threads()
     stop.listen()
-    options = _parse(_run_parser(), arguments, speaks)
+    options = _parse(_run_parser(), arguments, reports)
     threads.start_single()
     if options.max_time is not None:
         stop.limit(options.max_time)
@@ -48,7 +48,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             comm = world()
     except DmetError as error:
         # A launcher that states no size leaves the mismatch for the other ranks to notice.
-        return _report(error) if speaks or launched()[0] is None else 0
+        return _report(error) if reports or launched()[0] is None else 0
     code = _run(options, comm, stop, threads)
     stop.done()
     _settle_output()
@@ -56,9 +56,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Threads) -> int:
-    from dmet_mpi.application import Request, execute
-    from dmet_mpi.parallel.team import Team
-    from dmet_mpi.settings import load_input
+    from dmet_mpi.driver.execute import Request, execute
+    from dmet_mpi.input import load_input
+    from dmet_mpi.parallel.executor import Executor
+    from dmet_mpi.parallel.worker import Worker
 
     request = Request(
         read=lambda: load_input(options.input, options.set),
@@ -68,20 +69,22 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
         check=options.check,
         verbose=True,
     )
-    team = Team(comm, stop, may_abort=True)
+    executor = Executor[Worker](comm, stop, may_abort=True)
     try:
-        code = EXIT_CODES[execute(request, team, threads).status]
+        code = EXIT_CODES[execute(request, executor, threads).status]
     except Exception as raised:
-        error = raised if isinstance(raised, DmetError) else unexpected(raised, f"rank {team.rank}")
-        alone = team.stuck or (team.rank > 0 and error is not raised)  # the others do not know
-        code = _report(error) if team.rank == 0 or alone else 0
+        error = (
+            raised if isinstance(raised, DmetError) else unexpected(raised, f"rank {executor.rank}")
+        )
+        alone = executor.stuck or (executor.rank > 0 and error is not raised)
+        code = _report(error) if executor.rank == 0 or alone else 0
         if alone:
-            team.abort(code)
-    return 0 if team.rank else code
+            executor.abort(code)
+    return 0 if executor.rank else code
 
 
 def _plot(folder: Path) -> int:
-    from dmet_mpi.report.plots import draw_folder
+    from dmet_mpi.output.plots.draw import draw_folder
 
     try:
         print(*draw_folder(folder), sep="\n")
@@ -107,10 +110,10 @@ def _settle_output() -> None:
 
 
 def _parse(
-    parser: argparse.ArgumentParser, arguments: list[str], speaks: bool
+    parser: argparse.ArgumentParser, arguments: list[str], reports: bool
 ) -> argparse.Namespace:
     """Every rank parses and exits alike, but only one prints help or a complaint."""
-    if speaks:
+    if reports:
         return parser.parse_args(arguments)
     with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
         try:

@@ -7,6 +7,9 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
+# What a bath or an update keeps from one iteration to the next. A checkpoint holds it as it is.
+Saved: TypeAlias = dict[str, Array]
+
 # Every long computation calls this once a step with a few words on where it stands. The call is
 # cheap, and may raise `Stopped`: this is how a signal or another rank's failure interrupts work.
 Progress: TypeAlias = Callable[[str], None]

@@ -52,7 +52,7 @@ class Stopped(DmetError):
 
 
 class DmetWarning(UserWarning):
-    """A result was returned, but there is a reason to doubt it."""
+    """A result was returned, but there is a reason not to trust it."""
 
 
 def unexpected(error: BaseException, where: str) -> DmetError:

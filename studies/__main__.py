@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from dmet_mpi.errors import DmetError
-from dmet_mpi.report.canvas import save
+from dmet_mpi.output.plots.canvas import save
 from studies import docs, exact, h6, h36, hubbard, molecules, steps
 from studies.runner import Folder, run_all
 

@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dmet_mpi.common import Array
-from dmet_mpi.report import plot_occupations
-from dmet_mpi.report.canvas import GREEN, Record, panels
-from dmet_mpi.report.plot_curves import column
-from dmet_mpi.settings.geometry import read_xyz
+from dmet_mpi.input.geometry import read_xyz
+from dmet_mpi.output.plots import occupations
+from dmet_mpi.output.plots.canvas import GREEN, Record, panels
+from dmet_mpi.output.plots.curves import column
 from studies.runner import INPUTS
 
 
@@ -28,10 +28,10 @@ def first_and_last(points: Sequence[Record], ticks: Sequence[float], xlabel: str
     drawn = []
     for axes, at, title in zip(both, (0, -1), ("First iteration", "Last iteration"), strict=True):
         iterations = [point["iterations"][at] for point in points]
-        plot_occupations.draw(axes, iterations, ticks, xlabel)
+        occupations.draw(axes, iterations, ticks, xlabel)
         axes.set_title(title, fontsize="medium")
         drawn += iterations
-    plot_occupations.add_legend(figure, drawn)
+    occupations.add_legend(figure, drawn)
     return figure
 
 

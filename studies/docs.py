@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 from dmet_mpi.errors import DmetError
-from dmet_mpi.report.canvas import Record
+from dmet_mpi.output.plots.canvas import Record
 from studies.runner import ROOT
 
 PAGE, FIGURES = ROOT / "docs" / "validation.md", ROOT / "docs" / "figures"
@@ -17,18 +17,18 @@ def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
-def doubt(run: Record) -> str:
+def caveat(run: Record) -> str:
     """What must stand beside every number of a run that did not converge."""
     return "" if run["converged"] else f", {run['status']}"
 
 
 def iterations(run: Record) -> str:
-    return f"{run['n_iterations']}{doubt(run)}"
+    return f"{run['n_iterations']}{caveat(run)}"
 
 
 def error(run: Record, exact: float) -> str:
     """In millihartree."""
-    return f"{1e3 * (run['energy'] - exact):+.2f}{doubt(run)}"
+    return f"{1e3 * (run['energy'] - exact):+.2f}{caveat(run)}"
 
 
 def pattern(iteration: Record) -> str:

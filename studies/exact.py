@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 from scipy.integrate import quad
 from scipy.special import expit, j0, j1
 
-from dmet_mpi.report.canvas import BLUE, GREEN, GREY, Record, label, panels
-from dmet_mpi.report.plot_curves import column
+from dmet_mpi.output.plots.canvas import BLUE, GREEN, GREY, Record, label, panels
+from dmet_mpi.output.plots.curves import column
 from studies import docs
 from studies.curves import frame_values
 from studies.runner import Folder, Report, Study, dmet, reference
@@ -66,7 +66,7 @@ def report(folder: Folder) -> Report:
 
 def _relative(point: Record, key: str, exact: float) -> str:
     error = 100 * (point[key] - exact) / abs(exact)
-    return f"{point[key]:.6f} ({error:+.1f} %){docs.doubt(point)}"
+    return f"{point[key]:.6f} ({error:+.1f} %){docs.caveat(point)}"
 
 
 def _h10_figure(scans: dict[int, list[Record]], exact: Record) -> Figure:

@@ -5,9 +5,20 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dmet_mpi.common import Array
-from dmet_mpi.report.canvas import AMBER, BLUE, GREEN, GREY, PURPLE, RED, SKY, Record, label, panels
-from dmet_mpi.report.plot_curves import column
-from dmet_mpi.storage.folder import CHECKPOINT, point_folder
+from dmet_mpi.output.folder import CHECKPOINT, point_folder
+from dmet_mpi.output.plots.canvas import (
+    AMBER,
+    BLUE,
+    GREEN,
+    GREY,
+    PURPLE,
+    RED,
+    SKY,
+    Record,
+    label,
+    panels,
+)
+from dmet_mpi.output.plots.curves import column
 from studies import docs
 from studies.curves import convex_gap, first_and_last, frame_values
 from studies.runner import Folder, Report, Study, dmet, reference

@@ -4,9 +4,9 @@ from itertools import zip_longest
 
 from matplotlib.figure import Figure
 
-from dmet_mpi.report import plot_occupations
-from dmet_mpi.report.canvas import AMBER, BLUE, GREEN, RED, Record, label, panels
-from dmet_mpi.report.plot_curves import by_iteration, column
+from dmet_mpi.output.plots import occupations
+from dmet_mpi.output.plots.canvas import AMBER, BLUE, GREEN, RED, Record, label, panels
+from dmet_mpi.output.plots.curves import by_iteration, column
 from studies import docs, starts
 from studies.runner import Folder, Report, Study, dmet
 
@@ -88,9 +88,9 @@ def _headline(alm: Record, least_squares: Record) -> Figure:
     mismatch.legend(loc="center right")
 
     iterations = alm["iterations"]
-    plot_occupations.draw(profile, iterations, range(1, len(iterations) + 1), "DMET iteration")
+    occupations.draw(profile, iterations, range(1, len(iterations) + 1), "DMET iteration")
     profile.set_title(f"alm does, with orbitals {docs.pattern(iterations[-1])}", fontsize="medium")
-    plot_occupations.add_legend(figure, iterations)
+    occupations.add_legend(figure, iterations)
     return figure
 
 

@@ -16,9 +16,9 @@ from dmet_mpi.errors import DmetError
 from dmet_mpi.fitting.gradient import Hyperparameters, fit_gradient
 from dmet_mpi.fitting.methods import default_tolerance
 from dmet_mpi.fitting.problem import Blocks, Problem
-from dmet_mpi.settings import load_input
-from dmet_mpi.settings.calculation import MoleculeData
-from dmet_mpi.storage.folder import replacing
+from dmet_mpi.input import load_input
+from dmet_mpi.input.calculation import MoleculeData
+from dmet_mpi.output.folder import replacing
 
 
 def whole_ccsd(source: str, *overrides: str) -> dict[str, Any]:

@@ -42,7 +42,7 @@ def test_the_default_folder_is_kept_restarted_or_overwritten(launch, tmp_path):
         ([INPUT, "--check"], 0, "Useful ranks"),
     ],
 )
-def test_one_rank_speaks_and_no_folder_is_made(launch, tmp_path, words, code, said):
+def test_one_rank_reports_and_no_folder_is_made(launch, tmp_path, words, code, said):
     job = launch(*words, ranks=2)
     assert job.returncode == code
     assert (job.stdout + job.stderr).count(said) == 1

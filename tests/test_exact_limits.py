@@ -5,7 +5,7 @@ import pytest
 from pyscf import cc, fci, gto, scf
 
 import dmet_mpi
-from dmet_mpi.embedding import layout
+from dmet_mpi.embedding.baths.schmidt import SchmidtBath
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 
@@ -118,19 +118,17 @@ def test_unrestricted_ccsd_is_fci_for_two_electrons():
 
 
 @pytest.mark.parametrize("solver", ["fci", "ccsd"])
-def test_rotating_one_spins_bath_changes_nothing(solver, monkeypatch):
+def test_rotating_one_spins_bath_changes_nothing(solver):
     tables = lattice([6, 6], [2, 2], solver, U=4) | {"fit": {"method": "none"}}
-    plain, original = dmet_mpi.run(tables), layout.embedding_basis
 
-    def rotated(*arguments):
-        basis = original(*arguments)
-        basis[1, :, 4:] = (
-            basis[1, :, 4:] @ np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
-        )
-        return basis
+    class Rotated(SchmidtBath):
+        def basis(self, *arguments):
+            basis = super().basis(*arguments)
+            turn = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4)))[0]
+            basis.orbitals[1, :, 4:] = basis.orbitals[1, :, 4:] @ turn
+            return basis
 
-    monkeypatch.setattr(layout, "embedding_basis", rotated)
-    turned = dmet_mpi.run(tables)
+    plain, turned = dmet_mpi.run(tables), dmet_mpi.run(tables, bath=Rotated())
     assert turned.energy == pytest.approx(plain.energy, abs=1e-6)
     assert turned.rdm1 == pytest.approx(plain.rdm1, abs=1e-7)
 

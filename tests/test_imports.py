@@ -12,26 +12,16 @@ ORDER = [
     "version",
     "errors",
     "common",
-    "fermi",
-    "pulay",
+    "numerics",
     "fitting",
     "solvers",
-    "settings",
-    "systems",
+    "hamiltonians",
     "embedding",
-    "state",
-    "convergence",
-    "loop",
-    "diagnosis",
-    "plan",
-    "result",
     "parallel",
-    "storage",
-    "report",
-    "service",
-    "job",
-    "scan",
-    "application",
+    "dmet",
+    "input",
+    "output",
+    "driver",
     "api",
     "cli",
     "__init__",
@@ -39,9 +29,9 @@ ORDER = [
 ]
 ONLY_IN = {
     "mpi4py": {"parallel"},
-    "h5py": {"storage"},
-    "matplotlib": {"report"},
-    "pyscf": {"settings", "systems", "solvers"},
+    "h5py": {"output"},
+    "matplotlib": {"output"},
+    "pyscf": {"input", "hamiltonians", "solvers"},
     "block2": {"solvers"},
     "pyblock2": {"solvers"},
 }
@@ -66,3 +56,12 @@ def test_imports_run_one_way(part):
             if top == "dmet_mpi":
                 assert ORDER.index(rest[0]) <= ORDER.index(name), f"{path.name} imports {rest[0]}"
             assert name in ONLY_IN.get(top, {name}), f"{path.name} imports {top}"
+
+
+def test_only_the_driver_and_the_entry_points_know_the_schema():
+    users = {
+        path.relative_to(PACKAGE).parts[0]
+        for path in PACKAGE.rglob("*.py")
+        if any(name[:2] == ["dmet_mpi", "input"] for name in imported(path))
+    }
+    assert users == {"input", "driver", "api.py", "cli.py"}

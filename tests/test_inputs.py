@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import dmet_mpi
-from dmet_mpi.settings import load_input
-from dmet_mpi.settings.geometry import read_xyz
-from dmet_mpi.systems import build_system
+from dmet_mpi.input import load_input
+from dmet_mpi.input.build import build_hamiltonian
+from dmet_mpi.input.geometry import read_xyz
 
 ROOT = Path(__file__).parent.parent
 INPUTS, CASES = ROOT / "inputs", ROOT / "tests" / "reference" / "cases"
@@ -47,7 +47,9 @@ def test_every_input_is_commented_and_loads_without_a_warning(path):
 def test_inputs_of_the_paper_are_the_reference_cases(name, point, case):
     ours = load_input(INPUTS / f"{name}.toml").calculations[point]
     (theirs,) = load_input(CASES / f"{case}.toml").calculations
-    assert build_system(ours).fingerprint() == build_system(theirs).fingerprint()
+    assert (
+        build_hamiltonian(ours, 1e9).fingerprint() == build_hamiltonian(theirs, 1e9).fingerprint()
+    )
     np.testing.assert_array_equal(ours.fragments, theirs.fragments)
     for table in ("mean_field", "solver", "fit", "dmet"):
         assert getattr(ours.settings, table) == getattr(theirs.settings, table)

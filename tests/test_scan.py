@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import dmet_mpi
+from dmet_mpi.driver.calculation import Run
 from dmet_mpi.errors import InputError, Stopped
-from dmet_mpi.job import Job
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.errors.DmetWarning")
 
@@ -237,14 +237,14 @@ def test_a_restart_of_another_scan_is_refused_and_leaves_the_table(ring, tmp_pat
 def test_a_restart_that_is_stopped_early_keeps_the_later_rows(ring, tmp_path, monkeypatch):
     out, overrides = tmp_path / "out", ["fit.method=none"]
     dmet_mpi.run(ring, overrides=overrides, output=out)
-    before, run = table(out), Job.run
+    before, run = table(out), Run.run
 
     def stop_at_second(job, *arguments):
         if job.folder.name == "point_001":
             raise Stopped("stopped by the test")
         return run(job, *arguments)
 
-    monkeypatch.setattr(Job, "run", stop_at_second)
+    monkeypatch.setattr(Run, "run", stop_at_second)
     with pytest.raises(Stopped):
         dmet_mpi.run(ring, overrides=overrides, output=out, restart=True)
     assert table(out) == before and results(out)["status"] == "stopped"

@@ -6,20 +6,23 @@ what is ruled out is replaced by bisection. The search is a value, so a checkpoi
 """
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from dmet_mpi.common import Array
 
-MAX_ROUNDS = 60
-LOOSEST = 1e-5
+MAX_ROUNDS = 60  # enough to bisect any bracket down to a jump
+LOOSEST = 1e-5  # of a solve's tolerance; a looser one would spoil the slope
 WRONG_COUNT = 1e-5  # an error of the count from which the energy is in doubt
 JUMP = 1e-6  # two mu this close, in units of `scale`, enclose a jump of the count
-FARTHEST = 1e3
+FARTHEST = 1e3  # in units of `scale`; a count that is not met by then never is
+FLAT = 1e-3  # a count that moves by less than this share of the prediction
+CONDITION = 1e-6  # the least ratio of the slope's eigenvalues, so that it can be inverted
 
 
 @dataclass(frozen=True)
-class Search:
+class ChemicalPotentialSearch:
     mu: Array  # (nspin,): to be tried next
     slope: Array  # (nspin, nspin): d(count)/d(mu)
     scale: float  # an energy that changes the count appreciably
@@ -29,7 +32,7 @@ class Search:
     accepted: Array  # (0, nspin) while searching; then one mu, or the two sides of a jump
 
     @classmethod
-    def start(cls, mu: Array, slope: Array, scale: float, expected_error: float) -> "Search":
+    def start(cls, mu: Array, slope: Array, scale: float, expected_error: float) -> Self:
         none = np.empty((0, len(mu)))
         return cls(mu, slope, scale, expected_error, none, none, none)
 
@@ -37,7 +40,7 @@ class Search:
     def done(self) -> bool:
         return len(self.accepted) > 0
 
-    def next_iteration(self) -> "Search | None":
+    def next_iteration(self) -> Self | None:
         """The search that starts where this one ended, if that was at a root."""
         if len(self.accepted) == 1 and np.array_equal(self.accepted[0], self.mu):
             return self.start(self.mu, self.slope, self.scale, 0.1 * np.abs(self.errors[0]).max())
@@ -48,7 +51,7 @@ class Search:
         loose = min(1e-3 * self.expected_error, LOOSEST)
         return loose if loose > 10 * final else final
 
-    def advance(self, error: Array, tolerance: float, accurate: bool) -> "Search":
+    def advance(self, error: Array, tolerance: float, accurate: bool) -> Self:
         """Take in the count's error at `mu`; `accurate` if it was solved to the final tolerance."""
         size = float(np.abs(error).max())
         repeated = int(len(self.tried) > 0 and np.array_equal(self.tried[-1], self.mu))
@@ -88,13 +91,13 @@ class Search:
             return self.slope
         step, change = self.tried[-1] - self.tried[-2], self.errors[-1] - self.errors[-2]
         predicted = self.slope @ step
-        if step @ change < 1e-3 * step @ predicted:
-            return self.slope / 4  # flat so far: stride out
+        if step @ change < FLAT * step @ predicted:
+            return self.slope / 4  # lengthen the step
         slope = self.slope + np.outer(change, change) / (step @ change)
         values, vectors = np.linalg.eigh(
             slope - np.outer(predicted, predicted) / (step @ predicted)
         )
-        return vectors * np.maximum(values, 1e-6 * values[-1]) @ vectors.T
+        return vectors * np.maximum(values, CONDITION * values[-1]) @ vectors.T
 
     def _safeguarded(self, step: Array) -> Array:
         reach = max(self.scale, 2 * np.abs(self.mu - self.tried[0]).max())

@@ -1,39 +1,51 @@
-"""The impurity Hamiltonian with an interacting bath, and a fragment's share of the energy."""
+"""The impurity Hamiltonian, and what its solution contributes to the whole system."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from dmet_mpi.common import Array
+from dmet_mpi.common import Array, Progress
+from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.solvers import Impurity
 
 
 @dataclass(frozen=True)
-class Projection:
-    """The low-level problem in one embedding basis B: all that is sent to an impurity's rank."""
-
-    basis: Array  # (nspin, nao, m): B in the orbitals that the system's integrals use
-    hcore: Array  # (nspin, m, m): B^T h B
-    fock: Array  # (nspin, m, m): B^T (h + veff[D]) B, with the current D
-    rdm1: Array  # (nspin, m, m): B^T D B
-    n_fragment: int
-
-    @property
-    def nelec(self) -> tuple[int, int]:
-        counts = np.trace(self.rdm1, axis1=1, axis2=2)
-        return round(counts[0]), round(counts[-1])
+class Embedded:
+    impurity: Impurity
+    h1_energy: Array  # (nspin, m, m): the one-body matrix that the fragment's energy is taken with
 
 
-def build_impurity(projection: Projection, eri: Array) -> Impurity:
+class ImpurityBuilder(ABC):
+    """The root sends it to every rank, and each builds its own impurities."""
+
+    @abstractmethod
+    def build(
+        self, low_level: LowLevel, basis: Array, n_fragment: int, progress: Progress
+    ) -> Embedded:
+        """The impurity in the embedding basis B (nspin, norb, m)."""
+
+
+class InteractingBath(ImpurityBuilder):
     """h_imp = B^T (h + veff[D]) B - veff_imp[B^T D B]; the correlation potential has no part."""
-    rdm1 = projection.rdm1
+
+    def build(
+        self, low_level: LowLevel, basis: Array, n_fragment: int, progress: Progress
+    ) -> Embedded:
+        eri = low_level.hamiltonian.eri(low_level.mean_field, basis, progress)
+        rdm1 = low_level.project(low_level.density, basis)
+        h1 = low_level.project(low_level.fock, basis) - impurity_veff(eri, rdm1)
+        impurity = Impurity(h1, eri, low_level.nelec(basis), n_fragment, rdm1)
+        return Embedded(impurity, (low_level.project(low_level.mean_field.hcore, basis) + h1) / 2)
+
+
+def impurity_veff(eri: Array, rdm1: Array) -> Array:
+    """The Coulomb and exchange potential (nspin, m, m) within an impurity."""
+    coulomb = np.array([np.tensordot(v, g) for v, g in zip(eri[::2], rdm1, strict=True)])
+    exchange = np.einsum("xprqs,xrs->xpq", eri[::2], rdm1)
     if len(rdm1) == 1:
-        own = 2 * np.tensordot(eri[0], rdm1[0]) - np.einsum("prqs,rs->pq", eri[0], rdm1[0])
-    else:
-        own = np.array([np.tensordot(eri[1], rdm1[1]), np.tensordot(rdm1[0], eri[1])])
-        for spin, same in enumerate(eri[::2]):
-            own[spin] += np.tensordot(same, rdm1[spin]) - np.einsum("prqs,rs->pq", same, rdm1[spin])
-    return Impurity(projection.fock - own, eri, projection.nelec, projection.n_fragment, rdm1)
+        return 2 * coulomb - exchange
+    return coulomb - exchange + [np.tensordot(eri[1], rdm1[1]), np.tensordot(rdm1[0], eri[1])]
 
 
 def with_chemical_potential(impurity: Impurity, mu: Array) -> Array:
@@ -42,12 +54,12 @@ def with_chemical_potential(impurity: Impurity, mu: Array) -> Array:
     return impurity.h1 - mu[:, None, None] * on_fragment
 
 
-def fragment_energy(impurity: Impurity, hcore: Array, rdm1: Array, rdm2: Array) -> float:
-    """The fragment's rows of (B^T h B + h_imp) gamma / 2 + V Gamma / 2."""
-    rows, eri = slice(impurity.n_fragment), impurity.eri
-    one_body = np.vdot((hcore + impurity.h1)[:, rows], rdm1[:, rows]) / len(rdm1)
+def fragment_energy(embedded: Embedded, rdm1: Array, rdm2: Array) -> float:
+    """The fragment's rows of h1_energy gamma + V Gamma / 2."""
+    rows, eri = slice(embedded.impurity.n_fragment), embedded.impurity.eri
+    one_body = 2 * np.vdot(embedded.h1_energy[:, rows], rdm1[:, rows]) / len(rdm1)
     two_body = np.vdot(eri[:, rows], rdm2[:, rows])
-    if not impurity.restricted:  # the ba block is the ab block with its pairs exchanged
+    if len(rdm1) == 2:  # the ba block is the ab block with its pairs exchanged
         two_body += np.vdot(eri[1][:, :, rows], rdm2[1][:, :, rows])
     return float(one_body + two_body / 2)
 
@@ -55,6 +67,7 @@ def fragment_energy(impurity: Impurity, hcore: Array, rdm1: Array, rdm2: Array) 
 def double_occupancy(rdm2: Array, orbitals: Array) -> Array:
     """<n_up n_down> of orbitals (k, nfragment) that lie within the fragment."""
     size = orbitals.shape[1]
-    opposite = rdm2[0] / 2 if len(rdm2) == 1 else rdm2[1]
+    opposite = rdm2[0] if len(rdm2) == 1 else rdm2[1]
     pairs = (orbitals[:, :, None] * orbitals[:, None, :]).reshape(len(orbitals), -1)
-    return np.sum(pairs @ opposite[:size, :size, :size, :size].reshape(size**2, -1) * pairs, axis=1)
+    block = opposite[:size, :size, :size, :size].reshape(size**2, -1)
+    return np.sum(pairs @ block * pairs, axis=1) / (2 if len(rdm2) == 1 else 1)

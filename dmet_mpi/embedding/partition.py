@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.embedding.host import Share
-from dmet_mpi.embedding.layout import Embedding, Layout
+from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.store import FragmentObservables
 from dmet_mpi.solvers import Solution
 
 
@@ -23,40 +23,40 @@ class HighLevel:
     uncertainty: float  # of the 1-RDM's elements, where a solver truncates
 
 
+# For each impurity, the embedding basis (nspin, norb, m) of every fragment of its class.
+Members = Mapping[int, Mapping[int, Array]]
+
+
 def electron_error(
-    layout: Layout, embeddings: Mapping[int, Embedding], solutions: Mapping[int, Solution]
+    fragmentation: Fragmentation, members: Members, solutions: Mapping[int, Solution]
 ) -> Array:
     """The electrons on all fragments minus N, for each spin and per cell."""
-    error = -layout.nelec / layout.cells.n_cells
-    for index, embedding in embeddings.items():
-        n = embedding.projection.n_fragment
-        error += len(embedding.members) * np.einsum("spp->s", solutions[index].rdm1[:, :n, :n])
+    error = -fragmentation.nelec / fragmentation.cells.n_cells
+    for index, solution in solutions.items():
+        n = len(fragmentation.fragments[index])
+        error += len(members[index]) * np.einsum("spp->s", solution.rdm1[:, :n, :n])
     return error
 
 
 def partition(
-    layout: Layout,
-    embeddings: Mapping[int, Embedding],
+    fragmentation: Fragmentation,
+    members: Members,
     solutions: Mapping[int, Solution],
-    shares: Mapping[int, Share],
+    observables: Mapping[int, FragmentObservables],
 ) -> HighLevel:
-    cells = layout.cells
-    rdm1 = np.zeros_like(layout.mean_field.density)
+    cells, fragments = fragmentation.cells, fragmentation.fragments
+    rdm1 = np.zeros_like(fragmentation.mean_field.density)
     energies, spin_squares, doubles = np.zeros((3, len(cells.cell)))  # by stored column
-    for index, embedding in embeddings.items():
-        share, members = shares[index], embedding.members
-        occupancies = share.double_occupancy.reshape(len(members), -1)
-        for (member, basis), occupancy in zip(members.items(), occupancies, strict=True):
-            fragment = layout.fragments[member]
-            columns = cells.column[fragment]
-            rdm1[:, :, columns] = basis @ (
-                solutions[index].rdm1 @ basis[:, fragment].swapaxes(1, 2)
-            )
-            energies[columns], spin_squares[columns] = share.energy, share.spin_square
+    for index, found in observables.items():
+        occupancies = found.double_occupancy.reshape(len(members[index]), -1)
+        for (member, basis), occupancy in zip(members[index].items(), occupancies, strict=True):
+            columns = cells.column[fragments[member]]
+            rdm1[:, :, columns] = basis @ (solutions[index].rdm1 @ basis[:, fragments[member]].mT)
+            energies[columns], spin_squares[columns] = found.energy, found.spin_square
             doubles[columns] = occupancy
-    first = cells.column[[fragment[0] for fragment in layout.fragments]]
+    first = cells.column[[fragment[0] for fragment in fragments]]
     return HighLevel(
-        energy=float(energies[first].sum() + layout.system.constant),
+        energy=float(energies[first].sum() + fragmentation.hamiltonian.constant),
         rdm1=np.array([cells.symmetrize(spin) for spin in rdm1]),
         fragment_energies=energies[first],
         spin_squares=spin_squares[first],

@@ -9,7 +9,7 @@ from dmet_mpi.errors import FitError
 from dmet_mpi.fitting.convex import COLD, CONVERGED, NOISE, maximise_dual
 from dmet_mpi.fitting.determinant import Determinant
 from dmet_mpi.fitting.grassmann import BOUND, at_bound, minimise
-from dmet_mpi.fitting.obstacles import ensemble_target, inert_potential, obstacle
+from dmet_mpi.fitting.infeasibility import ensemble_target, inert_potential, infeasibility
 from dmet_mpi.fitting.problem import Problem
 from dmet_mpi.fitting.result import Branch, Outcome
 from dmet_mpi.fitting.scaling import normalise
@@ -28,7 +28,9 @@ def fit_convex(
 ) -> Outcome:
     search = _Search(problem, tolerance, progress, previous, COLD)
     if search.mismatch(search.aufbau) > max(NOISE, tolerance):
-        cause = obstacle(problem, tolerance) or "no Aufbau determinant matches the fragment blocks"
+        cause = (
+            infeasibility(problem, tolerance) or "no Aufbau determinant matches the fragment blocks"
+        )
         raise FitError(
             f"the low-level gap has closed, so the convex fit has no answer: {cause}. "
             'Use fit.method = "alm", which needs no gap.'
@@ -55,7 +57,7 @@ def fit_alm(
         if (
             not search.matches(found)
             and search.matched(previous)
-            and not obstacle(problem, tolerance)
+            and not infeasibility(problem, tolerance)
         ):
             fresh = search.anew(paper_branch)
             if search.mismatch(fresh) < 0.5 * search.mismatch(found):
@@ -90,7 +92,7 @@ class _Search:
         if previous is None:
             start = start + APART * inert_potential(self.problem)
         self.ensemble = maximise_dual(relaxed, start, previous is not None, cold, self._count)
-        occupied = self.problem.lowest(self.ensemble.levels)
+        occupied = self.problem.lowest(self.ensemble.mo_energy)
         self.aufbau = Determinant(self.ensemble.orbitals, occupied, self.ensemble.potential)
 
     def mismatch(self, determinant: Determinant) -> float:
@@ -142,9 +144,9 @@ class _Search:
         return best
 
     def _best_start(self) -> Determinant:
-        """The best of a few starts; of all starts, if none matches and no obstacle is known."""
+        """The best of a few starts; of all starts, if none matches though one might."""
         enough = self.problem.dual(self.ensemble.potential) + CLOSE_TO_BOUND * self.problem.blocks.n
-        hopeless = obstacle(self.problem, self.tolerance) is not None
+        hopeless = infeasibility(self.problem, self.tolerance) is not None
         best, before = self.aufbau, self.steps
         for tried, (start, alpha) in enumerate(starts(self.problem, self.ensemble), 1):
             found = minimise(self.problem, start, alpha, self._count)

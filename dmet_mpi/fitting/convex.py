@@ -69,7 +69,7 @@ def _first_state(problem: Problem, potential: Array, warm: bool) -> Ensemble:
     state = thermal_state(problem, potential, 1e-4)
     if np.linalg.norm(state.residual) < (3e-3 if warm else 1e-6):
         return state
-    return occupy(problem, potential, 1e-2 if warm else HOT, state.levels, state.orbitals)
+    return occupy(problem, potential, 1e-2 if warm else HOT, state.mo_energy, state.orbitals)
 
 
 def _cool(
@@ -79,14 +79,14 @@ def _cool(
     colder = max(state.temperature / COOLING, cold)
     predicted = state.potential + newton + (colder - state.temperature) * tangent
     moved = thermal_state(problem, predicted, colder)
-    unmoved = occupy(problem, state.potential, colder, state.levels, state.orbitals)
+    unmoved = occupy(problem, state.potential, colder, state.mo_energy, state.orbitals)
     return moved if moved.value > unmoved.value - 1e-12 else unmoved
 
 
 def _line_search(
     problem: Problem, state: Ensemble, direction: Array, decrement: float
 ) -> tuple[Ensemble | None, float]:
-    rounding = 1e-14 * np.abs(state.levels).sum() / len(state.levels)
+    rounding = 1e-14 * np.abs(state.mo_energy).sum() / len(state.mo_energy)
     length, error = 1.0, np.linalg.norm(state.residual)
     for _ in range(30):
         trial = thermal_state(problem, state.potential + length * direction, state.temperature)

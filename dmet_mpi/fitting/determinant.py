@@ -27,8 +27,8 @@ def canonical(hamiltonian: Array, orbitals: Array, occupied: Array) -> tuple[Arr
     matrix = adjoint(orbitals) @ hamiltonian @ orbitals
     matrix *= occupied[:, :, None] == occupied[:, None, :]
     lift = ~occupied * (1 + 2 * np.abs(matrix).sum(axis=-1).max())
-    levels, rotation = np.linalg.eigh(matrix + lift[:, :, None] * np.eye(occupied.shape[1]))
-    return levels - lift, orbitals @ rotation
+    mo_energy, rotation = np.linalg.eigh(matrix + lift[:, :, None] * np.eye(occupied.shape[1]))
+    return mo_energy - lift, orbitals @ rotation
 
 
 def rotate(orbitals: Array, lower: Array) -> Array:

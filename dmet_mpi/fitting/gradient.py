@@ -53,8 +53,8 @@ def fit_gradient(
         before = density
         for _ in range(hyper.max_inner):
             gradient = problem.hamiltonian(potential + alpha * residual)
-            levels, orbitals = np.linalg.eigh(step * gradient - density)
-            last, density = density, fill(orbitals, problem.lowest(levels))
+            mo_energy, orbitals = np.linalg.eigh(step * gradient - density)
+            last, density = density, fill(orbitals, problem.lowest(mo_energy))
             residual = problem.residual(density)
             diagonalisations += 1
             if _norm(problem, density - last) < hyper.inner_tolerance:

@@ -116,7 +116,7 @@ def minimise(problem: Problem, start: Determinant, alpha: float, progress: Progr
     damping, idle = 0.3 / max(alpha, 10), 0.0
     for number in range(MAX_STEPS):
         hamiltonian = problem.hamiltonian(multiplier)
-        levels, orbitals = canonical(hamiltonian, point.orbitals, occupied)
+        mo_energy, orbitals = canonical(hamiltonian, point.orbitals, occupied)
         gradient = pairs.vector(adjoint(orbitals) @ hamiltonian @ orbitals)
         size, feasible = 1 + np.linalg.norm(multiplier), point.error < FEASIBLE
         stationary = feasible and np.linalg.norm(gradient) < 1e-12 * size
@@ -126,7 +126,7 @@ def minimise(problem: Problem, start: Determinant, alpha: float, progress: Progr
         progress(f"fit step {number}, mismatch {point.error:.1e}")
         damping = min(max(damping, 1e-10 + 1e-12 * size**2), 1e3 * size)
         system = NewtonSystem(
-            Jacobian(pairs, orbitals), pairs.differences(levels), damping, lagrangian.alpha
+            Jacobian(pairs, orbitals), pairs.differences(mo_energy), damping, lagrangian.alpha
         )
         step = _newton_step(lagrangian, system, point, occupied, multiplier, gradient)
         point, multiplier, damping = step.point, step.multiplier, _adapted(damping, step)

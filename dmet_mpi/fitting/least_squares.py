@@ -11,7 +11,7 @@ from scipy.optimize import least_squares
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.fitting.convex import maximise_dual
-from dmet_mpi.fitting.obstacles import ensemble_target
+from dmet_mpi.fitting.infeasibility import ensemble_target
 from dmet_mpi.fitting.problem import Problem, fill
 from dmet_mpi.fitting.result import Branch, Outcome
 from dmet_mpi.fitting.rotations import Jacobian, Pairs
@@ -29,17 +29,17 @@ class AufbauMap:
     problem: Problem
 
     def density(self, potential: Array) -> Array:
-        levels, orbitals = np.linalg.eigh(self.problem.hamiltonian(potential))
-        return fill(orbitals, self.problem.lowest(levels))
+        mo_energy, orbitals = np.linalg.eigh(self.problem.hamiltonian(potential))
+        return fill(orbitals, self.problem.lowest(mo_energy))
 
     def residual(self, potential: Array) -> Array:
         return self.problem.residual(self.density(potential))
 
     def derivative(self, potential: Array) -> Array:
-        levels, orbitals = np.linalg.eigh(self.problem.hamiltonian(potential))
-        occupied = self.problem.lowest(levels)
+        mo_energy, orbitals = np.linalg.eigh(self.problem.hamiltonian(potential))
+        occupied = self.problem.lowest(mo_energy)
         pairs = Pairs(self.problem, ~occupied[:, :, None] & occupied[:, None, :])
-        lower = Jacobian(pairs, orbitals).gram(1 / np.maximum(pairs.differences(levels), 1e-8))
+        lower = Jacobian(pairs, orbitals).gram(1 / np.maximum(pairs.differences(mo_energy), 1e-8))
         return -lower - np.tril(lower, -1).T
 
 

@@ -1,6 +1,6 @@
 """The table of fits."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from dmet_mpi.fitting.gradient import Hyperparameters, fit_gradient
 from dmet_mpi.fitting.problem import Problem, fill
 from dmet_mpi.fitting.result import Assessment, Branch, Outcome, assess
 
-# For each method, what a mismatch means where no obstacle is known.
+# For each method, what a mismatch means where the blocks are not known to be infeasible.
 METHODS = {
     "alm": "no projector with these blocks was found, and this is the closest",
     "cvx": "no Aufbau projector has these blocks",
@@ -49,10 +49,14 @@ def fit(
         from dmet_mpi.fitting.least_squares import fit_least_squares
 
         outcome = fit_least_squares(problem, previous, progress)
-    return outcome, assess(problem, outcome, tolerance, METHODS[options.method])
+    assessment = assess(problem, outcome, tolerance, METHODS[options.method])
+    if assessment.verdict == "unmatched" and options.method == "alm":
+        # Its multiplier is held at the bound, so the order of its levels means nothing.
+        assessment = replace(assessment, gap=np.nan)
+    return outcome, assessment
 
 
 def _only_projector(problem: Problem) -> Outcome:
-    levels, orbitals = np.linalg.eigh(problem.fock)
+    mo_energy, orbitals = np.linalg.eigh(problem.fock)
     zero = np.zeros_like(problem.target)
-    return Outcome(Branch(fill(orbitals, problem.lowest(levels)), zero, zero), steps=0)
+    return Outcome(Branch(fill(orbitals, problem.lowest(mo_energy)), zero, zero), steps=0)

@@ -8,11 +8,12 @@ product is the Frobenius product. Traces and the objective are per cell.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.fermi import lowest_levels
+from dmet_mpi.numerics.fermi import lowest_levels
 
 
 def adjoint(matrices: Array) -> Array:
@@ -61,7 +62,7 @@ class Problem:
     blocks: Blocks
     target: Array  # P, packed
     n_occupied: int  # of all cells together
-    symmetries: tuple[Array, ...] = ()  # orthogonal (n, n) matrices that D should commute with
+    symmetries: tuple[Any, ...] = ()  # sparse orthogonal matrices that D should commute with
 
     @cached_property
     def n_cells(self) -> int:
@@ -97,31 +98,36 @@ class Problem:
     def symmetrized(self, matrices: Array) -> Array:
         """The part of `matrices` that commutes with the symmetries, which need not be a group."""
         for _ in range(100 if self.symmetries else 0):
-            images = sum(r @ matrices @ r.T for r in self.symmetries)
+            flat = matrices.reshape(self.blocks.n, -1)  # point symmetry comes without k-points
+            images = sum(r @ (r @ flat).T for r in self.symmetries)
             before, matrices = matrices, (matrices + images) / (1 + len(self.symmetries))
             if np.abs(matrices - before).max() < 1e-12 * np.abs(matrices).max():
                 break
         return matrices
 
-    def lowest(self, levels: Array) -> Array:
+    def lowest(self, mo_energy: Array) -> Array:
         """Mark the levels (nk, n) of the lowest determinant that fills k and -k alike."""
-        return lowest_levels(levels, self.weights, self.n_occupied)
+        return lowest_levels(mo_energy, self.weights, self.n_occupied)
 
-    def ladder(self, values: Array, levels: Array) -> Array:
+    def by_energy(self, values: Array, mo_energy: Array) -> Array:
         """`values` (nk, n) for all orbitals of the system, by rising level."""
-        order = np.argsort(levels, axis=None, kind="stable")
-        return np.repeat(values.ravel()[order], self.weights[order // levels.shape[1]])
+        order = np.argsort(mo_energy, axis=None, kind="stable")
+        return np.repeat(values.ravel()[order], self.weights[order // mo_energy.shape[1]])
 
-    def gap(self, levels: Array) -> float:
+    def gap(self, mo_energy: Array) -> float:
         """The distance from level N to level N + 1; infinite if either does not exist."""
-        ladder = self.ladder(levels, levels)
+        sorted_mo_energy = self.by_energy(mo_energy, mo_energy)
         n = self.n_occupied
-        return float(ladder[n] - ladder[n - 1]) if 0 < n < len(ladder) else np.inf
+        return (
+            float(sorted_mo_energy[n] - sorted_mo_energy[n - 1])
+            if 0 < n < len(sorted_mo_energy)
+            else np.inf
+        )
 
     def dual(self, potential: Array) -> float:
         """g(u) = (sum of the N lowest levels of f + u) - Tr(u P): no match has a lower Tr(f D)."""
-        levels = np.linalg.eigvalsh(self.hamiltonian(potential))
-        lowest = self.ladder(levels, levels)[: self.n_occupied].sum()
+        mo_energy = np.linalg.eigvalsh(self.hamiltonian(potential))
+        lowest = self.by_energy(mo_energy, mo_energy)[: self.n_occupied].sum()
         return float(lowest / self.n_cells - potential @ self.target)
 
 

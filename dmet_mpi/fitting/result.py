@@ -5,8 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.fitting.obstacles import obstacle
+from dmet_mpi.fitting.infeasibility import infeasibility
 from dmet_mpi.fitting.problem import Problem
+
+DEGENERATE = 1e-7  # of the width of f + u; its levels are no more accurate than that
 
 
 @dataclass(frozen=True)
@@ -36,36 +38,43 @@ class Assessment:
     mismatch: float  # the largest element of D_x - P_x
     objective: float  # Tr(f D)
     lower_bound: float  # no projector with the blocks P has a lower Tr(f D)
-    levels: Array  # (norb,): of f + u, rising
+    mo_energy: Array  # (norb,): of f + u, rising
     occupations: Array  # (norb,): |D phi| for the orbitals phi of those levels
-    gap: float  # lowest empty minus highest occupied level: negative where Aufbau fails
+    gap: float  # lowest empty minus highest occupied level, negative without Aufbau; or NaN
     warning: str | None
+
+    @property
+    def levels(self) -> Array:
+        """The first release's name of `mo_energy`."""
+        return self.mo_energy
 
     @property
     def holes(self) -> list[int]:
         """The empty orbitals below the Fermi level, counted from 1."""
+        if np.isnan(self.gap):
+            return []
         n_occupied = round(float(self.occupations @ self.occupations))
         return (np.flatnonzero(self.occupations[:n_occupied] ** 2 < 0.5) + 1).tolist()
 
 
 def assess(problem: Problem, outcome: Outcome, tolerance: float, failure: str) -> Assessment:
-    """Judge a fit. `failure` is the cause given for a mismatch that no known obstacle explains."""
+    """Judge a fit. `failure` is the cause given for a mismatch without a known infeasibility."""
     density = outcome.branch.density
     hamiltonian = problem.hamiltonian(outcome.branch.potential)
     # Among degenerate levels, prefer the orbitals that are wholly occupied or wholly empty.
-    nudge = 1e-7 * max(_width(hamiltonian), _width(problem.fock) or 1.0)
-    levels, orbitals = np.linalg.eigh(hamiltonian - nudge * density)
-    occupations = problem.ladder(np.linalg.norm(density @ orbitals, axis=1), levels)
-    levels = problem.ladder(levels, levels) + nudge * occupations**2
-    occupied = np.zeros(len(levels), dtype=bool)
+    nudge = DEGENERATE * max(_width(hamiltonian), _width(problem.fock) or 1.0)
+    mo_energy, orbitals = np.linalg.eigh(hamiltonian - nudge * density)
+    occupations = problem.by_energy(np.linalg.norm(density @ orbitals, axis=1), mo_energy)
+    mo_energy = problem.by_energy(mo_energy, mo_energy) + nudge * occupations**2
+    occupied = np.zeros(len(mo_energy), dtype=bool)
     occupied[np.argsort(-occupations, kind="stable")[: problem.n_occupied]] = True
-    gap = levels[~occupied].min(initial=np.inf) - levels[occupied].max(initial=-np.inf)
+    gap = mo_energy[~occupied].min(initial=np.inf) - mo_energy[occupied].max(initial=-np.inf)
 
     mismatch = problem.blocks.largest(problem.residual(density))
     verdict, warning = "aufbau" if gap > -nudge else "non-aufbau", None
     if not mismatch <= tolerance:
         verdict = "unmatched"
-        cause = obstacle(problem, tolerance) or failure
+        cause = infeasibility(problem, tolerance) or failure
         warning = f"the fit leaves a mismatch of {mismatch:.1e}: {cause}"
     elif not outcome.converged:
         warning = "the fit matches the blocks but ran out of steps before Tr(f D) had settled"
@@ -74,7 +83,7 @@ def assess(problem: Problem, outcome: Outcome, tolerance: float, failure: str) -
         mismatch=mismatch,
         objective=problem.objective(density) * problem.n_cells,
         lower_bound=problem.dual(outcome.branch.bound_potential) * problem.n_cells,
-        levels=levels,
+        mo_energy=mo_energy,
         occupations=occupations,
         gap=float(gap),
         warning=warning,

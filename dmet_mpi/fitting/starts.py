@@ -40,7 +40,7 @@ def starts(problem: Problem, ensemble: Ensemble) -> Iterator[tuple[Determinant, 
         # Whole k-points are shifted, so that both spins of a Neel state break a tie alike.
         shifts = random.uniform(size=(len(hamiltonian), 1)) * (min(shake, 0.1) if seed else 1e-7)
         yield (
-            Determinant(orbitals, problem.lowest(ensemble.levels + shifts), ensemble.potential),
+            Determinant(orbitals, problem.lowest(ensemble.mo_energy + shifts), ensemble.potential),
             alpha,
         )
 
@@ -48,17 +48,19 @@ def starts(problem: Problem, ensemble: Ensemble) -> Iterator[tuple[Determinant, 
 def symmetric_start(problem: Problem, ensemble: Ensemble) -> Determinant | None:
     """The ensemble's nearest determinant, if it has the point symmetries, which steps keep."""
     hamiltonian = problem.symmetrized(problem.hamiltonian(ensemble.potential))
-    levels, orbitals = np.linalg.eigh(hamiltonian)
-    if problem.gap(levels) < 1e-9:
+    mo_energy, orbitals = np.linalg.eigh(hamiltonian)
+    if problem.gap(mo_energy) < 1e-9:
         return None
     potential = problem.blocks_of(hamiltonian - problem.fock)
-    return Determinant(orbitals, problem.lowest(levels), potential)
+    return Determinant(orbitals, problem.lowest(mo_energy), potential)
 
 
 def paper_start(problem: Problem, ensemble: Ensemble, own_blocks: Array) -> Determinant:
     """The first start, with the electrons that the paper's first short step gives each k-point."""
-    levels = np.linalg.eigvalsh(1e-3 * problem.hamiltonian(own_blocks) - fractional_start(problem))
-    occupied = problem.lowest(levels + 1e-13 * np.arange(len(levels))[:, None])
+    mo_energy = np.linalg.eigvalsh(
+        1e-3 * problem.hamiltonian(own_blocks) - fractional_start(problem)
+    )
+    occupied = problem.lowest(mo_energy + 1e-13 * np.arange(len(mo_energy))[:, None])
     return replace(next(starts(problem, ensemble))[0], occupied=occupied)
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.fermi import fermi_dirac
 from dmet_mpi.fitting.linear import Cholesky, conjugate_gradients
 from dmet_mpi.fitting.problem import Problem, fill
 from dmet_mpi.fitting.rotations import Jacobian, Pairs
+from dmet_mpi.numerics.fermi import fermi_dirac
 
 GAPPED = 70.0  # a gap of this many T leaves nothing to smooth
 ACCURACY = 3e-3  # of conjugate gradients; another Newton step is cheaper than their last digits
@@ -21,7 +21,7 @@ class Ensemble:
 
     potential: Array
     temperature: float
-    levels: Array  # (nk, n)
+    mo_energy: Array  # (nk, n)
     orbitals: Array  # (nk, n, n)
     occupations: Array  # (nk, n)
     value: float  # the smoothed dual
@@ -30,26 +30,26 @@ class Ensemble:
 
 
 def thermal_state(problem: Problem, potential: Array, temperature: float) -> Ensemble:
-    levels, orbitals = np.linalg.eigh(problem.hamiltonian(potential))
-    return occupy(problem, potential, temperature, levels, orbitals)
+    mo_energy, orbitals = np.linalg.eigh(problem.hamiltonian(potential))
+    return occupy(problem, potential, temperature, mo_energy, orbitals)
 
 
 def occupy(
-    problem: Problem, potential: Array, temperature: float, levels: Array, orbitals: Array
+    problem: Problem, potential: Array, temperature: float, mo_energy: Array, orbitals: Array
 ) -> Ensemble:
-    gap = problem.gap(levels)
+    gap = problem.gap(mo_energy)
     if gap > GAPPED * temperature:
-        occupations, entropy = problem.lowest(levels).astype(float), 0.0
+        occupations, entropy = problem.lowest(mo_energy).astype(float), 0.0
     else:
-        weights = np.broadcast_to(problem.weights[:, None], levels.shape)
-        occupations, entropy = fermi_dirac(levels, weights, problem.n_occupied, temperature)
+        weights = np.broadcast_to(problem.weights[:, None], mo_energy.shape)
+        occupations, entropy = fermi_dirac(mo_energy, weights, problem.n_occupied, temperature)
     free = (
-        problem.shares @ (occupations * levels).sum(axis=1)
+        problem.shares @ (occupations * mo_energy).sum(axis=1)
         - temperature * entropy / problem.n_cells
     )
     value = float(free - potential @ problem.target)
     residual = problem.residual(fill(orbitals, occupations))
-    return Ensemble(potential, temperature, levels, orbitals, occupations, value, residual, gap)
+    return Ensemble(potential, temperature, mo_energy, orbitals, occupations, value, residual, gap)
 
 
 class Response:
@@ -60,7 +60,7 @@ class Response:
         pairs = Pairs(problem, movable & np.tri(problem.blocks.n, dtype=bool))
         self.pairs, self.state = pairs, state
         self.jacobian = Jacobian(pairs, state.orbitals)
-        spacing = pairs.differences(state.levels)
+        spacing = pairs.differences(state.mo_energy)
         slope = state.occupations * (1 - state.occupations) / state.temperature
         close = spacing < 1e-4 * state.temperature
         quotient = -pairs.differences(state.occupations) / np.where(close, 1, spacing)
@@ -83,8 +83,10 @@ class Response:
     def cooling(self) -> Array:
         """d(blocks)/dT at fixed u."""
         state, problem = self.state, self.pairs.problem
-        fermi_level = problem.shares @ (self.slope * state.levels).sum(axis=1) / self.fermi_weight
-        change = self.slope * (state.levels - fermi_level) / state.temperature
+        fermi_level = (
+            problem.shares @ (self.slope * state.mo_energy).sum(axis=1) / self.fermi_weight
+        )
+        change = self.slope * (state.mo_energy - fermi_level) / state.temperature
         return problem.blocks_of(fill(state.orbitals, change))
 
 

@@ -13,14 +13,14 @@ _FOLLOWS, _BROADCAST = "follows", "broadcast"
 
 
 @dataclass(frozen=True)
-class Parcel:
+class Message:
     """A pickled object. Pickling apart from the transfer keeps its errors from stranding a rank."""
 
     data: bytes
     buffers: list[pickle.PickleBuffer]
 
     @classmethod
-    def of(cls, content: Any) -> "Parcel":
+    def of(cls, content: Any) -> "Message":
         buffers: list[pickle.PickleBuffer] = []
         return cls(pickle.dumps(content, protocol=5, buffer_callback=buffers.append), buffers)
 
@@ -41,12 +41,12 @@ class Channel:
         wait(comm.Ibarrier().Test)
         self.comm = pkl5.Intracomm(comm.Dup())
 
-    def send(self, parcels: Mapping[int, Parcel]) -> None:
-        """Send each rank its parcel, to all at once. Ctrl-C is raised once all have gone."""
+    def send(self, messages: Mapping[int, Message]) -> None:
+        """Send each rank its message, to all at once. Ctrl-C is raised once all have gone."""
         transfers = []
-        for rank, parcel in parcels.items():
-            notice = self.comm.issend(_FOLLOWS, dest=rank) if parcel.large else None
-            transfers.append((notice, self.comm.isend(parcel, dest=rank)))
+        for rank, message in messages.items():
+            notice = self.comm.issend(_FOLLOWS, dest=rank) if message.large else None
+            transfers.append((notice, self.comm.isend(message, dest=rank)))
         interrupted = False
         for notice, body in transfers:
             while True:
@@ -59,25 +59,25 @@ class Channel:
         if interrupted:
             raise KeyboardInterrupt
 
-    def offer(self, parcel: Parcel, rank: int, patience: float) -> bool:
-        """Send, and say whether `rank` took the parcel within `patience` seconds."""
-        self._offered = self.comm.issend(parcel, dest=rank)  # its memory must outlive a refusal
+    def offer(self, message: Message, rank: int, patience: float) -> bool:
+        """Send, and say whether `rank` took the message within `patience` seconds."""
+        self._offered = self.comm.issend(message, dest=rank)  # its memory must outlive a refusal
         return wait(_completion(self._offered), patience)
 
-    def broadcast(self, parcel: Parcel) -> None:
+    def broadcast(self, message: Message) -> None:
         """From rank 0 to all others, which `receive` it."""
-        message = _BROADCAST if parcel.large else parcel
-        for request in [self.comm.isend(message, dest=rank) for rank in range(1, self.comm.size)]:
+        notice = _BROADCAST if message.large else message
+        for request in [self.comm.isend(notice, dest=rank) for rank in range(1, self.comm.size)]:
             wait(_completion(request))
-        if parcel.large:
-            self.comm.bcast(parcel)
+        if message.large:
+            self.comm.bcast(message)
 
     def pending(self, rank: int) -> bool:
         # The first probe may only drive MPI's progress engine.
         return bool(self.comm.iprobe(source=rank) or self.comm.iprobe(source=rank))
 
-    def receive(self, rank: int) -> Parcel:
-        """The parcel that is `pending` from `rank`."""
+    def receive(self, rank: int) -> Message:
+        """The message that is `pending` from `rank`."""
         message = self.comm.recv(source=rank)
         if message == _FOLLOWS:
             return self.comm.recv(source=rank)

@@ -1,6 +1,6 @@
 """Impurity solvers behind one interface. A solver's module is imported when it is chosen."""
 
-from importlib import import_module
+from pkgutil import resolve_name
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, WaveFunction
@@ -20,14 +20,18 @@ __all__ = [
 
 SolverChoice = str | type[Solver] | SolverFunction
 
-# The name of each solver is also that of its module.
-_CLASSES = {"fci": "FciSolver", "ccsd": "CcsdSolver", "hf": "HfSolver", "dmrg": "DmrgSolver"}
+_CLASSES = {
+    "fci": "fci.solver:FciSolver",
+    "ccsd": "ccsd.solver:CcsdSolver",
+    "hf": "hf:HfSolver",
+    "dmrg": "dmrg.solver:DmrgSolver",
+}
 
 
 def solver_class(choice: SolverChoice) -> type[Solver]:
     """The solver for a name, a subclass of `Solver`, or a plain function (see `custom`)."""
     if isinstance(choice, str) and choice in _CLASSES:
-        return getattr(import_module(f"{__name__}.{choice}"), _CLASSES[choice])
+        return resolve_name(f"{__name__}.{_CLASSES[choice]}")
     if isinstance(choice, type) and issubclass(choice, Solver):
         return choice
     if callable(choice) and not isinstance(choice, type):

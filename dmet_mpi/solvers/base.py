@@ -21,9 +21,6 @@ from dmet_mpi.errors import SolverError
 # All that a solver needs to start from an earlier solution. It goes into checkpoints as it is.
 WaveFunction = dict[str, Array]
 
-# The spins of the two index pairs of each two-body block, by the length of the spin axis.
-SPIN_PAIRS = {1: ((0, 0),), 2: ((0, 0), (0, 1), (1, 1))}
-
 
 @dataclass(frozen=True)
 class Impurity:
@@ -100,9 +97,13 @@ class Solver(ABC):
     def rdm2(self, h1: Array, solution: Solution, progress: Progress) -> Array:
         """The 2-RDM (1 or 3, norb, norb, norb, norb) of a solution for `h1`."""
 
-    def doubts(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
+    def diagnostics(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
         """Reasons not to trust a solution. Asked for the final iteration only: it may be slow."""
         return []
+
+    def doubts(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
+        """The first release's name of `diagnostics`. A run calls this: override either."""
+        return self.diagnostics(h1, solution, progress)
 
     @classmethod
     def memory(

@@ -9,8 +9,8 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import SolverError
+from dmet_mpi.numerics.diis import Diis
 from dmet_mpi.solvers.base import Impurity
-from dmet_mpi.solvers.diis import Diis
 
 _DIIS_STEPS = 60  # DIIS that has not converged by then is wandering
 _MAX_ROTATION = 0.4
@@ -43,13 +43,13 @@ class HartreeFock:
             ab = eri[1].reshape(n * n, -1)
             self._response = np.block([[aa, ab], [ab.T, bb]])
 
-    def potential(self, density: Array) -> Array:
+    def veff(self, density: Array) -> Array:
         """The Coulomb and exchange potential of densities (..., nspin, norb, norb)."""
         return (density.reshape(-1, len(self._response)) @ self._response).reshape(density.shape)
 
     def determinant(self, h1: Array, orbitals: Array) -> Determinant:
         density = (orbitals * self._occupied) @ orbitals.mT
-        fock = h1 + self.potential(density)
+        fock = h1 + self.veff(density)
         product = fock @ density
         energy = float(np.vdot(h1 + fock, density)) / len(h1)
         return Determinant(orbitals, density, fock, (product - product.mT).ravel(), energy)
@@ -63,14 +63,14 @@ class HartreeFock:
         lift = 4 * np.linalg.norm(state.fock) or 1.0
         projected = state.density @ state.fock
         coupling = projected - projected @ state.density
-        levels, orbitals = np.linalg.eigh(
+        mo_energy, orbitals = np.linalg.eigh(
             state.fock - coupling - coupling.mT - lift * state.density
         )
-        return levels + lift * self._occupied[:, 0], orbitals
+        return mo_energy + lift * self._occupied[:, 0], orbitals
 
-    def gap(self, levels: Array) -> float:
+    def gap(self, mo_energy: Array) -> float:
         """The least distance from an occupied level up to an empty one of the same spin."""
-        pairs = zip(levels, self.nocc, strict=True)
+        pairs = zip(mo_energy, self.nocc, strict=True)
         return float(min((e[n] - e[n - 1] for e, n in pairs if 0 < n < len(e)), default=np.inf))
 
     def converge(
@@ -120,7 +120,7 @@ class HartreeFock:
             progress(f"Hartree-Fock step {step + 1}")
             fock = state.fock - shift * state.density
             if state.gradient > threshold:
-                fock = diis.extrapolate(fock.ravel(), state.commutator).reshape(h1.shape)
+                fock = diis.extrapolate(fock, state.commutator)
             elif not aufbau or self.gap(self.canonical(state)[0]) > -1e-9:
                 return state
             elif step > 0:
@@ -169,7 +169,7 @@ class HartreeFock:
             c[spin, :, empty][:, :, None] * c[spin, :, filled][:, None, :]
         )
         generators, changes = excitations - excitations.mT, excitations + excitations.mT
-        response = state.fock @ generators - generators @ state.fock + self.potential(changes)
+        response = state.fock @ generators - generators @ state.fock + self.veff(changes)
         hessian = (c.mT @ response @ c)[:, allowed]
         return generators, (c.mT @ state.fock @ c)[allowed], (hessian + hessian.T) / 2
 

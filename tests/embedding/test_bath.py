@@ -1,12 +1,21 @@
 """The bath, against the defining property: the impurity is decoupled from the rest in D."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
-from dmet_mpi.embedding.acceleration import History
-from dmet_mpi.embedding.bath import embedding_basis, expected_size
+from dmet_mpi.common import silent
+from dmet_mpi.dmet.updates.block_fit import next_target
+from dmet_mpi.embedding.baths.base import aligned
+from dmet_mpi.embedding.baths.schmidt import SchmidtBath
 from dmet_mpi.fitting.problem import Blocks
-from dmet_mpi.systems import Translations
+from dmet_mpi.hamiltonians.translations import Translations
+
+
+def embedding_basis(density, fragment):
+    low_level = SimpleNamespace(density=density, cells=Translations.identity(10))
+    return SchmidtBath().basis(low_level, np.array(fragment), {}, silent).orbitals
 
 
 def projectors(norb, nelec, seed=0):
@@ -18,9 +27,12 @@ def projectors(norb, nelec, seed=0):
 @pytest.mark.parametrize("fragment", [[4], [1, 5, 6], [0, 2, 3, 7, 8, 9]])
 def test_the_impurity_holds_whole_electrons(nelec, fragment):
     density = projectors(10, nelec)
-    basis = embedding_basis(density, Translations.identity(10), np.array(fragment), None)
-    size, _ = expected_size(len(fragment), 10, nelec)
+    basis, n = embedding_basis(density, fragment), len(fragment)
+    # Schmidt's rank, by numpy. An environment no larger than the fragment is taken whole.
+    ranks = [np.linalg.matrix_rank(np.delete(d[:, fragment], fragment, 0), 1e-12) for d in density]
+    size = 10 if n >= 5 else n + max(ranks)
     assert basis.shape == (2, 10, size)
+    assert SchmidtBath().expected_size(n, 10, nelec)[0] == size
     for b, d in zip(basis, density, strict=True):
         assert b.T @ b == pytest.approx(np.eye(size), abs=1e-12)
         assert b @ b.T @ d == pytest.approx(d @ b @ b.T, abs=1e-12)
@@ -28,18 +40,14 @@ def test_the_impurity_holds_whole_electrons(nelec, fragment):
 
 
 def test_the_bath_keeps_its_gauge():
-    density, cells, fragment = projectors(10, (5, 4)), Translations.identity(10), np.arange(3)
-    previous = embedding_basis(density, cells, fragment, None)
-    previous[:, :, 3:] = (
-        previous[:, :, 3:] @ np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
-    )
-    assert embedding_basis(density, cells, fragment, previous) == pytest.approx(previous, abs=1e-12)
+    basis = embedding_basis(projectors(10, (5, 4)), range(3))
+    previous, turn = basis.copy(), np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
+    previous[:, :, 3:] = previous[:, :, 3:] @ turn
+    assert aligned(basis, previous, 3) == pytest.approx(previous, abs=1e-12)
 
 
 @pytest.mark.parametrize(("fixed_point", "expected"), [(0.7, 0.7), (1.5, None)])
 def test_diis_solves_a_linear_map_but_keeps_eigenvalues_inside(fixed_point, expected):
-    history, x = History.empty(np.zeros((1, 1))), np.array([[0.5]])
-    for _ in range(2):
-        history = history.with_step(x, x := x + 0.1 * (fixed_point - x))
-    target = history.next_target(Blocks([np.array([0])])).item()
+    x = fixed_point + (0.5 - fixed_point) * 0.9 ** np.arange(3).reshape(3, 1, 1)
+    target, x = next_target(x[:-1], x[1:], Blocks([np.array([0])])).item(), x[-1]
     assert target == pytest.approx(expected) if expected else x.item() < target < 1

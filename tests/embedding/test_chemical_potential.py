@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 import dmet_mpi
-from dmet_mpi.embedding.chemical_potential import MAX_ROUNDS, Search
+from dmet_mpi.embedding.chemical_potential import MAX_ROUNDS, ChemicalPotentialSearch
 
 
 def search(error, nspin=1, slope=1.0):
-    state = Search.start(np.zeros(nspin), slope * np.eye(nspin), 1.0, expected_error=0.0)
+    state = ChemicalPotentialSearch.start(
+        np.zeros(nspin), slope * np.eye(nspin), 1.0, expected_error=0.0
+    )
     while not state.done:
         state = state.advance(np.asarray(error(state.mu), dtype=float), 1e-9, accurate=True)
     return state

@@ -13,8 +13,8 @@ from mpi4py import MPI
 
 import dmet_mpi
 from dmet_mpi.errors import DmetError, InputError, LaunchError, SolverError, Stopped
+from dmet_mpi.parallel.executor import Executor, task
 from dmet_mpi.parallel.signals import StopRequest
-from dmet_mpi.parallel.team import Team
 from dmet_mpi.solvers import solver_class
 
 WORLD = MPI.COMM_WORLD
@@ -90,19 +90,22 @@ class Echo:
 
 
 def large_and_unpicklable_messages():
-    team, large = Team(WORLD, StopRequest()), np.arange(1e6)
+    executor, large = Executor(WORLD, StopRequest()), np.arange(1e6)
 
     def lead():
-        for reply in team.order("doubled", dict.fromkeys((1, 2, 3), (large,))).values():
+        for reply in executor.call(dict.fromkeys((1, 2, 3), task(Echo.doubled, large))).values():
             assert np.array_equal(reply, 2 * large)
-        assert all(np.array_equal(r, 2 * large) for r in team.order_all("doubled", large.copy()))
+        assert all(
+            np.array_equal(r, 2 * large)
+            for r in executor.call_all(task(Echo.doubled, large.copy()))
+        )
         with pytest.raises(TypeError, match="pickle"):
-            team.order_all("doubled", threading.Lock())
+            executor.call_all(task(Echo.doubled, threading.Lock()))
         with pytest.raises(DmetError, match="rank 1 .* pickle"):
-            team.order("unpicklable", {1: ()})
+            executor.call({1: task(Echo.unpicklable)})
         return large
 
-    assert np.array_equal(team.run(Echo(), lead), large)
+    assert np.array_equal(executor.run(Echo(), lead), large)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from dmet_mpi.parallel.machine import Place, core_share, memory_share
 from dmet_mpi.parallel.pool import ImpurityPool, balance, makespan
 from dmet_mpi.parallel.threads import OPENMP, VARIABLES, Threads
+from dmet_mpi.parallel.worker import Worker
 
 
 def place(cores, node="a", limit=8):
@@ -45,7 +46,7 @@ def test_the_balance_is_within_grahams_bound_of_the_best(seed):
     assert makespan(costs, balance(costs, 3)) <= (4 / 3 - 1 / 9) * best
 
 
-class TimedTeam:
+class TimedRanks:
     """Two ranks whose solves take the given seconds, and whose wave functions are labels."""
 
     size = 2
@@ -53,25 +54,30 @@ class TimedTeam:
     def __init__(self, seconds):
         self.seconds, self.adopted = seconds, []
 
-    def order(self, name, orders, interruptible=True):
-        if name == "work":
-            return {r: {i: (None, self.seconds[i]) for i in each[1]} for r, each in orders.items()}
-        if name == "adopt":
-            self.adopted += [(rank, *each) for rank, each in orders.items()]
-        return {rank: f"state {each[0]}" for rank, each in orders.items()}
+    def call(self, tasks, interruptible=True):
+        return {
+            rank: self.answer(rank, each.function, *each.arguments) for rank, each in tasks.items()
+        }
+
+    def answer(self, rank, function, first, *rest):
+        if function is Worker.work:
+            return {index: (None, self.seconds[index]) for index in first}
+        if function is Worker.adopt:
+            self.adopted.append((rank, first, *rest))
+        return f"state {first}"
 
 
 @pytest.mark.parametrize("seconds, moves", [([9, 1, 9, 1], True), ([5, 5, 5.1, 5], False)])
 def test_impurities_move_with_their_state_only_when_that_pays(seconds, moves):
-    team, alike = TimedTeam(seconds), dict.fromkeys(range(4), 1.0)
-    pool = ImpurityPool(team, [place([0]), place([1])], 1)
+    ranks, alike = TimedRanks(seconds), dict.fromkeys(range(4), 1.0)
+    pool = ImpurityPool(ranks, [place([0]), place([1])], 1)
     pool.assign(alike)
     before = dict(pool.owners)
-    pool.map("solve", dict.fromkeys(alike, ()))
-    pool.take_workload()
+    pool.map(dict.fromkeys(alike))
+    pool.take_times()
     pool.assign(alike)
     moved = [(rank, i, f"state {i}") for i, rank in pool.owners.items() if rank != before[i]]
-    assert sorted(team.adopted) == sorted(moved) and bool(moved) == moves
+    assert sorted(ranks.adopted) == sorted(moved) and bool(moved) == moves
     assert makespan(dict(enumerate(seconds)), pool.owners) <= 10.1
 
 

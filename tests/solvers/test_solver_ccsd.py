@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from pyscf import cc, lib
+from pyscf import ao2mo, cc, gto
 from solver_cases import (
     chain,
     exact,
@@ -18,8 +18,8 @@ from solver_cases import (
 )
 
 from dmet_mpi.common import silent
-from dmet_mpi.solvers import scf
-from dmet_mpi.solvers.tensors import contract
+from dmet_mpi.numerics.tensors import SPIN_PAIRS, contract
+from dmet_mpi.solvers import Impurity, scf
 
 WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
 
@@ -37,7 +37,7 @@ def test_equals_pyscf(atoms, spin):
     assert np.linalg.eigvalsh(solution.rdm1) == pytest.approx(np.linalg.eigvalsh(rdm1), abs=1e-7)
 
 
-def test_an_excited_root_of_two_electrons_is_doubted():
+def test_an_excited_root_of_two_electrons_is_reported():
     """These integrals are so strong that Hartree-Fock stops in a minimum far above the lowest."""
     impurity = random_impurity(3, (1, 1), True, seed=39, strength=6)
     solver, solution = solve("ccsd", impurity)
@@ -45,10 +45,19 @@ def test_an_excited_root_of_two_electrons_is_doubted():
     assert "excited state" in solver.doubts(impurity.h1, solution, silent)[0]
 
 
-def test_pyscf_is_left_as_it_was():
-    solve("ccsd", hydrogen(1))
-    assert cc.rccsd.update_amps.__globals__["lib"] is lib
-    assert lib.einsum is not contract
+@pytest.mark.parametrize(("basis", "charge"), [("sto-3g", 0), ("6-31g*", 0), ("6-31g*", 1)])
+def test_both_rdms_equal_pyscfs(basis, charge):
+    """With few orbitals and with many, which take different paths through the ladder."""
+    mol = gto.M(atom=WATER, basis=basis, charge=charge, spin=charge, verbose=0)
+    mf, n = mol.HF().run(conv_tol=1e-13, conv_tol_grad=1e-8), mol.nao
+    reference = cc.CCSD(mf).run(conv_tol=1e-11, conv_tol_normt=1e-9, max_cycle=200)
+    c = np.reshape(mf.mo_coeff, (-1, n, n))
+    eri = [ao2mo.general(mol, c[[s, s, t, t]], compact=False) for s, t in SPIN_PAIRS[len(c)]]
+    density = np.array([np.diag(1.0 * (np.arange(n) < k)) for k in mol.nelec[: len(c)]])
+    h1, eri = c.mT @ mf.get_hcore() @ c, np.reshape(eri, (-1, n, n, n, n))
+    solver, solution = solve("ccsd", Impurity(h1, eri, mol.nelec, 1, density))
+    assert np.abs(2 / len(c) * solution.rdm1 - reference.make_rdm1()).max() < 1e-6
+    assert np.abs(solver.rdm2(h1, solution, silent) - reference.make_rdm2()).max() < 1e-6
 
 
 def non_aufbau(impurity):
@@ -109,7 +118,7 @@ def test_a_guess_survives_any_gauge_of_its_orbitals():
 
 
 @pytest.mark.parametrize(("distance", "expected"), [(1.0, 0), (2.0, 1)])
-def test_stretched_bonds_are_doubted(distance, expected):
+def test_stretched_bonds_are_reported(distance, expected):
     impurity = hydrogen(3, 12, distance)
     solver, solution = solve("ccsd", impurity)
     assert len(solver.doubts(impurity.h1, solution, silent)) == expected

@@ -9,8 +9,8 @@ from solver_cases import exact, hubbard, hydrogen, pyscf_rdms, random_impurity, 
 
 from dmet_mpi.common import silent
 from dmet_mpi.solvers import Impurity, spin_square
-from dmet_mpi.solvers.ci_hamiltonian import PyscfHamiltonian, StringHamiltonian, diagonal
-from dmet_mpi.solvers.strings import strings
+from dmet_mpi.solvers.fci.hamiltonian import PyscfHamiltonian, StringHamiltonian, diagonal
+from dmet_mpi.solvers.fci.strings import strings
 
 
 def model(h1, u, nelec, restricted, hund=0.0):

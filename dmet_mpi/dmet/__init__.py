@@ -1,0 +1,1 @@
+"""The self-consistent loop, its state, and the updates of the low-level density."""

@@ -1,0 +1,51 @@
+"""When the loop has converged, and how closely to solve until then."""
+
+from dataclasses import dataclass
+
+from dmet_mpi.dmet.state import State
+
+SLACK = 10.0  # the factor on the solvers' tolerances while the blocks are far from converged
+FAR = 300.0  # in units of the density tolerance
+NEVER_FAR = 1e-4  # or the noise of loose solves could keep a tight tolerance out of reach
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """Judges the records by the present limits, so that a restart can tighten them."""
+
+    self_consistent: bool
+    max_iterations: int
+    energy_tolerance: float
+    density_tolerance: float
+    solver_tolerance: float
+
+    def settled(self, energy_change: float | None, density_change: float, noise: float) -> bool:
+        """`noise` is the uncertainty of both changes, where a solver truncates."""
+        return (
+            energy_change is not None
+            and abs(energy_change) < max(self.energy_tolerance, noise)
+            and density_change < max(self.density_tolerance, noise)
+        )
+
+    def converged(self, state: State) -> bool:
+        if not state.iterations:
+            return False
+        last = state.iterations[-1]
+        if last.solver_tolerance > self.solver_tolerance or last.branch_changed:
+            return False
+        changes = last.energy_change, last.density_change, last.uncertainty
+        return not self.self_consistent or self.settled(*changes)
+
+    def status(self, state: State) -> str:
+        if self.converged(state):
+            return "converged"
+        return "not converged" if self.finished(state) else "running"
+
+    def finished(self, state: State) -> bool:
+        return self.converged(state) or len(state.iterations) >= self.max_iterations
+
+    def slack(self, state: State) -> float:
+        if not state.iterations or not self.self_consistent:
+            return 1.0
+        far = max(FAR * self.density_tolerance, NEVER_FAR)
+        return SLACK if state.iterations[-1].density_change > far else 1.0

@@ -1,0 +1,139 @@
+"""The high-level half of an iteration: solve the impurities at the right chemical potential."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
+from dmet_mpi.embedding.chemical_potential import WRONG_COUNT, ChemicalPotentialSearch
+from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.impurity import ImpurityBuilder
+from dmet_mpi.embedding.partition import HighLevel, electron_error, mix, partition
+from dmet_mpi.embedding.store import ImpurityStore
+from dmet_mpi.parallel.executor import task
+from dmet_mpi.parallel.pool import ImpurityPool
+from dmet_mpi.solvers import Solution, SolverOptions, solver_class
+
+LEAST_FLUCTUATION = 1e-3  # keeps the first step of mu finite for fragments without a bath
+FIRST_ERROR = 1e-2  # of the electron count at mu = 0, as is typical
+
+
+@dataclass(frozen=True)
+class SolveOptions:
+    solver: SolverOptions
+    tolerance: float
+    electron_tolerance: float
+    warm_start: bool
+
+
+class Impurities:
+    """The impurities of one iteration, each of which stands for a class of fragments."""
+
+    def __init__(
+        self, fragmentation: Fragmentation, pool: ImpurityPool, options: SolveOptions, slack: float
+    ) -> None:
+        self.fragmentation, self.pool, self.options = fragmentation, pool, options
+        self.tolerance, self._slack = slack * options.tolerance, slack
+        self._members: dict[int, dict[int, Array]] = {}
+        self._last_round: tuple[Array, dict[int, Solution]] | None = None
+
+    def embed(
+        self, bath: Bath, density: Array, previous: Mapping[int, EmbeddingBasis]
+    ) -> dict[int, EmbeddingBasis]:
+        """The bases of the low-level state that the ranks hold, whose D is `density`."""
+        fragments, hamiltonian = self.fragmentation.fragments, self.fragmentation.hamiltonian
+        classes = self.fragmentation.classes(density)
+        whole = hamiltonian.norb, hamiltonian.nelec
+        self._assign({i: bath.expected_size(len(fragments[i]), *whole) for i in classes})
+        tasks = {i: task(ImpurityStore.embed, bath, fragments[i], previous.get(i)) for i in classes}
+        found = self.pool.map(tasks, timed=False)
+        self._assign({i: (basis.orbitals.shape[-1], nelec) for i, (basis, nelec) in found.items()})
+        for index, members in classes.items():
+            own = found[index][0].orbitals
+            self._members[index] = {
+                member: own if matrix is None else np.array([matrix @ spin for spin in own])
+                for member, matrix in members.items()
+            }
+        return {index: basis for index, (basis, _) in found.items()}
+
+    def load(self, builder: ImpurityBuilder) -> ChemicalPotentialSearch:
+        """Build the impurities. Returns a search from mu = 0, with the mean field's own slope."""
+        fragments = self.fragmentation.fragments
+        couplings = self.pool.map(
+            {
+                i: task(ImpurityStore.load, i, builder, members[i], len(fragments[i]))
+                for i, members in self._members.items()
+            }
+        )
+        scale = max(each.energy for each in couplings.values()) or 1.0
+        fluctuation = sum(len(self._members[i]) * c.fluctuation for i, c in couplings.items())
+        nspin = len(self.fragmentation.nelec)
+        slope = np.eye(nspin) * max(fluctuation, LEAST_FLUCTUATION) / (2 * scale)
+        return ChemicalPotentialSearch.start(np.zeros(nspin), slope, scale, FIRST_ERROR)
+
+    def solve_round(self, search: ChemicalPotentialSearch) -> ChemicalPotentialSearch:
+        """Solve every impurity at the chemical potential that `search` wants to try next."""
+        tolerance = search.solver_tolerance(self.tolerance)
+        solutions = self._solve(search.mu, tolerance, self.options.warm_start)
+        error = electron_error(self.fragmentation, self._members, solutions)
+        allowed = self._count_tolerance(max(each.uncertainty for each in solutions.values()))
+        return search.advance(error, allowed, accurate=tolerance == self.tolerance)
+
+    def gather(self, search: ChemicalPotentialSearch) -> tuple[HighLevel, list[str]]:
+        """The correlated state at the accepted chemical potential, and warnings on its count."""
+        sides, errors, warnings = [], [], []
+        for mu in search.accepted:
+            # Usually solved already. If not, a warm start could carry a state across a jump.
+            solutions = self._solve(mu, self.tolerance, warm=False)
+            tasks = {i: task(ImpurityStore.analyse, i, *self._probes(i)) for i in self._members}
+            sides.append(
+                partition(self.fragmentation, self._members, solutions, self.pool.map(tasks))
+            )
+            errors.append(electron_error(self.fragmentation, self._members, solutions))
+        high_level, error = mix(sides, errors)
+        if np.abs(errors[0] - errors[-1]).max() > WRONG_COUNT:
+            warnings.append(
+                "the electron count jumps at the chemical potential, where an impurity's ground "
+                "state changes; the result is the mixture of the two states"
+            )
+        allowed = max(WRONG_COUNT, 10 * self._count_tolerance(high_level.uncertainty))
+        if (size := np.abs(error).max()) > allowed:
+            warnings.append(
+                f"no chemical potential gives the right number of electrons (off by {size:.1e}), "
+                "so do not trust the energy; try other fragments, or less smearing (a larger "
+                "mean_field.smearing_beta)"
+            )
+        return high_level, warnings
+
+    def diagnostics(self) -> list[str]:
+        found = self.pool.map({i: task(ImpurityStore.diagnostics, i) for i in self._members})
+        return [f"fragment {index}: {text}" for index in sorted(found) for text in found[index]]
+
+    def _assign(self, sizes: Mapping[int, tuple[int, tuple[int, int]]]) -> None:
+        solvers, restricted = self.fragmentation.solvers, len(self.fragmentation.nelec) == 1
+        self.pool.assign(
+            {
+                index: solver_class(solvers[index]).cost(*size, restricted, self.options.solver)
+                for index, size in sizes.items()
+            }
+        )
+
+    def _count_tolerance(self, uncertainty: float) -> float:
+        """The count cannot be met more closely than the solves determine it."""
+        noise = max(self.tolerance, uncertainty) * len(self.fragmentation.cell_fragments)
+        return max(self._slack * self.options.electron_tolerance, noise)
+
+    def _solve(self, mu: Array, tolerance: float, warm: bool) -> dict[int, Solution]:
+        request = np.append(mu, tolerance)
+        if not self._last_round or not np.array_equal(self._last_round[0], request):
+            tasks = {i: task(ImpurityStore.solve, i, mu, tolerance, warm) for i in self._members}
+            self._last_round = request, self.pool.map(tasks)
+        return self._last_round[1]
+
+    def _probes(self, index: int) -> tuple[Array, Array]:
+        """The orbitals of all members as seen from the impurity, and the overlap of its spins."""
+        fragments, members = self.fragmentation.fragments, self._members[index]
+        rows = [basis[0][fragments[m], : len(fragments[m])] for m, basis in members.items()]
+        return np.vstack(rows), members[index][0].T @ members[index][-1]

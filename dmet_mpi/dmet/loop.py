@@ -1,0 +1,129 @@
+"""The DMET iteration: D -> baths -> impurities -> 1-RDM -> update -> D. See docs/method.md."""
+
+import time
+from collections.abc import Generator, Iterator
+from dataclasses import dataclass, replace
+
+from dmet_mpi.common import Array
+from dmet_mpi.dmet.convergence import Convergence
+from dmet_mpi.dmet.impurities import Impurities, SolveOptions
+from dmet_mpi.dmet.state import Iteration, State
+from dmet_mpi.dmet.updates.base import Step, Update
+from dmet_mpi.embedding.baths.base import Bath
+from dmet_mpi.embedding.chemical_potential import ChemicalPotentialSearch
+from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.impurity import ImpurityBuilder
+from dmet_mpi.embedding.partition import HighLevel
+from dmet_mpi.parallel.pool import ImpurityPool
+
+
+class Stopwatch:
+    def __init__(self) -> None:
+        self.laps: dict[str, float] = {}
+        self._last = time.perf_counter()
+
+    def lap(self, name: str) -> None:
+        now = time.perf_counter()
+        self.laps[name], self._last = self.laps.get(name, 0.0) + now - self._last, now
+
+
+@dataclass(frozen=True)
+class Loop:
+    fragmentation: Fragmentation
+    bath: Bath
+    builder: ImpurityBuilder
+    update: Update
+    pool: ImpurityPool
+    options: SolveOptions
+    convergence: Convergence
+
+    def iterate(self, state: State) -> Iterator[State]:
+        """Yield the state after the baths, after each round of solves, and after each iteration."""
+        while not self.convergence.finished(state):
+            state = yield from self._iteration(state)
+            yield state
+
+    def _iteration(self, state: State) -> Generator[State, None, State]:
+        watch, slack = Stopwatch(), self.convergence.slack(state)
+        impurities = Impurities(self.fragmentation, self.pool, self.options, slack)
+
+        fock = self._fock(state)
+        self.pool.share_low_level(len(state.iterations) + 1, state.density, fock)
+        state = replace(state, bases=impurities.embed(self.bath, state.density, state.bases))
+        watch.lap("embedding")
+        yield state  # saved solves belong to these baths
+
+        first_search = impurities.load(self.builder)
+        search = state.search or first_search
+        while not search.done:
+            search = impurities.solve_round(search)
+            yield replace(state, search=search)
+        high_level, warnings = impurities.gather(search)
+        watch.lap("impurities")
+
+        def settled(change: float) -> bool:
+            return self.convergence.settled(energy_change, change, high_level.uncertainty)
+
+        energy_change = self._energy_change(state, high_level)
+        step = self.update.step(state, fock, high_level.rdm1, settled, self.pool.executor.progress)
+        watch.lap("fit")
+
+        record = self._record(state, high_level, search, step, impurities.tolerance)
+        state = State(
+            state.mean_field,
+            step.density,
+            step.fock,
+            step.saved,
+            search.next_iteration() if self.options.warm_start else None,
+            state.bases,
+            high_level,
+            (*state.iterations, record),
+        )
+        if self.convergence.finished(state):
+            warnings = warnings + impurities.diagnostics()
+            watch.lap("impurities")
+        record = self._timed(replace(record, warnings=step.warnings + warnings), watch)
+        return replace(state, iterations=(*state.iterations[:-1], record))
+
+    def _fock(self, state: State) -> Array:
+        mean_field, progress = state.mean_field, self.pool.executor.progress
+        if state.density is mean_field.density:
+            return mean_field.fock
+        return mean_field.hcore + self.fragmentation.hamiltonian.veff(
+            mean_field, state.density, progress
+        )
+
+    def _energy_change(self, state: State, high_level: HighLevel) -> float | None:
+        if not state.iterations:
+            return None
+        change = high_level.energy - state.iterations[-1].energy
+        return change / (self.fragmentation.hamiltonian.n_sites or 1)
+
+    def _record(
+        self,
+        state: State,
+        high_level: HighLevel,
+        search: ChemicalPotentialSearch,
+        step: Step,
+        tolerance: float,
+    ) -> Iteration:
+        return Iteration(
+            iteration=len(state.iterations) + 1,
+            energy=high_level.energy,
+            energy_change=self._energy_change(state, high_level),
+            density_change=step.change,
+            solver_tolerance=tolerance,
+            uncertainty=high_level.uncertainty,
+            chemical_potentials=search.accepted[-1].tolist(),
+            rounds=len(search.tried),
+            fits=step.fits,
+            branch_changed=any(fit.new_branch for fit in step.fits),
+            anchored=step.anchored,
+        )
+
+    def _timed(self, record: Iteration, watch: Stopwatch) -> Iteration:
+        times, by_rank = self.pool.take_times(), [0.0] * self.pool.executor.size
+        for each in times:
+            by_rank[each.rank] += each.seconds
+        timings = watch.laps | {"total": sum(watch.laps.values())}
+        return replace(record, timings=timings, rank_seconds=by_rank, impurities=times)

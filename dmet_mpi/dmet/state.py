@@ -1,0 +1,76 @@
+"""All that the root knows of a run between two steps. A checkpoint holds exactly this."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from dmet_mpi.common import Array, Saved
+from dmet_mpi.embedding.baths.base import EmbeddingBasis
+from dmet_mpi.embedding.chemical_potential import ChemicalPotentialSearch
+from dmet_mpi.embedding.partition import HighLevel
+from dmet_mpi.hamiltonians.base import MeanField
+from dmet_mpi.parallel.pool import ImpurityTime
+
+VERDICTS = ("none", "aufbau", "non-aufbau", "unmatched")  # from best to worst
+
+
+@dataclass(frozen=True)
+class FitSummary:
+    """How one spin's D compares with the blocks; docs/results.md describes the fields."""
+
+    verdict: str
+    mismatch: float
+    objective: float
+    lower_bound: float
+    gap: float | None
+    holes: list[int]
+    occupations: list[float]
+    steps: int
+    new_branch: bool
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """The record of one finished iteration; docs/results.md describes the fields."""
+
+    iteration: int
+    energy: float
+    energy_change: float | None  # per site for lattices
+    density_change: float
+    solver_tolerance: float
+    uncertainty: float
+    chemical_potentials: list[float]
+    rounds: int
+    fits: list[FitSummary]
+    branch_changed: bool
+    anchored: bool = False
+    warnings: list[str] = field(default_factory=list)
+    timings: dict[str, float] = field(default_factory=dict)
+    rank_seconds: list[float] = field(default_factory=list)
+    impurities: list[ImpurityTime] = field(default_factory=list)
+
+    def as_json(self) -> dict[str, Any]:
+        """Unlike `asdict`, this does not copy every number."""
+        nested = {
+            name: [dict(vars(x)) for x in getattr(self, name)] for name in ("fits", "impurities")
+        }
+        return vars(self) | nested
+
+    @property
+    def mismatch(self) -> float:
+        return max(fit.mismatch for fit in self.fits)
+
+    @property
+    def verdict(self) -> str:
+        return max((fit.verdict for fit in self.fits), key=VERDICTS.index)
+
+
+@dataclass(frozen=True)
+class State:
+    mean_field: MeanField
+    density: Array  # (nspin, norb, ncell): the low-level D that the next baths come from
+    fock: Array  # the f of the last update
+    update: Saved = field(default_factory=dict)  # the update's own
+    search: ChemicalPotentialSearch | None = None  # of the iteration under way, or about to begin
+    bases: dict[int, EmbeddingBasis] = field(default_factory=dict)  # the latest, by fragment
+    high_level: HighLevel | None = None
+    iterations: tuple[Iteration, ...] = ()

@@ -1,0 +1,116 @@
+"""The one interface of all updates, and the one that changes nothing."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from dmet_mpi.common import Array, Progress, Saved
+from dmet_mpi.dmet.state import FitSummary, State
+from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.fitting.problem import Blocks, Problem
+from dmet_mpi.fitting.result import Assessment, Branch, Outcome, assess
+
+# Whether the loop ends with this iteration, if the update's own measure of change is this.
+Settled = Callable[[float], bool]
+
+
+@dataclass(frozen=True)
+class Step:
+    density: Array  # (nspin, norb, ncell): the next D
+    fock: Array  # the f that `fits` refer to
+    change: float  # the loop has converged once this is below `dmet.density_tolerance`
+    fits: list[FitSummary]  # by spin; see `Update.compare`
+    saved: Saved = field(default_factory=dict)  # the next step's `state.update`
+    warnings: list[str] = field(default_factory=list)
+    anchored: bool = False
+
+
+class Update(ABC):
+    """Runs on the root. All that it remembers goes into `Step.saved`, so that it can restart."""
+
+    self_consistent = True
+
+    def __init__(self, fragmentation: Fragmentation) -> None:
+        self.fragmentation = fragmentation
+
+    @abstractmethod
+    def step(
+        self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
+    ) -> Step:
+        """`fock` is that of `state.density`, and `rdm1` what the impurities made of it."""
+
+    def correlation_potential(self, saved: Saved) -> Array:
+        """u (nspin, norb, ncell)."""
+        return np.zeros_like(self.fragmentation.mean_field.density)
+
+    def continuation(self, saved: Saved) -> Saved:
+        """What the next point of a scan may start from, beside D."""
+        return {}
+
+    def warnings(self, state: State) -> list[str]:
+        """On a run as a whole."""
+        return []
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        parts = self.fragmentation
+        return Blocks([parts.cells.column[parts.fragments[i]] for i in parts.cell_fragments])
+
+    def blocks_of(self, matrices: Array) -> Array:
+        """The packed blocks (nspin, m) to fit, with what the trace lacks of N spread evenly.
+
+        Isolated fragments keep the mean field's blocks.
+        """
+        parts, cells = self.fragmentation, self.fragmentation.cells
+        held = np.zeros(self.blocks.n, dtype=bool)
+        for index in parts.isolated:
+            held[cells.column[parts.fragments[index]]] = True
+        matrices = np.where(held, parts.mean_field.density, matrices)
+        packed = np.array([self.blocks.pack(matrix[cells.cell]) for matrix in matrices])
+        free = self.blocks.identity * ~held[self.blocks.rows]
+        missing = parts.nelec / cells.n_cells - packed @ self.blocks.identity
+        return packed + np.outer(missing / max(free.sum(), 1), free)
+
+    def problems(self, fock: Array, target: Array) -> list[Problem]:
+        """The fit of each spin to the packed blocks `target`."""
+        cells = self.fragmentation.cells
+        return [
+            Problem(cells.hermitian_to_k(matrix), cells.weights, self.blocks, packed, int(n))
+            for matrix, packed, n in zip(fock, target, self.fragmentation.nelec, strict=True)
+        ]
+
+    def compare(self, density: Array, fock: Array, rdm1: Array) -> list[FitSummary]:
+        """How a density that was not fitted compares with the blocks of `rdm1`."""
+        summaries, cells = [], self.fragmentation.cells
+        for problem, matrix in zip(self.problems(fock, self.blocks_of(rdm1)), density, strict=True):
+            zero = np.zeros_like(problem.target)
+            outcome = Outcome(Branch(cells.hermitian_to_k(matrix), zero, zero), steps=0)
+            summaries.append(summary(outcome, assess(problem, outcome, np.inf, ""), "none"))
+        return summaries
+
+
+class OneShot(Update):
+    self_consistent = False
+
+    def step(
+        self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
+    ) -> Step:
+        change = self.blocks.largest(self.blocks_of(rdm1) - self.blocks_of(state.density))
+        return Step(state.density, fock, change, self.compare(state.density, fock, rdm1))
+
+
+def summary(outcome: Outcome, assessment: Assessment, verdict: str) -> FitSummary:
+    return FitSummary(
+        verdict=verdict,
+        mismatch=assessment.mismatch,
+        objective=assessment.objective,
+        lower_bound=assessment.lower_bound,
+        gap=assessment.gap if np.isfinite(assessment.gap) else None,
+        holes=assessment.holes,
+        occupations=assessment.occupations.round(10).tolist(),
+        steps=outcome.steps,
+        new_branch=outcome.new_branch,
+    )

@@ -1,0 +1,176 @@
+"""One calculation as the root runs it: the loop, with its log, results and checkpoints."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from dmet_mpi.dmet.loop import Loop, Stopwatch
+from dmet_mpi.dmet.state import State
+from dmet_mpi.driver.plan import Plan
+from dmet_mpi.driver.result import Result, describe_run, provenance
+from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.impurity import InteractingBath
+from dmet_mpi.errors import DmetError, Stopped, StorageError
+from dmet_mpi.hamiltonians.base import MeanField
+from dmet_mpi.input import build
+from dmet_mpi.output import stored_state, text
+from dmet_mpi.output.checkpoint import Checkpoints, newest
+from dmet_mpi.output.compatibility import require_same_problem
+from dmet_mpi.output.container import Reader
+from dmet_mpi.output.log import Log
+from dmet_mpi.output.results import write_results
+from dmet_mpi.parallel.executor import Executor, task
+from dmet_mpi.parallel.machine import Place, core_share
+from dmet_mpi.parallel.pool import ImpurityPool
+from dmet_mpi.parallel.threads import Threads
+from dmet_mpi.parallel.worker import Worker
+
+THREADED_ROOT = 150  # orbitals from which the root's own linear algebra gains from threads
+LARGEST_PLAIN = 1024  # orbitals up to which the final matrices are also stored in plain form
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """What the root has to work with."""
+
+    executor: Executor[Worker]
+    threads: Threads
+    places: list[Place]
+    log: Log
+
+
+class Run:
+    loop: Loop
+    state: State
+
+    def __init__(self, plan: Plan, ranks: Ranks, folder: Path | None) -> None:
+        self.plan, self.folder, self.settings = plan, folder, plan.calculation.settings
+        self.ranks, self.executor, self.log = ranks, ranks.executor, ranks.log
+        self.checkpoints = Checkpoints(folder, self.executor) if folder else None
+        self.warnings = list(plan.calculation.warnings)
+        self._reader: Reader | None = None
+        self._damage: list[str] = []
+
+    def find_checkpoint(self) -> None:
+        """Raise unless the run can go on from what its folder holds. Nothing there is changed."""
+        assert self.folder is not None
+        self._reader, self._damage = newest(self.folder)
+        if reader := self._reader:
+            converged = bool(reader.arrays("state/mean_field/converged")[""])
+            require_same_problem(reader.header, self.plan.identity, converged)
+
+    def run(self, begin: Callable[[State], State] = lambda fresh: fresh) -> Result:
+        """Run to the end, from the checkpoint if one was found. `begin` may alter a fresh start."""
+        self._watch, self._saved, reader = Stopwatch(), time.monotonic(), self._reader
+        self.log(*self.plan.lines())
+        pool = self._open()
+        if reader:
+            self.state = stored_state.read_state(reader)
+            done = text.count(len(self.state.iterations), "iteration")
+            where = f"from {reader.path.name}, after {done}"
+            self.log(*text.warning_lines(self._damage), text.entry("Restart", where))
+        else:
+            mean_field = self._mean_field()
+            self.state = begin(State(mean_field, mean_field.density, mean_field.fock))
+        self._watch.lap("mean_field")
+        self.loop = self._loop(pool)
+
+        # Looser limits can finish a run as it stands, and its final matrices are then still due.
+        finished = self.loop.convergence.finished(self.state)
+        result = self._publish(save=not reader or (finished and not reader.header["finished"]))
+        fragmentation, sites = self.loop.fragmentation, self.plan.hamiltonian.n_sites
+        n_impurities = len(fragmentation.classes(self.state.density))
+        self.log(
+            text.mean_field_line(self.state.mean_field, sites),
+            text.impurities_line(n_impurities, len(fragmentation.fragments), self.executor.size),
+            *text.warning_lines(self.state.mean_field.warnings),
+            text.table_head(per_site=sites is not None),
+            *map(text.iteration_line, result.iterations),
+        )
+        result = self._iterate(result)
+        self.log(*text.summary_lines(result.record, self.loop.update.self_consistent))
+        return result
+
+    def _open(self) -> ImpurityPool:
+        """Give every rank the Hamiltonian, and its share of the checkpoint's impurities."""
+        plan, executor, places = self.plan, self.executor, self.ranks.places
+        names = [solver for solver in plan.solvers if isinstance(solver, str)]
+        n, options = len(plan.solvers), build.solve_options(self.settings).solver
+        executor.call_all(
+            task(Worker.open, plan.hamiltonian, names * (len(names) == n), n, options)
+        )
+        large = plan.hamiltonian.norb / plan.n_cells >= THREADED_ROOT
+        pool = ImpurityPool(executor, places, core_share(places, 0, [0]) if large else 1)
+        if self.checkpoints:
+            self.log(text.entry("Checkpoints", self.checkpoints.describe()))
+            if self._damage:
+                self.warnings += self._damage
+                self.checkpoints.set_damaged_aside()
+        if reader := self._reader:
+            for position, index in enumerate(stored_state.stored_impurities(reader)):
+                pool.adopt(
+                    index, stored_state.read_impurity(reader, index), position % executor.size
+                )
+        self._watch.lap("setup")
+        active = range(min(plan.n_distinct, executor.size))
+        threads = {rank: core_share(places, rank, active) if large else 1 for rank in active}
+        if not (reader and reader.header["finished"]):
+            executor.call({rank: task(Worker.prepare, count) for rank, count in threads.items()})
+        self.ranks.threads.use(pool.root_threads)
+        self._watch.lap("integrals")
+        return pool
+
+    def _mean_field(self) -> MeanField:
+        fragments = self.plan.calculation.fragments if self.plan.uses_translations else None
+        options = build.mean_field_options(self.settings)
+        return self.plan.hamiltonian.mean_field(options, fragments, self.executor.progress)
+
+    def _loop(self, pool: ImpurityPool) -> Loop:
+        plan, settings, mean_field = self.plan, self.settings, self.state.mean_field
+        self.executor.call_all(task(Worker.take_mean_field, mean_field))
+        fragments, symmetry = plan.calculation.fragments, settings.fragments.symmetry
+        parts = Fragmentation(plan.hamiltonian, mean_field, fragments, plan.solvers, symmetry)
+        update = (plan.own.update or build.build_update(settings))(parts)
+        options, limits = build.solve_options(settings), build.build_convergence(settings, update)
+        return Loop(parts, plan.bath, InteractingBath(), update, pool, options, limits)
+
+    def _iterate(self, result: Result) -> Result:
+        try:
+            for self.state in self.loop.iterate(self.state):  # noqa: B020
+                if len(self.state.iterations) > len(result.iterations):
+                    result = self._publish()
+                    self.log(text.iteration_line(result.iterations[-1]))
+                elif time.monotonic() - self._saved >= self.settings.dmet.checkpoint_interval:
+                    self._save()
+        except (Stopped, KeyboardInterrupt):
+            self._publish("stopped", save=not self.executor.stuck)
+            raise
+        except StorageError:
+            raise
+        except Exception as error:
+            self.warnings.append(f"failed: {error}")
+            with suppress(DmetError):  # the first failure is the one to report
+                self._publish("failed", save=not self.executor.stuck)
+            raise
+        return result
+
+    def _publish(self, status: str | None = None, save: bool = True) -> Result:
+        """Write the checkpoint, and then the results, which so never run ahead of it."""
+        status = status or self.loop.convergence.status(self.state)
+        job = {"timings": self._watch.laps, **provenance(self.settings, self.executor.size)}
+        result = describe_run(self.loop, self.state, status, self.warnings, job)
+        if self.folder:
+            if save:
+                self._save(result if self.loop.convergence.finished(self.state) else None)
+            write_results(self.folder, result.record)
+        return result
+
+    def _save(self, final: Result | None = None) -> None:
+        if self.checkpoints:
+            header, arrays = stored_state.state_contents(self.state)
+            if final and self.plan.hamiltonian.norb <= LARGEST_PLAIN:
+                arrays |= {f"final/{name}": getattr(final, name) for name in final.matrices}
+            self.checkpoints.save(header | self.plan.identity | {"finished": bool(final)}, arrays)
+        self._saved = time.monotonic()

@@ -1,0 +1,76 @@
+"""Reasons, read from a run as a whole, not to trust its result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dmet_mpi.dmet.loop import Loop
+from dmet_mpi.dmet.state import Iteration, State
+from dmet_mpi.embedding.fragmentation import Fragmentation
+
+SMEARED = 1e-5  # Tr(D - D^2) an orbital, from which D is no determinant
+MOVED = 1e-5  # a change of the energy that is more than the loop's tolerance
+# Self-consistency is suspect once it moves the energy by this share of the correlation energy,
+LARGE_SHARE, LARGE_MOVE = 0.6, 1e-4  # and by this much at least
+ENTANGLED_FACTOR, ENTANGLED = 30, 0.01  # a coupling so far above the mean field's is the fit's own
+NOISE, ROUNDING = 1e-7, 1e-12  # changes of the blocks that the solves, and the arithmetic, cause
+
+
+def run_warnings(loop: Loop, state: State, status: str) -> list[str]:
+    if not state.iterations:
+        return []
+    return [
+        *state.iterations[-1].warnings,
+        *loop.update.warnings(state),
+        *_energy_warnings(loop.fragmentation, state),
+        *([_advice(state.iterations)] if status == "not converged" else []),
+    ]
+
+
+def _energy_warnings(parts: Fragmentation, state: State) -> list[str]:
+    """An exact match can cost a large distortion of D, and the energy then runs away with it."""
+    mean_field, cell = state.mean_field, parts.cells.cell
+    density = mean_field.density
+    fractional = np.einsum("spp->s", density[:, cell]) - np.sum(density**2, axis=(1, 2))
+    smeared = fractional.max() > SMEARED * len(cell)
+    if smeared and len(state.iterations) == 1:
+        return [
+            "the baths come from a smeared density, which is no determinant, so this energy can be "
+            "far off; use a self-consistent fit, or a mean field with a gap"
+        ]
+    # After a smeared start the first energy is too low and the second too high.
+    early = [each.energy for each in state.iterations[: 1 + smeared]]
+    last = state.iterations[-1].energy
+    shift = last - np.clip(last, min(early), max(early))
+    correlation = min(early) - mean_field.energy
+    weak = parts.mean_field_couplings
+    entangled = np.flatnonzero(parts.couplings(state.density) > ENTANGLED_FACTOR * weak + ENTANGLED)
+    if abs(shift) > MOVED and len(entangled):
+        return [
+            f"the fit has entangled fragment {parts.cell_fragments[entangled[0]]} with parts "
+            f"that it hardly interacts with, and the energy has moved by {shift:+.2g}; take "
+            "that as the least error of the result"
+        ]
+    if mean_field.converged and abs(shift) > max(LARGE_SHARE * abs(correlation), LARGE_MOVE):
+        return [
+            f"self-consistency moved the energy by {shift:+.4g}, against a correlation energy of "
+            f"{correlation:.4g} before; check it with larger fragments"
+        ]
+    return []
+
+
+def _advice(iterations: Sequence[Iteration]) -> str:
+    changes = [iteration.density_change for iteration in iterations]
+    text = f"not converged in {len(changes)} iterations: the blocks move by {changes[-1]:.1e}. "
+    falling = len(changes) < 12 or min(changes[-5:]) < 0.3 * min(changes[:-5])
+    if falling and changes[-1] > ROUNDING:
+        return text + "Raise dmet.max_iterations and continue with --restart."
+    if changes[-1] < NOISE:
+        return text + (
+            "That is the noise of the solves: lower solver.tolerance and "
+            "solver.electron_tolerance, or raise the tolerances of [dmet]."
+        )
+    return text + (
+        "More iterations are unlikely to help: choose larger fragments (in a molecule, each atom "
+        'together with its hydrogens), or take the one-shot energy with fit.method = "none".'
+    )

@@ -1,0 +1,101 @@
+"""From an input to its result, on all ranks: what the command line and the library share."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from dmet_mpi.driver.calculation import Ranks, Run
+from dmet_mpi.driver.plan import OwnParts, Plan, make_plan
+from dmet_mpi.driver.result import Result
+from dmet_mpi.driver.scan import Scan
+from dmet_mpi.errors import DmetError, InputError, Stopped, unexpected
+from dmet_mpi.input.calculation import Input
+from dmet_mpi.output import text
+from dmet_mpi.output.folder import LOG, claimed, point_folder, require_usable, tidy
+from dmet_mpi.output.log import Log
+from dmet_mpi.parallel.executor import Executor, task
+from dmet_mpi.parallel.machine import core_share
+from dmet_mpi.parallel.threads import Threads
+from dmet_mpi.parallel.worker import Worker
+from dmet_mpi.version import __version__
+
+
+@dataclass(frozen=True)
+class Request:
+    read: Callable[[], Input]  # called on the root alone
+    own: OwnParts = field(default_factory=OwnParts)
+    output: Path | None = None
+    restart: bool = False
+    overwrite: bool = False
+    check: bool = False
+    verbose: bool = False
+
+
+def execute(request: Request, executor: Executor[Worker], threads: Threads) -> Result:
+    """Collective. Every rank returns the result or raises the error."""
+    worker = Worker(executor, threads, request.own.solvers)
+    try:
+        return executor.run(worker, lambda: _lead(request, executor, threads))
+    finally:
+        threads.restore()
+
+
+def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Result:
+    if request.restart and request.overwrite:
+        raise InputError("--restart and --overwrite exclude each other")
+    if request.restart and not request.output:
+        raise InputError("restart needs the output folder that holds the checkpoint")
+    log, places = Log(request.verbose), executor.call_all(task(Worker.place))
+    ranks, executor.report = Ranks(executor, threads, places, log), log.progress
+    source, plans = request.read(), []
+    is_scan, folder = source.scan_key is not None, request.output
+    executor.failure_is_final = not is_scan
+    for calculation in source.calculations:  # all, before any work
+        executor.progress("checking the input")
+        plans.append(make_plan(calculation, request.own, places))
+    if request.check:
+        return _check(source, plans, log)
+    runs = [
+        Run(plan, ranks, point_folder(folder, index) if folder and is_scan else folder)
+        for index, plan in enumerate(plans)
+    ]
+    plans.clear()  # a scan lets go of each point's integrals once it is done
+    with ExitStack() as stack:
+        warnings = threads.warnings(core_share(places, 0, range(len(places))))
+        if folder:
+            # Every refusal comes before the first change to the folder.
+            warnings += stack.enter_context(claimed(folder))
+            if not request.overwrite:
+                require_usable(folder, request.restart, is_scan)
+            for run in runs if request.restart else ():
+                run.find_checkpoint()
+            tidy(folder, discard=request.overwrite)
+            log.path = folder / LOG
+        log(_title(ranks), *text.warning_lines(warnings), "")
+        try:
+            return Scan(source, ranks, folder).run(runs) if is_scan else runs[0].run()
+        except Exception as error:
+            known = error if isinstance(error, DmetError) else unexpected(error, "rank 0")
+            with suppress(DmetError):  # the log may be what failed
+                prefix = "" if isinstance(error, Stopped) else "error: "
+                log.to_file(f"{prefix}{known}\n" + "".join(getattr(known, "__notes__", ())))
+            raise
+
+
+def _check(source: Input, plans: list[Plan], log: Log) -> Result:
+    if source.scan_key:
+        log(text.entry("Scan", f"{len(plans)} points in {source.scan_key}; the most demanding:"))
+    log(*max(plans, key=lambda plan: plan.memory).check_lines(), "", "The input is valid.")
+    return Result({"status": "checked", "warnings": []})
+
+
+def _title(ranks: Ranks) -> str:
+    places, chosen = ranks.places, ranks.threads.user_settings
+    threads = ", ".join(f"{name}={value}" for name, value in chosen.items())
+    each = text.count(core_share(places, 0, range(len(places))), "thread")
+    nodes = text.count(len({place.node for place in places}), "node")
+    return (
+        f"dmet_mpi {__version__}: {text.count(len(places), 'rank')} on {nodes}, "
+        f"{f'threads as set ({threads})' if chosen else f'{each} a rank'}"
+    )

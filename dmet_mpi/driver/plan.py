@@ -1,0 +1,177 @@
+"""The parts of a calculation and what they will need, worked out before any of it is done."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.embedding.baths.base import Bath
+from dmet_mpi.errors import InputError
+from dmet_mpi.hamiltonians.base import Hamiltonian
+from dmet_mpi.input import build
+from dmet_mpi.input.calculation import Calculation
+from dmet_mpi.output.text import count, entry, ranges, warning_lines
+from dmet_mpi.parallel.machine import Place, memory_share
+from dmet_mpi.solvers import SolverChoice, solver_class
+
+GB = 1e9
+PYTHON = 0.15 * GB  # the interpreter with its libraries
+LISTED = 100  # fragments that --check shows
+
+
+@dataclass(frozen=True)
+class OwnParts:
+    """What a Python caller gives in place of the input's choices."""
+
+    solvers: Sequence[SolverChoice] | None = None  # one for each fragment, or one for all
+    bath: Bath | None = None
+    update: build.UpdateFactory | None = None
+
+
+@dataclass(frozen=True)
+class ImpurityPlan:
+    n_fragment: int
+    norb: int
+    nelec: tuple[int, int]
+    solver: str
+    memory: float
+
+
+@dataclass(frozen=True)
+class Plan:
+    calculation: Calculation
+    hamiltonian: Hamiltonian
+    solvers: tuple[SolverChoice, ...]  # for each fragment
+    own: OwnParts
+
+    @cached_property
+    def bath(self) -> Bath:
+        return self.own.bath or build.build_bath(self.calculation.settings)
+
+    @property
+    def uses_translations(self) -> bool:
+        return self.calculation.settings.fragments.symmetry and len(set(self.solvers)) == 1
+
+    @cached_property
+    def n_cells(self) -> int:
+        options = build.mean_field_options(self.calculation.settings)
+        fragments = self.calculation.fragments
+        return self.hamiltonian.expected_cells(options, fragments) if self.uses_translations else 1
+
+    @property
+    def n_distinct(self) -> int:
+        """An upper limit: a molecule's symmetry is known only after its mean field."""
+        return len(self.solvers) // self.n_cells
+
+    @cached_property
+    def impurities(self) -> list[ImpurityPlan]:
+        settings, whole, kinds = self.calculation.settings, self.hamiltonian, {}
+        restricted, options = settings.mean_field.method == "rhf", build.solve_options(settings)
+        wanted = list(zip(map(len, self.calculation.fragments), self.solvers, strict=True))
+        for size, solver in set(wanted):
+            norb, nelec = self.bath.expected_size(size, whole.norb, whole.nelec)
+            memory = solver_class(solver).memory(norb, nelec, restricted, options.solver)
+            kinds[size, solver] = ImpurityPlan(size, norb, nelec, name_of(solver), memory)
+        return [kinds[each] for each in wanted]
+
+    @cached_property
+    def memory(self) -> float:
+        """The bytes that the root needs, and so at most any rank."""
+        constraints = sum(len(f) * (len(f) + 1) // 2 for f in self.calculation.fragments)
+        second_order = self.calculation.settings.fit.method not in ("none", "alm-gradient")
+        fit = 5 * (constraints // self.n_cells) ** 2 * second_order
+        low_level = 8.0 * (30 * self.hamiltonian.norb**2 / self.n_cells + fit)
+        return self.hamiltonian.memory() + low_level + max(i.memory for i in self.impurities)
+
+    @cached_property
+    def identity(self) -> dict[str, Any]:
+        """What a restart must find unchanged."""
+        settings = self.calculation.settings.model_dump(mode="json")
+        names = [name_of(solver) for solver in self.solvers]
+        settings["solver"]["method"] = names[0] if len(set(names)) == 1 else names
+        settings["bath"] = {"method": name_of(self.own.bath or "dmet")}
+        settings["fit"]["method"] = name_of(self.own.update or settings["fit"]["method"])
+        return {
+            "input": settings,
+            "fingerprint": self.hamiltonian.fingerprint(),
+            "fragments": [fragment.tolist() for fragment in self.calculation.fragments],
+        }
+
+    def require_memory(self, available: float) -> None:
+        """Refuse what cannot fit into the `available` bytes of a rank."""
+        if self.memory <= available:
+            return
+        index, largest = max(enumerate(self.impurities), key=lambda pair: pair[1].memory)
+        cause = f"system: the integrals and the fit of {self.hamiltonian.norb} orbitals need"
+        way_out = "a smaller system, its translation symmetry"
+        if 2 * largest.memory > self.memory:
+            cause = (
+                f"solver.method: fragment {index} gives an impurity of {largest.norb} orbitals "
+                f"with {largest.nelec[0]} + {largest.nelec[1]} electrons, for which "
+                f"{largest.solver} needs"
+            )
+            way_out = "smaller fragments" + {
+                "fci": ', solver.method = "ccsd" or "dmrg"',
+                "dmrg": ', solver.method = "ccsd" (or a lower solver.bond_dimension)',
+            }.get(largest.solver, "")
+        raise InputError(
+            f"{cause} about {self.memory / GB:,.1f} GB of memory, and a rank has "
+            f"{available / GB:.3g} GB. Use {way_out}, or fewer ranks a node; or set "
+            "solver.max_memory_gb if there is more."
+        )
+
+    def lines(self) -> list[str]:
+        """For the log."""
+        whole, settings, alike = self.hamiltonian, self.calculation.settings, defaultdict(list)
+        for index, impurity in enumerate(self.impurities):
+            alike[impurity].append(index)
+        kinds = [
+            f"{ranges(indices)}: {count(each.n_fragment, 'orbital')}; impurity of up to "
+            f"{each.norb} with {each.nelec[0]} + {each.nelec[1]} electrons, {each.solver}"
+            for each, indices in alike.items()
+        ]
+        fit = name_of(self.own.update or settings.fit.method)
+        fit += " (one-shot)" if fit == "none" else f", acceleration {settings.dmet.acceleration}"
+        return [
+            entry("System", whole.describe()),
+            entry(
+                "", f"{count(whole.norb, 'orbital')}, {whole.nelec[0]} + {whole.nelec[1]} electrons"
+            ),
+            entry("Fragments", str(len(self.impurities))),
+            *(entry("", kind) for kind in kinds),
+            entry("Fit", fit),
+            entry("Estimated memory", f"{(self.memory + PYTHON) / GB:.2f} GB a rank"),
+        ]
+
+    def check_lines(self) -> list[str]:
+        whole, lines = self.hamiltonian, self.lines()
+        for index, fragment in enumerate(self.calculation.fragments[:LISTED]):
+            atoms = " ".join(whole.site_names[s] for s in np.unique(whole.orbital_sites[fragment]))
+            where = f"orbitals {ranges(fragment.tolist())}" + f" on {atoms}" * whole.has_atoms
+            lines.append(entry(f"Fragment {index}", where))
+        open_to_symmetry = self.calculation.settings.fragments.symmetry and not whole.n_sites
+        ranks = f"{self.n_distinct}" + ", or fewer if it is symmetric" * open_to_symmetry
+        return [*lines, entry("Useful ranks", ranks), *warning_lines(self.calculation.warnings)]
+
+
+def make_plan(calculation: Calculation, own: OwnParts, places: Sequence[Place]) -> Plan:
+    """Raises an `InputError` for what these ranks have no memory for."""
+    table, n = calculation.settings.solver, len(calculation.fragments)
+    solvers = tuple(
+        own.solvers or ([table.method] if isinstance(table.method, str) else table.method)
+    )
+    if len(solvers) not in (1, n):
+        raise InputError(f"solver: {len(solvers)} solvers are given for {n} fragments")
+    limit = table.max_memory_gb and table.max_memory_gb * GB
+    hamiltonian = build.build_hamiltonian(calculation, limit or memory_share(places, len(places)))
+    plan = Plan(calculation, hamiltonian, solvers * (n // len(solvers)), own)
+    plan.require_memory(limit or memory_share(places, plan.n_distinct))
+    return plan
+
+
+def name_of(part: Any) -> str:
+    """Of a solver, a bath or an update."""
+    return part if isinstance(part, str) else getattr(part, "__name__", type(part).__name__)

@@ -1,0 +1,116 @@
+"""What a run returns, and the record of it that results.json holds."""
+
+import platform
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.dmet.loop import Loop
+from dmet_mpi.dmet.state import Iteration, State
+from dmet_mpi.driver.diagnostics import run_warnings
+from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.partition import HighLevel
+from dmet_mpi.hamiltonians.translations import Translations
+from dmet_mpi.input.schema import Settings
+from dmet_mpi.version import __version__
+
+
+@dataclass(frozen=True)
+class Result:
+    """Every key of results.json is an attribute, such as `energy`, `converged` or `iterations`.
+
+    `density`, `rdm1`, `fock` and `potential` are the final matrices (nspin, norb, norb) in the
+    local orbitals. A scan's `points` are results themselves.
+    """
+
+    record: dict[str, Any]
+    matrices: dict[str, Array] = field(default_factory=dict)  # by cell
+    translations: Translations | None = None
+    points: tuple["Result", ...] = ()
+
+    def __getattr__(self, name: str) -> Any:
+        known = vars(self)  # not attribute access: this also runs on a half-unpickled object
+        if name in known.get("record", ()):
+            return known["record"][name]
+        if name in known.get("matrices", ()):
+            return known["translations"].expand(known["matrices"][name])
+        raise AttributeError(f"this result has no {name!r}")
+
+    def __repr__(self) -> str:
+        what = (
+            f"{len(self.points)} points" if self.points else f"energy={self.record.get('energy')!r}"
+        )
+        return f"Result({what}, status={self.status!r})"
+
+
+def describe_run(
+    loop: Loop, state: State, status: str, warnings: Sequence[str], job: dict[str, Any]
+) -> Result:
+    """The result so far. `warnings` and the keys in `job` come from outside the loop."""
+    parts = loop.fragmentation
+    iterations = [_iteration_record(each, parts.hamiltonian.n_sites) for each in state.iterations]
+    last: dict[str, Any] = iterations[-1] if iterations else {}
+    gaps = [fit["gap"] for fit in last.get("fits", ()) if fit["gap"] is not None]
+    record = {
+        "converged": status == "converged",
+        "status": status,
+        "energy": last.get("energy"),
+        "energy_per_site": last.get("energy_per_site"),
+        "mean_field_energy": state.mean_field.energy,
+        "n_iterations": len(iterations),
+        "verdict": last.get("verdict"),
+        "mismatch": last.get("mismatch"),
+        "gap": min(gaps, default=None),
+        "holes": [fit["holes"] for fit in last.get("fits", ())],
+        "warnings": [*warnings, *state.mean_field.warnings, *run_warnings(loop, state, status)],
+        "observables": state.high_level and _observables(parts, state.high_level),
+        "iterations": iterations,
+        "fragments": [fragment.tolist() for fragment in parts.fragments],
+        **job,
+    }
+    potential = loop.update.correlation_potential(state.update)
+    matrices = {"density": state.density, "fock": state.fock, "potential": potential}
+    if state.high_level:
+        matrices["rdm1"] = state.high_level.rdm1
+    return Result(record, matrices, parts.cells)
+
+
+def provenance(settings: Settings, ranks: int) -> dict[str, Any]:
+    loaded = [name for name in ("numpy", "scipy", "pyscf", "h5py", "mpi4py") if name in sys.modules]
+    versions = {name: sys.modules[name].__version__ for name in loaded}
+    return {
+        "input": settings.model_dump(mode="json"),
+        "versions": {"dmet_mpi": __version__, "python": platform.python_version(), **versions},
+        "ranks": ranks,
+    }
+
+
+def _iteration_record(iteration: Iteration, sites: int | None) -> dict[str, Any]:
+    record = iteration.as_json()
+    return record | {
+        "energy_per_site": iteration.energy / sites if sites else None,
+        "mismatch": iteration.mismatch,
+        "verdict": iteration.verdict,
+        "occupations": [fit.pop("occupations") for fit in record["fits"]],
+    }
+
+
+def _observables(parts: Fragmentation, high_level: HighLevel) -> dict[str, Any]:
+    whole, diagonal = parts.hamiltonian, parts.cells.diagonal(high_level.rdm1)
+    alpha, beta = (
+        np.bincount(whole.orbital_sites, n, len(whole.site_names)) for n in diagonal[[0, -1]]
+    )
+    return {
+        "sites": list(whole.site_names),
+        "populations": (alpha + beta).tolist(),
+        "spin_moments": (alpha - beta).tolist(),
+        "double_occupancy": high_level.double_occupancy.tolist(),
+        "staggered_magnetization": whole.staggered_magnetization(alpha - beta),
+        "dipole": whole.dipole(parts.mean_field, high_level.rdm1),
+        "fragment_energies": high_level.fragment_energies.tolist(),
+        "impurity_spin_squares": high_level.spin_squares.tolist(),
+    }

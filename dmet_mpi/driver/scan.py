@@ -1,0 +1,189 @@
+"""A scan: one run for each point, each in its own folder and starting from its neighbour."""
+
+import time
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.dmet.state import State
+from dmet_mpi.driver.calculation import Ranks, Run
+from dmet_mpi.driver.plan import Plan
+from dmet_mpi.driver.result import Result, provenance
+from dmet_mpi.errors import DmetError, InputError, Stopped, StorageError, unexpected
+from dmet_mpi.input.calculation import Input
+from dmet_mpi.output import text
+from dmet_mpi.output.folder import CHECKPOINT, PREVIOUS, RESULTS, point_folder, writing
+from dmet_mpi.output.results import read_results, write_results, write_table
+
+CORRESPONDING = 0.25  # mean-field densities closer than this describe the same orbitals
+# The table holds all points, so a long scan of quick ones rewrites it only when it has grown by
+# this factor, or after this many seconds.
+GROWTH, STALE = 1.1, 10.0
+UNKNOWN = ("energy", "energy_per_site", "mean_field_energy", "verdict", "mismatch", "gap")
+
+
+@dataclass(frozen=True)
+class Neighbour:
+    """The last point that converged."""
+
+    label: str
+    fragments: list[list[int]]
+    nelec: tuple[int, int]
+    state: State  # with only that part of the update's own state which carries over
+
+    def corresponds(self, plan: Plan, fresh: State) -> bool:
+        """Whether this point's fitted density is a valid start in the orbitals of `plan`."""
+        old, new = self.state.mean_field, fresh.mean_field
+        return bool(
+            self.nelec == plan.hamiltonian.nelec
+            and self.fragments == [each.tolist() for each in plan.calculation.fragments]
+            and old.density.shape == new.density.shape
+            and old.translations.same_as(new.translations)
+            and np.abs(old.density - new.density).max() < CORRESPONDING
+        )
+
+
+class Scan:
+    def __init__(self, source: Input, ranks: Ranks, folder: Path | None) -> None:
+        self.source, self.ranks, self.folder = source, ranks, folder
+        self.key = str(source.scan_key)
+        self.points: list[Result] = []
+        self.neighbour: Neighbour | None = None
+        self.earlier: list[dict[str, Any]] = []  # the records of the run that this one continues
+
+    def run(self, runs: list[Run]) -> Result:
+        """A finished point is only read back from its checkpoint, so a restart costs no solve."""
+        log, written, when = self.ranks.log, 0, time.monotonic()
+        self._resume()
+        self._publish("running")
+        for number, value in enumerate(self.source.scan_values, 1):
+            log("", f"Point {number} of {len(self.source.scan_values)}: {self._label(value)}")
+            try:
+                point = self._point(runs.pop(0), self._label(value))
+            except (Stopped, KeyboardInterrupt):
+                self._publish("stopped")
+                raise
+            extra = {"value": value, "occupation_changed": self._occupation_changed(point)}
+            self.points.append(replace(point, record=extra | point.record))
+            if not runs or number >= GROWTH * written or time.monotonic() > when + STALE:
+                result, written, when = self._publish(self._status()), number, time.monotonic()
+        log(
+            *text.scan_lines(self.key, result.record["points"]),
+            *text.warning_lines(result.warnings),
+        )
+        return result
+
+    def _label(self, value: float) -> str:
+        return f"{self.key} = {value:.12g}"
+
+    def _resume(self) -> None:
+        """Require that every point that was begun keeps its place in the list.
+
+        The points' own checks cannot see to that: they accept a changed tolerance or limit, which
+        may be the very key that is scanned.
+        """
+        if not self.folder or not (self.folder / RESULTS).exists():
+            return
+        try:
+            saved = read_results(self.folder)
+        except InputError:
+            return  # the table is rebuilt from the checkpoints
+        key, values = saved.get("scan_key"), self.source.scan_values
+        for index, value in enumerate(saved.get("scan_values", ())):
+            place = point_folder(self.folder, index)
+            begun = any((place / name).exists() for name in (CHECKPOINT, PREVIOUS))
+            if begun and (key, (value,)) != (self.key, values[index : index + 1]):
+                raise InputError(
+                    f"scan: {place} holds {key} = {value:.12g}, which "
+                    "is not this input's point at that place. --restart takes new points only at "
+                    "the end of the list; or use --overwrite or another --output"
+                )
+        for point, value in zip(saved.get("points", ()), values, strict=False):
+            if (key, point["value"]) != (self.key, value):
+                break
+            self.earlier.append(point)
+
+    def _point(self, run: Run, label: str) -> Result:
+        log = self.ranks.log
+        if run.folder:
+            with writing(run.folder):
+                run.folder.mkdir(exist_ok=True)
+        try:
+            result = run.run(partial(self._begin, run.plan))
+        except (Stopped, StorageError):
+            raise
+        except Exception as raised:
+            if self.ranks.executor.stuck:
+                raise
+            error = raised if isinstance(raised, DmetError) else unexpected(raised, "the point")
+            log(f"error: {error}")
+            log.to_file("".join(getattr(error, "__notes__", ())))
+            return _failed(error)
+        if result.converged and run.loop.update.self_consistent:
+            state = replace(run.state, update=run.loop.update.continuation(run.state.update))
+            self.neighbour = Neighbour(label, result.fragments, run.plan.hamiltonian.nelec, state)
+        return result
+
+    def _begin(self, plan: Plan, fresh: State) -> State:
+        """`fresh`, with the neighbour's density and branch if the orbitals correspond."""
+        scan, neighbour = self.source.settings.scan, self.neighbour
+        if not (scan and scan.continuation and neighbour and neighbour.corresponds(plan, fresh)):
+            self.ranks.log(text.entry("Start", "from the mean field"))
+            return fresh
+        self.ranks.log(text.entry("Start", f"from the solution at {neighbour.label}"))
+        last = neighbour.state
+        return replace(fresh, density=last.density, update=last.update)
+
+    def _occupation_changed(self, point: Result) -> bool:
+        """Against the last point that has a pattern."""
+        now, before = _pattern(point), next(filter(None, map(_pattern, self.points[::-1])), None)
+        return bool(now and before and now != before)
+
+    def _status(self) -> str:
+        if len(self.points) < len(self.source.calculations):
+            return "running"
+        statuses = {point.status for point in self.points}
+        return next(s for s in ("failed", "not converged", "converged") if s in statuses)
+
+    def _publish(self, status: str) -> Result:
+        # A restart that ends early must not cost the table the rows that it has not yet reached.
+        points = [point.record for point in self.points] + self.earlier[len(self.points) :]
+        record: dict[str, Any] = {
+            "converged": status == "converged",
+            "status": status,
+            "scan_key": self.key,
+            "scan_values": list(self.source.scan_values),
+            "warnings": [f"{self._label(p['value'])}: {w}" for p in points for w in _warnings(p)],
+            "points": points,
+            **provenance(self.source.settings, self.ranks.executor.size),
+        }
+        if self.folder:
+            write_results(self.folder, record)
+            write_table(self.folder, self.key, points)
+        return Result(record, points=tuple(self.points))
+
+
+def _failed(error: DmetError) -> Result:
+    record: dict[str, Any] = {"converged": False, "status": "failed", "error": str(error)}
+    record |= dict.fromkeys((*UNKNOWN, "observables"))
+    return Result(record | {"n_iterations": 0, "iterations": [], "holes": [], "warnings": []})
+
+
+def _pattern(point: Result) -> list[list[int]] | None:
+    """The holes of both spins, whichever is which, and whether or not they are restricted.
+
+    Without a match the potential is not settled, and nor is the order of its orbitals.
+    """
+    if not point.converged or point.verdict == "unmatched":
+        return None
+    return sorted([point.holes[0], point.holes[-1]])
+
+
+def _warnings(point: dict[str, Any]) -> list[str]:
+    if point["status"] == "failed":
+        return [f"failed: {point['error']}"]
+    step = "the occupation pattern differs from the previous point's, so the curve may have a step"
+    return [*point["warnings"], *([step] if point["occupation_changed"] else [])]

@@ -1,0 +1,1 @@
+"""The embedding basis of a fragment: one file for each kind of bath."""

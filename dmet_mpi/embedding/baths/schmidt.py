@@ -1,0 +1,65 @@
+"""The bath of DMET: the environment orbitals that D entangles with the fragment."""
+
+import numpy as np
+
+from dmet_mpi.common import Array, Progress, Saved
+from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
+from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.hamiltonians.translations import Translations
+
+# The least singular value of a bath orbital. Its vector has a relative error of 1e-16 over the
+# value, so that far below this an impurity would no longer hold a whole number of electrons.
+ENTANGLED = 1e-9
+
+
+class SchmidtBath(Bath):
+    """The left singular vectors of D[environment, fragment]."""
+
+    def basis(
+        self, low_level: LowLevel, fragment: Array, saved: Saved, progress: Progress
+    ) -> EmbeddingBasis:
+        density, cells = low_level.density, low_level.cells
+        nspin, norb = density.shape[:2]
+        environment = np.setdiff1d(np.arange(norb), fragment)
+        baths = [_bath(spin[:, cells.column[fragment]], environment) for spin in density]
+        largest = max(baths, key=lambda bath: bath.shape[1])
+        basis = np.zeros((nspin, norb, len(fragment) + largest.shape[1]))
+        basis[:, fragment, np.arange(len(fragment))] = 1
+        for spin, bath in enumerate(baths):
+            if bath.shape[1] < largest.shape[1]:
+                bath = _complete(bath, largest, density[spin], cells, fragment)
+            basis[spin, :, len(fragment) :] = bath
+        return EmbeddingBasis(basis)
+
+
+def _bath(columns: Array, environment: Array) -> Array:
+    if len(environment) <= columns.shape[1]:
+        vectors = np.eye(len(environment))
+    else:
+        vectors, values, _ = np.linalg.svd(columns[environment], full_matrices=False)
+        vectors = vectors[:, values > ENTANGLED]
+    bath = np.zeros((len(columns), vectors.shape[1]))
+    bath[environment] = vectors
+    return bath
+
+
+def _complete(
+    bath: Array, other: Array, density: Array, cells: Translations, fragment: Array
+) -> Array:
+    """Enlarge one spin's bath to the size of the other's, which the solvers require.
+
+    The added orbitals are wholly occupied or wholly empty, so that the impurity keeps a whole
+    number of electrons, and among those are the closest to the other spin's bath.
+    """
+
+    def outside(vectors: Array) -> Array:
+        vectors = vectors - bath @ (bath.T @ vectors)
+        vectors[fragment] = 0
+        return vectors
+
+    missing = outside(other)
+    occupied = outside(cells.multiply(density, missing))
+    parts = [np.linalg.svd(x, full_matrices=False)[:2] for x in (occupied, missing - occupied)]
+    vectors, overlaps = (np.concatenate(x, axis=-1) for x in zip(*parts, strict=True))
+    closest = np.argsort(-overlaps.round(9), kind="stable")[: other.shape[1] - bath.shape[1]]
+    return np.hstack([bath, np.linalg.qr(outside(vectors[:, closest]))[0]])

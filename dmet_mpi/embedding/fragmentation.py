@@ -1,0 +1,78 @@
+"""What stays fixed through a run: the Hamiltonian, its mean field, and how it is cut up."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.embedding.equivalence import Symmetry, classes, fragment_symmetries
+from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField
+from dmet_mpi.hamiltonians.translations import Translations
+from dmet_mpi.solvers import SolverChoice
+
+ISOLATED = 1e-4  # a coupling in D that is worth about 1e-8 hartree
+
+
+@dataclass(frozen=True)
+class Fragmentation:
+    hamiltonian: Hamiltonian
+    mean_field: MeanField
+    fragments: Sequence[Array]
+    solvers: Sequence[SolverChoice]  # one for each fragment
+    use_symmetry: bool
+
+    @property
+    def cells(self) -> Translations:
+        return self.mean_field.translations
+
+    @property
+    def nelec(self) -> Array:
+        """(nspin,)."""
+        return np.array(self.hamiltonian.nelec[: len(self.mean_field.density)])
+
+    @cached_property
+    def cell_fragments(self) -> list[int]:
+        """The fragments of the first cell; all others are translates of these."""
+        cell = set(self.cells.cell.tolist())
+        return [index for index, fragment in enumerate(self.fragments) if fragment[0] in cell]
+
+    @cached_property
+    def symmetries(self) -> list[Symmetry]:
+        if not self.use_symmetry or not (
+            found := self.hamiltonian.point_operations(self.mean_field)
+        ):
+            return []
+        return fragment_symmetries(found, self.mean_field.fock, self.fragments, self.solvers)
+
+    @property
+    def exact(self) -> bool:
+        """Whether every impurity is the whole system, as with one fragment or two halves."""
+        return 2 * min(map(len, self.fragments)) >= self.hamiltonian.norb
+
+    @cached_property
+    def isolated(self) -> list[int]:
+        """The first cell's fragments that the mean field all but cuts off from the rest.
+
+        A projector could take on their correlated blocks only by entangling them with parts that
+        they do not interact with. That is harmless if every impurity is the whole system anyway.
+        """
+        pairs = zip(self.cell_fragments, self.mean_field_couplings, strict=True)
+        return [index for index, size in pairs if size < ISOLATED and not self.exact]
+
+    @cached_property
+    def mean_field_couplings(self) -> Array:
+        return self.couplings(self.mean_field.density)
+
+    def couplings(self, density: Array) -> Array:
+        """The norm of D[environment, fragment] for each fragment of the first cell."""
+        norms = []
+        for fragment in (self.fragments[index] for index in self.cell_fragments):
+            columns = density[:, :, self.cells.column[fragment]]
+            norms.append(np.linalg.norm(np.delete(columns, fragment, axis=1)))
+        return np.array(norms) / np.sqrt(len(density))
+
+    def classes(self, density: Array) -> dict[int, dict[int, Any]]:
+        return classes(self.cell_fragments, [s for s in self.symmetries if s.keeps(density)])

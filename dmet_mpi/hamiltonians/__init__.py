@@ -1,0 +1,1 @@
+"""Hamiltonians and their mean fields, behind one interface. Only molecules import PySCF."""

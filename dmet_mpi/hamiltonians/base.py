@@ -1,0 +1,120 @@
+"""The one interface of all Hamiltonians, and the mean field that DMET starts from."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from dmet_mpi.common import Array, Progress
+from dmet_mpi.errors import MeanFieldError
+from dmet_mpi.hamiltonians.translations import Translations
+
+
+@dataclass(frozen=True)
+class MeanFieldOptions:
+    restricted: bool
+    smearing_beta: float | None = None
+    max_iterations: int = 200
+    allow_unconverged: bool = False
+
+    def unconverged(self, fault: str, advice: str) -> tuple[str, ...]:
+        """The warning for a mean field with this fault; an error unless that is allowed."""
+        if not self.allow_unconverged:
+            raise MeanFieldError(
+                f"{fault}. {advice}, or set mean_field.allow_unconverged = true to use it as it is."
+            )
+        return (f"{fault}; it is used as it is",)
+
+
+@dataclass(frozen=True)
+class MeanField:
+    """A Hartree-Fock solution in the orthonormal local orbitals. Densities are per spin.
+
+    Matrices hold the columns of one cell of `translations`; for molecules that is all of them.
+    """
+
+    hcore: Array  # (norb, ncell)
+    fock: Array  # (nspin, norb, ncell): hcore + veff[density]
+    density: Array  # (nspin, norb, ncell)
+    energy: float  # total, with the constant and without the smearing's entropy
+    converged: bool
+    iterations: int
+    translations: Translations
+    local_orbitals: Array | None = None  # (nao, norb), where the integrals are in another basis
+    warnings: tuple[str, ...] = ()
+
+    def in_integral_basis(self, orbitals: Array) -> Array:
+        """(nspin, nao, m) for orbitals (nspin, norb, m) over the local ones."""
+        return orbitals if self.local_orbitals is None else self.local_orbitals @ orbitals
+
+
+class Hamiltonian(ABC):
+    """The root builds it and sends it to every rank, so it pickles small: whatever is large or slow
+    is computed on first use.
+
+    Local orbitals are numbered site by site, a site being a lattice site, an atom, or an orbital
+    of a FCIDUMP file.
+    """
+
+    nelec: tuple[int, int]
+    constant: float
+    orbital_sites: Array  # (norb,): the site of each local orbital
+    site_names: Sequence[str]
+    n_sites: int | None = None  # set where energies are quoted and converged per site
+    has_atoms = False
+
+    @property
+    def norb(self) -> int:
+        return len(self.orbital_sites)
+
+    @abstractmethod
+    def describe(self) -> str:
+        """One line for the log."""
+
+    @abstractmethod
+    def fingerprint(self) -> str:
+        """A hash of the data that define the Hamiltonian, the same on every machine."""
+
+    @abstractmethod
+    def mean_field(
+        self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress
+    ) -> MeanField:
+        """Solve Hartree-Fock, or raise `MeanFieldError`.
+
+        The result's translations are those that map `fragments` onto each other as well, with a
+        first cell made of whole fragments. With `fragments=None` there are none.
+        """
+
+    @abstractmethod
+    def veff(self, mean_field: MeanField, density: Array, progress: Progress) -> Array:
+        """The Coulomb and exchange potential of a density, both (nspin, norb, ncell)."""
+
+    @abstractmethod
+    def eri(self, mean_field: MeanField, basis: Array, progress: Progress) -> Array:
+        """The integrals (1 or 3, m, m, m, m), for (aa, ab, bb), in a basis (nspin, norb, m)."""
+
+    def memory(self) -> float:
+        """The bytes that a rank needs for the integrals."""
+        return 0.0
+
+    def prepare(self, progress: Progress) -> None:  # noqa: B027
+        """Compute the integrals that this rank keeps."""
+
+    def expected_cells(self, options: MeanFieldOptions, fragments: Sequence[Array]) -> int:
+        """The number of translations that `mean_field` is likely to keep."""
+        return 1
+
+    def point_operations(self, mean_field: MeanField) -> list[Any]:
+        """Sparse orthogonal matrices (norb, norb) that move sites and keep the Hamiltonian.
+
+        Whether they also keep the fragments and the density is for the caller to test.
+        """
+        return []
+
+    def dipole(self, mean_field: MeanField, rdm1: Array) -> list[float] | None:
+        """The dipole in debye of a global 1-RDM (nspin, norb, norb), if there is one."""
+        return None
+
+    def staggered_magnetization(self, moments: Array) -> float | None:
+        """The Neel order parameter of the sites' n_alpha - n_beta, if there is one."""
+        return None

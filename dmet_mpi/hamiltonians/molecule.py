@@ -1,0 +1,135 @@
+"""Molecules in a Gaussian basis, through PySCF's integrals."""
+
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+from pyscf.data.nist import AU2DEBYE
+from pyscf.scf import hf
+
+from dmet_mpi.common import Array
+from dmet_mpi.hamiltonians.base import MeanField
+from dmet_mpi.hamiltonians.dense import DenseHamiltonian, digest
+from dmet_mpi.hamiltonians.density_fitting import FittedIntegrals
+from dmet_mpi.hamiltonians.integrals import DirectIntegrals, Integrals, StoredIntegrals
+from dmet_mpi.hamiltonians.local_orbitals import localize
+from dmet_mpi.hamiltonians.overlap import Overlap
+from dmet_mpi.hamiltonians.point_group import atom_signatures, basis_operations
+
+PRECISION = 1e-11  # hartree; integrals of the local orbitals are neglected below about this
+
+
+@dataclass(frozen=True)
+class MoleculeOptions:
+    localization: str = "lowdin"
+    pre_orthogonalization: str = "ano"
+    in_core_bytes: float = 4e9  # what four-index integrals may take; beyond it they are direct
+
+
+class Molecule(DenseHamiltonian):
+    """The Hamiltonian of a built `Mole`, fitted in the `auxiliary` basis if there is one."""
+
+    has_atoms = True
+    # What a user's PySCF object has in place of the molecule's own:
+    own_hcore: Array | None = None
+    own_integrals: Integrals | None = None
+
+    def __init__(self, mol: gto.Mole, auxiliary: gto.Mole | None, options: MoleculeOptions) -> None:
+        self.mol, self.auxiliary = numbers_of(mol), auxiliary and numbers_of(auxiliary)
+        self.options, self.constant = options, float(mol.energy_nuc())
+        self.nelec = int(mol.nelec[0]), int(mol.nelec[1])
+        self.orbital_sites, self.site_names = atom_sites(mol)
+
+    @cached_property
+    def hcore(self) -> Array:  # type: ignore[override]
+        return hf.get_hcore(self.mol) if self.own_hcore is None else self.own_hcore
+
+    @cached_property
+    def overlap(self) -> Overlap:  # type: ignore[override]
+        return Overlap(hf.get_ovlp(self.mol))
+
+    @cached_property
+    def integrals(self) -> Integrals:  # type: ignore[override]
+        self.overlap.check()  # refuses a dependent basis before any work, in `memory` too
+        if self.own_integrals:
+            return self.own_integrals
+        # A whole power of ten, so that ranks agree on it whatever their last bits.
+        precision = PRECISION / 10 ** np.ceil(2 * np.log10(self.overlap.amplification) + 1e-3)
+        if self.auxiliary is not None:
+            return FittedIntegrals(self.mol, self.auxiliary, precision)
+        stored = StoredIntegrals(self.mol, precision)
+        fits = stored.memory() <= self.options.in_core_bytes
+        return stored if fits else DirectIntegrals(self.mol, precision)
+
+    def describe(self) -> str:
+        counts = Counter(self.site_names)
+        formula = " ".join(name + (str(n) if n > 1 else "") for name, n in counts.items())
+        orbitals = self.options.localization
+        return f"molecule {formula}, {orbitals} orbitals, integrals {self.integrals.storage}"
+
+    def fingerprint(self) -> str:
+        mol, localization = self.mol, self.options.localization
+        parts: list[Any] = ["molecule", mol.atom_coords(), self.nelec, mol.cart, localization]
+        if localization == "meta-lowdin":
+            parts.append(self.options.pre_orthogonalization)
+        parts += [*atom_signatures(mol), "ecp"]
+        for row in mol._ecpbas:
+            terms = row[[gto.PTR_EXP, gto.PTR_COEFF], None] + np.arange(row[gto.NPRIM_OF])
+            parts.append(np.concatenate([row[: gto.PTR_EXP], mol._env[terms].ravel()]))
+        if self.auxiliary is not None:
+            parts += ["fitted", *atom_signatures(self.auxiliary)]
+        if self.own_hcore is None:
+            return digest(parts)
+        two_body = [self._two_body_sample()] if self.own_integrals else []
+        return digest([digest(parts), self.hcore, self.constant, *two_body])
+
+    def guesses(self) -> list[Array]:
+        """The superposition of the free atoms' densities."""
+        try:
+            return [np.asarray(hf.init_guess_by_minao(self.mol)) / 2]
+        except (AssertionError, RuntimeError, ValueError, LookupError):
+            # PySCF's atomic data miss some ECPs. Neutral, evenly filled atoms always exist.
+            sizes = np.bincount(self.orbital_sites)[self.orbital_sites]
+            filling = self.mol.atom_charges()[self.orbital_sites] / (2 * sizes)
+            return [(self.overlap.inverse_root * filling) @ self.overlap.inverse_root]
+
+    def local_orbitals(self, density: Array) -> Array:
+        method, reference = self.options.localization, self.options.pre_orthogonalization
+        return localize(self.mol, self.overlap, density, method, reference)
+
+    def point_operations(self, mean_field: MeanField) -> list[Any]:
+        """A molecule's own two-electron integrals follow from its geometry and basis."""
+        candidates = basis_operations(self.mol, self.auxiliary)
+        kept = (each for each in candidates if self._keeps(each, bool(self.own_integrals)))
+        return self._in_local_orbitals(kept, mean_field)
+
+    def dipole(self, mean_field: MeanField, rdm1: Array) -> list[float]:
+        """About the origin of the coordinates, which matters for ions."""
+        orbitals = mean_field.local_orbitals
+        assert orbitals is not None
+        electrons = 2 * (orbitals @ rdm1 @ orbitals.mT).mean(axis=0)
+        with self.mol.with_common_origin((0, 0, 0)):
+            positions = self.mol.intor_symmetric("int1e_r")
+        nuclear = self.mol.atom_charges() @ self.mol.atom_coords()
+        return (AU2DEBYE * (nuclear - np.tensordot(positions, electrons))).tolist()
+
+
+def numbers_of(mol: gto.Mole) -> gto.Mole:
+    """A silent copy with only the built tables. Unpickling a `Mole` evaluates the text of its
+    input attributes, so they stay empty."""
+    source, copy = mol.copy(), gto.Mole()
+    tables = ("_atm", "_bas", "_env", "_ecpbas", "_atom", "_basis", "_ecp", "_pseudo")
+    for name in (*tables, "_built", "cart", "charge", "spin"):
+        setattr(copy, name, getattr(source, name))
+    copy.verbose = 0
+    return copy
+
+
+def atom_sites(mol: gto.Mole) -> tuple[Array, list[str]]:
+    """The atom of each basis function, and the atoms' symbols."""
+    sizes = np.diff(mol.aoslice_by_atom()[:, 2:]).ravel()
+    names = [mol.atom_pure_symbol(atom) for atom in range(mol.natm)]
+    return np.repeat(np.arange(mol.natm), sizes), names

@@ -1,0 +1,120 @@
+"""One-body matrices that a group of translations leaves unchanged, and their k-space form.
+
+Such a matrix is known from its columns for the orbitals of one cell, so every global one-body
+matrix of the program is stored as (..., norb, ncell). Without translations the cell is the whole
+system, ncell = norb, and that is the plain matrix.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dmet_mpi.common import Array
+
+
+@dataclass(frozen=True)
+class Translations:
+    """A product of cyclic groups that permute the orbitals, with signs at antiperiodic edges.
+
+    The translation with exponents R takes orbital `a` of the first cell to `orbitals[R][a]`, times
+    `signs[R][a]`. Applying generator i `orbitals.shape[i]` times gives -1 where `twists[i]` is 1.
+    """
+
+    orbitals: Array  # (*order of each generator, ncell)
+    signs: Array  # the same shape
+    twists: Array  # (generators,), 0 or 1
+
+    @classmethod
+    def identity(cls, norb: int) -> "Translations":
+        return cls(np.arange(norb)[None], np.ones((1, norb)), np.zeros(1, dtype=int))
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return self.orbitals.shape[:-1]
+
+    @property
+    def n_cells(self) -> int:
+        return int(np.prod(self.grid))
+
+    @property
+    def cell(self) -> Array:
+        """The orbitals of the first cell, in the order of the stored columns."""
+        return self.orbitals.reshape(self.n_cells, -1)[0]
+
+    @cached_property
+    def column(self) -> Array:
+        """For each orbital, the stored column that it is a translate of."""
+        column = np.empty(self.orbitals.size, dtype=int)
+        column[self.orbitals] = np.arange(self.orbitals.shape[-1])
+        return column
+
+    @property
+    def weights(self) -> Array:
+        """For each stored k-point: 2 if it also stands for -k, 1 if it is its own opposite."""
+        kept, opposite = self._k_points
+        return np.where(kept == opposite, 1, 2)
+
+    def to_k(self, columns: Array) -> Array:
+        """Fourier transform (norb, m) -> (nk, ncell, m); of a stored matrix, its blocks M(k)."""
+        by_cell = columns[self.orbitals] * self.signs[..., None]
+        if self.n_cells == 1:
+            return by_cell.reshape(1, *by_cell.shape[-2:])
+        blocks = np.fft.fftn(by_cell * self._twist_phases, axes=range(len(self.grid)))
+        return blocks.reshape(self.n_cells, *by_cell.shape[-2:])[self._k_points[0]]
+
+    def hermitian_to_k(self, matrix: Array) -> Array:
+        """The blocks of a symmetric stored matrix, exactly real wherever k is its own opposite."""
+        blocks, paired = self.to_k(matrix), self.weights == 2
+        return np.where(paired[:, None, None], blocks, blocks.real) if paired.any() else blocks.real
+
+    def from_k(self, blocks: Array) -> Array:
+        """The inverse of `to_k`."""
+        kept, opposite = self._k_points
+        if self.n_cells > 1:
+            every = np.empty((self.n_cells, *blocks.shape[1:]), dtype=complex)
+            every[opposite], every[kept] = blocks.conj(), blocks
+            every = every.reshape(*self.grid, *blocks.shape[1:])
+            blocks = np.fft.ifftn(every, axes=range(len(self.grid))) * self._twist_phases.conj()
+        columns = np.empty((self.orbitals.size, blocks.shape[-1]))
+        columns[self.orbitals] = blocks.real * self.signs[..., None]
+        return columns
+
+    def multiply(self, matrix: Array, vectors: Array) -> Array:
+        """The product of a stored matrix (norb, ncell) with any vectors (norb, m)."""
+        if self.n_cells == 1:
+            return matrix @ vectors[self.cell]
+        return self.from_k(self.to_k(matrix) @ self.to_k(vectors))
+
+    def symmetrize(self, matrix: Array) -> Array:
+        """(M + M^T) / 2 of a stored matrix (norb, ncell)."""
+        blocks = self.to_k(matrix)
+        return self.from_k((blocks + blocks.conj().swapaxes(1, 2)) / 2)
+
+    def diagonal(self, matrix: Array) -> Array:
+        """The whole diagonal (..., norb) of stored matrices (..., norb, ncell)."""
+        return matrix[..., self.cell, np.arange(len(self.cell))][..., self.column]
+
+    def expand(self, matrices: Array) -> Array:
+        """The plain form (nspin, norb, norb) of stored matrices (nspin, norb, ncell)."""
+        identity = np.eye(self.orbitals.size)
+        return np.array([self.multiply(matrix, identity) for matrix in matrices])
+
+    def same_as(self, other: "Translations") -> bool:
+        names = ("orbitals", "signs", "twists")
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
+
+    @cached_property
+    def _k_points(self) -> tuple[Array, Array]:
+        """Flat indices of one of each pair (k, -k), and of its opposite: M(-k) = M(k)*."""
+        exponents = np.indices(self.grid).reshape(len(self.grid), -1)
+        opposite = np.ravel_multi_index(
+            tuple(-exponents - self.twists[:, None]), self.grid, mode="wrap"
+        )
+        kept = np.flatnonzero(np.arange(self.n_cells) <= opposite)
+        return kept, opposite[kept]
+
+    @cached_property
+    def _twist_phases(self) -> Array:
+        angles = np.tensordot(self.twists / np.array(self.grid), np.indices(self.grid), axes=1)
+        return np.exp(-1j * np.pi * angles)[..., None, None]

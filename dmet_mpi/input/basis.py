@@ -1,0 +1,162 @@
+"""A molecule's basis, ECP and auxiliary basis, element by element."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from dmet_mpi.errors import InputError
+from dmet_mpi.input.basis_library import (
+    basis_name,
+    display_name,
+    ecp_name,
+    load_basis,
+    load_ecp,
+)
+from dmet_mpi.input.elements import NUCLEAR_CHARGE, element
+from dmet_mpi.input.findings import Findings, listed, quoted
+from dmet_mpi.input.spelling import fold
+
+# Basis sets whose ECP is kept in another file, and that file's name.
+_ECP_OF_FAMILY = {
+    r"(?:ma)?def2.*": "def2svp",
+    r"(?:aug)?ccpw?c?v.zpp(?:nr)?": "ccpvdzpp",
+    r"(ccecp(?:he|reg|\d+)?)(?:aug)?ccpv.z": r"\1",
+    r"bfdv.z": "bfd",
+    r"qavgvszps": "ecpqvszp",
+}
+_VALENCE_FROM_RB = re.compile(r"def2|minao|^pob")
+_RELATIVISTIC = re.compile(r"dk[h3]?$|^ano(rcc)?$")
+_FITTING = re.compile(r"fit|ri$|weigend|demon|ahlrichs")
+
+
+def choose_basis(given: str | dict[str, str], elements: Sequence[str]) -> dict[str, str]:
+    """The library's name of each element's basis."""
+    names, _ = _by_element(given, elements, basis_name)
+    faults = _lacking(names)
+    if unnamed := [symbol for symbol in elements if symbol not in names]:
+        faults.append(f"names no basis for {listed(unnamed)}; add one, or a `default`")
+    if faults:
+        raise InputError(faults)
+    return names
+
+
+def choose_ecp(given: str | dict[str, str] | None, elements: Sequence[str]) -> dict[str, Any]:
+    """The ECP of each element that gets one."""
+    names, explicit = _by_element(given or {}, elements, ecp_name)
+    ecp = {symbol: load_ecp(name, symbol) for symbol, name in names.items()}
+    if lacking := [symbol for symbol in names if symbol in explicit and not ecp[symbol]]:
+        raise InputError(
+            f"{display_name(names[symbol])} has no ECP for {symbol}; remove that entry"
+            for symbol in lacking
+        )
+    return {symbol: terms for symbol, terms in ecp.items() if terms}
+
+
+def check_cores(names: dict[str, str], ecp: dict[str, Any]) -> list[str]:
+    """Refuse a valence basis on a bare nucleus, or with another core: its energies mean nothing.
+
+    Returns warnings on pairs that are only doubtful.
+    """
+    findings = Findings()
+    for symbol, name in names.items():
+        partner = _partner_ecp(name, symbol)
+        basis = f"the basis {display_name(name)} of {symbol}"
+        cure = f'set ecp = "{display_name(partner)}"' if partner else "name its ECP"
+        if not partner and not _lacks_core(name, symbol):
+            if symbol in ecp and ecp[symbol][0] > 0:
+                findings.warnings.append(
+                    f"system.ecp: {symbol} gets an ECP, but {basis} is made for all electrons"
+                )
+            elif _RELATIVISTIC.search(name) and NUCLEAR_CHARGE[symbol] > NUCLEAR_CHARGE["Ar"]:
+                findings.warnings.append(
+                    f"system.basis: {basis} is contracted for a relativistic Hamiltonian, "
+                    "and the one used here is not; prefer a basis with an ECP"
+                )
+        elif symbol not in ecp:
+            findings.faults.append(
+                f"{basis} is made for an ECP; {cure}, or use an all-electron basis"
+            )
+        elif partner and (core := load_ecp(partner, symbol)[0]) != ecp[symbol][0]:
+            findings.faults.append(
+                f"{basis} is made for a core of {core} electrons, "
+                f"but this ECP replaces {ecp[symbol][0]}; {cure}"
+            )
+    findings.raise_faults()
+    return findings.warnings
+
+
+def named_auxiliary_basis(
+    written: str, elements: Sequence[str], findings: Findings
+) -> dict[str, Any]:
+    names = dict.fromkeys(elements, name := basis_name(written))
+    if faults := _lacking(names):
+        raise InputError(faults)
+    if not _FITTING.search(name):
+        findings.warnings.append(
+            f"system.density_fitting: {display_name(name)} is not made for fitting densities, "
+            "so the integrals may be poor; true picks a basis that is"
+        )
+    return {symbol: load_basis(name, symbol) for symbol in elements}
+
+
+def default_auxiliary_basis(name: str, symbol: str) -> list[Any]:
+    """PySCF's JK-fitting partner of a basis, or else even-tempered shells."""
+    from pyscf import gto
+    from pyscf.df import addons
+
+    family = re.sub(r"^(\d+\+*g).*", r"\1", name)  # Pople sets share one, whatever polarises them
+    partner = addons.DEFAULT_AUXBASIS.get(family)
+    if partner and (shells := load_basis(fold(partner[0]), symbol)):
+        return shells
+    atom = gto.Mole(atom=[(symbol, (0, 0, 0))], spin=NUCLEAR_CHARGE[symbol] % 2, verbose=0)
+    atom.build(dump_input=False, parse_arg=False, basis={symbol: load_basis(name, symbol)})
+    return [[momentum, [float(x), 1.0]] for momentum, (x, _) in addons.aug_etb(atom)[symbol]]
+
+
+def _by_element(
+    given: str | dict[str, str], elements: Sequence[str], look_up: Callable[[str], str]
+) -> tuple[dict[str, str], set[str]]:
+    """Each element's library name, and the elements that the input names themselves."""
+    table: dict[str, str] = {}
+    findings = Findings()
+    entries = {"default": given} if isinstance(given, str) else given
+    if len(entries) > len(NUCLEAR_CHARGE) + 1:
+        raise InputError("has more entries than there are elements")
+    for key, written in entries.items():
+        symbol = "default" if fold(key) == "default" else element(key)
+        if symbol is None or not (key.strip().isalpha() or key.strip().isdigit()):
+            findings.faults.append(f"{quoted(key)} is neither an element's symbol nor `default`")
+        elif symbol in table:
+            findings.faults.append(f"{symbol} is given twice; keep one")
+        else:
+            with findings.collect():
+                table[symbol] = look_up(written)
+    findings.raise_faults()
+    names = {symbol: table.get(symbol, table.get("default")) for symbol in elements}
+    return {symbol: name for symbol, name in names.items() if name}, set(table)
+
+
+def _lacking(names: dict[str, str]) -> list[str]:
+    return [
+        f"{display_name(name)} has no functions for {symbol}; choose a basis that has"
+        for symbol, name in names.items()
+        if not load_basis(name, symbol)
+    ]
+
+
+def _partner_ecp(name: str, symbol: str) -> str | None:
+    """The name of the ECP that a basis was made for, if this element has one there."""
+    families = ((re.fullmatch(family, name), ecp) for family, ecp in _ECP_OF_FAMILY.items())
+    candidates = [name, *(found.expand(ecp) for found, ecp in families if found)]
+    return next((candidate for candidate in candidates if load_ecp(candidate, symbol)), None)
+
+
+def _lacks_core(name: str, symbol: str) -> bool:
+    """For valence sets whose ECP PySCF does not ship: can the basis not hold a 1s orbital?"""
+    charge = NUCLEAR_CHARGE[symbol]
+    if _VALENCE_FROM_RB.search(name) and charge >= NUCLEAR_CHARGE["Rb"]:
+        return True
+    # Even STO-3G's tightest exponent is 2 Z^2.
+    rows = (row for shell in load_basis(name, symbol) if shell[0] == 0 for row in shell[1:])
+    tightest = max((row[0] for row in rows if not isinstance(row, int)), default=0.0)
+    return charge > 2 and tightest < charge**2

@@ -1,0 +1,78 @@
+"""What reading an input gives: checked settings, with the files they name already read."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from dmet_mpi.common import Array
+from dmet_mpi.input.schema import Settings
+
+
+@dataclass(frozen=True)
+class LatticeData:
+    """A Hubbard lattice with its defaults filled in. Sites are numbered in C order."""
+
+    shape: tuple[int, ...]
+    boundary: tuple[str, ...]  # one for each axis
+    nelec: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class MoleculeData:
+    """A molecule as numbers only, so that no text of the input reaches PySCF's parsers."""
+
+    symbols: tuple[str, ...]
+    coordinates: Array  # (natom, 3), in bohr
+    basis: dict[str, Any]  # by element, in PySCF's internal nested-list form
+    ecp: dict[str, Any]  # likewise; only the elements that have one
+    auxiliary_basis: dict[str, Any] | None  # likewise; None without density fitting
+    charge: int
+    spin: int
+
+    def mole(self, basis: dict[str, Any]) -> Any:
+        from pyscf import gto
+
+        atoms = list(zip(self.symbols, self.coordinates.tolist(), strict=True))
+        keys = {"ecp": self.ecp, "charge": self.charge, "spin": self.spin, "verbose": 0}
+        return gto.M(atom=atoms, unit="bohr", basis=basis, parse_arg=False, **keys)
+
+
+@dataclass(frozen=True)
+class FcidumpData:
+    """A Hamiltonian in orthonormal orbitals."""
+
+    hcore: Array  # (norb, norb)
+    eri: Array  # (pq|rs), packed with 8-fold symmetry as PySCF does
+    constant: float
+    nelec: tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What checking [system] hands to the other checks: as much as its faults let us know."""
+
+    n_sites: int | None = None
+    orbital_sites: Array | None = None  # (norb,)
+    lattice_shape: tuple[int, ...] | None = None
+    spin: int | None = None
+    data: Any = None
+    resolved: dict[str, Any] = field(default_factory=dict)  # keys of [system] that were filled in
+
+
+@dataclass(frozen=True)
+class Calculation:
+    """One checked DMET calculation. `settings.mean_field.method` is never None here."""
+
+    settings: Settings
+    data: Any  # one of the records above; for `from_pyscf`, the Hamiltonian itself
+    fragments: tuple[Array, ...]  # sorted local-orbital indices; together, each orbital once
+    warnings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Input:
+    """A whole input: one calculation, or one for each point of its scan."""
+
+    settings: Settings
+    calculations: tuple[Calculation, ...]
+    scan_key: str | None = None  # the dotted key, or "frame" for a scan over geometries
+    scan_values: tuple[float, ...] = ()

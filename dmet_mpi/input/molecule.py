@@ -1,0 +1,191 @@
+"""Checking a molecule, and reducing it to numbers."""
+
+import re
+from typing import Any
+
+import numpy as np
+from pyscf.data.nist import BOHR
+from scipy.spatial import KDTree
+
+from dmet_mpi.common import Array
+from dmet_mpi.errors import InputError
+from dmet_mpi.input import limits
+from dmet_mpi.input.basis import (
+    check_cores,
+    choose_basis,
+    choose_ecp,
+    default_auxiliary_basis,
+    named_auxiliary_basis,
+)
+from dmet_mpi.input.basis_library import count_functions, load_basis
+from dmet_mpi.input.calculation import MoleculeData, Outline
+from dmet_mpi.input.electrons import split_electrons
+from dmet_mpi.input.elements import NUCLEAR_CHARGE
+from dmet_mpi.input.files import Files
+from dmet_mpi.input.findings import Findings, listed, quoted
+from dmet_mpi.input.geometry import Frame, parse_atoms, read_xyz
+from dmet_mpi.input.schema import MoleculeSettings
+from dmet_mpi.input.spelling import number
+from dmet_mpi.input.validation import Checked
+
+_COINCIDENT = 0.1  # bohr
+
+
+def outline_molecule(
+    system: Checked[MoleculeSettings], files: Files, findings: Findings, frame: Frame | None
+) -> Outline:
+    """`frame` is the geometry of a scan's point; it stands in for the table's own."""
+    table = system.table
+    if frame is None:
+        frame, resolved = _own_frame(system, files, findings)
+    else:
+        resolved = {"atoms": frame.as_text(), "geometry": None}
+    symbols = frame.symbols if frame else ()
+    names, ecp, auxiliary = _basis_sets(system, tuple(dict.fromkeys(symbols)), findings)
+    if frame is None:
+        return Outline(spin=table.spin)
+    coordinates = _coordinates(system, frame, findings)
+
+    basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
+    orbital_sites = _orbital_sites(symbols, basis, findings)
+    spin, data = table.spin, None
+    if ecp is not None and system.usable("charge", "spin"):
+        with findings.collect():
+            neutral = sum(NUCLEAR_CHARGE[s] - (ecp[s][0] if s in ecp else 0) for s in symbols)
+            charge, spin = _charge_and_spin(system, frame, neutral, findings)
+            norb = None if orbital_sites is None else len(orbital_sites)
+            split_electrons(neutral - charge, spin, norb, ("system.charge", "system.spin"))
+            resolved |= {"charge": charge, "spin": spin}
+            data = MoleculeData(symbols, coordinates, basis, ecp, auxiliary, charge, spin)
+    return Outline(len(symbols), orbital_sites, None, spin, data, resolved)
+
+
+def _own_frame(
+    system: Checked[MoleculeSettings], files: Files, findings: Findings
+) -> tuple[Frame | None, dict[str, Any]]:
+    table = system.table
+    if table.atoms is not None and table.geometry is not None:
+        findings.faults.append("system: give only one of atoms and geometry")
+    elif table.atoms is not None:
+        with findings.collect("system.atoms"):
+            return parse_atoms(table.atoms), {}
+    elif table.geometry is not None:
+        with findings.collect("system.geometry"):
+            frames = files.read(read_xyz, table.geometry)
+            if len(frames) > 1:
+                raise InputError(
+                    f"{table.geometry} has {len(frames)} frames; keep one, or run them all as a "
+                    f'scan: [scan] geometries = "{table.geometry}"'
+                )
+            return frames[0], {"geometry": str(files.path(table.geometry))}
+    elif system.usable("atoms", "geometry"):
+        findings.faults.append("system: a molecule needs atoms (text) or geometry (an XYZ file)")
+    return None, {}
+
+
+def _basis_sets(
+    system: Checked[MoleculeSettings], elements: tuple[str, ...], findings: Findings
+) -> tuple[dict[str, str], dict[str, Any] | None, dict[str, Any] | None]:
+    """By element: the basis's name (none after a fault), the ECP (None) and the auxiliary basis."""
+    table = system.table
+    names, ecp, auxiliary = {}, None, None
+    if system.usable("basis"):
+        with findings.collect("system.basis"):
+            names = choose_basis(table.basis, elements)
+    if system.usable("ecp"):
+        with findings.collect("system.ecp"):
+            chosen = choose_ecp(table.ecp, elements)
+            findings.warnings += check_cores(names, chosen)
+            ecp = chosen
+    if isinstance(table.density_fitting, str):
+        with findings.collect("system.density_fitting"):
+            auxiliary = named_auxiliary_basis(table.density_fitting, elements, findings)
+    elif table.density_fitting:
+        auxiliary = {s: default_auxiliary_basis(name, s) for s, name in names.items()}
+    return names, ecp, auxiliary
+
+
+def _coordinates(system: Checked[MoleculeSettings], frame: Frame, findings: Findings) -> Array:
+    """(natom, 3) in bohr."""
+    coordinates = frame.coordinates / (BOHR if system.table.unit == "angstrom" else 1.0)
+    if not system.given("unit") and re.search(r"\bbohrs?\b", frame.comment, re.IGNORECASE):
+        findings.warnings.append(
+            "the XYZ comment speaks of bohr, but the coordinates are read as angstrom; "
+            "set system.unit to say which they are"
+        )
+    # The tree is slow on many equal points, so those are found by sorting.
+    points, first, copy_of = np.unique(coordinates, axis=0, return_index=True, return_inverse=True)
+    pairs = {(int(first[point]), atom) for atom, point in enumerate(copy_of.ravel())}
+    distances, neighbours = KDTree(points).query(points, k=2)
+    pairs |= {tuple(sorted(first[n].tolist())) for n in neighbours[distances[:, 1] < _COINCIDENT]}
+    if close := [f"{i} and {j}" for i, j in sorted(pairs) if i != j]:
+        key = "geometry" if system.table.geometry else "atoms"
+        findings.faults.append(
+            f"system.{key}: atoms {listed(close)} coincide (closer than {_COINCIDENT} bohr, "
+            "counting from 0); move or remove one"
+        )
+    return coordinates
+
+
+def _orbital_sites(
+    symbols: tuple[str, ...], basis: dict[str, Any], findings: Findings
+) -> Array | None:
+    if not basis:
+        return None
+    functions = {symbol: count_functions(shells) for symbol, shells in basis.items()}
+    counts = [functions[symbol] for symbol in symbols]
+    if sum(counts) > limits.MOLECULE_ORBITALS:
+        findings.faults.append(
+            f"system.basis: gives {sum(counts):,} orbitals; "
+            f"the limit is {limits.MOLECULE_ORBITALS:,}"
+        )
+        return None
+    return np.repeat(np.arange(len(symbols)), counts)
+
+
+def _charge_and_spin(
+    system: Checked[MoleculeSettings], frame: Frame, neutral: int, findings: Findings
+) -> tuple[int, int]:
+    """The input's word counts first, then the XYZ comment's, then the default."""
+    charge = _reconcile(system, "charge", frame, ("charge", "total_charge"), 0, findings)
+    spin = _reconcile(
+        system, "spin", frame, ("multiplicity", "spin_multiplicity", "mult"), 1, findings
+    )
+    if spin is None and charge and not system.given("charge") and (neutral - charge) % 2:
+        # Frames of differing charge could not share any one spin of the input.
+        spin = 1
+        findings.warnings.append("the XYZ comment's charge leaves an odd electron: spin = 1")
+    elif spin is None and frame.info.get("spin", "0") != "0":
+        findings.warnings.append(
+            "spin= in the XYZ comment is not used, as programs differ on its meaning; "
+            "set system.spin (N_alpha - N_beta)"
+        )
+    return charge or 0, spin or 0
+
+
+def _reconcile(
+    system: Checked[MoleculeSettings],
+    key: str,
+    frame: Frame,
+    names: tuple[str, ...],
+    offset: int,
+    findings: Findings,
+) -> int | None:
+    """A key that the comment may state too, under one of `names`, as the key plus `offset`."""
+    own = getattr(system.table, key) if system.given(key) else None
+    name = next((name for name in names if name in frame.info), None)
+    if name is None:
+        return own
+    stated = number(frame.info[name].rstrip(",;="))
+    said = f"the XYZ comment says {quoted(f'{name}={frame.info[name]}')}"
+    if own is not None:
+        if stated != own + offset:
+            findings.warnings.append(f"{said}, but system.{key} = {own} is used")
+        return own
+    if stated is None or not stated.is_integer() or abs(stated) > limits.MAGNITUDE:
+        raise InputError(f"system.{key}: {said}, which is no whole number; set {key} in the input")
+    if offset and stated < offset:
+        raise InputError(f"system.{key}: {said}, which is impossible; set {key} in the input")
+    if stated != offset:
+        findings.warnings.append(f"{said}, so system.{key} = {int(stated) - offset} is used")
+    return int(stated) - offset

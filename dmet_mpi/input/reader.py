@@ -1,0 +1,103 @@
+"""The two ways in: an input file or dict, and the tables of `from_pyscf`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dmet_mpi.errors import InputError
+from dmet_mpi.input.calculation import Calculation, Input, Outline
+from dmet_mpi.input.electrons import split_electrons
+from dmet_mpi.input.files import Files
+from dmet_mpi.input.findings import Findings, quoted
+from dmet_mpi.input.resolve import check_tables, outline_system, resolve
+from dmet_mpi.input.scan import load_scan
+from dmet_mpi.input.schema import PyscfSettings, Table
+from dmet_mpi.input.source import Tables, apply_override, plain, read_file
+from dmet_mpi.input.spelling import match
+from dmet_mpi.input.validation import check_table, name_tables, system_model
+
+
+def load_input(
+    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = ()
+) -> Input:
+    """Read and check a TOML file, or a dict of its tables, with `KEY=VALUE` overrides on top.
+
+    Raises one `InputError` with every fault.
+    """
+    if isinstance(source, Mapping):
+        tables, files = plain(source), Files(Path())
+    elif isinstance(source, str | os.PathLike):
+        path = Path(os.fsdecode(source))
+        tables, files = read_file(path), Files(path.parent)
+    else:
+        raise InputError(f"the input must be a file's path or a dict, not {quoted(source)}")
+
+    findings = Findings()
+    overridden = []
+    for override in [overrides] if isinstance(overrides, str) else overrides:
+        with findings.collect():
+            overridden.append(".".join(apply_override(tables, override)))
+    tables = name_tables(tables, findings)
+    system = _system(tables, ("hubbard", "molecule", "fcidump"), findings)
+    if "scan" in tables:
+        _refuse_overridden_scan(tables["scan"], overridden, findings)
+        return load_scan(tables, system, files, findings)
+
+    checked = check_tables(tables, system, findings)
+    calculation = resolve(checked, outline_system(checked, files, findings), findings)
+    findings.raise_faults()
+    assert calculation is not None
+    return Input(calculation.settings, (calculation,))
+
+
+def external_calculation(
+    tables: Mapping[str, Any], orbital_sites: ArrayLike, nelec: tuple[int, int], data: Any = None
+) -> Calculation:
+    """Check tables whose system, of kind "pyscf", exists already as `data`.
+
+    `orbital_sites` (norb,) gives each local orbital's atom; `nelec` is (N_alpha, N_beta).
+    """
+    findings = Findings()
+    named = name_tables(plain(tables), findings)
+    if "scan" in named:
+        findings.faults.append("scan: a PySCF object is one calculation; loop over objects instead")
+    checked = check_tables(named, _system(named, ("pyscf",), findings), findings)
+    sites, spin = np.asarray(orbital_sites, dtype=int), int(nelec[0] - nelec[1])
+    with findings.collect():
+        split_electrons(int(sum(nelec)), spin, len(sites), ("mol.charge", "mol.spin"))
+    outline = Outline(int(sites.max()) + 1, sites, None, spin, data) if len(sites) else Outline()
+    calculation = resolve(checked, outline, findings)
+    findings.raise_faults()
+    assert calculation is not None
+    return calculation
+
+
+def external_settings(table: Mapping[str, Any]) -> PyscfSettings:
+    """Check the [system] table of `from_pyscf`, which is needed before its system can exist."""
+    findings = Findings()
+    checked = check_table("system", PyscfSettings, plain(table), findings)
+    findings.raise_faults()
+    return checked.table
+
+
+def _system(tables: Tables, kinds: tuple[str, ...], findings: Findings) -> type[Table] | None:
+    if tables.get("system"):
+        return system_model(tables["system"], kinds, findings)
+    findings.faults.append(f"system: add a table [system] with kind = one of {', '.join(kinds)}")
+    return None
+
+
+def _refuse_overridden_scan(scan: Tables, overridden: Sequence[str], findings: Findings) -> None:
+    """An override that the scan would undo must not pass as if it had been applied."""
+    key = scan.get(match("key", scan) or "")
+    scanned = [key] if isinstance(key, str) else []
+    if match("geometries", scan):
+        scanned += ["system.atoms", "system.geometry"]
+    for name in filter(None, (match(key, scanned) for key in overridden)):
+        findings.faults.append(
+            f"--set {name}: the scan sets this key; add --set scan=null to run without the scan"
+        )

@@ -1,0 +1,116 @@
+"""From named tables to one checked calculation."""
+
+from importlib.util import find_spec
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dmet_mpi.fitting.methods import default_tolerance
+from dmet_mpi.input.calculation import Calculation, Outline
+from dmet_mpi.input.fcidump import read_fcidump
+from dmet_mpi.input.files import Files
+from dmet_mpi.input.findings import Findings
+from dmet_mpi.input.fragments import build_fragments
+from dmet_mpi.input.lattice import outline_lattice
+from dmet_mpi.input.schema import (
+    TABLES,
+    FcidumpSettings,
+    FitSettings,
+    HubbardSettings,
+    MeanFieldSettings,
+    Settings,
+    SolverSettings,
+    Table,
+)
+from dmet_mpi.input.source import Tables
+from dmet_mpi.input.validation import Checked, check_table
+
+if TYPE_CHECKING:
+    from dmet_mpi.input.geometry import Frame
+
+CheckedTables = dict[str, Checked[Any]]
+
+
+def check_tables(tables: Tables, system: type[Table] | None, findings: Findings) -> CheckedTables:
+    """Every table but [scan]. `system` is the model of [system], None if there is no such table."""
+    models = ({"system": system} if system else {}) | TABLES
+    return {
+        name: check_table(name, model, tables.get(name, {}), findings)
+        for name, model in models.items()
+        if name != "scan"
+    }
+
+
+def outline_system(
+    checked: CheckedTables, files: Files, findings: Findings, frame: "Frame | None" = None
+) -> Outline:
+    if (system := checked.get("system")) is None:
+        return Outline()
+    if isinstance(system.table, HubbardSettings):
+        return outline_lattice(system, findings)
+    if isinstance(system.table, FcidumpSettings):
+        return _outline_fcidump(system, files, findings)
+    from dmet_mpi.input.molecule import outline_molecule  # only molecules need PySCF
+
+    return outline_molecule(system, files, findings, frame)
+
+
+def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Calculation | None:
+    """Check the other tables against the system and fill in defaults. None after any fault."""
+    is_lattice = "system" not in checked or isinstance(checked["system"].table, HubbardSettings)
+    count, fragments = build_fragments(checked["fragments"], outline, is_lattice, findings)
+    _check_solver(checked["solver"].table, count, findings)
+    filled = {
+        "system": outline.resolved,
+        "mean_field": _fill_mean_field(checked["mean_field"].table, outline.spin, findings),
+        "fit": _fill_fit(checked["fit"], findings),
+    }
+    if findings.faults or "system" not in checked:
+        return None
+    tables = {name: c.table.model_copy(update=filled.get(name)) for name, c in checked.items()}
+    return Calculation(Settings(**tables), outline.data, fragments, tuple(findings.warnings))
+
+
+def _outline_fcidump(system: Checked[FcidumpSettings], files: Files, findings: Findings) -> Outline:
+    if system.usable("file"):
+        with findings.collect("system.file"):
+            data, warnings = files.read(read_fcidump, system.table.file)
+            findings.warnings += warnings
+            norb, spin = len(data.hcore), data.nelec[0] - data.nelec[1]
+            resolved = {"file": str(files.path(system.table.file))}
+            return Outline(norb, np.arange(norb), None, spin, data, resolved)
+    return Outline()
+
+
+def _fill_mean_field(table: MeanFieldSettings, spin: int | None, findings: Findings) -> Tables:
+    if table.method == "rhf" and spin:
+        findings.faults.append(
+            'mean_field.method: rhf needs as many alpha as beta electrons; use "uhf" for this spin'
+        )
+    return {"method": table.method or ("uhf" if spin else "rhf")}
+
+
+def _fill_fit(fit: Checked[FitSettings], findings: Findings) -> Tables:
+    table = fit.table
+    for low, high in (("step_min", "step"), ("penalty", "penalty_max")):
+        if fit.usable(low, high) and getattr(table, low) > getattr(table, high):
+            findings.faults.append(
+                f"fit.{low}: {getattr(table, low):g} is above fit.{high} = "
+                f"{getattr(table, high):g}; lower the one or raise the other"
+            )
+    return {"tolerance": table.tolerance or default_tolerance(table.method)}
+
+
+def _check_solver(table: SolverSettings, n_fragments: int | None, findings: Findings) -> None:
+    methods = table.method if isinstance(table.method, list) else [table.method]
+    if isinstance(table.method, list) and n_fragments not in (None, len(methods)):
+        findings.faults.append(
+            f"solver.method: lists {len(methods)} solvers for {n_fragments} fragments; "
+            "give one word, or a list with one for each fragment"
+        )
+    if "dmrg" in methods and find_spec("block2") is None:
+        findings.faults.append(
+            "solver.method: dmrg needs block2, which is not installed; "
+            'install the extra with pip install ".[dmrg]" in the source folder, '
+            "or pip install block2"
+        )

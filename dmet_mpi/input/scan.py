@@ -1,0 +1,146 @@
+"""Expanding [scan] into one checked calculation for each point."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from dmet_mpi.errors import InputError
+from dmet_mpi.input.calculation import Calculation, Input
+from dmet_mpi.input.files import Files
+from dmet_mpi.input.findings import Findings, listed, quoted
+from dmet_mpi.input.resolve import CheckedTables, check_tables, outline_system, resolve
+from dmet_mpi.input.schema import TABLES, MoleculeSettings, ScanSettings, Settings, Table
+from dmet_mpi.input.source import Tables, assign
+from dmet_mpi.input.spelling import match, nearest
+from dmet_mpi.input.validation import Checked, check_table, numeric_keys
+
+if TYPE_CHECKING:
+    from dmet_mpi.input.geometry import Frame
+
+
+@dataclass(frozen=True)
+class _Point:
+    value: float
+    tables: Tables
+    frame: "Frame | None" = None
+
+
+def load_scan(
+    tables: Tables, system: type[Table] | None, files: Files, findings: Findings
+) -> Input:
+    """Raises an `InputError` with the faults of all points, after those already in `findings`."""
+    scan = check_table("scan", ScanSettings, tables["scan"], findings)
+    key, points = _points(scan, tables, system, files, findings)
+    if not points:
+        _check_without_points(scan, key, tables, system, files, findings)
+
+    calculations = []
+    points_of_fault = defaultdict(list)
+    for point in points:
+        own = Findings()
+        checked = check_tables(point.tables, system, own)
+        if calculation := resolve(checked, outline_system(checked, files, own, point.frame), own):
+            calculations.append(calculation)
+        for fault in dict.fromkeys(own.faults):
+            points_of_fault[fault].append(point.value)
+    for fault, values in points_of_fault.items():
+        is_general = len(values) == len(points)
+        findings.faults.append(fault if is_general else f"at {key} = {listed(values)}: {fault}")
+    findings.raise_faults()
+
+    first = check_tables(points[0].tables, system, findings)
+    settings = _whole_settings(first, scan.table, key, files)
+    return Input(settings, _flag_mixed_methods(calculations), key, tuple(p.value for p in points))
+
+
+def _points(
+    scan: Checked[ScanSettings],
+    tables: Tables,
+    system: type[Table] | None,
+    files: Files,
+    findings: Findings,
+) -> tuple[str | None, list[_Point]]:
+    """The scanned key, if it is known, and the points; there are none after a fault."""
+    table, key = scan.table, None
+    if table.key is not None:
+        with findings.collect("scan.key"):
+            key = _scanned_key(table.key, system)
+    given = [name for name in ("key", "values", "geometries") if scan.given(name)]
+    if given not in (["key", "values"], ["geometries"]):
+        findings.faults.append("scan: give key and values together, or geometries alone")
+    elif key is not None and table.values is not None:
+        return key, [_Point(value, _with(tables, key, value)) for value in table.values]
+    elif table.geometries is not None and system is not None:
+        with findings.collect("scan.geometries"):
+            if system is not MoleculeSettings:
+                raise InputError('is for systems of kind "molecule"; scan a key instead')
+            from dmet_mpi.input.geometry import read_xyz  # only molecules need PySCF
+
+            frames = files.read(read_xyz, table.geometries)
+            tables = _with(_with(tables, "system.atoms", None), "system.geometry", None)
+            return "frame", [_Point(at, tables, frame) for at, frame in enumerate(frames)]
+    return key, []
+
+
+def _with(tables: Tables, key: str, value: float | None) -> Tables:
+    changed = dict(tables)
+    assign(changed, tuple(key.split(".")), value)
+    return changed
+
+
+def _scanned_key(written: str, system: type[Table] | None) -> str:
+    models = ({"system": system} if system else {}) | TABLES
+    keys = [f"{name}.{key}" for name, model in models.items() for key in numeric_keys(model)]
+    if key := match(written, keys):
+        return key
+    close = next((key for key in keys if match(written, key.split(".")[1:])), None)
+    close = close or nearest(written, keys, cutoff=0.8)
+    cure = f"did you mean {close}?" if close else f"use one such as {listed(keys)}"
+    raise InputError(f"{quoted(written)} is not a key that holds one number; {cure}")
+
+
+def _check_without_points(
+    scan: Checked[ScanSettings],
+    key: str | None,
+    tables: Tables,
+    system: type[Table] | None,
+    files: Files,
+    findings: Findings,
+) -> None:
+    """Check the rest of an input whose scan is faulty, but for what the scan would supply."""
+    supplied = ["system.geometry"] if scan.given("geometries") else []
+    if key is not None:
+        supplied.append(key)
+        tables = _with(tables, key, 1)
+    checked = check_tables(tables, system, findings)
+    for name, unknown in (dotted.split(".") for dotted in supplied):
+        if name in checked:
+            checked[name] = replace(checked[name], failed=checked[name].failed | {unknown})
+    resolve(checked, outline_system(checked, files, findings), findings)
+
+
+def _whole_settings(
+    first: CheckedTables, scan: ScanSettings, key: str | None, files: Files
+) -> Settings:
+    """The input with its scan, such that it loads again from anywhere. Defaults that depend on the
+    point stay open; the scanned key has its first value."""
+    tables = {name: checked.table for name, checked in first.items()}
+    tables["scan"] = scan if scan.geometries else scan.model_copy(update={"key": key})
+    for name, path_key in (("system", "geometry"), ("system", "file"), ("scan", "geometries")):
+        if path := getattr(tables[name], path_key, None):
+            tables[name] = tables[name].model_copy(update={path_key: str(files.path(path))})
+    if scan.geometries or getattr(tables["system"], "geometry", None):
+        still_open = [name for name in ("charge", "spin") if not first["system"].given(name)]
+        tables["system"] = tables["system"].model_copy(update=dict.fromkeys(still_open))
+    return Settings(**tables)
+
+
+def _flag_mixed_methods(calculations: Sequence[Calculation]) -> tuple[Calculation, ...]:
+    if len({c.settings.mean_field.method for c in calculations}) == 1:
+        return tuple(calculations)
+    warning = (
+        "the scan uses rhf where the spin is 0 and uhf elsewhere; "
+        'set mean_field.method = "uhf" to treat all points alike'
+    )
+    return tuple(replace(c, warnings=(*c.warnings, warning)) for c in calculations)

@@ -1,0 +1,182 @@
+"""The input's tables and keys. docs/input.md describes each."""
+
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from dmet_mpi.fitting.gradient import Hyperparameters
+from dmet_mpi.input import limits
+from dmet_mpi.input.values import (
+    MANY,
+    ONE,
+    ONE_OR_LIST,
+    ByElement,
+    Choice,
+    Count,
+    Flag,
+    FlagOrText,
+    Groups,
+    Growth,
+    Index,
+    NonNegative,
+    Number,
+    Positive,
+    Real,
+    Shape,
+    Shrink,
+    Text,
+    Whole,
+)
+
+Boundary = Literal["periodic", "antiperiodic", "open"]
+SolverName = Literal["fci", "ccsd", "hf", "dmrg"]
+FitName = Literal["alm", "alm-gradient", "ls", "cvx", "none"]
+
+_Boundary = Annotated[Boundary, Choice()]
+_Solver = Annotated[SolverName, Choice()]
+_Boundaries = Annotated[Annotated[_Boundary, ONE] | Annotated[list[_Boundary], MANY], ONE_OR_LIST]
+_Solvers = Annotated[Annotated[_Solver, ONE] | Annotated[list[_Solver], MANY], ONE_OR_LIST]
+_Localization = Annotated[Literal["lowdin", "meta-lowdin", "iao"], Choice()]
+_PreOrthogonalization = Annotated[Literal["ano", "none"], Choice()]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class HubbardSettings(Table):
+    kind: Literal["hubbard"] = "hubbard"
+    shape: Shape
+    U: Real
+    t: Real = 1.0
+    t_prime: Real = 0.0
+    electrons: Count | None = None
+    spin: Whole | None = None
+    boundary: _Boundaries = "periodic"
+
+
+class MoleculeSettings(Table):
+    kind: Literal["molecule"] = "molecule"
+    atoms: Text | None = None
+    geometry: Text | None = None
+    unit: Annotated[Literal["angstrom", "bohr"], Choice()] = "angstrom"
+    basis: ByElement
+    ecp: ByElement | None = None
+    # None only in the settings of a whole scan, where it leaves the word to each frame's comment.
+    charge: Whole | None = 0
+    spin: Whole | None = 0
+    localization: _Localization = "lowdin"
+    pre_orthogonalization: _PreOrthogonalization = "ano"
+    density_fitting: FlagOrText = False
+
+
+class FcidumpSettings(Table):
+    kind: Literal["fcidump"] = "fcidump"
+    file: Text
+
+
+class PyscfSettings(Table):
+    """The system of `from_pyscf`, which no input file can name."""
+
+    kind: Literal["pyscf"] = "pyscf"
+    localization: _Localization = "lowdin"
+    pre_orthogonalization: _PreOrthogonalization = "ano"
+
+
+class MeanFieldSettings(Table):
+    method: Annotated[Literal["rhf", "uhf"], Choice()] | None = None
+    smearing_beta: Positive | None = None
+    max_iterations: Count = 200
+    allow_unconverged: Flag = False
+
+
+class FragmentSettings(Table):
+    shape: Shape | None = None
+    atoms_per_fragment: Count | None = None
+    orbitals_per_fragment: Count | None = None
+    atoms: Groups | None = None
+    orbitals: Groups | None = None
+    symmetry: Flag = True
+
+
+class SolverSettings(Table):
+    method: _Solvers = "fci"
+    tolerance: Positive = 1e-8
+    electron_tolerance: Positive = 1e-7
+    max_iterations: Count = 200
+    bond_dimension: Count = 500
+    warm_start: Flag = True
+    max_memory_gb: Positive | None = None
+
+
+class FitSettings(Table):
+    method: Annotated[FitName, Choice()] = "alm"
+    tolerance: Positive | None = None
+    branch: Annotated[Literal["paper", "lowest"], Choice()] = "paper"
+    step: Positive = Hyperparameters.step
+    step_min: Positive = Hyperparameters.step_min
+    step_factor: Shrink = Hyperparameters.step_factor
+    penalty: Positive = Hyperparameters.penalty
+    penalty_max: Positive = Hyperparameters.penalty_max
+    penalty_factor: Growth = Hyperparameters.penalty_factor
+    update_every: Count = Hyperparameters.update_every
+    max_outer: Count = Hyperparameters.max_outer
+    max_inner: Count = Hyperparameters.max_inner
+    potential_tolerance: NonNegative = Hyperparameters.potential_tolerance
+    density_tolerance: NonNegative = Hyperparameters.density_tolerance
+    inner_tolerance: NonNegative = Hyperparameters.inner_tolerance
+
+
+class DmetSettings(Table):
+    max_iterations: Count = 50
+    energy_tolerance: NonNegative = 1e-6
+    density_tolerance: NonNegative = 1e-5
+    acceleration: Annotated[Literal["diis", "none"], Choice()] = "diis"
+    update_fock: Flag = False
+    anchor_after: Index = 3
+    checkpoint_interval: NonNegative = 60.0
+
+
+class ScanSettings(Table):
+    key: Text | None = None
+    values: Annotated[list[Number], Field(min_length=1, max_length=limits.SCAN_POINTS)] | None = (
+        None
+    )
+    geometries: Text | None = None
+    continuation: Flag = True
+
+
+class Settings(Table):
+    system: HubbardSettings | MoleculeSettings | FcidumpSettings | PyscfSettings = Field(
+        discriminator="kind"
+    )
+    fragments: FragmentSettings
+    mean_field: MeanFieldSettings = MeanFieldSettings()
+    solver: SolverSettings = SolverSettings()
+    fit: FitSettings = FitSettings()
+    dmet: DmetSettings = DmetSettings()
+    scan: ScanSettings | None = None
+
+
+SYSTEMS: dict[str, type[Table]] = {
+    "hubbard": HubbardSettings,
+    "molecule": MoleculeSettings,
+    "fcidump": FcidumpSettings,
+    "pyscf": PyscfSettings,
+}
+TABLES: dict[str, type[Table]] = {
+    "fragments": FragmentSettings,
+    "mean_field": MeanFieldSettings,
+    "solver": SolverSettings,
+    "fit": FitSettings,
+    "dmet": DmetSettings,
+    "scan": ScanSettings,
+}
+
+# Keys of one table that say the same thing in different ways: one way excludes the others.
+FRAGMENT_WAYS = ("shape", "atoms_per_fragment", "orbitals_per_fragment", "atoms", "orbitals")
+WAYS: dict[str, tuple[tuple[str, ...], ...]] = {
+    "fragments": tuple((way,) for way in FRAGMENT_WAYS),
+    "system": (("atoms",), ("geometry",)),
+    "scan": (("key", "values"), ("geometries",)),
+}

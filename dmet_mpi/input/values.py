@@ -1,0 +1,104 @@
+"""The types of the input's keys. Each takes what people write for it, and says what it wants."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, get_args
+
+import numpy as np
+from pydantic import BeforeValidator, Discriminator, Field, GetCoreSchemaHandler, Tag
+
+from dmet_mpi.input import limits
+from dmet_mpi.input.findings import quoted
+from dmet_mpi.input.spelling import advice, fold, match, number
+
+_TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+def _number(value: Any) -> int | float:
+    read = number(value) if isinstance(value, str) else value
+    if isinstance(read, np.generic):
+        read = read.item()
+    if isinstance(read, bool) or not isinstance(read, int | float):
+        raise ValueError(f"needs a number, not {quoted(value)}")
+    if not abs(read) <= limits.MAGNITUDE:
+        raise ValueError(
+            f"needs a finite number within ±{limits.MAGNITUDE:.0e}, not {quoted(value)}"
+        )
+    return read
+
+
+def _whole(value: Any) -> int:
+    read = _number(value)
+    if read != int(read):
+        raise ValueError(f"needs a whole number, not {quoted(value)}")
+    return int(read)
+
+
+def _truth(value: Any) -> Any:
+    if isinstance(value, str):
+        return _TRUTH.get(fold(value), value)
+    return bool(value) if isinstance(value, int) and value in (0, 1) else value
+
+
+def _flag(value: Any) -> bool:
+    if not isinstance(flag := _truth(value), bool):
+        raise ValueError(f"needs true or false, not {quoted(value)}")
+    return flag
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str) or not value.strip():
+        raise ValueError(f"needs text in quotes, not {quoted(value)}")
+    return value
+
+
+def _flag_or_text(value: Any) -> bool | str:
+    if not isinstance(read := _truth(value), bool | str):
+        raise ValueError(f"needs true, false or a name, not {quoted(value)}")
+    return read
+
+
+def _axes(value: Any) -> list[Any]:
+    axes = list(value) if isinstance(value, list | tuple) else [value]
+    if not 1 <= len(axes) <= 3:
+        raise ValueError(f"needs 1 to 3 lengths, as in [6, 6], not {quoted(value)}")
+    return axes
+
+
+def choose(value: Any, choices: tuple[str, ...]) -> str:
+    """The choice that a value names, or a `ValueError` with advice."""
+    if not isinstance(value, str):
+        raise ValueError(f"needs one of {', '.join(choices)}, not {quoted(value)}")
+    if (choice := match(value, choices)) is None:
+        raise ValueError(f"{quoted(value)} is unknown; {advice(value, choices)}")
+    return choice
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Lets a `Literal` be written in any case, with or without accents and hyphens."""
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> Any:
+        validator = BeforeValidator(lambda value: choose(value, get_args(source)))
+        return validator.__get_pydantic_core_schema__(source, handler)
+
+
+# The value's own form picks the branch of a union, so that a fault is reported for that one alone.
+ONE, MANY = Tag("<one>"), Tag("<many>")
+ONE_OR_LIST = Discriminator(lambda v: MANY.tag if isinstance(v, list | tuple) else ONE.tag)
+ONE_OR_TABLE = Discriminator(lambda v: MANY.tag if isinstance(v, dict) else ONE.tag)
+
+Real = Annotated[float, BeforeValidator(_number)]
+Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
+NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_number)]
+Shrink = Annotated[float, Field(gt=0, le=1), BeforeValidator(_number)]
+Growth = Annotated[float, Field(ge=1), BeforeValidator(_number)]
+Number = Annotated[int | float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+Index = Annotated[int, Field(ge=0), BeforeValidator(_whole)]
+Count = Annotated[int, Field(ge=1), BeforeValidator(_whole)]
+Flag = Annotated[bool, BeforeValidator(_flag)]
+Text = Annotated[str, BeforeValidator(_text)]
+FlagOrText = Annotated[bool | str, BeforeValidator(_flag_or_text)]
+Shape = Annotated[list[Count], BeforeValidator(_axes)]
+Groups = Annotated[list[Annotated[list[Index], Field(min_length=1)]], Field(min_length=1)]
+ByElement = Annotated[Annotated[Text, ONE] | Annotated[dict[str, Text], MANY], ONE_OR_TABLE]

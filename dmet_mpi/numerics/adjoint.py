@@ -1,0 +1,98 @@
+"""Reverse-mode derivatives of tensor expressions.
+
+Code that is written with `contract`, `linear`, +, -, scalar *, slices and `transpose` runs on plain
+arrays at no cost. Given a `Traced` array, it records what `gradients` needs.
+"""
+
+from collections.abc import Callable, Sequence
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.numerics import tensors
+
+Pullback = Callable[[Array], Array]  # from the gradient of a result to that of one operand
+
+_ORDER = count()
+
+
+class Traced:
+    __array_ufunc__ = None  # makes numpy leave `array + traced` to `__radd__`
+
+    def __init__(self, value: Array, *operands: tuple[Any, Pullback]) -> None:
+        self.value, self.shape, self.order = value, value.shape, next(_ORDER)
+        self.operands = [pair for pair in operands if isinstance(pair[0], Traced)]
+        self.sources: set[int] = {self.order}.union(*(node.sources for node, _ in self.operands))
+
+    def __add__(self, other: Any) -> "Traced":
+        return Traced(self.value + plain(other), (self, np.asarray), (other, np.asarray))
+
+    def __sub__(self, other: Any) -> "Traced":
+        return Traced(self.value - plain(other), (self, np.asarray), (other, np.negative))
+
+    def __rsub__(self, other: Array) -> "Traced":
+        return Traced(other - self.value, (self, np.negative))
+
+    def __rmul__(self, factor: float) -> "Traced":
+        return Traced(factor * self.value, (self, lambda gradient: factor * gradient))
+
+    __radd__ = __add__
+
+    def __getitem__(self, part: Any) -> "Traced":
+        shape = self.shape
+        return Traced(self.value[part], (self, lambda gradient: padded(gradient, part, shape)))
+
+    def transpose(self, *axes: int) -> "Traced":
+        back = np.argsort(axes)
+        return Traced(self.value.transpose(axes), (self, lambda gradient: gradient.transpose(back)))
+
+
+def plain(array: Any) -> Array:
+    return array.value if isinstance(array, Traced) else array
+
+
+def linear(forward: Pullback, transposed: Pullback, array: Any) -> Any:
+    """Apply a linear map whose transpose is known."""
+    return (
+        Traced(forward(array.value), (array, transposed))
+        if type(array) is Traced
+        else forward(array)
+    )
+
+
+def padded(array: Any, part: Any, shape: tuple[int, ...]) -> Any:
+    """Zeros of this shape, with `array` as their `part`."""
+    if isinstance(array, Traced):
+        return Traced(padded(array.value, part, shape), (array, lambda gradient: gradient[part]))
+    whole = np.zeros(shape)
+    whole[part] = array
+    return whole
+
+
+def contract(subscripts: str, left: Any, right: Any) -> Any:
+    """As `numpy.einsum`, with every index in exactly two of the three terms."""
+    if type(left) is not Traced and type(right) is not Traced:
+        return tensors.contract(subscripts, left, right)
+    (a, b, c), x, y = subscripts.replace("->", ",").split(","), plain(left), plain(right)
+    return Traced(
+        tensors.contract(subscripts, x, y),
+        (left, lambda gradient: tensors.contract(f"{c},{b}->{a}", gradient, y)),
+        (right, lambda gradient: tensors.contract(f"{a},{c}->{b}", x, gradient)),
+    )
+
+
+def gradients(terms: Sequence[tuple[Traced, Array]], variables: Sequence[Traced]) -> list[Array]:
+    """Of the sum of each result's dot product with its weights, with respect to `variables`."""
+    wanted = {variable.order for variable in variables}
+    pending = {node.order: (node, weights) for node, weights in terms}
+    found = {}
+    while pending:
+        node, gradient = pending.pop(max(pending))
+        found[node.order] = gradient if node.order in wanted else None
+        for operand, pullback in node.operands:
+            if not wanted.isdisjoint(operand.sources):
+                part, earlier = pullback(gradient), pending.get(operand.order)
+                pending[operand.order] = operand, part if earlier is None else earlier[1] + part
+    return [np.zeros(v.shape) if (g := found.get(v.order)) is None else g for v in variables]

@@ -1,0 +1,41 @@
+"""Pulay's extrapolation (DIIS) of a fixed-point iteration, at a few microseconds a step."""
+
+import numpy as np
+
+from dmet_mpi.common import Array
+
+DEPENDENT = 1e-13  # added to the errors' overlaps, singular once they outnumber the unknowns
+
+
+class Diis:
+    """Keeps the last `space` values, each of `size` numbers, and their errors of as many."""
+
+    def __init__(self, size: int, space: int) -> None:
+        self._values = np.empty((space, size))
+        self._errors = np.empty((space, size))  # normalised, as they span many magnitudes
+        self._norms = np.empty(space)
+        self._overlaps = np.empty((space, space))
+        self._count = 0
+
+    def extrapolate(self, value: Array, error: Array) -> Array:
+        """Adds a value, and returns the affine combination with the least error."""
+        norm = np.sqrt(np.vdot(error, error))
+        if norm == 0:
+            return value
+        slot = self._count % len(self._norms)
+        self._count += 1
+        n = min(self._count, len(self._norms))
+        self._values[slot], self._errors[slot] = value.ravel(), error.ravel() / norm
+        self._norms[slot] = norm
+        overlaps = self._errors[:n] @ self._errors[slot]
+        overlaps[slot] += DEPENDENT
+        self._overlaps[slot, :n] = self._overlaps[:n, slot] = overlaps
+        scale = norm / self._norms[:n]
+        weights = np.linalg.solve(self._overlaps[:n, :n], scale) * scale
+        return ((weights / weights.sum()) @ self._values[:n]).reshape(value.shape)
+
+
+def extrapolate(values: Array, errors: Array) -> Array:
+    """The same for a whole history (k, ...)."""
+    diis = Diis(values[0].size, len(values))
+    return [diis.extrapolate(*step) for step in zip(values, errors, strict=True)][-1]

@@ -1,0 +1,1 @@
+"""All that a run writes: the folder, checkpoints, results, the log and plots."""

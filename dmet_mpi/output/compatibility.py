@@ -1,0 +1,66 @@
+"""Which changes of the input a restart accepts."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from dmet_mpi.errors import InputError
+
+# These decide how closely or how fast the answer is found, never which answer it is.
+FREE = {
+    "mean_field": {"max_iterations", "allow_unconverged"},
+    "solver": {"tolerance", "electron_tolerance", "max_iterations", "warm_start", "max_memory_gb"},
+    "dmet": {
+        "max_iterations",
+        "energy_tolerance",
+        "density_tolerance",
+        "acceleration",
+        "anchor_after",
+        "checkpoint_interval",
+    },
+}
+# These say where the system comes from. What counts is the content, which the fingerprint covers.
+SOURCES = ("atoms", "geometry", "file", "unit")
+
+
+def require_same_problem(
+    saved: Mapping[str, Any], now: Mapping[str, Any], mean_field_converged: bool
+) -> None:
+    """Compare two checkpoint identities (input, fingerprint, fragments); raise naming the keys."""
+    old, new = {"bath": {"method": "dmet"}} | saved["input"], now["input"]
+    same_system = saved["fingerprint"] == now["fingerprint"]
+    same_fragments = saved["fragments"] == now["fragments"]
+
+    def matters(table: str, key: str) -> bool:
+        if table == "system" and key in SOURCES:
+            return not same_system
+        if table == "fragments" and key != "symmetry":
+            return not same_fragments
+        if table == "fit":
+            return key in ("method", "branch")
+        return key not in FREE.get(table, ()) or (
+            table == "mean_field" and not mean_field_converged
+        )
+
+    faults = [
+        f"{table}.{key} is {_brief(new[table][key])}, but {_brief(value)} in the checkpoint"
+        for table in ("system", "mean_field", "fragments", "bath", "solver", "fit", "dmet")
+        for key, value in old[table].items()
+        if new[table].get(key, value) != value and matters(table, key)
+    ]
+    if not faults and not (same_system and same_fragments):
+        source = next((key for key in SOURCES[:3] if new["system"].get(key)), "kind")
+        faults = [
+            f"system.{source}: the Hamiltonian is not the checkpoint's; has its content changed?"
+        ]
+    if faults:
+        raise InputError(
+            [
+                *faults,
+                "--restart continues the same calculation; use --overwrite or another --output",
+            ]
+        )
+
+
+def _brief(value: Any) -> str:
+    text = "unset" if value is None else repr(value)
+    return text if len(text) < 50 else text[:46] + " ..."

@@ -1,0 +1,55 @@
+"""results.json and the scan's table."""
+
+import csv
+import json
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from dmet_mpi.errors import InputError
+from dmet_mpi.output.folder import RESULTS, TABLE, replacing
+
+COLUMNS = (
+    "status",
+    "energy",
+    "energy_per_site",
+    "mean_field_energy",
+    "n_iterations",
+    "verdict",
+    "mismatch",
+    "gap",
+    "holes",
+    "occupation_changed",
+)
+
+
+def write_results(folder: Path, record: Mapping[str, Any]) -> None:
+    """One top-level key a line: readable, and much faster than indenting every number."""
+    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
+    with replacing(folder / RESULTS) as path:
+        path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+def read_results(folder: Path) -> dict[str, Any]:
+    path = folder / RESULTS if folder.is_dir() else folder
+    try:
+        record = json.loads(path.read_text(encoding="utf-8"))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except ValueError as error:
+        raise InputError(f"{path} is not a results file: {error}") from error
+    if not isinstance(record, dict) or not {"iterations", "points"} & record.keys():
+        raise InputError(f"{path} is not a results file of dmet_mpi")
+    return record
+
+
+def write_table(folder: Path, key: str, points: Sequence[Mapping[str, Any]]) -> None:
+    with replacing(folder / TABLE) as path, open(path, "w", newline="", encoding="utf-8") as file:
+        table = csv.writer(file)
+        table.writerow([key, *COLUMNS])
+        for point in points:
+            holes = " / ".join(
+                " ".join(map(str, spin)) for spin in point.get("holes") or [] if any(point["holes"])
+            )
+            row = {**point, "holes": holes}
+            table.writerow([point["value"], *(row.get(column) for column in COLUMNS)])

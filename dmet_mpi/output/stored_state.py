@@ -1,0 +1,124 @@
+"""The names under which a run's state is stored, as in docs/checkpoints.md.
+
+Every checkpoint ever written must stay readable. A change to these names, or to the fields of the
+records that they store, needs a new `FORMAT_VERSION` and a migration here.
+"""
+
+import re
+from collections.abc import Mapping
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.dmet.state import FitSummary, Iteration, State
+from dmet_mpi.embedding.baths.base import EmbeddingBasis
+from dmet_mpi.embedding.chemical_potential import ChemicalPotentialSearch
+from dmet_mpi.embedding.partition import HighLevel
+from dmet_mpi.embedding.store import Solved
+from dmet_mpi.hamiltonians.base import MeanField
+from dmet_mpi.hamiltonians.translations import Translations
+from dmet_mpi.output.container import Reader
+from dmet_mpi.parallel.pool import ImpurityTime
+from dmet_mpi.solvers import Solution
+
+Tree = dict[str, Any]  # nested dictionaries with arrays or numbers as leaves
+
+# From the names under state/ in format 1 to those of format 2.
+RENAMED_IN_2 = {
+    r"(target|anchor|branches/.*|diis/.*)": r"update/\1",
+    r"(bases/\d+)": r"\1/orbitals",
+    r"chemical_potential/(.*)": r"search/\1",
+}
+
+
+def state_contents(state: State) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header entries and the arrays that hold `state`."""
+    header = {
+        "mean_field_warnings": state.mean_field.warnings,
+        "iterations": [iteration.as_json() for iteration in state.iterations],
+    }
+    return header, _flatten(state, "state/")
+
+
+def read_state(reader: Reader) -> State:
+    arrays = reader.arrays("state/")
+    for pattern, new in RENAMED_IN_2.items() if reader.version < 2 else ():
+        arrays = {re.sub(f"^{pattern}$", new, name): array for name, array in arrays.items()}
+    tree = _nest(arrays)
+    mean_field = tree["mean_field"] | {
+        "translations": Translations(**tree["mean_field"]["translations"]),
+        "warnings": tuple(reader.header["mean_field_warnings"]),
+    }
+    return State(
+        mean_field=MeanField(**mean_field),
+        density=tree["density"],
+        fock=tree["fock"],
+        update=_flatten(tree.get("update", {}), ""),
+        search=ChemicalPotentialSearch(**tree["search"]) if "search" in tree else None,
+        bases={
+            int(index): EmbeddingBasis(basis["orbitals"], _flatten(basis.get("saved", {}), ""))
+            for index, basis in tree.get("bases", {}).items()
+        },
+        high_level=HighLevel(**tree["high_level"]) if "high_level" in tree else None,
+        iterations=tuple(map(_iteration, reader.header["iterations"])),
+    )
+
+
+def _iteration(record: dict[str, Any]) -> Iteration:
+    fits = [FitSummary(**each) for each in record["fits"]]
+    times = [ImpurityTime(**each) for each in record["impurities"]]
+    return replace(Iteration(**record), fits=fits, impurities=times)
+
+
+def impurity_arrays(solved: Mapping[int, list[Solved]]) -> dict[str, Array]:
+    arrays: dict[str, Array] = {}
+    for index, solutions in solved.items():
+        for age, each in enumerate(reversed(solutions)):
+            prefix = f"impurities/{index}/{age}/"
+            arrays[prefix + "request"] = np.array(
+                [each.iteration, *each.nelec, each.tolerance, *each.mu]
+            )
+            arrays |= _flatten(each.solution, prefix)
+    return arrays
+
+
+def stored_impurities(reader: Reader) -> list[int]:
+    names = (name.split("/") for name in reader.header["checksums"])
+    return sorted({int(parts[1]) for parts in names if parts[0] == "impurities"})
+
+
+def read_impurity(reader: Reader, index: int) -> list[Solved]:
+    solutions = []
+    for _, tree in sorted(_nest(reader.arrays(f"impurities/{index}/")).items(), reverse=True):
+        iteration, n_alpha, n_beta, tolerance, *mu = tree["request"].tolist()
+        wave_function = _flatten(tree.get("wave_function", {}), "")
+        solution = Solution(tree["energy"], tree["rdm1"], wave_function, tree["uncertainty"])
+        solutions.append(
+            Solved(int(iteration), np.array(mu), tolerance, (int(n_alpha), int(n_beta)), solution)
+        )
+    return solutions
+
+
+def _flatten(tree: Any, prefix: str) -> dict[str, Array]:
+    """The arrays and numbers in nested dictionaries and records; tuples belong in the header."""
+    arrays: dict[str, Array] = {}
+    items = {f.name: getattr(tree, f.name) for f in fields(tree)} if is_dataclass(tree) else tree
+    for name, value in items.items():
+        if isinstance(value, dict) or is_dataclass(value):
+            arrays |= _flatten(value, f"{prefix}{name}/")
+        elif value is not None and not isinstance(value, tuple):
+            arrays[f"{prefix}{name}"] = np.asarray(value)
+    return arrays
+
+
+def _nest(arrays: Mapping[str, Array]) -> Tree:
+    tree: Tree = {}
+    for path, array in arrays.items():
+        *groups, name = path.split("/")
+        node = tree
+        for group in groups:
+            node = node.setdefault(group, {})
+        node[name] = array if array.ndim else array.item()
+    return tree

@@ -1,0 +1,152 @@
+"""The lines of the log."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.hamiltonians.base import MeanField
+
+LISTED = 12  # rows of a table by site or fragment; results.json has them all
+
+
+def entry(label: str, text: str) -> str:
+    return f"{label:<22}{text}"
+
+
+def count(n: int, noun: str, plural: str | None = None) -> str:
+    return f"{n} {noun if n == 1 else plural or noun + 's'}"
+
+
+def mean_field_line(mean_field: MeanField, sites: int | None) -> str:
+    method = "RHF" if len(mean_field.density) == 1 else "UHF"
+    per_site = f" ({mean_field.energy / sites:.8f} a site)" if sites else ""
+    steps = count(mean_field.iterations, "step")
+    return entry("Mean field", f"{method} energy {mean_field.energy:.8f}{per_site}, {steps}")
+
+
+def impurities_line(n_impurities: int, n_fragments: int, ranks: int) -> str:
+    text = f"{n_impurities} to solve"
+    if n_impurities < n_fragments:
+        text += f", which by symmetry stand for all {n_fragments} fragments"
+    text += f"; {count(n_impurities, 'rank is', 'ranks are')} useful"
+    return entry("Impurities", text + (f", of {ranks}" if ranks > n_impurities else ""))
+
+
+def table_head(per_site: bool) -> str:
+    energy = "energy/site" if per_site else "energy"
+    return f"\niter {energy:>16}    change   blocks mismatch  fit          time/s"
+
+
+def iteration_line(record: Mapping[str, Any]) -> str:
+    # Lattice energies have the digits of the published tables; the change shows the rest.
+    per_site = record["energy_per_site"]
+    energy = f"{record['energy']:.8f}" if per_site is None else f"{per_site:.5f}"
+    change = "" if record["energy_change"] is None else f"{record['energy_change']:.1e}"
+    return (
+        f"{record['iteration']:>4} {energy:>16} {change:>9} {record['density_change']:>8.1e} "
+        f"{record['mismatch']:>8.1e}  {record['verdict']:<10} {record['timings']['total']:>8.2f}"
+        f"{'  new branch' * record['branch_changed']}{'  anchored' * record['anchored']}"
+    )
+
+
+def summary_lines(record: Mapping[str, Any], self_consistent: bool) -> list[str]:
+    outcome = "Converged" if record["converged"] else "NOT converged"
+    iterations = count(record["n_iterations"], "iteration")
+    status = f"{outcome} after {iterations}" if self_consistent else "One-shot done"
+    lines = ["", status, entry("Energy", f"{record['energy']:.8f}")]
+    if record["energy_per_site"] is not None:
+        lines.append(entry("Energy per site", f"{record['energy_per_site']:.8f}"))
+    lines.append(
+        entry("Correlation energy", f"{record['energy'] - record['mean_field_energy']:.8f}")
+    )
+    fits, anchored = (record["iterations"][-1][key] for key in ("fits", "anchored"))
+    if record["verdict"] != "none":
+        labels = ("Fit, alpha", "Fit, beta") if len(fits) == 2 else ("Fit",)
+        lines += [
+            entry(label, _verdict(fit, anchored)) for label, fit in zip(labels, fits, strict=True)
+        ]
+    if record["gap"] is not None:
+        lines.append(entry("Low-level gap", f"{record['gap']:.6f}"))
+    return lines + _observable_lines(record["observables"]) + warning_lines(record["warnings"])
+
+
+def warning_lines(warnings: Sequence[str]) -> list[str]:
+    return [f"warning: {warning}" for warning in warnings]
+
+
+def scan_lines(key: str, points: Sequence[Mapping[str, Any]]) -> list[str]:
+    width = max(len(key), 8)
+    lines = ["", f"{key:>{width}} {'energy':>16} {'iter':>4}  {'fit':<10} status"]
+    for point in points:
+        energy = "" if point["energy"] is None else f"{point['energy']:.8f}"
+        flag = ", occupation changed" if point["occupation_changed"] else ""
+        lines.append(
+            f"{point['value']:>{width}g} {energy:>16} {point.get('n_iterations', ''):>4}  "
+            f"{point.get('verdict') or '':<10} {point['status']}{flag}"
+        )
+    return lines
+
+
+def _verdict(fit: Mapping[str, Any], anchored: bool) -> str:
+    if anchored and fit["verdict"] != "unmatched":
+        return "matched, with an anchored f"
+    above = fit["objective"] - fit["lower_bound"]
+    if fit["verdict"] == "aufbau":
+        return "matched with Aufbau occupations: the global minimum of Tr(fD)"
+    if fit["verdict"] == "non-aufbau":
+        return (
+            f"matched with holes below the Fermi level at {ranges(fit['holes'])}; "
+            f"Tr(fD) is {above:.1e} above its lower bound"
+        )
+    return f"unmatched, by {fit['mismatch']:.1e}"
+
+
+def _observable_lines(observed: Mapping[str, Any]) -> list[str]:
+    lines = [
+        entry(
+            "Double occupancy", f"{np.mean(observed['double_occupancy']):.6f} (mean over orbitals)"
+        )
+    ]
+    if observed["staggered_magnetization"] is not None:
+        lines.append(entry("Staggered moment", f"{observed['staggered_magnetization']:.6f}"))
+    if observed["dipole"] is not None:
+        vector = np.round(observed["dipole"], 4) + 0.0
+        lines.append(
+            entry(
+                "Dipole / debye",
+                f"{np.linalg.norm(vector):.4f} ({', '.join(f'{x:.4f}' for x in vector)})",
+            )
+        )
+    sites = observed["sites"]
+    if observed["dipole"] is not None:  # atoms, which the input names by their index
+        sites = [f"{index} {name:<2}" for index, name in enumerate(sites)]
+    lines += _table(
+        ("site", "population", "spin moment"),
+        sites,
+        observed["populations"],
+        observed["spin_moments"],
+    )
+    energies = observed["fragment_energies"]
+    return lines + _table(
+        ("fragment", "energy", "impurity S^2"),
+        range(len(energies)),
+        energies,
+        observed["impurity_spin_squares"],
+    )
+
+
+def _table(heads: Sequence[str], names: Sequence[Any], *columns: Sequence[float]) -> list[str]:
+    lines = ["", f"{heads[0]:>10}" + "".join(f"{head:>15}" for head in heads[1:])]
+    for name, *values in list(zip(names, *columns, strict=True))[:LISTED]:
+        lines.append(f"{name:>10}" + "".join(f"{round(value, 6) + 0.0:>15.6f}" for value in values))
+    if len(names) > LISTED:
+        lines.append(f"{'...':>10}  and {len(names) - LISTED} more in results.json")
+    return lines
+
+
+def ranges(indices: Sequence[int]) -> str:
+    """Sorted indices as text, with longer runs as ranges."""
+    runs = np.split(np.array(indices), np.flatnonzero(np.diff(indices) != 1) + 1)
+    parts = [f"{run[0]}-{run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs]
+    return ", ".join(parts[:LISTED]) + (", ..." if len(parts) > LISTED else "")

@@ -1,0 +1,208 @@
+"""The root calls tasks, and every rank, the root too, runs them on its own worker.
+
+A failure anywhere cancels the other ranks' work and is raised once, on the root. Work notices a
+cancellation or a signal when it reports its progress.
+"""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+
+from dmet_mpi.common import Progress, silent
+from dmet_mpi.errors import DmetError, Stopped, unexpected
+from dmet_mpi.parallel.channel import Channel, Message, channel_on, polling, wait
+from dmet_mpi.parallel.signals import StopRequest
+
+W = TypeVar("W")
+R = TypeVar("R")
+P = ParamSpec("P")
+
+PROBE_INTERVAL = 0.05  # seconds between looks for a cancellation, each of which enters MPI
+GRACE_AFTER_FAILURE = 5.0  # seconds for a rank within one long step to answer
+GRACE_AFTER_STOP = 20.0
+FOR_EVER = float("inf")
+
+
+@dataclass(frozen=True)
+class Task(Generic[W, R]):
+    """A call that lacks only its first argument, an object that lives on the rank it is sent to."""
+
+    function: Callable[..., R]  # pickled by its name
+    arguments: tuple[Any, ...]
+    keywords: dict[str, Any]
+
+    def __call__(self, worker: W) -> R:
+        return self.function(worker, *self.arguments, **self.keywords)
+
+
+def task(function: Callable[Concatenate[W, P], R], *args: P.args, **kwargs: P.kwargs) -> Task[W, R]:
+    """As in `task(Worker.release, 3)`, whose arguments and result mypy checks."""
+    return Task(function, args, kwargs)
+
+
+@dataclass(frozen=True)
+class _Finish:
+    result: Any
+    error: BaseException | None
+
+
+class _Cancelled(DmetError):
+    """The root withdrew the task."""
+
+
+class Executor(Generic[W]):
+    def __init__(self, comm: Any, stop: StopRequest, may_abort: bool = False) -> None:
+        """`comm` is an mpi4py communicator, or None for one process without MPI.
+
+        With `may_abort`, a rank that does not answer is given up, and the caller must `abort` when
+        `stuck`. Without it, all wait for the end of that rank's step.
+        """
+        self._channel = channel_on(comm)
+        self.comm: Any = self._channel.comm if self._channel else None
+        self.rank: int = comm.rank if self._channel else 0
+        self.size: int = comm.size if self._channel else 1
+        self.stop, self.may_abort = stop, may_abort
+        self.failure_is_final = True  # it is not in a scan, which goes on to its next point
+        self.report: Progress = silent
+        self._worker: W
+        self._busy: set[int] = set()  # the ranks whose answer is awaited
+        self._replies: dict[int, Any] = {}
+        self._probed = 0.0
+
+    @property
+    def stuck(self) -> bool:
+        """Some rank never answered; only an abort ends the job."""
+        return bool(self._busy)
+
+    def run(self, worker: W, lead: Callable[[], R]) -> R:
+        """Run `lead` on the root while the others serve. Every rank gets its result or error."""
+        self._worker = worker
+        if not self._channel:
+            return lead()
+        result, error = self._serve(self._channel) if self.rank else self._lead(self._channel, lead)
+        if not self.stuck:
+            self.comm.Free()
+        if error is not None:
+            raise error
+        return result
+
+    def call(self, tasks: Mapping[int, Task[W, R]], interruptible: bool = True) -> dict[int, R]:
+        """Run a task of its own on each of some ranks."""
+        if self._channel:
+            others = {rank: self._message(each) for rank, each in tasks.items() if rank}
+            self._busy.update(others)
+            self._channel.send(others)
+        return self._take_part(tasks.get(0), interruptible)
+
+    def call_all(self, shared: Task[W, R]) -> list[R]:
+        """Run one task on every rank."""
+        if self._channel:
+            self._channel.broadcast(self._message(shared))
+            self._busy.update(range(1, self.size))
+        replies = self._take_part(shared, interruptible=False)
+        return [replies[rank] for rank in range(self.size)]
+
+    def progress(self, text: str) -> None:
+        """The `Progress` of this rank: it reports, and raises if the work must end."""
+        if self.stop.reason:
+            raise Stopped(f"stopped by {self.stop.reason}")
+        self.report(text)
+        if self._channel and time.monotonic() > self._probed + PROBE_INTERVAL:
+            self._probed = time.monotonic()
+            if self.rank == 0:
+                self._collect()
+            elif self._channel.pending(0):
+                raise _Cancelled
+
+    def abort(self, code: int) -> None:
+        time.sleep(0.2)  # the launcher drops the output that it has not yet passed on
+        self.comm.Abort(code)
+
+    def _grace(self, error: BaseException | None = None) -> float:
+        if isinstance(error, Stopped):
+            return GRACE_AFTER_STOP if self.may_abort else FOR_EVER
+        return GRACE_AFTER_FAILURE if self.may_abort and self.failure_is_final else FOR_EVER
+
+    def _message(self, content: Task[W, Any] | _Finish | None) -> Message:
+        """None cancels the task under way."""
+        return Message.of((content, self._grace()))
+
+    def _lead(self, channel: Channel, lead: Callable[[], Any]) -> tuple[Any, BaseException | None]:
+        try:
+            result = lead()
+            channel.broadcast(self._message(_Finish(result, None)))
+        except BaseException as error:
+            if not self.stuck:
+                channel.broadcast(self._message(_Finish(None, _portable(error, 0))))
+            return None, error
+        return result, None
+
+    def _take_part(self, own: Task[W, R] | None, interruptible: bool) -> dict[int, R]:
+        replies = self._replies = {}
+        try:
+            if own is not None:
+                replies[0] = own(self._worker)
+            for _ in polling(self._collect):
+                if interruptible:
+                    self.progress(f"waiting for {len(self._busy)} of {self.size} ranks")
+        except BaseException as error:
+            if self._channel:
+                self._channel.send(dict.fromkeys(self._busy, self._message(None)))
+                wait(partial(self._collect, raising=False), self._grace(error))
+            raise
+        return replies
+
+    def _collect(self, raising: bool = True) -> bool:
+        """Take the replies that have arrived, and say whether those were the last."""
+        for rank in sorted(self._busy):
+            if self._channel and self._channel.pending(rank):
+                reply = self._channel.receive(rank)
+                self._busy.remove(rank)
+                self._replies[rank], error, stop_reason = reply.open()
+                if stop_reason:
+                    self.stop.request(stop_reason)
+                if error is not None and raising:
+                    raise error
+        return not self._busy
+
+    def _serve(self, channel: Channel) -> tuple[Any, BaseException | None]:
+        while True:
+            try:
+                wait(partial(channel.pending, 0))
+            except KeyboardInterrupt:  # in a library call; the root still needs this rank to save
+                self.stop.request("SIGINT")
+                continue
+            message, grace = channel.receive(0), FOR_EVER
+            try:
+                content, grace = message.open()
+                if isinstance(content, _Finish):
+                    return content.result, content.error
+                if content is None:
+                    continue
+                reply = Message.of((content(self._worker), None, self.stop.reason))
+            except BaseException as raised:
+                error = _portable(raised, self.rank)
+                reply = Message.of((None, error, self.stop.reason))
+                # Staggered, so that only one of several failing ranks reports in place of the root.
+                patience = grace + 0.5 * min(self.rank, 10)
+                if isinstance(error, Stopped | _Cancelled):
+                    patience = FOR_EVER
+                if not channel.offer(reply, 0, patience):
+                    self._busy.add(0)
+                    return None, error
+            else:
+                try:
+                    channel.send({0: reply})
+                except KeyboardInterrupt:
+                    self.stop.request("SIGINT")
+
+
+def _portable(error: BaseException, rank: int) -> DmetError:
+    """An error that can be sent to another rank and read there."""
+    if isinstance(error, DmetError):
+        return error
+    if isinstance(error, KeyboardInterrupt):
+        return Stopped("stopped by SIGINT")
+    return unexpected(error, f"rank {rank}")

@@ -1,0 +1,94 @@
+"""What one rank holds, and the tasks that the root can call on it."""
+
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from dmet_mpi.common import Array
+from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.embedding.store import ImpurityStore, Solved
+from dmet_mpi.errors import DmetError, InputError, SolverError, unexpected
+from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField
+from dmet_mpi.parallel.executor import Executor, Task
+from dmet_mpi.parallel.machine import Place, this_place
+from dmet_mpi.parallel.threads import Threads
+from dmet_mpi.solvers import SolverChoice, SolverOptions, solver_class
+
+
+class Worker:
+    hamiltonian: Hamiltonian
+    mean_field: MeanField
+    store: ImpurityStore
+
+    def __init__(
+        self, executor: "Executor[Worker]", threads: Threads, own: Sequence[SolverChoice] | None
+    ) -> None:
+        """`own` are the solvers that the caller gave on this rank: they need not be picklable."""
+        self.executor, self.threads, self.own_solvers = executor, threads, own
+
+    def place(self) -> Place:
+        return this_place()
+
+    def open(
+        self, hamiltonian: Hamiltonian, names: Sequence[str], n: int, options: SolverOptions
+    ) -> None:
+        """Begin a calculation of `n` fragments, with these solvers or else with the caller's."""
+        if not (solvers := names or self.own_solvers):
+            raise InputError(f"solver: rank {self.executor.rank} must be given the root's solver")
+        self.hamiltonian = hamiltonian
+        self.store = ImpurityStore([solvers[i % len(solvers)] for i in range(n)], options)
+        for choice in set(solvers):
+            solver_class(choice)  # loads its libraries, so that their threads can be set
+        self.threads.use(1)
+
+    def prepare(self, threads: int) -> None:
+        self.threads.use(threads)
+        self.hamiltonian.prepare(self.executor.progress)
+
+    def take_mean_field(self, mean_field: MeanField) -> None:
+        self.mean_field = mean_field
+
+    def take_low_level(self, iteration: int, density: Array, fock: Array) -> None:
+        self.store.low_level = LowLevel(self.hamiltonian, self.mean_field, iteration, density, fock)
+
+    def work(
+        self, batch: Mapping[int, Task[ImpurityStore, Any]], threads: int, threads_after: int
+    ) -> dict[int, tuple[Any, float]]:
+        """Run a task for each impurity. Returns the results with their seconds."""
+        self.threads.use(threads)
+        results = {}
+        for index, each in batch.items():
+            start = time.perf_counter()
+            results[index] = self._run(index, each), time.perf_counter() - start
+        self.threads.use(threads_after)
+        return results
+
+    def release(self, index: int) -> list[Solved]:
+        """Give an impurity up, returning what its next owner needs."""
+        self.store.loaded.pop(index, None)
+        return self.store.solved.pop(index, [])
+
+    def adopt(self, index: int, solved: list[Solved]) -> None:
+        if solved:
+            self.store.solved[index] = solved
+
+    def _run(self, index: int, each: Task[ImpurityStore, Any]) -> Any:
+        def progress(text: str) -> None:
+            try:
+                self.executor.progress(f"fragment {index}: {text}")
+            except DmetError as error:
+                interruptions.append(error)
+                raise
+
+        interruptions: list[BaseException] = []  # these are not this fragment's fault
+        self.store.progress = progress
+        try:
+            progress(each.function.__name__)
+            return each(self.store)
+        except Exception as error:
+            if interruptions:
+                raise interruptions[0] from None
+            where = f"fragment {index} (rank {self.executor.rank})"
+            if isinstance(error, DmetError):
+                raise SolverError(f"{where}: {error}") from error
+            raise unexpected(error, where) from error

@@ -1,1 +1,0 @@
-"""What a person reads: the log and the plots."""

@@ -1,0 +1,1 @@
+"""Coupled cluster with singles and doubles."""

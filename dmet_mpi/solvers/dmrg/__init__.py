@@ -1,0 +1,1 @@
+"""The density matrix renormalisation group, through block2."""
