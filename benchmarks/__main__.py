@@ -4,7 +4,7 @@ import argparse
 import sys
 from importlib.util import find_spec
 
-from benchmarks import fits, one_core, ranks, report, sizes
+from benchmarks import fits, libraries, one_core, ranks, report, sizes
 from benchmarks.measure import Bench
 from dmet_mpi.errors import DmetError
 from studies.docs import put_table
@@ -16,6 +16,7 @@ PARTS = {
     "one-core-half": one_core.half_filled,
     "one-core-h36": one_core.chains,
     "one-core-doped": one_core.doped,
+    "libraries": libraries.compared,
     "ranks": ranks.measured,
     "sizes-lattices": sizes.lattices,
     "sizes-chains": sizes.chains,

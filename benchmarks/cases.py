@@ -34,6 +34,21 @@ def chain(atoms: int, size: int) -> Tables:
     }
 
 
+def alkane(carbons: int, basis: str = "6-31g") -> Tables:
+    """The all-trans chain with tetrahedral angles, and bonds of 1.53 and 1.09 angstrom."""
+    along, across = (2 / 3) ** 0.5, (1 / 3) ** 0.5
+    atoms = []
+    for i in range(carbons):
+        side = (-1) ** i
+        x, y = 1.53 * along * i, 1.53 * across * side / 2
+        atoms += [("C", x, y, 0.0)]
+        atoms += [("H", x, y + 1.09 * across * side, 1.09 * along * z) for z in (1, -1)]
+        for end in [-1] * (i == 0) + [1] * (i == carbons - 1):
+            atoms += [("H", x + 1.09 * along * end, y - 1.09 * across * side, 0.0)]
+    geometry = "\n".join(f"{symbol} {x:.10f} {y:.10f} {z:.10f}" for symbol, x, y, z in atoms)
+    return {"system": {"kind": "molecule", "atoms": geometry, "basis": basis}}
+
+
 def changed(tables: Tables, changes: Tables) -> Tables:
     return {name: tables.get(name, {}) | changes.get(name, {}) for name in tables | changes}
 

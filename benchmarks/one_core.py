@@ -11,7 +11,7 @@ from studies.docs import table
 HEAD = ["Work", "Run", "CPU, s", "Iterations", "Energy", "Difference (allowed)", "Time over ours"]
 HEAD += ["Target", "Result"]
 OURS = "dmet_mpi"
-SIZES = (1, 2, 3, 4)
+SIZES = (3, 1, 2, 4)
 LATTICE_AGREEMENT = 1e-6  # t a site
 DOPED_AGREEMENT = 5e-6  # as in tests/reference/cases/expected.json
 CHAIN_AGREEMENT = 1e-5  # hartree; likewise
@@ -30,7 +30,7 @@ def half_filled(bench: Bench) -> str:
     rivals = {"plain settings": Rival(_ours(changed(tables, PLAIN)), LATTICE_AGREEMENT)}
     if bench.peer:
         rivals["Vayesta, stock"] = Rival(_vayesta(tables, False), LATTICE_AGREEMENT, 4)
-        rivals["Vayesta, tuned"] = Rival(_vayesta(tables, True), LATTICE_AGREEMENT, 4)
+        rivals["Vayesta, tuned"] = Rival(_vayesta(tables, True), LATTICE_AGREEMENT, 10)
     return _report({"6x6, half filled": _race(bench, "6x6", tables, rivals, LATTICE_AGREEMENT)})
 
 
@@ -42,7 +42,7 @@ def chains(bench: Bench) -> str:
         if bench.peer and size in bench.stock_sizes:
             rivals["Vayesta, stock"] = Rival(_vayesta(tables, False), PEER_CHAIN_AGREEMENT, 15)
         if bench.peer:
-            rivals["Vayesta, tuned"] = Rival(_vayesta(tables, True), PEER_CHAIN_AGREEMENT, 3)
+            rivals["Vayesta, tuned"] = Rival(_vayesta(tables, True), PEER_CHAIN_AGREEMENT, 5)
         races[name] = _race(bench, name, tables, rivals, CHAIN_AGREEMENT)
     return _report(races)
 

@@ -26,14 +26,14 @@ LARGE_IMPURITIES = {"18x12, 3x2 fragments, no symmetry": changed(lattice(12), TW
 
 
 def serial_seconds(run: Record) -> float:
-    """The wall time of a one-rank run outside its impurities' tasks and its shared integrals."""
-    return float(run["wall"] - run["integrals"] - sum(sum(c.values()) for c in _costs(run)))
+    """The wall time of a one-rank run outside its impurities' tasks."""
+    return float(run["wall"] - sum(sum(c.values()) for c in _costs(run)))
 
 
 def predicted_seconds(run: Record, ranks: int) -> float:
     """The serial time, and each iteration's busiest rank under the pool's own assignment."""
     solves = sum(makespan(costs, balance(costs, ranks)) for costs in _costs(run))
-    return float(serial_seconds(run) + run["integrals"] / ranks + solves)
+    return float(serial_seconds(run) + solves)
 
 
 def _costs(run: Record) -> list[dict[int, float]]:

@@ -15,6 +15,7 @@ import scipy.sparse.linalg  # noqa: F401  (only large fits import it, so no warm
 
 import dmet_mpi
 from benchmarks.cases import ONE_SHOT, Tables, changed, warm_up
+from benchmarks.libraries import RACES
 from benchmarks.measure import LONG, Record
 from dmet_mpi.errors import DmetWarning
 from dmet_mpi.parallel.launch import launched, world
@@ -93,6 +94,16 @@ def _fit(problem: dict[str, Any], method: str, repeats: int) -> Record:
     }
 
 
+def race(name: str, repeats: int) -> Record:
+    """The median CPU times of our code and PySCF's, which take turns while that is cheap."""
+    times: list[list[float]] = []
+    while len(times) < repeats and np.sum(times) < LONG / 2:
+        (ours, first), (theirs, second) = map(timed, RACES[name][0]())
+        times.append([first["cpu"], second["cpu"]])
+    medians = dict(zip(("ours", "theirs"), np.median(times, axis=0), strict=True))
+    return medians | {"difference": abs(ours - theirs)}
+
+
 def timed(
     work: Callable[[], Any], barrier: Callable[[], None] = lambda: None
 ) -> tuple[Any, Record]:
@@ -124,6 +135,7 @@ TASKS: dict[str, Callable[..., Record]] = {
     "vayesta": vayesta,
     "save_problem": save_problem,
     "fit": fit,
+    "race": race,
 }
 
 

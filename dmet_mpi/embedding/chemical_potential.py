@@ -12,6 +12,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 
+AIM = 1e-3  # a solve's tolerance over the count's error, at which the slope is still right
 MAX_ROUNDS = 60  # enough to bisect any bracket down to a jump
 LOOSEST = 1e-5  # of a solve's tolerance; a looser one would spoil the slope
 WRONG_COUNT = 1e-5  # an error of the count from which the energy is in doubt
@@ -48,7 +49,7 @@ class ChemicalPotentialSearch:
 
     def solver_tolerance(self, final: float) -> float:
         """A round that is expected to miss needs only enough accuracy to aim the next."""
-        loose = min(1e-3 * self.expected_error, LOOSEST)
+        loose = min(AIM * self.expected_error, LOOSEST)
         return loose if loose > 10 * final else final
 
     def advance(self, error: Array, tolerance: float, accurate: bool) -> Self:

@@ -17,8 +17,10 @@ from dmet_mpi.fitting.starts import paper_start, starts, symmetric_start
 
 APART = 10.0  # how far from the Fermi level the inert orbitals start
 COLD_ENOUGH = 1e-4  # where the convex stage ends within a DMET run: any u gives a valid bound
+SAME_MINIMUM = 1e-6  # in Tr(f D); the earlier start is then kept, so that rounding does not choose
+# D has left its branch if it moves by JUMP more than JUMP_RATIO times the blocks' change.
 JUMP, JUMP_RATIO = 0.02, 20.0
-FEW_STARTS = 3
+FEW_STARTS = 3  # that are tried once one has matched
 FEW_STEPS = 50  # no further start is tried for a lower Tr(f D) once this many steps are spent
 CLOSE_TO_BOUND = 1e-5  # per orbital: no other start could gain more
 
@@ -150,7 +152,7 @@ class _Search:
         best, before = self.aufbau, self.steps
         for tried, (start, alpha) in enumerate(starts(self.problem, self.ensemble), 1):
             found = minimise(self.problem, start, alpha, self._count)
-            if tried == 1 or self._merit(found) < self._merit(best) - 1e-6:
+            if tried == 1 or self._merit(found) < self._merit(best) - SAME_MINIMUM:
                 best = found
             spent = tried >= FEW_STARTS or self.steps - before > FEW_STEPS
             if self._merit(best) < enough or (spent and (hopeless or self.matches(best))):

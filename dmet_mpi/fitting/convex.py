@@ -21,11 +21,12 @@ from dmet_mpi.fitting.thermal import (
     thermal_state,
 )
 
-HOT = 0.1
-COLD = 1e-6
-COOLING = 10.0
-MAX_STEPS = 150
-CONVERGED = 1e-10
+HOT = 0.1  # the first T, at which Newton's method converges from anywhere
+COLD = 1e-6  # the last T; a smaller gap counts as closed
+TRIAL, WITHIN_REACH = 1e-4, 3e-3  # a T, and a mismatch from which Newton's method converges there
+COOLING = 10.0  # the factor from one T to the next
+MAX_STEPS = 150  # several times what all temperatures together take
+CONVERGED = 1e-10  # a mismatch far below any tolerance
 NOISE = 1e-6  # a mismatch that may be no more than the error of the blocks
 LEAST_SHIFT = 1e-10  # keeps that error from driving u along directions that change no block
 
@@ -66,8 +67,8 @@ def maximise_dual(
 
 def _first_state(problem: Problem, potential: Array, warm: bool) -> Ensemble:
     """At a low temperature Newton's method converges only from close by."""
-    state = thermal_state(problem, potential, 1e-4)
-    if np.linalg.norm(state.residual) < (3e-3 if warm else 1e-6):
+    state = thermal_state(problem, potential, TRIAL)
+    if np.linalg.norm(state.residual) < (WITHIN_REACH if warm else NOISE):
         return state
     return occupy(problem, potential, 1e-2 if warm else HOT, state.mo_energy, state.orbitals)
 

@@ -19,16 +19,19 @@ from dmet_mpi.fitting.newton import NewtonSystem
 from dmet_mpi.fitting.problem import Problem, adjoint, fill
 from dmet_mpi.fitting.rotations import Jacobian, Pairs
 
-BOUND = 1e5
-ALPHA_MAX = 1e14
-GROWTH = 10.0
-MAX_STEPS = 1000
-MAX_ANGLE = 0.7
+BOUND = 1e5  # far above the multiplier of any match that was seen
+ALPHA_MAX = 1e14  # beyond it, 1 / alpha is lost in rounding
+GROWTH = 10.0  # of alpha in an outer step
+MAX_STEPS = 1000  # several times what the hardest known fit takes
+MAX_ANGLE = 0.7  # radians, within which L is nearly quadratic
 NEAR = 0.05  # a full Newton step of a smaller angle counts as having solved the inner problem
-CORRECTIONS = 3
+CORRECTIONS = 3  # more of them seldom save a step
 TINY_ANGLE = 1e-6  # a step this short is taken untested: rounding can hide what it gains
-FEASIBLE = 1e-12
-IDLE_STEPS = 4
+FEASIBLE = 1e-12  # a mismatch at the rounding error of a projector
+NO_GAIN = 1e-11  # a fall of L that rounding could give
+# alpha is lowered from STIFF on, once u moves by less than SETTLED and the mismatch is MATCHED.
+STIFF, SETTLED, MATCHED = 1e5, 1e-2, 1e-6
+IDLE_STEPS = 4  # without gain, that end the search
 
 
 def at_bound(multiplier: Array) -> bool:
@@ -65,9 +68,9 @@ class Lagrangian:
         """A lower alpha, where the blocks match but a high one holds the steps back."""
         if (
             self.bounded
-            or self.alpha < 1e5
-            or np.linalg.norm(multiplier - self.u) > 1e-2
-            or error > 1e-6
+            or self.alpha < STIFF
+            or np.linalg.norm(multiplier - self.u) > SETTLED
+            or error > MATCHED
         ):
             return self
         return replace(self, alpha=self.alpha / GROWTH**2)
@@ -119,7 +122,7 @@ def minimise(problem: Problem, start: Determinant, alpha: float, progress: Progr
         mo_energy, orbitals = canonical(hamiltonian, point.orbitals, occupied)
         gradient = pairs.vector(adjoint(orbitals) @ hamiltonian @ orbitals)
         size, feasible = 1 + np.linalg.norm(multiplier), point.error < FEASIBLE
-        stationary = feasible and np.linalg.norm(gradient) < 1e-12 * size
+        stationary = feasible and np.linalg.norm(gradient) < FEASIBLE * size
         # A continuous symmetry leaves a direction along which steps go on without gaining anything.
         if stationary or (idle >= IDLE_STEPS and (feasible or lagrangian.final(point.error))):
             return Determinant(point.orbitals, occupied, multiplier)
@@ -130,7 +133,7 @@ def minimise(problem: Problem, start: Determinant, alpha: float, progress: Progr
         )
         step = _newton_step(lagrangian, system, point, occupied, multiplier, gradient)
         point, multiplier, damping = step.point, step.multiplier, _adapted(damping, step)
-        idle = idle + (0.25 if step.escapes else 1) if step.promise < 1e-11 * size else 0
+        idle = idle + (0.25 if step.escapes else 1) if step.promise < NO_GAIN * size else 0
         if step.near:
             lagrangian = lagrangian.updated(multiplier, point.error)
         elif step.length < 1:

@@ -5,7 +5,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.fitting.problem import Problem
 
-MARGIN = 1e-9
+MARGIN = 1e-9  # from 0 and 1, where the convex stage's potential would diverge
 
 
 def infeasibility(problem: Problem, tolerance: float) -> str | None:

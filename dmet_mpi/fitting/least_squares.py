@@ -17,8 +17,8 @@ from dmet_mpi.fitting.result import Branch, Outcome
 from dmet_mpi.fitting.rotations import Jacobian, Pairs
 from dmet_mpi.fitting.scaling import normalise
 
-MAX_EVALUATIONS = 300
-MATCHED = 1e-16
+MAX_EVALUATIONS = 300  # a fit that can match needs a few dozen
+MATCHED = 1e-16  # a squared mismatch at rounding level
 SMEARING = 1e-2  # keeps the second start off the jumps of D(u)
 
 

@@ -14,8 +14,8 @@ from dmet_mpi.common import Array
 from dmet_mpi.fitting.linear import Cholesky
 from dmet_mpi.fitting.rotations import Jacobian
 
-SOFT = 1e-3
-ON_THE_RIDGE = 3e-7
+SOFT = 1e-3  # a pair of closer levels is not safe to divide by
+ON_THE_RIDGE = 3e-7  # an angle that noise in the blocks can cause
 ESCAPE_ANGLE = 0.02  # shorter steps off a ridge are lengthened; they would only double each time
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.fitting.problem import Problem, adjoint
 
-GRID = 2.0**-36
+GRID = 2.0**-36  # see `_rounded`
 
 
 @dataclass(frozen=True)

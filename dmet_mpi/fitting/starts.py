@@ -26,7 +26,7 @@ STARTS = (
     (10.0, 10.0),
     (10.0, 100.0),
 )
-TURN = 1e-2
+TURN = 1e-2  # radians: far above rounding, and too little to pick a minimum
 
 
 def starts(problem: Problem, ensemble: Ensemble) -> Iterator[tuple[Determinant, float]]:

@@ -11,10 +11,10 @@ from dmet_mpi.hamiltonians.translations import Translations
 from dmet_mpi.numerics.diis import extrapolate
 from dmet_mpi.numerics.fermi import lowest_levels
 
-TOLERANCE = 1e-11  # of the site densities; a hundredth of what counts as a translation's error
+TOLERANCE = 1e-11  # of the site densities; close to their rounding error
 DIIS_BELOW = 3e-3  # from further away DIIS may settle on a saddle point
 DIIS_DEPTH = 10
-DIIS_PATIENCE = 30
+DIIS_PATIENCE = 30  # steps, after which damping takes over again
 
 
 @dataclass(frozen=True)

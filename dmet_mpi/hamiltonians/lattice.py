@@ -10,6 +10,8 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.hamiltonians.translations import Translations
 
+SAME_FIELD = 1e-9  # a hundred times the mean field's tolerance
+
 Shift = tuple[int, ...]
 
 
@@ -53,7 +55,7 @@ class Lattice:
         def is_symmetry(shift: Shift) -> bool:
             image = self.move(sites, shift)[0]
             return np.array_equal(owner[image], owner[image[first]]) and np.allclose(
-                fields[..., image], fields, rtol=0, atol=1e-9
+                fields[..., image], fields, rtol=0, atol=SAME_FIELD
             )
 
         within = {

@@ -18,7 +18,7 @@ from dmet_mpi.errors import InputError, StorageError
 
 FORMAT_VERSION = 2
 LIBVER = ("v110", "v110")  # from this file format on, HDF5 checksums its own metadata
-CLOSE_TIMEOUT = 5
+CLOSE_TIMEOUT = 5  # seconds; see `_fatal_unless_done`
 
 Catalogue = dict[str, tuple[tuple[int, ...], str, int]]  # name: shape, dtype, CRC-32
 

@@ -21,7 +21,7 @@ P = ParamSpec("P")
 
 PROBE_INTERVAL = 0.05  # seconds between looks for a cancellation, each of which enters MPI
 GRACE_AFTER_FAILURE = 5.0  # seconds for a rank within one long step to answer
-GRACE_AFTER_STOP = 20.0
+GRACE_AFTER_STOP = 20.0  # longer, as its finished solves are worth saving
 FOR_EVER = float("inf")
 
 

@@ -12,8 +12,10 @@ from dmet_mpi.errors import SolverError
 from dmet_mpi.numerics.diis import Diis
 from dmet_mpi.solvers.base import Impurity
 
+_ROUNDING = 2e-15  # relative, of an entry of the Fock matrix
+_DEGENERATE = 1e-9  # a smaller gap or relative curvature is zero by symmetry
 _DIIS_STEPS = 60  # DIIS that has not converged by then is wandering
-_MAX_ROTATION = 0.4
+_MAX_ROTATION = 0.4  # radians, within which the energy is nearly quadratic
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,7 @@ class HartreeFock:
         """The solution reached from `start`, with the lowest levels filled or else the nearest."""
         scale = float(np.abs(start.fock).max())
         # An error in the density is the gradient over a gap, which is rarely below a tenth.
-        threshold = max(0.2 * tolerance * min(scale, 1.0), 2e-15 * scale * h1.shape[-1])
+        threshold = max(0.2 * tolerance * min(scale, 1.0), _ROUNDING * scale * h1.shape[-1])
         steps = min(max_iterations, _DIIS_STEPS)
         state = self._iterate(h1, start, aufbau, 0.0, threshold, steps, progress)
         if state is None and aufbau:
@@ -121,7 +123,7 @@ class HartreeFock:
             fock = state.fock - shift * state.density
             if state.gradient > threshold:
                 fock = diis.extrapolate(fock, state.commutator)
-            elif not aufbau or self.gap(self.canonical(state)[0]) > -1e-9:
+            elif not aufbau or self.gap(self.canonical(state)[0]) > -_DEGENERATE:
                 return state
             elif step > 0:
                 return None
@@ -146,7 +148,7 @@ class HartreeFock:
             progress(f"Hartree-Fock second-order step {step + 1}")
             generators, gradient, hessian = self._derivatives(state)
             curvatures, modes = np.linalg.eigh(hessian)
-            flat = 1e-9 * np.abs(curvatures).max(initial=1e-100)
+            flat = _DEGENERATE * np.abs(curvatures).max(initial=1e-100)
             downhill = minimise and curvatures.min(initial=0.0) < -1e3 * flat
             if state.gradient <= threshold and not downhill:
                 break
@@ -177,7 +179,7 @@ class HartreeFock:
         self, h1: Array, state: Determinant, rotation: Array, minimise: bool
     ) -> Determinant:
         identity = np.eye(h1.shape[-1])
-        noise = 1e-13 * np.abs(state.fock).sum()
+        noise = 50 * _ROUNDING * np.abs(state.fock).sum()
         for halving in range(1, 12):
             half = rotation / 2**halving
             orbitals = np.linalg.solve(identity - half, (identity + half) @ state.orbitals)

@@ -13,7 +13,7 @@ from dmet_mpi.fitting.problem import Blocks
 from dmet_mpi.fitting.result import Branch
 from dmet_mpi.numerics.diis import extrapolate
 
-DIIS_DEPTH = 8
+DIIS_DEPTH = 8  # older steps are too far away to help
 ROUNDING = 1e-9  # of a block's eigenvalues
 CLOSED_GAP = 1e-6  # of the largest element of f
 UNFITTED = 1e-6  # a difference between D and the 1-RDM that is more than the solves' noise

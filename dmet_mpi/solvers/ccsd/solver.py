@@ -20,11 +20,13 @@ from dmet_mpi.solvers.ccsd.excitations import Excitations
 from dmet_mpi.solvers.fci.solver import FciSolver
 from dmet_mpi.solvers.scf import HartreeFock
 
+_ROUNDING = 1e-13  # of a step
+_SAME_STATE = 1e-4  # a relative difference of two energies that loose solves can cause
 # Each attempt's level shift, in units of the largest integral, and its DIIS space.
 _ATTEMPTS = ((0.0, 16), (0.5, 16), (1.0, 40), (3.0, 40))
-_DIVERGED = 1e3
+_DIVERGED = 1e3  # the length of a step from which no iteration returns
 _LARGE_SINGLES = 0.15  # on the D1 diagnostic
-_LARGE_DOUBLES = 0.3
+_LARGE_DOUBLES = 0.3  # a second determinant then has a tenth of the first one's weight
 
 
 class CcsdSolver(Solver):
@@ -93,7 +95,7 @@ class CcsdSolver(Solver):
         for start, shift, space in attempts:
             equations.shift_levels(least_shift + shift * self._interaction)
             # A shift shortens the steps, by which the error is judged.
-            threshold = max(tolerance / (1 + 4 * shift), 1e-13)
+            threshold = max(tolerance / (1 + 4 * shift), _ROUNDING)
             iterate = partial(
                 _fixed_point,
                 threshold=threshold,
@@ -146,9 +148,11 @@ class CcsdSolver(Solver):
         self, h1: Array, solution: Solution, progress: Progress
     ) -> list[str]:
         """Every root is an exact state here, however large its amplitudes; is it the lowest?"""
-        exact = FciSolver(self.impurity, SolverOptions()).solve(h1, None, 1e-5, progress)
+        exact = FciSolver(self.impurity, SolverOptions()).solve(
+            h1, None, _SAME_STATE / 10, progress
+        )
         excess = solution.energy - exact.energy
-        if excess <= 1e-4 * max(self._interaction, np.abs(h1).max()):
+        if excess <= _SAME_STATE * max(self._interaction, np.abs(h1).max()):
             return []
         return [
             f"CCSD found an excited state, {excess:.2g} above the ground state. Set solver.method"

@@ -15,9 +15,10 @@ from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, Wav
 from dmet_mpi.solvers.dmrg.mps import Chain, open_chain, working_memory
 from dmet_mpi.solvers.fci.solver import FciSolver
 
+_TIGHTEST = 1e-10  # of the 1-RDM; block2's eigensolver resolves no more
 # The sweeps that grow a random state: each one's share of the bond dimension, and its noise.
 _WARM_UP = ((0.15, 1e-3),) * 4 + ((0.4, 1e-4),) * 2 + ((1.0, 1e-6),) * 2
-_LARGE_DISCARDED = 1e-5
+_LARGE_DISCARDED = 1e-5  # the energy is then wrong in its fourth digit
 
 
 class DmrgSolver(Solver):
@@ -76,12 +77,12 @@ class DmrgSolver(Solver):
         rdm1, change = chain.rdm1(), np.inf
         for step in range(self.options.max_iterations):
             progress(f"DMRG sweep {step + 1}")
-            allowed = max(tolerance, _uncertainty(discarded), 1e-10)
+            allowed = max(tolerance, _uncertainty(discarded), _TIGHTEST)
             discarded = chain.sweep(self.options.bond_dimension, 0.0, residual=allowed)
             if step % 2:  # truncation makes the two ends of the chain differ, so compare like ends
                 previous, rdm1 = rdm1, chain.rdm1()
                 change = max(float(np.abs(rdm1 - previous).max()), allowed / 2)
-                if change <= max(tolerance, _uncertainty(discarded), 1e-10):
+                if change <= max(tolerance, _uncertainty(discarded), _TIGHTEST):
                     return rdm1, discarded
         raise SolverError(
             f"DMRG did not converge in {self.options.max_iterations} sweeps (the density still"

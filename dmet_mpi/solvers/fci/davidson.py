@@ -7,6 +7,8 @@ import numpy as np
 
 from dmet_mpi.common import Array
 
+_ROUNDING = 1e-12  # what projection leaves of a vector that lay within the basis
+
 Operator = Callable[[Array], Array]
 
 
@@ -36,7 +38,7 @@ def davidson(
     matrix = np.empty((space, space))
     lowest = diagonal.min()
     # A preconditioner that stays positive definite steers to the lowest state, not the nearest.
-    margin = 1e-2 * (diagonal.mean() - lowest) + 1e-12 * abs(lowest) + 1e-100
+    margin = 1e-2 * (diagonal.mean() - lowest) + _ROUNDING * abs(lowest) + 1e-100
     direction, n, previous = _orthonormal(start, basis[:0], project), 0, np.zeros(0)
     while direction is not None:
         basis[n], images[n] = direction, apply(direction)
@@ -65,7 +67,7 @@ def _orthonormal(vector: Array, basis: Array, project: Operator) -> Array | None
         before = np.sqrt(vector @ vector)
         vector = project(vector - (basis @ vector) @ basis)
         after = np.sqrt(vector @ vector)
-        if not after > 1e-12 * before:
+        if not after > _ROUNDING * before:
             return None
         vector = vector / after
         if after > 0.5 * before:

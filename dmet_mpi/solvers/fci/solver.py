@@ -16,6 +16,8 @@ from dmet_mpi.solvers.fci.davidson import davidson
 from dmet_mpi.solvers.fci.hamiltonian import StringHamiltonian
 from dmet_mpi.solvers.fci.space import CiSpace, singlets
 
+_ROUNDING = 2e-14  # relative, of a product with the Hamiltonian
+_LEAST_GAP = 1e-4  # relative; a smaller one would ask for residuals that are out of reach
 _DEGENERATE = 1e-6  # levels closer than this, relative to the energy scale, count as one
 _NOISE = 0.1  # the norm of what is added to a cold start
 
@@ -53,7 +55,7 @@ class FciSolver(Solver):
         else:
             energies, vectors = np.linalg.eigh(matrix)
         # Among exactly degenerate states the nearest to the start is taken, not rounding's pick.
-        ground = vectors[:, energies <= energies[0] + 1e-13 * np.abs(energies).max()]
+        ground = vectors[:, energies <= energies[0] + 5 * _ROUNDING * np.abs(energies).max()]
         if np.linalg.norm(start @ ground) < 0.1:
             start = _random(self._space.size)
         vector = ground @ (start @ ground)
@@ -67,17 +69,17 @@ class FciSolver(Solver):
         apply = self._space.hamiltonian.product(h1, self.impurity.restricted)
         energies = self._space.diagonal(h1)
         scale = _scale(energies, h1)
-        rounding = 2e-14 * max(scale, np.abs(energies).max())
+        rounding = _ROUNDING * max(scale, np.abs(energies).max())
 
         def threshold(gap: float) -> float:
             # The vector's error is residual / gap, of which only a part reaches the 1-RDM.
-            return max(2 * tolerance * min(max(gap, 1e-4 * scale), scale), rounding)
+            return max(2 * tolerance * min(max(gap, _LEAST_GAP * scale), scale), rounding)
 
         amplitude, known_gap = _NOISE, np.inf
         if gap is not None:
             progress("FCI step 0")
             image = apply(start)
-            energy, known_gap = float(start @ image), max(gap, 1e-4 * scale)
+            energy, known_gap = float(start @ image), max(gap, _LEAST_GAP * scale)
             residual = float(np.linalg.norm(image - energy * start))
             if residual <= threshold(known_gap) and self._space.has_right_spin(start, tolerance):
                 return energy, start, min(known_gap, scale)
