@@ -10,6 +10,21 @@ PLAIN: Tables = NO_SYMMETRY | NO_DIIS | {"solver": {"warm_start": False}}
 GRADIENT: Tables = NO_DIIS | {"fit": {"method": "alm-gradient"}}
 ONE_SHOT: Tables = {"fit": {"method": "none"}}
 DENSITY_FITTING: Tables = {"system": {"density_fitting": True}}
+_GAUCHE_PROPANOL = """
+C   0.0000   0.0000   0.0000
+C   1.5300   0.0000   0.0000
+C   2.0994   0.0000   1.4093
+O   1.6759  -1.1924   2.0537
+H   2.0614  -1.2075   2.9328
+H   1.7325   0.8766   1.9633
+H   3.1981   0.0361   1.3712
+H   1.9132   0.8791  -0.5181
+H   1.9132  -0.8791  -0.5181
+H  -0.3906   0.0000  -1.0176
+H  -0.3906   0.8813   0.5088
+H  -0.3906  -0.8813   0.5088
+"""  # from standard bond lengths and angles; it has no symmetry
+PROPANOL: Tables = {"system": {"kind": "molecule", "atoms": _GAUCHE_PROPANOL, "basis": "cc-pvdz"}}
 
 
 def lattice(length: int, doped: bool = False) -> Tables:
@@ -49,6 +64,10 @@ def alkane(carbons: int, basis: str = "6-31g") -> Tables:
     return {"system": {"kind": "molecule", "atoms": geometry, "basis": basis}}
 
 
+def accurate(tables: Tables, level: str) -> Tables:
+    return changed(tables, {"dmet": {"accuracy": level}})
+
+
 def changed(tables: Tables, changes: Tables) -> Tables:
     return {name: tables.get(name, {}) | changes.get(name, {}) for name in tables | changes}
 
@@ -60,6 +79,8 @@ def warm_up(tables: Tables) -> Tables:
             "system": {"shape": [6, 6], "electrons": 36},
             "fragments": {"shape": [1, 2]},
         }
+    elif "atoms_per_fragment" not in tables.get("fragments", {}):
+        small = {"system": {"atoms": chain(8, 1)["system"]["atoms"], "basis": "sto-3g"}}
     else:
         size = 1 if tables["fragments"]["atoms_per_fragment"] == 2 else 2
         small = {

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import vayesta
 import vayesta.dmet
+import vayesta.ewf
 import vayesta.lattmod
 from pyscf import cc, gto, lib, scf
 
@@ -36,6 +37,16 @@ def run(tables: Tables, tuned: bool) -> dict[str, Any]:
         "version": vayesta.__version__,
         "tolerances": tolerances,
     }
+
+
+def ewf(tables: Tables, threshold: float) -> dict[str, Any]:
+    """Its default for molecules: CCSD on the intrinsic orbitals of each atom, with an MP2 bath."""
+    system = tables["system"]
+    molecule = gto.M(atom=system["atoms"], basis=system["basis"], verbose=0, max_memory=12000)
+    embedding = vayesta.ewf.EWF(scf.RHF(molecule).run(), bath_options={"threshold": threshold})
+    embedding.kernel()
+    largest = max(each.cluster.norb_active for each in embedding.fragments)
+    return {"energy": float(embedding.e_tot), "orbitals": int(largest)}
 
 
 def _lattice(tables: Tables, tuned: bool, options: dict[str, Any]) -> Any:

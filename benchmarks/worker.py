@@ -6,6 +6,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -39,6 +40,7 @@ def dmet(tables: Tables, files: bool = False, copies: bool = False) -> Record:
         "converged": result.converged,
         "n_iterations": result.n_iterations,
         "verdict": result.verdict,
+        "orbitals": max(each["orbitals"] for each in result.iterations[-1]["impurities"]),
         "integrals": result.timings["integrals"],
         "input": {name: result.input[name] for name in ("solver", "dmet")},
         "iterations": [
@@ -48,14 +50,37 @@ def dmet(tables: Tables, files: bool = False, copies: bool = False) -> Record:
     }
 
 
-def vayesta(tables: Tables, tuned: bool) -> Record:
+def _peer() -> Any:
     # Vayesta reads the command line as it is imported: no log, on the terminal or in a file.
     sys.argv[1:] = ["--quiet", "--no-mpi", "--log", "", "--errlog", ""]
     from benchmarks import peer
 
-    peer.run(warm_up(tables), tuned=tuned)
-    result, clocks = timed(lambda: peer.run(tables, tuned))
-    return clocks | result
+    return peer
+
+
+def _warm(work: Callable[[Tables], Record], tables: Tables) -> Record:
+    work(warm_up(tables))
+    result, clocks = timed(lambda: work(tables))
+    return clocks | dict(result)
+
+
+def vayesta(tables: Tables, tuned: bool) -> Record:
+    return _warm(partial(_peer().run, tuned=tuned), tables)
+
+
+def ewf(tables: Tables, threshold: float) -> Record:
+    return _warm(partial(_peer().ewf, threshold=threshold), tables)
+
+
+def whole_ccsd(tables: Tables) -> Record:
+    from pyscf import cc, gto
+
+    def solve(tables: Tables) -> Record:
+        system = tables["system"]
+        mol = gto.M(atom=system["atoms"], basis=system["basis"], verbose=0, max_memory=12000)
+        return {"energy": cc.CCSD(mol.RHF().run()).run(async_io=False).e_tot, "orbitals": mol.nao}
+
+    return _warm(solve, tables)
 
 
 def save_problem(tables: Tables, path: str) -> Record:
@@ -133,6 +158,8 @@ def peak_memory() -> int:
 TASKS: dict[str, Callable[..., Record]] = {
     "dmet": dmet,
     "vayesta": vayesta,
+    "ewf": ewf,
+    "whole_ccsd": whole_ccsd,
     "save_problem": save_problem,
     "fit": fit,
     "race": race,

@@ -12,9 +12,10 @@ from dmet_mpi.driver.plan import OwnParts
 from dmet_mpi.driver.result import Result
 from dmet_mpi.embedding.baths.base import Bath
 from dmet_mpi.errors import DmetWarning
-from dmet_mpi.input import external_calculation, external_settings, load_input
-from dmet_mpi.input.build import UpdateFactory, molecule_options
+from dmet_mpi.input import load_input
+from dmet_mpi.input.build import UpdateFactory, pyscf_calculation
 from dmet_mpi.input.calculation import Input
+from dmet_mpi.input.schema import FragmentSettings
 from dmet_mpi.parallel.executor import Executor
 from dmet_mpi.parallel.launch import world
 from dmet_mpi.parallel.signals import StopRequest
@@ -22,8 +23,12 @@ from dmet_mpi.parallel.threads import Threads
 from dmet_mpi.parallel.worker import Worker
 
 PathLike = str | os.PathLike[str]
-FRAGMENT_KEYS = ("atoms", "orbitals", "atoms_per_fragment", "orbitals_per_fragment", "symmetry")
-SYSTEM_KEYS = ("localization", "pre_orthogonalization")
+# The keywords of `from_pyscf` that are single keys of a table.
+KEYS = {
+    "system": ("localization", "pre_orthogonalization", "frozen_core"),
+    "fragments": tuple(FragmentSettings.model_fields),
+    "dmet": ("accuracy",),
+}
 
 
 def run(
@@ -54,52 +59,45 @@ def run(
 def from_pyscf(
     mf: Any,
     *,
-    solver: Any = "fci",
-    fit: str | Mapping[str, Any] = "alm",
+    solver: Any = None,
+    fit: str | Mapping[str, Any] | None = None,
     comm: Any = None,
     output: PathLike | None = None,
     restart: bool = False,
     overwrite: bool = False,
     verbose: bool = False,
-    bath: Bath | None = None,
+    bath: Bath | str | Mapping[str, Any] | None = None,
     update: UpdateFactory | None = None,
     **keys: Any,
 ) -> Result:
     """Run DMET on a converged PySCF RHF, UHF or ROHF object; only the root's is looked at.
 
-    `keys` are those of `[fragments]` (such as `atoms=[[0, 1], [2, 3]]`), `localization` and
-    `pre_orthogonalization`, or whole tables (`dmet={"max_iterations": 20}`). `fit` and `solver` are
-    methods or tables; for the rest, see `run`.
+    `keys` are those of `[fragments]` (as in `atoms=[[0, 1], [2]]`), `accuracy`, `localization`,
+    `pre_orthogonalization` and `frozen_core`, or whole tables (`dmet={"max_iterations": 20}`).
+    `bath`, `fit` and `solver` are methods or tables; for the rest, see `run`.
     """
 
     def read() -> Input:
-        from dmet_mpi.hamiltonians.pyscf_object import hamiltonian_of
-
-        tables = _tables(keys, solver, fit)
-        ours = hamiltonian_of(mf, molecule_options(external_settings(tables["system"])))
-        method = "rhf" if ours.given and len(ours.given.density) == 1 else "uhf"
-        tables["mean_field"] = {**tables.get("mean_field", {}), "method": method}
-        calculation = external_calculation(tables, ours.orbital_sites, ours.nelec, ours)
+        calculation = pyscf_calculation(mf, _tables(keys, choices))
         return Input(calculation.settings, (calculation,))
 
     solvers = None if isinstance(solver, Mapping) or _all_names(solver) else _solver_list(solver)
-    own, folder = OwnParts(solvers, bath, update), _path(output)
+    choices = {
+        "fit": fit,
+        "solver": None if solvers else solver,
+        "bath": None if isinstance(bath, Bath) else bath,
+    }
+    own, folder = OwnParts(solvers, bath if isinstance(bath, Bath) else None, update), _path(output)
     return _execute(Request(read, own, folder, restart, overwrite, verbose=verbose), comm)
 
 
-def _tables(keys: Mapping[str, Any], solver: Any, fit: Any) -> dict[str, Any]:
-    tables = {
-        name: value for name, value in keys.items() if name not in FRAGMENT_KEYS + SYSTEM_KEYS
-    }
-    tables["system"] = {"kind": "pyscf"} | {key: keys[key] for key in SYSTEM_KEYS if key in keys}
-    tables["fragments"] = {
-        **tables.get("fragments", {}),
-        **{k: keys[k] for k in FRAGMENT_KEYS if k in keys},
-    }
-    tables["fit"] = fit if isinstance(fit, Mapping) else {"method": fit}
-    if isinstance(solver, Mapping) or _all_names(solver):
-        tables["solver"] = solver if isinstance(solver, Mapping) else {"method": solver}
-    return tables
+def _tables(keys: Mapping[str, Any], choices: Mapping[str, Any]) -> dict[str, Any]:
+    """`choices` are tables, or only their methods."""
+    tables = {**keys, "system": {"kind": "pyscf"}}
+    for name, own in KEYS.items():
+        if given := {key: tables.pop(key) for key in own if key in tables}:
+            tables[name] = {**tables.get(name, {}), **given}
+    return tables | {k: v if isinstance(v, Mapping) else {"method": v} for k, v in choices.items()}
 
 
 def _solver_list(solver: Any) -> list[Any] | None:

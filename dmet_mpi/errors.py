@@ -37,6 +37,10 @@ class SolverError(DmetError):
     """An impurity could not be solved."""
 
 
+class ConvergenceError(SolverError):
+    """A solver's equations did not converge. They may at a nearer chemical potential."""
+
+
 class FitError(DmetError):
     """The chosen fit has no answer for these blocks."""
 

@@ -25,6 +25,7 @@ def report(folder: Folder) -> Report:
             point["value"],
             f"{point['energy']:.6f}",
             f"{point['energy'] - whole['ccsd']:+.1e}",
+            f"{point['energies']['cumulant'] - whole['ccsd']:+.1e}",
             docs.iterations(point),
             f"{point['mismatch']:.0e}",
             docs.pattern(point["iterations"][0]),
@@ -33,7 +34,15 @@ def report(folder: Folder) -> Report:
         )
         for point, convex in zip(alm, cvx, strict=True)
     ]
-    head = ("Size", "Energy", "From CCSD", "Iterations", "Mismatch", "First fit", "Last fit")
+    head: tuple[str, ...] = (
+        "Size",
+        "Energy",
+        "From CCSD",
+        "Cumulant, from CCSD",
+        "Iterations",
+        "Mismatch",
+    )
+    head += ("First fit", "Last fit")
     figures = {
         "h36": _curves(alm, cvx, whole),
         "h36_occupations": first_and_last(alm, list(column(alm, "value")), SIZE),

@@ -40,6 +40,7 @@ def report(folder: Folder) -> Report:
     exact = [folder[task] for task in EXACT]
     energies = {name: column(exact, name.lower()) for name in ("RHF", "MP2", "CCSD")}
     energies |= {name: column(scans[name], "energy") for name in ("ls", CONTINUED, "alm")}
+    energies["alm, cumulant"] = np.array([each["energies"]["cumulant"] for each in scans["alm"]])
     errors = {name: each - column(exact, "fci") for name, each in energies.items()}
     blocks = _block_errors(folder, exact, scans["alm"][0]["fragments"])
     rows = [
@@ -47,14 +48,16 @@ def report(folder: Folder) -> Report:
             f"{THETA[at]:.2f}",
             f"{exact[at]['fci']:.6f}",
             *(docs.error(scans[name][at], exact[at]["fci"]) for name in ("alm", CONTINUED, "ls")),
+            f"{1e3 * errors['alm, cumulant'][at]:+.2f}",
             docs.pattern(point["iterations"][-1]),
             f"{scans['ls'][at]['mismatch']:.0e}",
             "closed" if (gap := scans["cvx"][at]["gap"]) is None else f"{gap:.3f}",
         )
         for at, point in enumerate(scans["alm"])
     ]
-    head = ("Θ", "Full CI", "`alm`", "`alm`, continued", "`ls`", "`alm` orbitals", "`ls` mismatch")
-    tables = {"h6": docs.table((*head, "`cvx` gap"), rows), "h6-errors": _means(errors, blocks)}
+    head = ("Θ", "Full CI", "`alm`", "`alm`, continued", "`ls`", "`alm`, cumulant")
+    more = ("`alm` orbitals", "`ls` mismatch", "`cvx` gap")
+    tables = {"h6": docs.table(head + more, rows), "h6-errors": _means(errors, blocks)}
     figures = {
         "h6": _curves(scans, exact, energies, errors),
         "h6_occupations": first_and_last(scans["alm"], list(THETA.round(2)), ANGLE),

@@ -1,4 +1,4 @@
-"""Ordinary molecules with default settings, against CCSD of the whole molecule."""
+"""Ordinary molecules with the plain bath and each update, against CCSD of the whole molecule."""
 
 from studies import docs
 from studies.runner import Folder, Report, Study, Task, dmet, reference
@@ -14,9 +14,15 @@ SOURCES = {
 }
 
 
-def _tasks(source: str, basis: str) -> tuple[Task, Task]:
+UPDATES = {"One shot": "none", "`alm`": "alm", "`projected`": "projected"}
+
+
+def _tasks(source: str, basis: str) -> list[Task]:
     name, override = f"{source.removeprefix('molecules/')}_{basis}", f"system.basis={basis}"
-    return dmet(name, source, override), reference(f"{name}_ccsd", source, "whole_ccsd", override)
+    ours = [
+        dmet(f"{name}_{fit}", source, override, f"fit.method={fit}") for fit in UPDATES.values()
+    ]
+    return [*ours, reference(f"{name}_ccsd", source, "whole_ccsd", override)]
 
 
 TASKS = {
@@ -27,16 +33,20 @@ TASKS = {
 
 
 def report(folder: Folder) -> Report:
-    head = ["Molecule", "Basis", "Fragments", "CCSD", "Mean field", "One-shot", "Self-consistent"]
     rows = []
-    for names, (ours, whole) in TASKS.items():
-        run, ccsd = folder[ours], folder[whole]["ccsd"]
-        first, last = run["iterations"][0], run["iterations"][-1]
-        starts = (f"{1e3 * (e - ccsd):+.2f}" for e in (run["mean_field_energy"], first["energy"]))
-        fit = "anchored" if last["anchored"] else last["verdict"]
-        cells = [len(run["fragments"]), f"{ccsd:.6f}", *starts, docs.error(run, ccsd)]
-        rows.append([*names, *cells, docs.iterations(run), fit, f"{run['mismatch']:.0e}"])
-    return Report({"molecules": docs.table([*head, "Iterations", "Fit", "Mismatch"], rows)}, {})
+    for names, (*ours, whole) in TASKS.items():
+        runs, ccsd = [folder[task] for task in ours], folder[whole]["ccsd"]
+        errors = [
+            " / ".join(f"{1e3 * (each - ccsd):+.1f}" for each in run["energies"].values())
+            + docs.caveat(run)
+            for run in runs
+        ]
+        last, mean_field = runs[1]["iterations"][-1], runs[1]["mean_field_energy"]
+        fit = last["verdict"] + ", level shift" * bool(last["level_shift"])
+        raised = f"{1e3 * (last['low_level_energy'] - mean_field):.0f}"
+        rows.append([*names, f"{1e3 * (mean_field - ccsd):.0f}", *errors, fit, raised])
+    head = ["Molecule", "Basis", "Correlation", *UPDATES, "`alm`'s fit", "Its D above Hartree-Fock"]
+    return Report({"molecules": docs.table(head, rows)}, {})
 
 
-STUDY = Study([task for pair in TASKS.values() for task in pair], report)
+STUDY = Study([task for group in TASKS.values() for task in group], report)

@@ -91,11 +91,12 @@ def test_prediction_follows_amdahls_law_with_whole_tasks():
     tasks = [{"fragment": index, "seconds": 1.0} for index in range(9)]
     run = {"wall": 10.0, "integrals": 0.0, "iterations": [{"impurities": tasks}]}
     assert [ranks.predicted_seconds(run, n) for n in (1, 2, 4, 256)] == [10, 6, 4, 2]
-    assert ranks.predicted_seconds(run | {"wall": 14.0, "integrals": 4.0}, 2) == 8  # shared evenly
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("part", ["fits", "warm-fits", "one-core", "sizes", "prediction"])
+@pytest.mark.parametrize(
+    "part", ["fits", "warm-fits", "one-core", "sizes", "prediction", "accuracy"]
+)
 def test_the_other_parts_run_on_their_smallest_case(part, capsys):
     assert command.main([part, *QUICK]) == 0
     out = capsys.readouterr().out

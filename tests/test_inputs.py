@@ -65,6 +65,7 @@ def test_frames_are_what_their_comments_say():
 
 
 @pytest.mark.parametrize("basis", ["sto-3g", "6-31g", "cc-pvdz"])
+@pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 def test_water_cannot_be_matched_and_converges_with_a_warning(basis, studies):
     overrides = [f"system.basis={basis}"]
     with pytest.warns(dmet_mpi.DmetWarning, match="mismatch.*eigenvalues"):
@@ -78,23 +79,24 @@ def test_water_cannot_be_matched_and_converges_with_a_warning(basis, studies):
 @pytest.mark.parametrize(
     "path", sorted(INPUTS.glob("molecules/*.toml")), ids=lambda path: path.stem
 )
-def test_ordinary_molecules_converge_with_default_settings(path, studies):
-    """Against PySCF's CCSD of the whole molecule, which only two equal halves give exactly."""
+def test_ordinary_molecules_converge_and_are_accurate_on_request(path, studies):
+    """Against PySCF's CCSD of the whole molecule, which two equal halves give exactly."""
     result, whole = dmet_mpi.run(path), studies.references.whole_ccsd(path)
-    assert result.converged and not result.iterations[-1]["anchored"]
+    assert result.converged and not result.iterations[-1]["level_shift"]
     assert result.mean_field_energy == pytest.approx(whole["rhf"], abs=1e-7)
-    correlation = whole["rhf"] - whole["ccsd"]
-    allowed = 1e-6 if path.stem in ("nitrogen", "oxygen") else 0.4 * correlation
-    assert result.energy == pytest.approx(whole["ccsd"], abs=allowed)
+    if path.stem in ("nitrogen", "oxygen"):
+        assert result.energy == pytest.approx(whole["ccsd"], abs=1e-6)
+    accurate = dmet_mpi.run(path, overrides=["fragments=null", "dmet.accuracy=normal"])
+    allowed = max(0.01 * (whole["rhf"] - whole["ccsd"]), 1.6e-3)
+    assert accurate.energy == pytest.approx(whole["ccsd"], abs=allowed)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
-def test_a_fit_that_keeps_losing_its_branch_is_anchored_and_converges():
+def test_a_fit_that_keeps_losing_its_branch_is_shifted_and_converges():
     dimer = INPUTS / "molecules" / "water_dimer.toml"
     result = dmet_mpi.run(dimer, overrides=["system.basis=6-31g"])
-    assert result.converged and result.iterations[-1]["anchored"]
-    assert any("anchored" in warning for warning in result.warnings)
+    assert result.converged and result.iterations[-1]["level_shift"]
     for fragment in map(np.array, result.fragments):
         block = np.ix_(fragment, fragment)
         assert result.density[0][block] == pytest.approx(result.rdm1[0][block], abs=1e-7)

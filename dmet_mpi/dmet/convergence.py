@@ -1,12 +1,23 @@
 """When the loop has converged, and how closely to solve until then."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from dmet_mpi.dmet.state import State
+from dmet_mpi.dmet.state import Iteration, State
 
+PROGRESS = 0.7  # the change must fall by this factor for a run to be getting anywhere
+NOISE = 1e-7  # a change of the blocks that the solves themselves can cause
 SLACK = 10.0  # the factor on the solvers' tolerances while the blocks are far from converged
 FAR = 300.0  # in units of the density tolerance
 NEVER_FAR = 1e-4  # or the noise of loose solves could keep a tight tolerance out of reach
+
+
+def stalled(iterations: Sequence[Iteration], patience: int) -> bool:
+    """Whether the last `patience` iterations have come no closer than those before them."""
+    changes = [each.density_change for each in iterations]
+    if not 0 < patience < len(changes):
+        return False
+    return min(changes[-patience:]) > max(PROGRESS * min(changes[:-patience]), NOISE)
 
 
 @dataclass(frozen=True)
@@ -18,6 +29,7 @@ class Convergence:
     energy_tolerance: float
     density_tolerance: float
     solver_tolerance: float
+    patience: int  # iterations without progress after which a run is given up; 0 for never
 
     def settled(self, energy_change: float | None, density_change: float, noise: float) -> bool:
         """`noise` is the uncertainty of both changes, where a solver truncates."""
@@ -42,7 +54,13 @@ class Convergence:
         return "not converged" if self.finished(state) else "running"
 
     def finished(self, state: State) -> bool:
-        return self.converged(state) or len(state.iterations) >= self.max_iterations
+        spent = len(state.iterations) >= self.max_iterations
+        return self.converged(state) or spent or self.wanders(state)
+
+    def wanders(self, state: State) -> bool:
+        """A level shift is a fresh start."""
+        shifted = [each for each in state.iterations if each.level_shift]
+        return stalled(shifted or state.iterations, self.patience)
 
     def slack(self, state: State) -> float:
         if not state.iterations or not self.self_consistent:

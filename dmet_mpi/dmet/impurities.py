@@ -1,7 +1,7 @@
 """The high-level half of an iteration: solve the impurities at the right chemical potential."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,14 +10,19 @@ from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
 from dmet_mpi.embedding.chemical_potential import WRONG_COUNT, ChemicalPotentialSearch
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.impurity import ImpurityBuilder
-from dmet_mpi.embedding.partition import HighLevel, electron_error, mix, partition
-from dmet_mpi.embedding.store import ImpurityStore
+from dmet_mpi.embedding.partition import HighLevel, Members, electron_error, mix, partition
+from dmet_mpi.embedding.store import FragmentObservables, ImpurityStore
 from dmet_mpi.parallel.executor import task
 from dmet_mpi.parallel.pool import ImpurityPool
 from dmet_mpi.solvers import Solution, SolverOptions, solver_class
 
 LEAST_FLUCTUATION = 1e-3  # keeps the first step of mu finite for fragments without a bath
+# Without a chemical potential the count is off a little. This much an electron is a bad sign.
+STRAY_ELECTRONS = 2e-3
+ROUGH = 1e-3  # the tolerance of the error estimate's solves, which need only its first digit
 FIRST_ERROR = 1e-2  # of the electron count at mu = 0, as is typical
+
+Size = tuple[int, tuple[int, int]]  # an impurity's orbitals and electrons
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,10 @@ class SolveOptions:
     tolerance: float
     electron_tolerance: float
     warm_start: bool
+    chemical_potential: bool  # whether to search for it
+    energy: str  # "democratic" or "cumulant"
+    error_estimate: bool
+    require_memory: Callable[[int, Size], None]  # raises if a fragment's impurity is too large
 
 
 class Impurities:
@@ -44,18 +53,16 @@ class Impurities:
     ) -> dict[int, EmbeddingBasis]:
         """The bases of the low-level state that the ranks hold, whose D is `density`."""
         fragments, hamiltonian = self.fragmentation.fragments, self.fragmentation.hamiltonian
-        classes = self.fragmentation.classes(density)
+        classes = self._classes = self.fragmentation.classes(density)
         whole = hamiltonian.norb, hamiltonian.nelec
         self._assign({i: bath.expected_size(len(fragments[i]), *whole) for i in classes})
         tasks = {i: task(ImpurityStore.embed, bath, fragments[i], previous.get(i)) for i in classes}
         found = self.pool.map(tasks, timed=False)
-        self._assign({i: (basis.orbitals.shape[-1], nelec) for i, (basis, nelec) in found.items()})
-        for index, members in classes.items():
-            own = found[index][0].orbitals
-            self._members[index] = {
-                member: own if matrix is None else np.array([matrix @ spin for spin in own])
-                for member, matrix in members.items()
-            }
+        self.sizes = {i: (basis.orbitals.shape[-1], nelec) for i, (basis, nelec) in found.items()}
+        for index, size in self.sizes.items() if bath.can_grow else ():
+            self.options.require_memory(index, size)
+        self._assign(self.sizes)
+        self._members = {i: self._images(i, basis.orbitals) for i, (basis, _) in found.items()}
         return {index: basis for index, (basis, _) in found.items()}
 
     def load(self, builder: ImpurityBuilder) -> ChemicalPotentialSearch:
@@ -71,12 +78,15 @@ class Impurities:
         fluctuation = sum(len(self._members[i]) * c.fluctuation for i, c in couplings.items())
         nspin = len(self.fragmentation.nelec)
         slope = np.eye(nspin) * max(fluctuation, LEAST_FLUCTUATION) / (2 * scale)
-        return ChemicalPotentialSearch.start(np.zeros(nspin), slope, scale, FIRST_ERROR)
+        search = ChemicalPotentialSearch.start(np.zeros(nspin), slope, scale, FIRST_ERROR)
+        return search if self.options.chemical_potential else search.skipped()
 
     def solve_round(self, search: ChemicalPotentialSearch) -> ChemicalPotentialSearch:
         """Solve every impurity at the chemical potential that `search` wants to try next."""
         tolerance = search.solver_tolerance(self.tolerance)
-        solutions = self._solve(search.mu, tolerance, self.options.warm_start)
+        solutions = self._solve(search.mu, tolerance, self.options.warm_start, search.can_retreat)
+        if len(solutions) < len(self._members):
+            return search.retreated()
         error = electron_error(self.fragmentation, self._members, solutions)
         allowed = self._count_tolerance(max(each.uncertainty for each in solutions.values()))
         return search.advance(error, allowed, accurate=tolerance == self.tolerance)
@@ -86,11 +96,11 @@ class Impurities:
         sides, errors, warnings = [], [], []
         for mu in search.accepted:
             # Usually solved already. If not, a warm start could carry a state across a jump.
-            solutions = self._solve(mu, self.tolerance, warm=False)
+            warm = self.options.warm_start and not self.options.chemical_potential
+            solutions = self._solve(mu, self.tolerance, warm)
             tasks = {i: task(ImpurityStore.analyse, i, *self._probes(i)) for i in self._members}
-            sides.append(
-                partition(self.fragmentation, self._members, solutions, self.pool.map(tasks))
-            )
+            self._observables = self.pool.map(tasks)
+            sides.append(self._partition(self._members, solutions, self._observables))
             errors.append(electron_error(self.fragmentation, self._members, solutions))
         high_level, error = mix(sides, errors)
         if np.abs(errors[0] - errors[-1]).max() > WRONG_COUNT:
@@ -98,8 +108,14 @@ class Impurities:
                 "the electron count jumps at the chemical potential, where an impurity's ground "
                 "state changes; the result is the mixture of the two states"
             )
-        allowed = max(WRONG_COUNT, 10 * self._count_tolerance(high_level.uncertainty))
-        if (size := np.abs(error).max()) > allowed:
+        size, stray = np.abs(error).max(), STRAY_ELECTRONS * max(self.fragmentation.nelec)
+        if not self.options.chemical_potential:
+            if size * self.fragmentation.cells.n_cells > stray:
+                warnings.append(
+                    f"the fragments' electrons are off by {size:.1e}; set dmet.chemical_potential "
+                    "= true, or lower bath.threshold"
+                )
+        elif size > max(WRONG_COUNT, 10 * self._count_tolerance(high_level.uncertainty)):
             warnings.append(
                 f"no chemical potential gives the right number of electrons (off by {size:.1e}), "
                 "so do not trust the energy; try other fragments, or less smearing (a larger "
@@ -107,11 +123,46 @@ class Impurities:
             )
         return high_level, warnings
 
+    def coarse_energy(self, builder: ImpurityBuilder, bases: Mapping[int, Array]) -> float | None:
+        """The energy in smaller bases, at the last chemical potential; None if a solve fails."""
+        assert self._last_round is not None
+        mu, tolerance = self._last_round[0][:-1], max(self.tolerance, ROUGH)
+        members, solutions = dict(self._members), dict(self._last_round[1])
+        observables = dict(self._observables)
+        tasks = {
+            i: task(ImpurityStore.solve_once, i, builder, basis, mu, tolerance)
+            for i, basis in bases.items()
+            if basis.shape[-1] < self.sizes[i][0]
+        }
+        for index, found in self.pool.map(tasks).items():
+            if found is None:
+                return None
+            members[index], solutions[index] = self._images(index, bases[index]), found[0]
+            doubles = observables[index].double_occupancy
+            observables[index] = replace(found[1], double_occupancy=doubles)
+        return self._partition(members, solutions, observables).energies(self.options.energy)[0]
+
     def diagnostics(self) -> list[str]:
         found = self.pool.map({i: task(ImpurityStore.diagnostics, i) for i in self._members})
         return [f"fragment {index}: {text}" for index in sorted(found) for text in found[index]]
 
-    def _assign(self, sizes: Mapping[int, tuple[int, tuple[int, int]]]) -> None:
+    def _images(self, index: int, basis: Array) -> dict[int, Array]:
+        """An impurity's basis, moved to each fragment of its class."""
+        return {
+            member: basis if matrix is None else np.array([matrix @ spin for spin in basis])
+            for member, matrix in self._classes[index].items()
+        }
+
+    def _partition(
+        self,
+        members: Members,
+        solutions: Mapping[int, Solution],
+        observables: Mapping[int, FragmentObservables],
+    ) -> HighLevel:
+        progress = self.pool.executor.progress
+        return partition(self.fragmentation, members, solutions, observables, progress)
+
+    def _assign(self, sizes: Mapping[int, Size]) -> None:
         solvers, restricted = self.fragmentation.solvers, len(self.fragmentation.nelec) == 1
         self.pool.assign(
             {
@@ -125,11 +176,15 @@ class Impurities:
         noise = max(self.tolerance, uncertainty) * len(self.fragmentation.cell_fragments)
         return max(self._slack * self.options.electron_tolerance, noise)
 
-    def _solve(self, mu: Array, tolerance: float, warm: bool) -> dict[int, Solution]:
+    def _solve(
+        self, mu: Array, tolerance: float, warm: bool, may_fail: bool = False
+    ) -> dict[int, Solution]:
+        """With `may_fail`, those that do not converge are left out."""
         request = np.append(mu, tolerance)
         if not self._last_round or not np.array_equal(self._last_round[0], request):
-            tasks = {i: task(ImpurityStore.solve, i, mu, tolerance, warm) for i in self._members}
-            self._last_round = request, self.pool.map(tasks)
+            solve = ImpurityStore.try_solve if may_fail else ImpurityStore.solve
+            found = self.pool.map({i: task(solve, i, mu, tolerance, warm) for i in self._members})
+            self._last_round = request, {i: each for i, each in found.items() if each}
         return self._last_round[1]
 
     def _probes(self, index: int) -> tuple[Array, Array]:

@@ -4,6 +4,8 @@ import time
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from dmet_mpi.common import Array
 from dmet_mpi.dmet.convergence import Convergence
 from dmet_mpi.dmet.impurities import Impurities, SolveOptions
@@ -68,8 +70,8 @@ class Loop:
         step = self.update.step(state, fock, high_level.rdm1, settled, self.pool.executor.progress)
         watch.lap("fit")
 
-        record = self._record(state, high_level, search, step, impurities.tolerance)
-        state = State(
+        record = self._record(state, fock, high_level, search, step, impurities.tolerance)
+        following = State(
             state.mean_field,
             step.density,
             step.fock,
@@ -77,13 +79,41 @@ class Loop:
             search.next_iteration() if self.options.warm_start else None,
             state.bases,
             high_level,
-            (*state.iterations, record),
+            (*state.iterations, replace(record, warnings=warnings + step.warnings)),
         )
+        return self._closed(following, impurities, watch)
+
+    def _closed(self, state: State, impurities: Impurities, watch: Stopwatch) -> State:
+        """Complete the last record: with its times, and at the end with all that checks it."""
+        record = state.iterations[-1]
         if self.convergence.finished(state):
-            warnings = warnings + impurities.diagnostics()
+            record = replace(record, warnings=record.warnings + impurities.diagnostics())
             watch.lap("impurities")
-        record = self._timed(replace(record, warnings=step.warnings + warnings), watch)
+            if self.options.error_estimate:
+                record = self._with_error_estimate(record, state, impurities)
+                watch.lap("error_estimate")
+        times = [
+            replace(t, orbitals=impurities.sizes[t.fragment][0]) for t in self.pool.take_times()
+        ]
+        ranks, seconds = [t.rank for t in times], [t.seconds for t in times]
+        record = replace(
+            record,
+            timings=watch.laps | {"total": sum(watch.laps.values())},
+            rank_seconds=np.bincount(ranks, seconds, self.pool.executor.size).tolist(),
+            impurities=times,
+        )
         return replace(state, iterations=(*state.iterations[:-1], record))
+
+    def _with_error_estimate(
+        self, record: Iteration, state: State, impurities: Impurities
+    ) -> Iteration:
+        found = {index: self.bath.coarser(basis) for index, basis in state.bases.items()}
+        if not (bases := {index: basis for index, basis in found.items() if basis is not None}):
+            return record
+        if (energy := impurities.coarse_energy(self.builder, bases)) is None:
+            failed = "there is no error estimate, as the solver failed in the next smaller bath"
+            return replace(record, warnings=[*record.warnings, failed])
+        return replace(record, error_estimate=abs(energy - record.energy))
 
     def _fock(self, state: State) -> Array:
         mean_field, progress = state.mean_field, self.pool.executor.progress
@@ -96,20 +126,25 @@ class Loop:
     def _energy_change(self, state: State, high_level: HighLevel) -> float | None:
         if not state.iterations:
             return None
-        change = high_level.energy - state.iterations[-1].energy
+        change = high_level.energies(self.options.energy)[0] - state.iterations[-1].energy
         return change / (self.fragmentation.hamiltonian.n_sites or 1)
 
     def _record(
         self,
         state: State,
+        fock: Array,
         high_level: HighLevel,
         search: ChemicalPotentialSearch,
         step: Step,
         tolerance: float,
     ) -> Iteration:
+        parts, mean_field = self.fragmentation, state.mean_field
+        per_cell = mean_field.energy_by_column(state.density, fock - mean_field.hcore).sum()
         return Iteration(
             iteration=len(state.iterations) + 1,
-            energy=high_level.energy,
+            energy=high_level.energies(self.options.energy)[0],
+            energies={"democratic": high_level.energy, "cumulant": high_level.cumulant_energy},
+            low_level_energy=float(per_cell * parts.cells.n_cells + parts.constant),
             energy_change=self._energy_change(state, high_level),
             density_change=step.change,
             solver_tolerance=tolerance,
@@ -119,11 +154,5 @@ class Loop:
             fits=step.fits,
             branch_changed=any(fit.new_branch for fit in step.fits),
             anchored=step.anchored,
+            level_shift=step.level_shift,
         )
-
-    def _timed(self, record: Iteration, watch: Stopwatch) -> Iteration:
-        times, by_rank = self.pool.take_times(), [0.0] * self.pool.executor.size
-        for each in times:
-            by_rank[each.rank] += each.seconds
-        timings = watch.laps | {"total": sum(watch.laps.values())}
-        return replace(record, timings=timings, rank_seconds=by_rank, impurities=times)

@@ -43,6 +43,10 @@ class Iteration:
     fits: list[FitSummary]
     branch_changed: bool
     anchored: bool = False
+    level_shift: float = 0.0
+    energies: dict[str, float | None] = field(default_factory=dict)
+    low_level_energy: float | None = None
+    error_estimate: float | None = None
     warnings: list[str] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
     rank_seconds: list[float] = field(default_factory=list)

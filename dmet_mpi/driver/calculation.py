@@ -97,7 +97,7 @@ class Run:
         """Give every rank the Hamiltonian, and its share of the checkpoint's impurities."""
         plan, executor, places = self.plan, self.executor, self.ranks.places
         names = [solver for solver in plan.solvers if isinstance(solver, str)]
-        n, options = len(plan.solvers), build.solve_options(self.settings).solver
+        n, options = len(plan.solvers), build.solver_options(self.settings)
         executor.call_all(
             task(Worker.open, plan.hamiltonian, names * (len(names) == n), n, options)
         )
@@ -133,7 +133,10 @@ class Run:
         fragments, symmetry = plan.calculation.fragments, settings.fragments.symmetry
         parts = Fragmentation(plan.hamiltonian, mean_field, fragments, plan.solvers, symmetry)
         update = (plan.own.update or build.build_update(settings))(parts)
-        options, limits = build.solve_options(settings), build.build_convergence(settings, update)
+        options, limits = (
+            build.solve_options(settings, plan.require_memory),
+            build.build_convergence(settings, update),
+        )
         return Loop(parts, plan.bath, InteractingBath(), update, pool, options, limits)
 
     def _iterate(self, result: Result) -> Result:

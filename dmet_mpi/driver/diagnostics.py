@@ -1,11 +1,11 @@
 """Reasons, read from a run as a whole, not to trust its result."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
+from dmet_mpi.dmet.convergence import NOISE
 from dmet_mpi.dmet.loop import Loop
-from dmet_mpi.dmet.state import Iteration, State
+from dmet_mpi.dmet.state import State
+from dmet_mpi.dmet.updates.projected import Projected
 from dmet_mpi.embedding.fragmentation import Fragmentation
 
 SMEARED = 1e-5  # Tr(D - D^2) an orbital, from which D is no determinant
@@ -13,7 +13,9 @@ MOVED = 1e-5  # a change of the energy that is more than the loop's tolerance
 # Self-consistency is suspect once it moves the energy by this share of the correlation energy,
 LARGE_SHARE, LARGE_MOVE = 0.6, 1e-4  # and by this much at least
 ENTANGLED_FACTOR, ENTANGLED = 30, 0.01  # a coupling so far above the mean field's is the fit's own
-NOISE, ROUNDING = 1e-7, 1e-12  # changes of the blocks that the solves, and the arithmetic, cause
+ROUNDING = 1e-12  # a change of the blocks that the arithmetic causes
+DISAGREEMENT = 1e-3  # hartree: near chemical accuracy
+DISTORTED = 0.25  # of the correlation energy; see docs/fits.md
 
 
 def run_warnings(loop: Loop, state: State, status: str) -> list[str]:
@@ -23,8 +25,44 @@ def run_warnings(loop: Loop, state: State, status: str) -> list[str]:
         *state.iterations[-1].warnings,
         *loop.update.warnings(state),
         *_energy_warnings(loop.fragmentation, state),
-        *([_advice(state.iterations)] if status == "not converged" else []),
+        *_method_warnings(loop, state),
+        *([_advice(loop, state)] if status == "not converged" else []),
     ]
+
+
+def _method_warnings(loop: Loop, state: State) -> list[str]:
+    """On choices that are known to cost accuracy."""
+    last, mean_field, warnings = state.iterations[-1], state.mean_field, []
+    better = (
+        'dmet.accuracy = "normal"'
+        if loop.fragmentation.hamiltonian.has_atoms
+        else 'bath.method = "mp2"'
+    )
+    other = last.energies["cumulant"]
+    if loop.options.energy == "democratic" and other and abs(other - last.energy) > DISAGREEMENT:
+        warnings.append(
+            f"the democratic energy and the cumulant energy differ by {other - last.energy:+.2g}. "
+            f"The second is usually the better; for an accurate energy, set {better}"
+        )
+    if filled := [index for index, basis in state.bases.items() if basis.n_filled]:
+        warnings += [
+            f"the bath of fragment {filled[0]} was filled with unentangled orbitals "
+            f"({state.bases[filled[0]].n_filled}), so its energy depends on the rest of the system "
+            "being small; to compare systems, set bath.fill = false"
+        ] * (not loop.fragmentation.exact)
+    raised = (last.low_level_energy or mean_field.energy) - mean_field.energy
+    correlation = mean_field.energy - (other or last.energy)
+    # Strong correlation on a lattice takes D far from Hartree-Fock, and rightly so.
+    expected = loop.fragmentation.exact or loop.fragmentation.hamiltonian.n_sites
+    if raised > max(DISTORTED * abs(correlation), LARGE_MOVE) and not expected:
+        warnings.append(
+            f"self-consistency has raised the mean-field energy of D by {raised:.3g}, against a "
+            f"correlation energy of {-correlation:.3g}, so its baths may be poor; compare with "
+            f'fit.method = "projected"'
+            + f", or {better}"
+            * loop.fragmentation.hamiltonian.has_atoms
+        )
+    return warnings
 
 
 def _energy_warnings(parts: Fragmentation, state: State) -> list[str]:
@@ -59,18 +97,25 @@ def _energy_warnings(parts: Fragmentation, state: State) -> list[str]:
     return []
 
 
-def _advice(iterations: Sequence[Iteration]) -> str:
-    changes = [iteration.density_change for iteration in iterations]
+def _advice(loop: Loop, state: State) -> str:
+    changes = [iteration.density_change for iteration in state.iterations]
     text = f"not converged in {len(changes)} iterations: the blocks move by {changes[-1]:.1e}. "
     falling = len(changes) < 12 or min(changes[-5:]) < 0.3 * min(changes[:-5])
-    if falling and changes[-1] > ROUNDING:
+    wanders = loop.convergence.wanders(state)
+    if falling and not wanders and changes[-1] > ROUNDING:
         return text + "Raise dmet.max_iterations and continue with --restart."
     if changes[-1] < NOISE:
         return text + (
             "That is the noise of the solves: lower solver.tolerance and "
             "solver.electron_tolerance, or raise the tolerances of [dmet]."
         )
-    return text + (
-        "More iterations are unlikely to help: choose larger fragments (in a molecule, each atom "
-        'together with its hydrogens), or take the one-shot energy with fit.method = "none".'
+    ways = [] if isinstance(loop.update, Projected) else ['fit.method = "projected"']
+    ways.append(
+        'dmet.accuracy = "normal"'
+        if loop.fragmentation.hamiltonian.has_atoms and not loop.bath.can_grow
+        else 'fit.method = "none" for one shot'
+    )
+    return (
+        f"{text}The run wanders, so more iterations are unlikely to help"
+        f"{' (dmet.patience = 0 allows them)' * wanders}. Set {', or '.join(ways)}."
     )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dmet_mpi.dmet.impurities import Size
 from dmet_mpi.embedding.baths.base import Bath
 from dmet_mpi.errors import InputError
 from dmet_mpi.hamiltonians.base import Hamiltonian
@@ -46,6 +47,7 @@ class Plan:
     hamiltonian: Hamiltonian
     solvers: tuple[SolverChoice, ...]  # for each fragment
     own: OwnParts
+    places: Sequence[Place]
 
     @cached_property
     def bath(self) -> Bath:
@@ -68,22 +70,27 @@ class Plan:
 
     @cached_property
     def impurities(self) -> list[ImpurityPlan]:
-        settings, whole, kinds = self.calculation.settings, self.hamiltonian, {}
-        restricted, options = settings.mean_field.method == "rhf", build.solve_options(settings)
+        whole = self.hamiltonian.norb, self.hamiltonian.nelec
         wanted = list(zip(map(len, self.calculation.fragments), self.solvers, strict=True))
-        for size, solver in set(wanted):
-            norb, nelec = self.bath.expected_size(size, whole.norb, whole.nelec)
-            memory = solver_class(solver).memory(norb, nelec, restricted, options.solver)
-            kinds[size, solver] = ImpurityPlan(size, norb, nelec, name_of(solver), memory)
+        kinds = {
+            (n, s): self._impurity(n, s, self.bath.expected_size(n, *whole)) for n, s in set(wanted)
+        }
         return [kinds[each] for each in wanted]
+
+    def _impurity(self, n_fragment: int, solver: SolverChoice, size: Size) -> ImpurityPlan:
+        settings = self.calculation.settings
+        restricted, options = settings.mean_field.method == "rhf", build.solver_options(settings)
+        memory = solver_class(solver).memory(*size, restricted, options)
+        return ImpurityPlan(n_fragment, *size, name_of(solver), memory)
 
     @cached_property
     def memory(self) -> float:
         """The bytes that the root needs, and so at most any rank."""
         constraints = sum(len(f) * (len(f) + 1) // 2 for f in self.calculation.fragments)
-        second_order = self.calculation.settings.fit.method not in ("none", "alm-gradient")
+        second_order = self.calculation.settings.fit.method in ("alm", "cvx", "ls")
         fit = 5 * (constraints // self.n_cells) ** 2 * second_order
-        low_level = 8.0 * (30 * self.hamiltonian.norb**2 / self.n_cells + fit)
+        cells = 1 if self.bath.can_grow else self.n_cells  # its orbitals span the whole system
+        low_level = 8.0 * (30 * self.hamiltonian.norb**2 / cells + fit)
         return self.hamiltonian.memory() + low_level + max(i.memory for i in self.impurities)
 
     @cached_property
@@ -92,7 +99,7 @@ class Plan:
         settings = self.calculation.settings.model_dump(mode="json")
         names = [name_of(solver) for solver in self.solvers]
         settings["solver"]["method"] = names[0] if len(set(names)) == 1 else names
-        settings["bath"] = {"method": name_of(self.own.bath or "dmet")}
+        settings["bath"]["method"] = name_of(self.own.bath or settings["bath"]["method"])
         settings["fit"]["method"] = name_of(self.own.update or settings["fit"]["method"])
         return {
             "input": settings,
@@ -100,25 +107,34 @@ class Plan:
             "fragments": [fragment.tolist() for fragment in self.calculation.fragments],
         }
 
-    def require_memory(self, available: float) -> None:
-        """Refuse what cannot fit into the `available` bytes of a rank."""
-        if self.memory <= available:
+    def require_memory(self, index: int | None = None, size: Size | None = None) -> None:
+        """Refuse what cannot fit into a rank; with the true `size` of one impurity, if given."""
+        limit = self.calculation.settings.solver.max_memory_gb
+        available = limit * GB if limit else memory_share(self.places, self.n_distinct)
+        at, largest = max(enumerate(self.impurities), key=lambda pair: pair[1].memory)
+        memory = self.memory - largest.memory
+        if index is not None and size is not None:
+            at, largest = index, self._impurity(0, self.solvers[index], size)
+        if (memory := memory + largest.memory) <= available:
             return
-        index, largest = max(enumerate(self.impurities), key=lambda pair: pair[1].memory)
         cause = f"system: the integrals and the fit of {self.hamiltonian.norb} orbitals need"
         way_out = "a smaller system, its translation symmetry"
-        if 2 * largest.memory > self.memory:
+        if 2 * largest.memory > memory:
             cause = (
-                f"solver.method: fragment {index} gives an impurity of {largest.norb} orbitals "
+                f"solver.method: fragment {at} gives an impurity of {largest.norb} orbitals "
                 f"with {largest.nelec[0]} + {largest.nelec[1]} electrons, for which "
                 f"{largest.solver} needs"
             )
-            way_out = "smaller fragments" + {
-                "fci": ', solver.method = "ccsd" or "dmrg"',
-                "dmrg": ', solver.method = "ccsd" (or a lower solver.bond_dimension)',
-            }.get(largest.solver, "")
+            way_out = (
+                "a higher bath.threshold, " * self.bath.can_grow
+                + "smaller fragments"
+                + {
+                    "fci": ', solver.method = "ccsd" or "dmrg"',
+                    "dmrg": ', solver.method = "ccsd" (or a lower solver.bond_dimension)',
+                }.get(largest.solver, "")
+            )
         raise InputError(
-            f"{cause} about {self.memory / GB:,.1f} GB of memory, and a rank has "
+            f"{cause} about {memory / GB:,.3g} GB of memory, and a rank has "
             f"{available / GB:.3g} GB. Use {way_out}, or fewer ranks a node; or set "
             "solver.max_memory_gb if there is more."
         )
@@ -128,11 +144,14 @@ class Plan:
         whole, settings, alike = self.hamiltonian, self.calculation.settings, defaultdict(list)
         for index, impurity in enumerate(self.impurities):
             alike[impurity].append(index)
+        bound = "at least" if self.bath.can_grow else "up to"
         kinds = [
-            f"{ranges(indices)}: {count(each.n_fragment, 'orbital')}; impurity of up to "
+            f"{ranges(indices)}: {count(each.n_fragment, 'orbital')}; impurity of {bound} "
             f"{each.norb} with {each.nelec[0]} + {each.nelec[1]} electrons, {each.solver}"
             for each, indices in alike.items()
         ]
+        bath = name_of(self.own.bath or settings.bath.method)
+        bath += f", threshold {settings.bath.threshold:g}" * (bath == "mp2")
         fit = name_of(self.own.update or settings.fit.method)
         fit += " (one-shot)" if fit == "none" else f", acceleration {settings.dmet.acceleration}"
         return [
@@ -142,8 +161,13 @@ class Plan:
             ),
             entry("Fragments", str(len(self.impurities))),
             *(entry("", kind) for kind in kinds),
+            entry("Bath", bath),
             entry("Fit", fit),
-            entry("Estimated memory", f"{(self.memory + PYTHON) / GB:.2f} GB a rank"),
+            entry(
+                "Estimated memory",
+                f"{(self.memory + PYTHON) / GB:.2f} GB a rank"
+                + ", or more as the baths grow" * self.bath.can_grow,
+            ),
         ]
 
     def check_lines(self) -> list[str]:
@@ -167,8 +191,8 @@ def make_plan(calculation: Calculation, own: OwnParts, places: Sequence[Place]) 
         raise InputError(f"solver: {len(solvers)} solvers are given for {n} fragments")
     limit = table.max_memory_gb and table.max_memory_gb * GB
     hamiltonian = build.build_hamiltonian(calculation, limit or memory_share(places, len(places)))
-    plan = Plan(calculation, hamiltonian, solvers * (n // len(solvers)), own)
-    plan.require_memory(limit or memory_share(places, plan.n_distinct))
+    plan = Plan(calculation, hamiltonian, solvers * (n // len(solvers)), own, places)
+    plan.require_memory()
     return plan
 
 

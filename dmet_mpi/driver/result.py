@@ -60,6 +60,8 @@ def describe_run(
         "status": status,
         "energy": last.get("energy"),
         "energy_per_site": last.get("energy_per_site"),
+        "energies": last.get("energies"),
+        "error_estimate": last.get("error_estimate"),
         "mean_field_energy": state.mean_field.energy,
         "n_iterations": len(iterations),
         "verdict": last.get("verdict"),
@@ -67,7 +69,8 @@ def describe_run(
         "gap": min(gaps, default=None),
         "holes": [fit["holes"] for fit in last.get("fits", ())],
         "warnings": [*warnings, *state.mean_field.warnings, *run_warnings(loop, state, status)],
-        "observables": state.high_level and _observables(parts, state.high_level),
+        "observables": state.high_level
+        and _observables(parts, state.high_level, loop.options.energy),
         "iterations": iterations,
         "fragments": [fragment.tolist() for fragment in parts.fragments],
         **job,
@@ -99,18 +102,18 @@ def _iteration_record(iteration: Iteration, sites: int | None) -> dict[str, Any]
     }
 
 
-def _observables(parts: Fragmentation, high_level: HighLevel) -> dict[str, Any]:
+def _observables(parts: Fragmentation, high_level: HighLevel, energy: str) -> dict[str, Any]:
     whole, diagonal = parts.hamiltonian, parts.cells.diagonal(high_level.rdm1)
     alpha, beta = (
         np.bincount(whole.orbital_sites, n, len(whole.site_names)) for n in diagonal[[0, -1]]
     )
     return {
         "sites": list(whole.site_names),
-        "populations": (alpha + beta).tolist(),
+        "populations": (alpha + beta + whole.frozen_electrons).tolist(),
         "spin_moments": (alpha - beta).tolist(),
         "double_occupancy": high_level.double_occupancy.tolist(),
         "staggered_magnetization": whole.staggered_magnetization(alpha - beta),
         "dipole": whole.dipole(parts.mean_field, high_level.rdm1),
-        "fragment_energies": high_level.fragment_energies.tolist(),
+        "fragment_energies": high_level.energies(energy)[1].tolist(),
         "impurity_spin_squares": high_level.spin_squares.tolist(),
     }

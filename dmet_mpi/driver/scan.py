@@ -22,7 +22,17 @@ CORRESPONDING = 0.25  # mean-field densities closer than this describe the same 
 # The table holds all points, so a long scan of quick ones rewrites it only when it has grown by
 # this factor, or after this many seconds.
 GROWTH, STALE = 1.1, 10.0
-UNKNOWN = ("energy", "energy_per_site", "mean_field_energy", "verdict", "mismatch", "gap")
+UNKNOWN = (
+    "energy",
+    "energy_per_site",
+    "energies",
+    "error_estimate",
+    "mean_field_energy",
+    "verdict",
+    "mismatch",
+    "gap",
+    "observables",
+)
 
 
 @dataclass(frozen=True)
@@ -168,7 +178,7 @@ class Scan:
 
 def _failed(error: DmetError) -> Result:
     record: dict[str, Any] = {"converged": False, "status": "failed", "error": str(error)}
-    record |= dict.fromkeys((*UNKNOWN, "observables"))
+    record |= dict.fromkeys(UNKNOWN)
     return Result(record | {"n_iterations": 0, "iterations": [], "holes": [], "warnings": []})
 
 

@@ -18,6 +18,7 @@ LOOSEST = 1e-5  # of a solve's tolerance; a looser one would spoil the slope
 WRONG_COUNT = 1e-5  # an error of the count from which the energy is in doubt
 JUMP = 1e-6  # two mu this close, in units of `scale`, enclose a jump of the count
 FARTHEST = 1e3  # in units of `scale`; a count that is not met by then never is
+RETREAT, SHORT = 4.0, 1e-2  # a failed step is cut by this factor, unless it is this short already
 FLAT = 1e-3  # a count that moves by less than this share of the prediction
 CONDITION = 1e-6  # the least ratio of the slope's eigenvalues, so that it can be inverted
 
@@ -40,6 +41,19 @@ class ChemicalPotentialSearch:
     @property
     def done(self) -> bool:
         return len(self.accepted) > 0
+
+    def skipped(self) -> Self:
+        """The search that accepts its first mu, untried."""
+        return replace(self, tried=self.mu[None], errors=0 * self.mu[None], accepted=self.mu[None])
+
+    @property
+    def can_retreat(self) -> bool:
+        return len(self.tried) > 0 and np.abs(self.mu - self.tried[-1]).max() > SHORT * self.scale
+
+    def retreated(self) -> Self:
+        """After a solver has failed at `mu`: the search with a shorter step from the last mu."""
+        mu = self.tried[-1] + (self.mu - self.tried[-1]) / RETREAT
+        return replace(self, mu=mu, slope=self.slope * RETREAT)
 
     def next_iteration(self) -> Self | None:
         """The search that starts where this one ended, if that was at a root."""

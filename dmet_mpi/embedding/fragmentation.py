@@ -33,6 +33,16 @@ class Fragmentation:
         """(nspin,)."""
         return np.array(self.hamiltonian.nelec[: len(self.mean_field.density)])
 
+    @property
+    def constant(self) -> float:
+        return self.hamiltonian.constant + self.mean_field.core_energy
+
+    @cached_property
+    def owners(self) -> Array:
+        """The fragment of each local orbital."""
+        labels = np.repeat(range(len(self.fragments)), list(map(len, self.fragments)))
+        return labels[np.argsort(np.concatenate(self.fragments))]
+
     @cached_property
     def cell_fragments(self) -> list[int]:
         """The fragments of the first cell; all others are translates of these."""

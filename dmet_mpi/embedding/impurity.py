@@ -42,7 +42,7 @@ class InteractingBath(ImpurityBuilder):
 def impurity_veff(eri: Array, rdm1: Array) -> Array:
     """The Coulomb and exchange potential (nspin, m, m) within an impurity."""
     coulomb = np.array([np.tensordot(v, g) for v, g in zip(eri[::2], rdm1, strict=True)])
-    exchange = np.einsum("xprqs,xrs->xpq", eri[::2], rdm1)
+    exchange = (eri[::2] @ rdm1[:, None, :, :, None]).sum(axis=2)[..., 0]
     if len(rdm1) == 1:
         return 2 * coulomb - exchange
     return coulomb - exchange + [np.tensordot(eri[1], rdm1[1]), np.tensordot(rdm1[0], eri[1])]
@@ -54,14 +54,17 @@ def with_chemical_potential(impurity: Impurity, mu: Array) -> Array:
     return impurity.h1 - mu[:, None, None] * on_fragment
 
 
-def fragment_energy(embedded: Embedded, rdm1: Array, rdm2: Array) -> float:
-    """The fragment's rows of h1_energy gamma + V Gamma / 2."""
+def fragment_energies(embedded: Embedded, rdm1: Array, rdm2: Array) -> tuple[float, float]:
+    """The fragment's rows of h1_energy gamma + V Gamma / 2; and of V K / 2, with the cumulant K."""
     rows, eri = slice(embedded.impurity.n_fragment), embedded.impurity.eri
-    one_body = 2 * np.vdot(embedded.h1_energy[:, rows], rdm1[:, rows]) / len(rdm1)
+    one_body, separable = (
+        np.vdot(matrix[:, rows], rdm1[:, rows]) / len(rdm1)
+        for matrix in (2 * embedded.h1_energy, impurity_veff(eri, rdm1))
+    )
     two_body = np.vdot(eri[:, rows], rdm2[:, rows])
     if len(rdm1) == 2:  # the ba block is the ab block with its pairs exchanged
         two_body += np.vdot(eri[1][:, :, rows], rdm2[1][:, :, rows])
-    return float(one_body + two_body / 2)
+    return float(one_body + two_body / 2), float(two_body / 2 - separable)
 
 
 def double_occupancy(rdm2: Array, orbitals: Array) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmet_mpi.common import Array
+from dmet_mpi.common import Array, Progress
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.store import FragmentObservables
 from dmet_mpi.solvers import Solution
@@ -15,12 +15,22 @@ from dmet_mpi.solvers import Solution
 class HighLevel:
     """The correlated state, assembled from the impurities."""
 
-    energy: float
+    energy: float  # the democratic one
     rdm1: Array  # (nspin, norb, ncell); its fragment blocks are the P_x
     fragment_energies: Array  # (nfragment,); with the constant they sum to `energy`
     spin_squares: Array  # (nfragment,): S^2 of each fragment's impurity
     double_occupancy: Array  # (norb,)
     uncertainty: float  # of the 1-RDM's elements, where a solver truncates
+    # E_HF[rdm1] plus the impurities' cumulants, and its parts. Checkpoints of format 1 lack them.
+    cumulant_energy: float | None = None
+    cumulant_fragment_energies: Array | None = None
+
+    def energies(self, kind: str) -> tuple[float, Array]:
+        """The total and its parts by fragment, "democratic" or "cumulant"."""
+        if kind == "democratic":
+            return self.energy, self.fragment_energies
+        assert self.cumulant_energy is not None and self.cumulant_fragment_energies is not None
+        return self.cumulant_energy, self.cumulant_fragment_energies
 
 
 # For each impurity, the embedding basis (nspin, norb, m) of every fragment of its class.
@@ -43,21 +53,29 @@ def partition(
     members: Members,
     solutions: Mapping[int, Solution],
     observables: Mapping[int, FragmentObservables],
+    progress: Progress,
 ) -> HighLevel:
     cells, fragments = fragmentation.cells, fragmentation.fragments
     rdm1 = np.zeros_like(fragmentation.mean_field.density)
-    energies, spin_squares, doubles = np.zeros((3, len(cells.cell)))  # by stored column
+    energies, cumulants, spin_squares, doubles = np.zeros((4, len(cells.cell)))  # by stored column
     for index, found in observables.items():
         occupancies = found.double_occupancy.reshape(len(members[index]), -1)
         for (member, basis), occupancy in zip(members[index].items(), occupancies, strict=True):
             columns = cells.column[fragments[member]]
             rdm1[:, :, columns] = basis @ (solutions[index].rdm1 @ basis[:, fragments[member]].mT)
             energies[columns], spin_squares[columns] = found.energy, found.spin_square
-            doubles[columns] = occupancy
+            cumulants[columns], doubles[columns] = found.cumulant_energy, occupancy
     first = cells.column[[fragment[0] for fragment in fragments]]
+    rdm1, mean_field = np.array([cells.symmetrize(spin) for spin in rdm1]), fragmentation.mean_field
+    separable = mean_field.energy_by_column(
+        rdm1, fragmentation.hamiltonian.veff(mean_field, rdm1, progress)
+    )
+    cumulants = cumulants[first] + np.bincount(fragmentation.owners, separable[cells.column])
     return HighLevel(
-        energy=float(energies[first].sum() + fragmentation.hamiltonian.constant),
-        rdm1=np.array([cells.symmetrize(spin) for spin in rdm1]),
+        energy=float(energies[first].sum() + fragmentation.constant),
+        cumulant_energy=float(cumulants.sum() + fragmentation.constant),
+        cumulant_fragment_energies=cumulants,
+        rdm1=rdm1,
         fragment_energies=energies[first],
         spin_squares=spin_squares[first],
         double_occupancy=doubles[cells.column],

@@ -1,6 +1,7 @@
 """The impurities that one rank owns, with their integrals and wave functions."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,12 +12,13 @@ from dmet_mpi.embedding.impurity import (
     Embedded,
     ImpurityBuilder,
     double_occupancy,
-    fragment_energy,
+    fragment_energies,
     impurity_veff,
     with_chemical_potential,
 )
 from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.errors import SolverError
+from dmet_mpi.errors import ConvergenceError, SolverError
+from dmet_mpi.numerics.tensors import pack_pairs, unpack_pairs
 from dmet_mpi.solvers import (
     Solution,
     Solver,
@@ -27,6 +29,7 @@ from dmet_mpi.solvers import (
     spin_square,
 )
 
+PACKED_FROM = 30  # orbitals, from which a solver's arrays are too many to keep for every impurity
 FARTHEST_GUESS = 10.0  # in steps of mu; a wave function is not linear in mu beyond that
 
 
@@ -53,7 +56,8 @@ class Coupling:
 class FragmentObservables:
     """What a solved impurity contributes, apart from its 1-RDM."""
 
-    energy: float
+    energy: float  # its democratic share
+    cumulant_energy: float  # its share of what the 1-RDM does not give
     double_occupancy: Array
     spin_square: float
 
@@ -67,7 +71,8 @@ class ImpurityStore:
     progress: Progress = silent
     low_level: LowLevel = field(init=False)
     solved: dict[int, list[Solved]] = field(default_factory=dict)  # the last two, newest last
-    loaded: dict[int, tuple[Embedded, Solver]] = field(default_factory=dict)
+    loaded: dict[int, Embedded] = field(default_factory=dict)  # the large ones packed
+    solver_of: dict[int, Solver] = field(default_factory=dict)  # of the large ones, only the last
 
     def embed(
         self, bath: Bath, fragment: Array, previous: EmbeddingBasis | None
@@ -83,18 +88,23 @@ class ImpurityStore:
 
     def load(self, index: int, builder: ImpurityBuilder, basis: Array, n: int) -> Coupling:
         """Build the impurity of a fragment of `n` orbitals."""
-        self.loaded.pop(index, None)
+        self.unload(index)
+        self._drop_large_solvers()
         embedded = builder.build(self.low_level, basis, n, self.progress)
         impurity = embedded.impurity
-        self.loaded[index] = embedded, solver_class(self.solvers[index])(impurity, self.options)
+        large = impurity.norb >= PACKED_FROM
+        self.loaded[index] = _with_eri(embedded, pack_pairs(impurity.eri)) if large else embedded
         fock = np.abs(impurity.h1 + impurity_veff(impurity.eri, impurity.mean_field_rdm1))
         energy = max(fock[:, :n, n:].max(initial=0), 0.01 * fock.max())
         return Coupling(float(energy), float(np.sum(impurity.mean_field_rdm1[0, :n, n:] ** 2)))
 
+    def unload(self, index: int) -> None:
+        self.loaded.pop(index, None)
+        self.solver_of.pop(index, None)
+
     def solve(self, index: int, mu: Array, tolerance: float, warm: bool) -> Solution:
         """The solution at this chemical potential, without its wave function."""
-        solver, iteration = self.loaded[index][1], self.low_level.iteration
-        impurity = solver.impurity
+        impurity, iteration = self.loaded[index].impurity, self.low_level.iteration
         earlier = [
             solved
             for solved in self.solved.get(index, [])
@@ -105,29 +115,82 @@ class ImpurityStore:
             return replace(current[-1].solution, wave_function={})
         guess = _guess(current or earlier[-1:], mu) if warm else None
         h1 = with_chemical_potential(impurity, mu)
-        solution = solver.solve(h1, guess, tolerance, self.progress)
+        solution = self._solver(index).solve(h1, guess, tolerance, self.progress)
         if not np.isfinite(solution.rdm1).all():
             raise SolverError("the solver returned a 1-RDM that is not finite")
         solved = Solved(iteration, mu, tolerance, impurity.nelec, solution)
         self.solved[index] = [*current[-1:], solved]
         return replace(solution, wave_function={})
 
+    def try_solve(self, index: int, mu: Array, tolerance: float, warm: bool) -> Solution | None:
+        """None if the solver does not converge."""
+        with suppress(ConvergenceError):
+            return self.solve(index, mu, tolerance, warm)
+        return None
+
     def analyse(self, index: int, orbitals: Array, overlap: Array) -> FragmentObservables:
         """Form the last solution's 2-RDM and reduce it to what the root needs."""
-        (embedded, solver), (h1, solution) = self.loaded[index], self._last(index)
-        rdm2 = solver.rdm2(h1, solution, self.progress)
-        return FragmentObservables(
-            fragment_energy(embedded, solution.rdm1, rdm2),
-            double_occupancy(rdm2, orbitals),
-            float(spin_square(solution.rdm1, rdm2, overlap)),
+        solver, h1_energy = self._solver(index), self.loaded[index].h1_energy
+        return self._observe(solver, h1_energy, *self._last(index), (orbitals, overlap))
+
+    def solve_once(
+        self, index: int, builder: ImpurityBuilder, basis: Array, mu: Array, tolerance: float
+    ) -> tuple[Solution, FragmentObservables] | None:
+        """This fragment in another basis, of which nothing is kept. None if the solver fails."""
+        n = self.loaded[index].impurity.n_fragment
+        self._drop_large_solvers()
+        embedded = builder.build(self.low_level, basis, n, self.progress)
+        h1, probes = (
+            with_chemical_potential(embedded.impurity, mu),
+            (np.eye(n), basis[0].T @ basis[-1]),
         )
+        try:
+            solver = solver_class(self.solvers[index])(embedded.impurity, self.options)
+            solution = solver.solve(h1, None, tolerance, self.progress)
+            observables = self._observe(solver, embedded.h1_energy, h1, solution, probes)
+        except SolverError:
+            return None
+        return replace(solution, wave_function={}), observables
 
     def diagnostics(self, index: int) -> list[str]:
-        return self.loaded[index][1].doubts(*self._last(index), self.progress)
+        return self._solver(index).doubts(*self._last(index), self.progress)
+
+    def _observe(
+        self,
+        solver: Solver,
+        h1_energy: Array,
+        h1: Array,
+        solution: Solution,
+        probes: tuple[Array, Array],
+    ) -> FragmentObservables:
+        rdm2 = solver.rdm2(h1, solution, self.progress)
+        return FragmentObservables(
+            *fragment_energies(Embedded(solver.impurity, h1_energy), solution.rdm1, rdm2),
+            double_occupancy(rdm2, probes[0]),
+            float(spin_square(solution.rdm1, rdm2, probes[1])),
+        )
+
+    def _solver(self, index: int) -> Solver:
+        if index not in self.solver_of:
+            embedded = self.loaded[index]
+            if embedded.impurity.norb >= PACKED_FROM:
+                self._drop_large_solvers()
+                embedded = _with_eri(embedded, unpack_pairs(embedded.impurity.eri))
+            self.solver_of[index] = solver_class(self.solvers[index])(
+                embedded.impurity, self.options
+            )
+        return self.solver_of[index]
+
+    def _drop_large_solvers(self) -> None:
+        self.solver_of = {i: s for i, s in self.solver_of.items() if s.impurity.norb < PACKED_FROM}
 
     def _last(self, index: int) -> tuple[Array, Solution]:
         last = self.solved[index][-1]
-        return with_chemical_potential(self.loaded[index][1].impurity, last.mu), last.solution
+        return with_chemical_potential(self.loaded[index].impurity, last.mu), last.solution
+
+
+def _with_eri(embedded: Embedded, eri: Array) -> Embedded:
+    return replace(embedded, impurity=replace(embedded.impurity, eri=eri))
 
 
 def _guess(solved: Sequence[Solved], mu: Array) -> WaveFunction | None:

@@ -32,9 +32,9 @@ class FitOptions:
     paper_branch: bool = True
 
 
-def fit(
+def solve(
     problem: Problem, options: FitOptions, previous: Branch | None, progress: Progress
-) -> tuple[Outcome, Assessment]:
+) -> Outcome:
     """Fit one spin, following the branch `previous` if there is one."""
     tolerance = options.tolerance or default_tolerance(options.method)
     if problem.n_occupied in (0, problem.blocks.n * problem.n_cells):
@@ -49,11 +49,16 @@ def fit(
         from dmet_mpi.fitting.least_squares import fit_least_squares
 
         outcome = fit_least_squares(problem, previous, progress)
+    return outcome
+
+
+def judge(problem: Problem, options: FitOptions, outcome: Outcome) -> Assessment:
+    tolerance = options.tolerance or default_tolerance(options.method)
     assessment = assess(problem, outcome, tolerance, METHODS[options.method])
     if assessment.verdict == "unmatched" and options.method == "alm":
         # Its multiplier is held at the bound, so the order of its levels means nothing.
         assessment = replace(assessment, gap=np.nan)
-    return outcome, assessment
+    return assessment
 
 
 def _only_projector(problem: Problem) -> Outcome:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from dmet_mpi.common import Array, silent
 from dmet_mpi.errors import DmetWarning, InputError
 from dmet_mpi.fitting.gradient import Hyperparameters
-from dmet_mpi.fitting.methods import METHODS, FitOptions, fit
+from dmet_mpi.fitting.methods import METHODS, FitOptions, judge, solve
 from dmet_mpi.fitting.problem import Blocks, Problem
 from dmet_mpi.fitting.result import Assessment, Branch
 
@@ -64,7 +64,9 @@ def fit_density(
         int(n_occupied),
     )
     branch = None if previous is None else _branch(previous, problem)
-    outcome, assessment = fit(problem, _options(method, tolerance, hyperparameters), branch, silent)
+    options = _options(method, tolerance, hyperparameters)
+    outcome = solve(problem, options, branch, silent)
+    assessment = judge(problem, options, outcome)
     if assessment.warning:
         warnings.warn(assessment.warning, DmetWarning, stacklevel=2)
     return Fit(

@@ -10,8 +10,9 @@ from scipy.sparse import csr_array
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.hamiltonians.base import MeanField, MeanFieldOptions
 from dmet_mpi.hamiltonians.dense import DenseHamiltonian, digest
-from dmet_mpi.hamiltonians.integrals import Integrals, PackedIntegrals, pair_index
+from dmet_mpi.hamiltonians.integrals import Integrals, PackedIntegrals
 from dmet_mpi.hamiltonians.overlap import Overlap
+from dmet_mpi.numerics.tensors import pair_index
 
 # Bounds on (ij|ij) / sqrt((ii|ii) (jj|jj)), which is 0 for orbitals that lie apart, 0.01 for
 # bonded atoms, up to 0.3 within an atom or among molecular orbitals, and 1 for plane waves.

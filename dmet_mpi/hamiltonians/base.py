@@ -5,9 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.hamiltonians.translations import Translations
+
+OrbitalPairs = tuple[tuple[Array, Array], tuple[Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,13 @@ class MeanField:
     translations: Translations
     local_orbitals: Array | None = None  # (nao, norb), where the integrals are in another basis
     warnings: tuple[str, ...] = ()
+    # With a frozen core, `hcore` and `local_orbitals` lead with a spin axis.
+    core_orbitals: Array | None = None  # (nspin, nao, ncore)
+    core_energy: float = 0.0
+
+    def energy_by_column(self, density: Array, veff: Array) -> Array:
+        """The Hartree-Fock energy of any density, without constants, as (ncell,)."""
+        return np.sum((2 * self.hcore + veff) * density, axis=(0, 1)) / len(density)
 
     def in_integral_basis(self, orbitals: Array) -> Array:
         """(nspin, nao, m) for orbitals (nspin, norb, m) over the local ones."""
@@ -62,6 +73,7 @@ class Hamiltonian(ABC):
     site_names: Sequence[str]
     n_sites: int | None = None  # set where energies are quoted and converged per site
     has_atoms = False
+    frozen_electrons: Array | int = 0  # of each site
 
     @property
     def norb(self) -> int:
@@ -92,6 +104,12 @@ class Hamiltonian(ABC):
     @abstractmethod
     def eri(self, mean_field: MeanField, basis: Array, progress: Progress) -> Array:
         """The integrals (1 or 3, m, m, m, m), for (aa, ab, bb), in a basis (nspin, norb, m)."""
+
+    @abstractmethod
+    def ovov(
+        self, mean_field: MeanField, spins: tuple[int, int], pairs: OrbitalPairs, progress: Progress
+    ) -> Array:
+        """(ia|jb) for the orbitals ((i, a), (j, b)), each (norb, any), of these two spins."""
 
     def memory(self) -> float:
         """The bytes that a rank needs for the integrals."""

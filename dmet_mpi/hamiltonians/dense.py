@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from dmet_mpi.common import Array, Progress, silent
 from dmet_mpi.errors import InputError, MeanFieldError
-from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField, MeanFieldOptions
+from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField, MeanFieldOptions, OrbitalPairs
 from dmet_mpi.hamiltonians.hartree_fock import ScfProblem, solve_hartree_fock
 from dmet_mpi.hamiltonians.integrals import Integrals, generic_matrix
 from dmet_mpi.hamiltonians.occupation import require_gap
@@ -150,6 +150,16 @@ class DenseHamiltonian(Hamiltonian):
         self.prepare(progress)
         return self.integrals.transform(mean_field.in_integral_basis(basis), progress)
 
+    def ovov(
+        self, mean_field: MeanField, spins: tuple[int, int], pairs: OrbitalPairs, progress: Progress
+    ) -> Array:
+        self.prepare(progress)
+        both = [mean_field.in_integral_basis(c[None]) for pair in pairs for c in pair]
+        i, a, j, b = (c[-spin] for c, spin in zip(both, np.repeat(spins, 2), strict=True))
+        orbitals = (i, a, i, a) if spins[0] == spins[1] else (i, a, j, b)
+        shape = [c.shape[1] for c in orbitals]
+        return self.integrals.ao2mo(orbitals, progress).reshape(shape)
+
     def _two_body_sample(self) -> Array:
         """For a fingerprint: it depends on every integral, but has few numbers to round."""
         return self.integrals.veff(generic_matrix(self.norb)[None], silent)
@@ -170,6 +180,7 @@ class DenseHamiltonian(Hamiltonian):
     def _in_local_orbitals(self, operations: Iterable[Any], mean_field: MeanField) -> list[Any]:
         if (orbitals := mean_field.local_orbitals) is None:
             return list(operations)
+        orbitals = orbitals.reshape(-1, *orbitals.shape[-2:])[0]  # the spins' move alike
         dual = (self.overlap.matrix @ orbitals).T
         matrices = (dual @ (operation @ orbitals) for operation in operations)
         return [csr_array(np.where(np.abs(matrix) > ROUNDING, matrix, 0)) for matrix in matrices]

@@ -59,8 +59,13 @@ def solve_hartree_fock(
     stable: list[float] = []
     best = _lowest([_Run(problem, stable).solve(start) for start in starts])
     unpolarized = np.ptp(best.density, axis=0).max() < SAME_DENSITY and not options.restricted
-    if options.smearing_beta is not None and best.converged and unpolarized:
-        # Only determinants have a stability analysis, so ask it for a way to break the symmetry.
+    if (
+        options.smearing_beta is not None
+        and best.converged
+        and (unpolarized or best.iterations > PATIENCE)
+    ):
+        # Only determinants have a stability analysis, so ask it for a way down from what may be a
+        # saddle point.
         cold = replace(problem, options=replace(options, smearing_beta=None))
         start = _Run(cold, []).solve(best.density).density
         best = _lowest([best, _Run(problem, []).solve(start)])

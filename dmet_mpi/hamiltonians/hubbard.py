@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField, MeanFieldOptions
+from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField, MeanFieldOptions, OrbitalPairs
 from dmet_mpi.hamiltonians.hubbard_scf import Bands, solve_site_densities
 from dmet_mpi.hamiltonians.lattice import Lattice
 from dmet_mpi.hamiltonians.translations import Translations
@@ -97,6 +97,12 @@ class Hubbard(Hamiltonian):
         if len(basis) == 1:
             return opposite[None]
         return np.array([np.zeros_like(opposite), opposite, np.zeros_like(opposite)])
+
+    def ovov(
+        self, mean_field: MeanField, spins: tuple[int, int], pairs: OrbitalPairs, progress: Progress
+    ) -> Array:
+        bra, ket = (i[:, :, None] * a[:, None, :] for i, a in pairs)
+        return self.U * np.tensordot(bra, ket, (0, 0))
 
     def _veff(self, translations: Translations, density: Array) -> Array:
         on_site = (slice(None), translations.cell, np.arange(len(translations.cell)))

@@ -1,20 +1,16 @@
-"""Two-electron integrals over `nao` real functions: given in full, direct, or density fitted."""
+"""Two-electron integrals over `nao` real functions: the interface, and given ones."""
 
 from abc import ABC, abstractmethod
 from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo, gto, lib, scf
+from pyscf import ao2mo, scf
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.numerics.tensors import symmetrized
+from dmet_mpi.numerics.tensors import pair_index, symmetrized
 
-MB = 1e6  # PySCF's unit of memory
-WORK_SPACE = 3e8  # bytes for the blocks in which PySCF builds and transforms integrals
-# Libcint's estimate of a primitive integral is too low by up to this factor.
-PRIMITIVE_MARGIN = 1e9
-DIRECT_MARGIN = 100  # the error of direct J and K jumps about, and must stay below SCF's tolerance
+Orbitals = tuple[Array, Array, Array, Array]
 
 
 class Integrals(ABC):
@@ -29,7 +25,7 @@ class Integrals(ABC):
         """J and K of each symmetric matrix in `density`, all (n, nao, nao)."""
 
     @abstractmethod
-    def ao2mo(self, orbitals: tuple[Array, Array, Array, Array], progress: Progress) -> Array:
+    def ao2mo(self, orbitals: Orbitals, progress: Progress) -> Array:
         """(pq|rs) in four sets of orbitals, with the pairs of two equal sets packed as by PySCF."""
 
     def prepare(self, progress: Progress) -> None:  # noqa: B027
@@ -61,46 +57,8 @@ class PackedIntegrals(Integrals):
     def get_jk(self, density: Array, progress: Progress) -> tuple[Array, Array]:
         return scf.hf.dot_eri_dm(self.eri, density, hermi=1)
 
-    def ao2mo(self, orbitals: tuple[Array, Array, Array, Array], progress: Progress) -> Array:
+    def ao2mo(self, orbitals: Orbitals, progress: Progress) -> Array:
         return ao2mo.incore.general(self.eri, orbitals)
-
-
-class StoredIntegrals(PackedIntegrals):
-    """A molecule's integrals above `precision`, computed once."""
-
-    def __init__(self, mol: gto.Mole, precision: float) -> None:
-        self.mol, self.precision = mol, precision
-
-    def prepare(self, progress: Progress) -> None:
-        if "eri" not in vars(self):
-            with self.mol.with_integral_screen(self.precision / PRIMITIVE_MARGIN):
-                self.eri = self.mol.intor("int2e", aosym="s8")
-
-    def memory(self) -> float:
-        npair = self.mol.nao * (self.mol.nao + 1) // 2
-        return 4.0 * npair**2 + min(4.0 * npair**2, WORK_SPACE)
-
-
-class DirectIntegrals(Integrals):
-    """A molecule's integrals above `precision`, computed anew for each use."""
-
-    storage = "direct"
-
-    def __init__(self, mol: gto.Mole, precision: float) -> None:
-        self.mol, self._scf = mol, without_files(scf.hf.SCF(mol))
-        self._scf.direct_scf_tol = precision / DIRECT_MARGIN
-
-    def memory(self) -> float:
-        return WORK_SPACE
-
-    def get_jk(self, density: Array, progress: Progress) -> tuple[Array, Array]:
-        return self._scf.get_jk(self.mol, density, hermi=1)
-
-    def ao2mo(self, orbitals: tuple[Array, Array, Array, Array], progress: Progress) -> Array:
-        progress("transforming integrals")
-        with lib.H5TmpFile() as file:
-            ao2mo.outcore.general(self.mol, orbitals, file, max_memory=WORK_SPACE / MB, verbose=0)
-            return file["eri_mo"][()]
 
 
 def without_files(mf: Any) -> Any:
@@ -108,12 +66,6 @@ def without_files(mf: Any) -> Any:
     vars(mf).pop("_chkfile", None)
     mf.chkfile = None
     return mf
-
-
-def pair_index(first: Array, second: Array) -> Array:
-    """The position of an unordered pair of indices in a packed lower triangle."""
-    larger = np.maximum(first, second)
-    return larger * (larger + 1) // 2 + np.minimum(first, second)
 
 
 def generic_matrix(size: int) -> Array:

@@ -14,7 +14,8 @@ from dmet_mpi.common import Array
 from dmet_mpi.hamiltonians.base import MeanField
 from dmet_mpi.hamiltonians.dense import DenseHamiltonian, digest
 from dmet_mpi.hamiltonians.density_fitting import FittedIntegrals
-from dmet_mpi.hamiltonians.integrals import DirectIntegrals, Integrals, StoredIntegrals
+from dmet_mpi.hamiltonians.exact_integrals import ExactIntegrals
+from dmet_mpi.hamiltonians.integrals import Integrals
 from dmet_mpi.hamiltonians.local_orbitals import localize
 from dmet_mpi.hamiltonians.overlap import Overlap
 from dmet_mpi.hamiltonians.point_group import atom_signatures, basis_operations
@@ -60,9 +61,11 @@ class Molecule(DenseHamiltonian):
         precision = PRECISION / 10 ** np.ceil(2 * np.log10(self.overlap.amplification) + 1e-3)
         if self.auxiliary is not None:
             return FittedIntegrals(self.mol, self.auxiliary, precision)
-        stored = StoredIntegrals(self.mol, precision)
-        fits = stored.memory() <= self.options.in_core_bytes
-        return stored if fits else DirectIntegrals(self.mol, precision)
+        return ExactIntegrals(self.mol, precision, self.options.in_core_bytes)
+
+    def atomic_numbers(self) -> Array:
+        """Of ghost atoms too."""
+        return np.array([gto.charge(name.rpartition("-")[2]) for name in self.site_names])
 
     def describe(self) -> str:
         counts = Counter(self.site_names)
@@ -110,7 +113,8 @@ class Molecule(DenseHamiltonian):
         """About the origin of the coordinates, which matters for ions."""
         orbitals = mean_field.local_orbitals
         assert orbitals is not None
-        electrons = 2 * (orbitals @ rdm1 @ orbitals.mT).mean(axis=0)
+        density, core = orbitals @ rdm1 @ orbitals.mT, mean_field.core_orbitals
+        electrons = 2 * (density if core is None else density + core @ core.mT).mean(axis=0)
         with self.mol.with_common_origin((0, 0, 0)):
             positions = self.mol.intor_symmetric("int1e_r")
         nuclear = self.mol.atom_charges() @ self.mol.atom_coords()

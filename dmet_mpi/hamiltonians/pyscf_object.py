@@ -12,8 +12,9 @@ from dmet_mpi.errors import InputError, MeanFieldError
 from dmet_mpi.hamiltonians.arrays import ArrayHamiltonian
 from dmet_mpi.hamiltonians.dense import DenseHamiltonian, GivenMeanField
 from dmet_mpi.hamiltonians.density_fitting import FactorIntegrals
-from dmet_mpi.hamiltonians.integrals import MB, Integrals, PackedIntegrals, generic_matrix
+from dmet_mpi.hamiltonians.integrals import Integrals, PackedIntegrals, generic_matrix
 from dmet_mpi.hamiltonians.molecule import Molecule, MoleculeOptions, atom_sites
+from dmet_mpi.hamiltonians.shell_pairs import Pairs
 
 # Above the error of PySCF's own screening, and below any physics that could have been missed.
 AGREEMENT = 1e-7
@@ -66,7 +67,7 @@ def _hamiltonian(mf: Any, density: Array, options: MoleculeOptions) -> DenseHami
     auxiliary, integrals = _two_electron(mf, nao, has_basis)
     nelec, constant = _electrons(density, overlap, mf), float(mf.energy_nuc())
     if has_basis and np.allclose(overlap, mol.intor("int1e_ovlp"), rtol=0, atol=SAME / 1000):
-        molecule = Molecule(mol, auxiliary, replace(options, in_core_bytes=mf.max_memory * MB))
+        molecule = Molecule(mol, auxiliary, replace(options, in_core_bytes=mf.max_memory * 1e6))
         molecule.own_hcore, molecule.nelec, molecule.constant = hcore, nelec, constant
         # PySCF keeps a molecule's plain integrals where users put theirs. The plain ones are not
         # worth sending to every rank.
@@ -126,7 +127,7 @@ def _two_electron(mf: Any, nao: int, has_basis: bool) -> tuple[gto.Mole | None, 
     if fitting._cderi is not None and (fitting.auxmol is None or not has_basis):
         # The loop may use one buffer for all its blocks.
         factors = _real(np.vstack([block.copy() for block in fitting.loop()]), "integrals")
-        return None, FactorIntegrals(factors.T, np.tril_indices(nao))
+        return None, FactorIntegrals(factors.T, Pairs(np.ones((nao, nao))))
     return fitting.auxmol or df.make_auxmol(mf.mol, fitting.auxbasis), None
 
 

@@ -97,6 +97,8 @@ class Translations:
 
     def expand(self, matrices: Array) -> Array:
         """The plain form (nspin, norb, norb) of stored matrices (nspin, norb, ncell)."""
+        if self.n_cells == 1:
+            return matrices[..., self.column]
         identity = np.eye(self.orbitals.size)
         return np.array([self.multiply(matrix, identity) for matrix in matrices])
 

@@ -16,7 +16,10 @@ from pyscf.lib.exceptions import BasisNotFoundError
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.findings import quoted
+from dmet_mpi.input.nwchem import BasisFile
 from dmet_mpi.input.spelling import fold, nearest
+
+Source = str | BasisFile  # a name in the library, or a user's file
 
 _FOLDER = Path(library.__file__).parent
 _ENTRIES = {
@@ -41,8 +44,10 @@ def ecp_name(written: str) -> str:
     raise _unknown(written, "ECP", [name for name in _ENTRIES if _has_ecp(name)])
 
 
-def load_basis(name: str, symbol: str) -> list[Any]:
+def load_basis(name: Source, symbol: str) -> list[Any]:
     """An element's shells in PySCF's nested-list form; empty where the basis lacks the element."""
+    if isinstance(name, BasisFile):
+        return name.shells.get(symbol, [])
     shells: list[Any] = []
     for entry in _files(name, symbol):
         if not entry.endswith(".dat"):
@@ -53,9 +58,13 @@ def load_basis(name: str, symbol: str) -> list[Any]:
     return shells
 
 
-@cache
-def load_ecp(name: str, symbol: str) -> list[Any]:
+def load_ecp(name: Source, symbol: str) -> list[Any]:
     """[core electrons, terms]; empty where the name has no ECP for the element."""
+    return name.ecps.get(symbol, []) if isinstance(name, BasisFile) else _shipped_ecp(name, symbol)
+
+
+@cache
+def _shipped_ecp(name: str, symbol: str) -> list[Any]:
     if name not in _ENTRIES or not _has_ecp(name):
         return []
     try:
@@ -69,8 +78,10 @@ def count_functions(shells: list[Any]) -> int:
     return sum((2 * shell[0] + 1) * (len(shell[-1]) - 1) for shell in shells)
 
 
-def display_name(name: str) -> str:
+def display_name(name: Source) -> str:
     """A library name with its usual hyphens, which its file's name has."""
+    if isinstance(name, BasisFile):
+        return name.name
     stems = (Path(entry).stem.lower() for entry in _ENTRIES.get(name, ()))
     spellings = (s for stem in stems for s in (stem, re.sub("gs+$", _stars, stem)))
     return next((spelling for spelling in spellings if fold(spelling) == name), name)
@@ -110,5 +121,7 @@ def _has_ecp(name: str) -> bool:
 
 def _unknown(written: str, what: str, names: list[str]) -> InputError:
     close = nearest(written, names)
-    cure = f"did you mean {display_name(close)}?" if close else "files and inline text are not read"
+    cure = (
+        f"did you mean {display_name(close)}?" if close else "a file needs its suffix or its folder"
+    )
     return InputError(f"{quoted(written)} is not the name of a PySCF {what}; {cure}")

@@ -9,19 +9,23 @@ from functools import partial
 from typing import Any
 
 from dmet_mpi.dmet.convergence import Convergence
-from dmet_mpi.dmet.impurities import SolveOptions
+from dmet_mpi.dmet.impurities import Size, SolveOptions
 from dmet_mpi.dmet.updates.base import OneShot, Update
 from dmet_mpi.dmet.updates.block_fit import BlockFit, BlockFitOptions
+from dmet_mpi.dmet.updates.projected import Projected
 from dmet_mpi.embedding.baths.base import Bath
+from dmet_mpi.embedding.baths.mp2 import Mp2Bath
 from dmet_mpi.embedding.baths.schmidt import SchmidtBath
 from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.errors import InputError
 from dmet_mpi.fitting.gradient import Hyperparameters
 from dmet_mpi.fitting.methods import METHODS, FitOptions
 from dmet_mpi.hamiltonians.base import Hamiltonian, MeanFieldOptions
 from dmet_mpi.hamiltonians.hubbard import Hubbard
 from dmet_mpi.hamiltonians.lattice import Lattice
 from dmet_mpi.input.calculation import Calculation, FcidumpData, LatticeData, MoleculeData
-from dmet_mpi.input.schema import Settings
+from dmet_mpi.input.reader import external_calculation, external_settings
+from dmet_mpi.input.schema import BathSettings, Settings
 from dmet_mpi.solvers import SolverOptions
 
 IN_CORE_SHARE = 0.5  # of a rank's memory for four-index integrals; the impurities need the rest
@@ -34,10 +38,12 @@ def _hubbard(data: LatticeData, table: Any, memory: float) -> Hamiltonian:
 
 
 def _molecule(data: MoleculeData, table: Any, memory: float) -> Hamiltonian:
-    from dmet_mpi.hamiltonians.molecule import Molecule  # only these need PySCF
+    from dmet_mpi.hamiltonians.frozen_core import FrozenCore  # only these need PySCF
+    from dmet_mpi.hamiltonians.molecule import Molecule
 
     auxiliary = data.auxiliary_basis and data.mole(data.auxiliary_basis)
-    return Molecule(data.mole(data.basis), auxiliary, molecule_options(table, memory))
+    whole = Molecule(data.mole(data.basis), auxiliary, _molecule_options(table, memory))
+    return FrozenCore(whole, data.cores) if any(data.cores) else whole
 
 
 def _fcidump(data: FcidumpData, table: Any, memory: float) -> Hamiltonian:
@@ -53,7 +59,7 @@ def _block_fit(fragmentation: Fragmentation, settings: Settings) -> Update:
     )
     method = FitOptions(fit.method, fit.tolerance, hyper, fit.branch == "paper")
     options = BlockFitOptions(
-        method, dmet.acceleration == "diis", dmet.update_fock, dmet.anchor_after
+        method, dmet.acceleration == "diis", dmet.update_fock, dmet.anchor_after, dmet.patience or 0
     )
     return BlockFit(fragmentation, options)
 
@@ -64,8 +70,13 @@ HAMILTONIANS: dict[str, Callable[[Any, Any, float], Hamiltonian]] = {
     "fcidump": _fcidump,
     "pyscf": lambda hamiltonian, table, memory: hamiltonian,
 }
+BATHS: dict[str, Callable[[BathSettings], Bath]] = {
+    "dmet": lambda table: SchmidtBath(bool(table.fill)),
+    "mp2": lambda table: Mp2Bath(bool(table.fill), table.threshold),
+}
 UPDATES: dict[str, Callable[[Fragmentation, Settings], Update]] = {
     **dict.fromkeys(METHODS, _block_fit),
+    "projected": lambda parts, settings: Projected(parts, settings.dmet.acceleration == "diis"),
     "none": lambda fragmentation, settings: OneShot(fragmentation),
 }
 
@@ -77,14 +88,37 @@ def build_hamiltonian(calculation: Calculation, memory: float) -> Hamiltonian:
 
 
 def build_bath(settings: Settings) -> Bath:
-    return SchmidtBath()
+    return BATHS[settings.bath.method](settings.bath)
 
 
 def build_update(settings: Settings) -> UpdateFactory:
     return partial(UPDATES[settings.fit.method], settings=settings)  # type: ignore[call-arg]
 
 
-def molecule_options(table: Any, memory: float = 0.0) -> Any:
+def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
+    """The checked tables of `from_pyscf`, with the object's Hamiltonian as their data."""
+    from dmet_mpi.hamiltonians.frozen_core import FrozenCore, core_orbitals
+    from dmet_mpi.hamiltonians.molecule import Molecule
+    from dmet_mpi.hamiltonians.pyscf_object import hamiltonian_of
+
+    system = external_settings(tables["system"])
+    whole = hamiltonian_of(mf, _molecule_options(system, 0.0))
+    method = "rhf" if whole.given and len(whole.given.density) == 1 else "uhf"
+    tables = tables | {"mean_field": {**tables.get("mean_field", {}), "method": method}}
+    ours: Hamiltonian = whole
+    atoms = (
+        (whole.atomic_numbers(), whole.mol.atom_coords()) if isinstance(whole, Molecule) else None
+    )
+    if system.frozen_core:
+        if atoms is None:
+            raise InputError("frozen_core: needs atoms, and this object has a model Hamiltonian")
+        replaced = atoms[0] - mf.mol.atom_charges()  # all of a ghost atom's electrons, too
+        cores = [core_orbitals(*map(int, pair)) for pair in zip(atoms[0], replaced, strict=True)]
+        ours = FrozenCore(whole, cores) if any(cores) else whole
+    return external_calculation(tables, ours.orbital_sites, ours.nelec, ours, atoms)
+
+
+def _molecule_options(table: Any, memory: float) -> Any:
     from dmet_mpi.hamiltonians.molecule import MoleculeOptions
 
     return MoleculeOptions(table.localization, table.pre_orthogonalization, IN_CORE_SHARE * memory)
@@ -95,13 +129,25 @@ def mean_field_options(settings: Settings) -> MeanFieldOptions:
     return MeanFieldOptions(table.method == "rhf", **table.model_dump(exclude={"method"}))
 
 
-def solve_options(settings: Settings) -> SolveOptions:
-    table = settings.solver
-    solver = SolverOptions(table.max_iterations, table.bond_dimension)
-    return SolveOptions(solver, table.tolerance, table.electron_tolerance, table.warm_start)
+def solver_options(settings: Settings) -> SolverOptions:
+    return SolverOptions(settings.solver.max_iterations, settings.solver.bond_dimension)
+
+
+def solve_options(settings: Settings, require_memory: Callable[[int, Size], None]) -> SolveOptions:
+    solver, dmet = settings.solver, settings.dmet
+    return SolveOptions(
+        solver_options(settings),
+        solver.tolerance,
+        solver.electron_tolerance,
+        solver.warm_start,
+        dmet.chemical_potential,
+        str(dmet.energy),
+        bool(dmet.error_estimate),
+        require_memory,
+    )
 
 
 def build_convergence(settings: Settings, update: Update) -> Convergence:
     dmet, tolerance = settings.dmet, settings.solver.tolerance
     limits = dmet.max_iterations, dmet.energy_tolerance, dmet.density_tolerance, tolerance
-    return Convergence(update.self_consistent, *limits)
+    return Convergence(update.self_consistent, *limits, dmet.patience or 0)

@@ -27,6 +27,7 @@ class MoleculeData:
     auxiliary_basis: dict[str, Any] | None  # likewise; None without density fitting
     charge: int
     spin: int
+    cores: tuple[int, ...] = ()  # the frozen orbitals of each atom, if there are any
 
     def mole(self, basis: dict[str, Any]) -> Any:
         from pyscf import gto
@@ -56,6 +57,7 @@ class Outline:
     spin: int | None = None
     data: Any = None
     resolved: dict[str, Any] = field(default_factory=dict)  # keys of [system] that were filled in
+    atoms: tuple[Array, Array] | None = None  # atomic numbers, and positions in bohr
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from dmet_mpi.input.fcidump_header import read_header
 from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.spelling import TYPOGRAPHY, number
 from dmet_mpi.input.text import END_OF_FILE_MARKS, open_text
+from dmet_mpi.numerics.tensors import pair_index
 
 _CHUNK = 2**22
 _LONGEST_LINE = 10_000
@@ -95,7 +96,7 @@ def parse_fcidump(stream: TextIO) -> tuple[FcidumpData, list[str]]:
     # Model Hamiltonians often have no constant, but a molecule's comes last and is lost first.
     if not constant.count and two.count > npair:
         warnings.append("the FCIDUMP has no constant (value 0 0 0 0), so it is 0; is it cut short?")
-    hcore = one.values[_pack(*np.indices((header.norb, header.norb)))]
+    hcore = one.values[pair_index(*np.indices((header.norb, header.norb)))]
     return FcidumpData(hcore, two.values, float(constant.values[0]), header.nelec), warnings
 
 
@@ -127,16 +128,10 @@ def _store(chunk: _Chunk, norb: int, two: _Store, one: _Store, constant: _Store)
         np.flatnonzero(~np.isin(pattern, (0b1111, 0b1100, 0b1000, 0))),
         "indices are i j k l, i j 0 0, i 0 0 0 or 0 0 0 0, and count from 1",
     )
-    left, right = _pack(*(indices[:2] - 1)), _pack(*(indices[2:] - 1))
-    two.assign(_pack(left, right), values, np.flatnonzero(pattern == 0b1111), chunk)
+    left, right = pair_index(*(indices[:2] - 1)), pair_index(*(indices[2:] - 1))
+    two.assign(pair_index(left, right), values, np.flatnonzero(pattern == 0b1111), chunk)
     one.assign(left, values, np.flatnonzero(pattern == 0b1100), chunk)
     constant.assign(pattern, values, np.flatnonzero(pattern == 0), chunk)
-
-
-def _pack(p: Array, q: Array) -> Array:
-    """The position of the pair (p, q) in a packed lower triangle."""
-    high = np.maximum(p, q)
-    return high * (high + 1) // 2 + np.minimum(p, q)
 
 
 def _rows(chunk: _Chunk) -> Array:

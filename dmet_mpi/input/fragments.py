@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ def build_fragments(
             f"fragments: give only one of {' and '.join(ways)}"
             if ways
             else f"fragments: add a table [fragments] with one of {', '.join(FRAGMENT_WAYS)}"
+            + "; or set dmet.accuracy" * (not is_lattice)
         )
     elif fragments.usable(way := ways[0]):
         value = getattr(fragments.table, way)
@@ -33,7 +35,7 @@ def build_fragments(
                 raise InputError("is for lattices; use atoms_per_fragment, atoms or orbitals")
             if (labels := _labels(way, value, outline, findings)) is not None:
                 count = int(labels.max()) + 1
-                if not way.startswith("atoms"):
+                if not way.startswith(("atoms", "automatic")):
                     return count, _members(labels.tobytes(), count)
                 if outline.orbital_sites is None:
                     return count, ()
@@ -43,8 +45,10 @@ def build_fragments(
     return None, ()
 
 
-def _labels(way: str, value: int | list, outline: Outline, findings: Findings) -> Array | None:
+def _labels(way: str, value: Any, outline: Outline, findings: Findings) -> Array | None:
     """The fragment of each atom or orbital, whichever `way` counts."""
+    if way == "automatic":
+        return _automatic(value == "groups", outline)
     norb = None if outline.orbital_sites is None else len(outline.orbital_sites)
     noun, count = ("atom", outline.n_sites) if way.startswith("atoms") else ("orbital", norb)
     if isinstance(value, int):
@@ -57,6 +61,16 @@ def _labels(way: str, value: int | list, outline: Outline, findings: Findings) -
     if way == "shape":
         return None if outline.lattice_shape is None else _tile(outline.lattice_shape, value)
     return _explicit(value, count, noun)
+
+
+def _automatic(grouped: bool, outline: Outline) -> Array | None:
+    if outline.n_sites is None:
+        return None
+    if outline.atoms is None:
+        raise InputError("needs a molecule's atoms; give the fragments in another way")
+    from dmet_mpi.input.bonding import bonded_groups  # only molecules need PySCF
+
+    return bonded_groups(*outline.atoms) if grouped else np.arange(outline.n_sites)
 
 
 def _tile(lattice: Sequence[int], tile: Sequence[int]) -> Array:

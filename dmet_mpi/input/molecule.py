@@ -15,9 +15,10 @@ from dmet_mpi.input.basis import (
     choose_basis,
     choose_ecp,
     default_auxiliary_basis,
+    is_file_name,
     named_auxiliary_basis,
 )
-from dmet_mpi.input.basis_library import count_functions, load_basis
+from dmet_mpi.input.basis_library import Source, count_functions, load_basis
 from dmet_mpi.input.calculation import MoleculeData, Outline
 from dmet_mpi.input.electrons import split_electrons
 from dmet_mpi.input.elements import NUCLEAR_CHARGE
@@ -29,6 +30,7 @@ from dmet_mpi.input.spelling import number
 from dmet_mpi.input.validation import Checked
 
 _COINCIDENT = 0.1  # bohr
+FILE_KEYS = ("basis", "ecp", "density_fitting")
 
 
 def outline_molecule(
@@ -41,14 +43,22 @@ def outline_molecule(
     else:
         resolved = {"atoms": frame.as_text(), "geometry": None}
     symbols = frame.symbols if frame else ()
-    names, ecp, auxiliary = _basis_sets(system, tuple(dict.fromkeys(symbols)), findings)
+    names, ecp, auxiliary = _basis_sets(system, tuple(dict.fromkeys(symbols)), files, findings)
     if frame is None:
         return Outline(spin=table.spin)
+    resolved |= {
+        key: _absolute(getattr(table, key), files) for key in FILE_KEYS if system.usable(key)
+    }
     coordinates = _coordinates(system, frame, findings)
 
     basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
     orbital_sites = _orbital_sites(symbols, basis, findings)
-    spin, data = table.spin, None
+    spin, data, cores = table.spin, None, tuple[int, ...]()
+    numbers = np.array([NUCLEAR_CHARGE[symbol] for symbol in symbols])
+    if table.frozen_core and ecp is not None:
+        from dmet_mpi.hamiltonians.frozen_core import core_orbitals
+
+        cores = tuple(core_orbitals(NUCLEAR_CHARGE[s], ecp.get(s, [0])[0]) for s in symbols)
     if ecp is not None and system.usable("charge", "spin"):
         with findings.collect():
             neutral = sum(NUCLEAR_CHARGE[s] - (ecp[s][0] if s in ecp else 0) for s in symbols)
@@ -56,8 +66,18 @@ def outline_molecule(
             norb = None if orbital_sites is None else len(orbital_sites)
             split_electrons(neutral - charge, spin, norb, ("system.charge", "system.spin"))
             resolved |= {"charge": charge, "spin": spin}
-            data = MoleculeData(symbols, coordinates, basis, ecp, auxiliary, charge, spin)
-    return Outline(len(symbols), orbital_sites, None, spin, data, resolved)
+            data = MoleculeData(symbols, coordinates, basis, ecp, auxiliary, charge, spin, cores)
+    if any(cores) and orbital_sites is not None:
+        sizes = np.maximum(np.bincount(orbital_sites) - cores, 0)
+        orbital_sites = np.repeat(np.arange(len(symbols)), sizes)
+    return Outline(len(symbols), orbital_sites, None, spin, data, resolved, (numbers, coordinates))
+
+
+def _absolute(given: Any, files: Files) -> Any:
+    """A basis or ECP key with its files as absolute paths, so that it loads from anywhere."""
+    if isinstance(given, dict):
+        return {key: _absolute(value, files) for key, value in given.items()}
+    return str(files.path(given)) if isinstance(given, str) and is_file_name(given) else given
 
 
 def _own_frame(
@@ -84,22 +104,23 @@ def _own_frame(
 
 
 def _basis_sets(
-    system: Checked[MoleculeSettings], elements: tuple[str, ...], findings: Findings
-) -> tuple[dict[str, str], dict[str, Any] | None, dict[str, Any] | None]:
+    system: Checked[MoleculeSettings], elements: tuple[str, ...], files: Files, findings: Findings
+) -> tuple[dict[str, Source], dict[str, Any] | None, dict[str, Any] | None]:
     """By element: the basis's name (none after a fault), the ECP (None) and the auxiliary basis."""
     table = system.table
-    names, ecp, auxiliary = {}, None, None
+    names: dict[str, Source] = {}
+    ecp, auxiliary = None, None
     if system.usable("basis"):
         with findings.collect("system.basis"):
-            names = choose_basis(table.basis, elements)
+            names = choose_basis(table.basis, elements, files)
     if system.usable("ecp"):
         with findings.collect("system.ecp"):
-            chosen = choose_ecp(table.ecp, elements)
+            chosen = choose_ecp(table.ecp, elements, files)
             findings.warnings += check_cores(names, chosen)
             ecp = chosen
     if isinstance(table.density_fitting, str):
         with findings.collect("system.density_fitting"):
-            auxiliary = named_auxiliary_basis(table.density_fitting, elements, findings)
+            auxiliary = named_auxiliary_basis(table.density_fitting, elements, files, findings)
     elif table.density_fitting:
         auxiliary = {s: default_auxiliary_basis(name, s) for s, name in names.items()}
     return names, ecp, auxiliary

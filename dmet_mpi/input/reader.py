@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.calculation import Calculation, Input, Outline
 from dmet_mpi.input.electrons import split_electrons
@@ -55,7 +56,11 @@ def load_input(
 
 
 def external_calculation(
-    tables: Mapping[str, Any], orbital_sites: ArrayLike, nelec: tuple[int, int], data: Any = None
+    tables: Mapping[str, Any],
+    orbital_sites: ArrayLike,
+    nelec: tuple[int, int],
+    data: Any = None,
+    atoms: tuple[Array, Array] | None = None,
 ) -> Calculation:
     """Check tables whose system, of kind "pyscf", exists already as `data`.
 
@@ -69,7 +74,11 @@ def external_calculation(
     sites, spin = np.asarray(orbital_sites, dtype=int), int(nelec[0] - nelec[1])
     with findings.collect():
         split_electrons(int(sum(nelec)), spin, len(sites), ("mol.charge", "mol.spin"))
-    outline = Outline(int(sites.max()) + 1, sites, None, spin, data) if len(sites) else Outline()
+    outline = (
+        Outline(int(sites.max()) + 1, sites, None, spin, data, {}, atoms)
+        if len(sites)
+        else Outline()
+    )
     calculation = resolve(checked, outline, findings)
     findings.raise_faults()
     assert calculation is not None

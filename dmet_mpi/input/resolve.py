@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dmet_mpi.fitting.methods import default_tolerance
+from dmet_mpi.fitting.methods import METHODS, default_tolerance
+from dmet_mpi.input.accuracy import with_defaults
 from dmet_mpi.input.calculation import Calculation, Outline
 from dmet_mpi.input.fcidump import read_fcidump
 from dmet_mpi.input.files import Files
@@ -14,6 +15,7 @@ from dmet_mpi.input.fragments import build_fragments
 from dmet_mpi.input.lattice import outline_lattice
 from dmet_mpi.input.schema import (
     TABLES,
+    BathSettings,
     FcidumpSettings,
     FitSettings,
     HubbardSettings,
@@ -58,6 +60,8 @@ def outline_system(
 def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Calculation | None:
     """Check the other tables against the system and fill in defaults. None after any fault."""
     is_lattice = "system" not in checked or isinstance(checked["system"].table, HubbardSettings)
+    _check_bath(checked, "system" in checked and is_lattice, findings)
+    checked = with_defaults(checked)
     count, fragments = build_fragments(checked["fragments"], outline, is_lattice, findings)
     _check_solver(checked["solver"].table, count, findings)
     filled = {
@@ -99,6 +103,30 @@ def _fill_fit(fit: Checked[FitSettings], findings: Findings) -> Tables:
                 f"{getattr(table, high):g}; lower the one or raise the other"
             )
     return {"tolerance": table.tolerance or default_tolerance(table.method)}
+
+
+def _check_bath(checked: CheckedTables, is_lattice: bool, findings: Findings) -> None:
+    """Refuse keys that would have no effect."""
+    bath, dmet = checked["bath"], checked["dmet"].table
+    if is_lattice and dmet.accuracy:
+        findings.faults.append(
+            "dmet.accuracy: is for molecules; on a lattice, choose the fragments and the solver"
+        )
+    plain = bath.table.method == "dmet" and (bath.given("method") or not dmet.accuracy)
+    if plain and bath.usable("method") and checked["dmet"].usable("accuracy"):
+        if bath.table.threshold != BathSettings().threshold:
+            findings.faults.append('bath.threshold: is for the MP2 bath; set bath.method = "mp2"')
+        if dmet.error_estimate:
+            findings.faults.append('dmet.error_estimate: needs bath.method = "mp2"')
+    if (
+        not dmet.chemical_potential
+        and checked["fit"].table.method in METHODS
+        and (checked["fit"].given("method") or not dmet.accuracy)
+    ):
+        findings.faults.append(
+            "dmet.chemical_potential: the block fit needs it, as its blocks must hold all "
+            'electrons; or set fit.method to "none" or "projected"'
+        )
 
 
 def _check_solver(table: SolverSettings, n_fragments: int | None, findings: Findings) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from dmet_mpi.errors import InputError
+from dmet_mpi.input.accuracy import with_defaults
 from dmet_mpi.input.calculation import Calculation, Input
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, listed, quoted
@@ -130,6 +131,11 @@ def _whole_settings(
     for name, path_key in (("system", "geometry"), ("system", "file"), ("scan", "geometries")):
         if path := getattr(tables[name], path_key, None):
             tables[name] = tables[name].model_copy(update={path_key: str(files.path(path))})
+    if tables["dmet"].accuracy:  # or the plain defaults would stand in place of its own
+        filled = with_defaults(first)
+        tables |= {
+            name: filled[name].table for name in ("fragments", "bath", "solver", "fit", "dmet")
+        }
     if scan.geometries or getattr(tables["system"], "geometry", None):
         still_open = [name for name in ("charge", "spin") if not first["system"].given(name)]
         tables["system"] = tables["system"].model_copy(update=dict.fromkeys(still_open))

@@ -29,8 +29,8 @@ from dmet_mpi.input.values import (
 )
 
 Boundary = Literal["periodic", "antiperiodic", "open"]
-SolverName = Literal["fci", "ccsd", "hf", "dmrg"]
-FitName = Literal["alm", "alm-gradient", "ls", "cvx", "none"]
+SolverName = Literal["fci", "ccsd", "mp2", "hf", "dmrg"]
+FitName = Literal["alm", "alm-gradient", "ls", "cvx", "projected", "none"]
 
 _Boundary = Annotated[Boundary, Choice()]
 _Solver = Annotated[SolverName, Choice()]
@@ -68,6 +68,7 @@ class MoleculeSettings(Table):
     localization: _Localization = "lowdin"
     pre_orthogonalization: _PreOrthogonalization = "ano"
     density_fitting: FlagOrText = False
+    frozen_core: Flag = False
 
 
 class FcidumpSettings(Table):
@@ -81,6 +82,7 @@ class PyscfSettings(Table):
     kind: Literal["pyscf"] = "pyscf"
     localization: _Localization = "lowdin"
     pre_orthogonalization: _PreOrthogonalization = "ano"
+    frozen_core: Flag = False
 
 
 class MeanFieldSettings(Table):
@@ -96,7 +98,14 @@ class FragmentSettings(Table):
     orbitals_per_fragment: Count | None = None
     atoms: Groups | None = None
     orbitals: Groups | None = None
+    automatic: Annotated[Literal["groups", "atoms"], Choice()] | None = None
     symmetry: Flag = True
+
+
+class BathSettings(Table):
+    method: Annotated[Literal["dmet", "mp2"], Choice()] = "dmet"
+    threshold: Shrink = 1e-4
+    fill: Flag | None = None
 
 
 class SolverSettings(Table):
@@ -128,6 +137,11 @@ class FitSettings(Table):
 
 
 class DmetSettings(Table):
+    accuracy: Annotated[Literal["loose", "normal", "tight"], Choice()] | None = None
+    energy: Annotated[Literal["democratic", "cumulant"], Choice()] | None = None
+    error_estimate: Flag | None = None
+    chemical_potential: Flag = True
+    patience: Index | None = None
     max_iterations: Count = 50
     energy_tolerance: NonNegative = 1e-6
     density_tolerance: NonNegative = 1e-5
@@ -152,6 +166,7 @@ class Settings(Table):
     )
     fragments: FragmentSettings
     mean_field: MeanFieldSettings = MeanFieldSettings()
+    bath: BathSettings = BathSettings()
     solver: SolverSettings = SolverSettings()
     fit: FitSettings = FitSettings()
     dmet: DmetSettings = DmetSettings()
@@ -167,6 +182,7 @@ SYSTEMS: dict[str, type[Table]] = {
 TABLES: dict[str, type[Table]] = {
     "fragments": FragmentSettings,
     "mean_field": MeanFieldSettings,
+    "bath": BathSettings,
     "solver": SolverSettings,
     "fit": FitSettings,
     "dmet": DmetSettings,
@@ -174,7 +190,14 @@ TABLES: dict[str, type[Table]] = {
 }
 
 # Keys of one table that say the same thing in different ways: one way excludes the others.
-FRAGMENT_WAYS = ("shape", "atoms_per_fragment", "orbitals_per_fragment", "atoms", "orbitals")
+FRAGMENT_WAYS = (
+    "shape",
+    "atoms_per_fragment",
+    "orbitals_per_fragment",
+    "atoms",
+    "orbitals",
+    "automatic",
+)
 WAYS: dict[str, tuple[tuple[str, ...], ...]] = {
     "fragments": tuple((way,) for way in FRAGMENT_WAYS),
     "system": (("atoms",), ("geometry",)),

@@ -37,7 +37,9 @@ _HINTS = {
 def read_file(path: Path) -> Tables:
     text = read_text(path, limits.INPUT_BYTES)
     if not text.strip():
-        raise InputError(f"{path} is empty; an input needs the tables [system] and [fragments]")
+        raise InputError(
+            f"{path} is empty; an input needs the table [system], and [fragments] or dmet.accuracy"
+        )
     try:
         return plain(_parse(text))
     except InputError as error:

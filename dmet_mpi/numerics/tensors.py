@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from math import prod
+from math import isqrt, prod
 
 import numpy as np
 
@@ -33,6 +33,24 @@ def rotate_two_body(blocks: Array, orbitals: Array) -> Array:
         if blocks[index].any():
             rotated[index] = rotate(blocks[index], *orbitals[[s, s, t, t]])
     return rotated
+
+
+def pack_pairs(blocks: Array) -> Array:
+    """Integrals (k, n, n, n, n) for p >= q and r >= s only: a quarter of their size."""
+    n = blocks.shape[-1]
+    lower = np.flatnonzero(np.tri(n))
+    return blocks.reshape(-1, n * n, n * n).take(lower, axis=1).take(lower, axis=2)
+
+
+def unpack_pairs(packed: Array) -> Array:
+    place = pair_index(*np.indices((isqrt(2 * packed.shape[-1]),) * 2))
+    return packed.take(place, axis=2).take(place, axis=1)
+
+
+def pair_index(first: Array, second: Array) -> Array:
+    """The position of an unordered pair of indices in a packed lower triangle."""
+    larger = np.maximum(first, second)
+    return larger * (larger + 1) // 2 + np.minimum(first, second)
 
 
 def nearest_orthogonal(matrix: Array) -> Array:

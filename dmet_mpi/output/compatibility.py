@@ -15,18 +15,28 @@ FREE = {
         "density_tolerance",
         "acceleration",
         "anchor_after",
+        "patience",
+        "accuracy",  # it only sets other keys, which are compared
+        "error_estimate",
         "checkpoint_interval",
     },
 }
 # These say where the system comes from. What counts is the content, which the fingerprint covers.
-SOURCES = ("atoms", "geometry", "file", "unit")
+SOURCES = ("atoms", "geometry", "file", "unit", "basis", "ecp", "density_fitting")
+# What the keys that it lacks were in a checkpoint of format 1.
+FORMAT_1: dict[str, dict[str, Any]] = {
+    "system": {"frozen_core": False},
+    "bath": {"method": "dmet", "fill": True},
+    "dmet": {"energy": "democratic", "chemical_potential": True},
+}
 
 
 def require_same_problem(
     saved: Mapping[str, Any], now: Mapping[str, Any], mean_field_converged: bool
 ) -> None:
     """Compare two checkpoint identities (input, fingerprint, fragments); raise naming the keys."""
-    old, new = {"bath": {"method": "dmet"}} | saved["input"], now["input"]
+    old, new = dict(saved["input"]), now["input"]
+    old |= {table: keys | old.get(table, {}) for table, keys in FORMAT_1.items()}
     same_system = saved["fingerprint"] == now["fingerprint"]
     same_fragments = saved["fragments"] == now["fragments"]
 

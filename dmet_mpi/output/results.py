@@ -20,6 +20,7 @@ COLUMNS = (
     "gap",
     "holes",
     "occupation_changed",
+    "error_estimate",
 )
 
 

@@ -58,7 +58,7 @@ def read_state(reader: Reader) -> State:
         update=_flatten(tree.get("update", {}), ""),
         search=ChemicalPotentialSearch(**tree["search"]) if "search" in tree else None,
         bases={
-            int(index): EmbeddingBasis(basis["orbitals"], _flatten(basis.get("saved", {}), ""))
+            int(index): EmbeddingBasis(**basis | {"saved": _flatten(basis.get("saved", {}), "")})
             for index, basis in tree.get("bases", {}).items()
         },
         high_level=HighLevel(**tree["high_level"]) if "high_level" in tree else None,
@@ -69,7 +69,8 @@ def read_state(reader: Reader) -> State:
 def _iteration(record: dict[str, Any]) -> Iteration:
     fits = [FitSummary(**each) for each in record["fits"]]
     times = [ImpurityTime(**each) for each in record["impurities"]]
-    return replace(Iteration(**record), fits=fits, impurities=times)
+    energies = record.get("energies", {"democratic": record["energy"], "cumulant": None})
+    return replace(Iteration(**record), fits=fits, impurities=times, energies=energies)
 
 
 def impurity_arrays(solved: Mapping[int, list[Solved]]) -> dict[str, Array]:

@@ -47,6 +47,7 @@ def iteration_line(record: Mapping[str, Any]) -> str:
         f"{record['iteration']:>4} {energy:>16} {change:>9} {record['density_change']:>8.1e} "
         f"{record['mismatch']:>8.1e}  {record['verdict']:<10} {record['timings']['total']:>8.2f}"
         f"{'  new branch' * record['branch_changed']}{'  anchored' * record['anchored']}"
+        f"{'  level shift' * bool(record['level_shift'])}"
     )
 
 
@@ -55,11 +56,21 @@ def summary_lines(record: Mapping[str, Any], self_consistent: bool) -> list[str]
     iterations = count(record["n_iterations"], "iteration")
     status = f"{outcome} after {iterations}" if self_consistent else "One-shot done"
     lines = ["", status, entry("Energy", f"{record['energy']:.8f}")]
+    if record["error_estimate"] is not None:
+        lines.append(entry("Error estimate", f"{record['error_estimate']:.1e}"))
     if record["energy_per_site"] is not None:
         lines.append(entry("Energy per site", f"{record['energy_per_site']:.8f}"))
     lines.append(
         entry("Correlation energy", f"{record['energy'] - record['mean_field_energy']:.8f}")
     )
+    energies = (f"{name} {e:.8f}" for name, e in record["energies"].items() if e is not None)
+    lines.append(entry("Both energies", ", ".join(energies)))
+    if sizes := [
+        each["orbitals"] for each in record["iterations"][-1]["impurities"] if each["orbitals"]
+    ]:
+        lines.append(
+            entry("Impurity orbitals", " to ".join(map(str, sorted({min(sizes), max(sizes)}))))
+        )
     fits, anchored = (record["iterations"][-1][key] for key in ("fits", "anchored"))
     if record["verdict"] != "none":
         labels = ("Fit, alpha", "Fit, beta") if len(fits) == 2 else ("Fit",)

@@ -25,6 +25,7 @@ class ImpurityTime:
     rank: int
     threads: int
     seconds: float
+    orbitals: int | None = None  # of the impurity; checkpoints of format 1 lack it
 
 
 def balance(costs: Mapping[int, float], n_ranks: int) -> dict[int, int]:

@@ -65,7 +65,7 @@ class Worker:
 
     def release(self, index: int) -> list[Solved]:
         """Give an impurity up, returning what its next owner needs."""
-        self.store.loaded.pop(index, None)
+        self.store.unload(index)
         return self.store.solved.pop(index, [])
 
     def adopt(self, index: int, solved: list[Solved]) -> None:

@@ -23,6 +23,7 @@ SolverChoice = str | type[Solver] | SolverFunction
 _CLASSES = {
     "fci": "fci.solver:FciSolver",
     "ccsd": "ccsd.solver:CcsdSolver",
+    "mp2": "mp2:Mp2Solver",
     "hf": "hf:HfSolver",
     "dmrg": "dmrg.solver:DmrgSolver",
 }

@@ -1,8 +1,11 @@
 """What follows from reduced density matrices alone, in the conventions of `base`."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dmet_mpi.common import Array
+from dmet_mpi.numerics.tensors import SPIN_PAIRS
 
 
 def energy_from_rdms(h1: Array, eri: Array, rdm1: Array, rdm2: Array) -> float:
@@ -34,3 +37,19 @@ def determinant_rdm2(rdm1: Array) -> Array:
     if len(rdm1) == 1:
         return 2 * (direct[0] + same_spin[0])[None]
     return np.array([same_spin[0], np.multiply.outer(rdm1[0], rdm1[1]), same_spin[1]])
+
+
+def add_reference_terms(rdm2: Array, nocc: Sequence[int], correlation: Array) -> None:
+    """Add, in place, the part of a 2-RDM that has a factor of the determinant's 1-RDM.
+
+    The determinant fills the first `nocc` orbitals; `correlation` is the rest of the 1-RDM.
+    """
+    n, factor = rdm2.shape[-1], 2 if len(nocc) == 1 else 1
+    other = [g + np.diag(np.arange(n) < k) / 2 for g, k in zip(correlation, nocc, strict=True)]
+    for block, (s, t) in zip(rdm2, SPIN_PAIRS[len(nocc)], strict=True):
+        i, j = np.arange(nocc[s]), np.arange(nocc[t])
+        block[i, i] += factor**2 * other[t]
+        block[:, :, j, j] += factor**2 * other[s][..., None]
+        if s == t:
+            block[i, :, :, i] -= factor * other[s].T
+            block[:, i, i, :] -= factor * other[s][:, None]

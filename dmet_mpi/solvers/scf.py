@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.errors import SolverError
+from dmet_mpi.errors import ConvergenceError
 from dmet_mpi.numerics.diis import Diis
 from dmet_mpi.solvers.base import Impurity
 
@@ -99,7 +99,7 @@ class HartreeFock:
         if state is None or state.gradient > threshold:
             state = self._newton(h1, start, True, threshold, max_iterations, progress)
         if state.gradient > threshold:
-            raise SolverError(
+            raise ConvergenceError(
                 f"The impurity's Hartree-Fock equations did not converge in {max_iterations} steps"
                 f" (gradient {state.gradient:.1e}), with DIIS or with second-order steps. Raise"
                 ' solver.max_iterations, or set solver.method = "fci".'

@@ -8,9 +8,9 @@ from molecule_samples import WATER, chain, molecule, solve
 from pyscf import ao2mo, df, gto, scf
 
 from dmet_mpi.common import silent
-from dmet_mpi.hamiltonians import density_fitting
+from dmet_mpi.hamiltonians import shell_pairs
 from dmet_mpi.hamiltonians.density_fitting import FittedIntegrals
-from dmet_mpi.hamiltonians.integrals import DirectIntegrals, StoredIntegrals
+from dmet_mpi.hamiltonians.exact_integrals import ExactIntegrals
 from dmet_mpi.hamiltonians.molecule import Molecule, MoleculeOptions
 
 SHUFFLED = [chain(30, 2.5)[i] for i in np.random.default_rng(1).permutation(30)]
@@ -36,6 +36,10 @@ def assert_matches(integrals, eri, tolerance):
     ]
     np.testing.assert_allclose(integrals.transform(basis, silent), expected, atol=tolerance, rtol=0)
     np.testing.assert_allclose(integrals.transform(basis[:1], silent), expected[:1], atol=tolerance)
+    few, many = basis[0, :, :1], basis[1]
+    ovov = np.einsum("abcd,ap,bq,cr,ds", eri, few, many, many, few, optimize=True)
+    found = integrals.ao2mo((few, many, many, few), silent)
+    np.testing.assert_allclose(found.ravel(), ovov.ravel(), atol=tolerance, rtol=0)
     density = random.standard_normal((2, len(eri), len(eri)))
     density += density.swapaxes(1, 2)
     potential = np.einsum("abcd,scd->ab", eri, density) - np.einsum("acbd,scd->sab", eri, density)
@@ -43,17 +47,19 @@ def assert_matches(integrals, eri, tolerance):
 
 
 @pytest.mark.parametrize("name", MOLECULES)
-@pytest.mark.parametrize("kind", [StoredIntegrals, DirectIntegrals])
-def test_exact_integrals(name, kind):
+@pytest.mark.parametrize("memory", [1e9, 0])
+def test_exact_integrals(name, memory):
     mol = gto.M(**MOLECULES[name], verbose=0)
     assert_matches(
-        kind(mol, 1e-13), ao2mo.restore(1, mol.intor("int2e", aosym="s8"), mol.nao), 1e-10
+        ExactIntegrals(mol, 1e-13, memory),
+        ao2mo.restore(1, mol.intor("int2e", aosym="s8"), mol.nao),
+        1e-10,
     )
 
 
 @pytest.mark.parametrize("name", list(MOLECULES)[:4])
 def test_fitted_integrals(name, monkeypatch):
-    monkeypatch.setattr(density_fitting, "BLOCK_BYTES", 1)  # several blocks
+    monkeypatch.setattr(shell_pairs, "BLOCK_BYTES", 1)  # several blocks
     mol = gto.M(**MOLECULES[name], verbose=0)
     factors = df.incore.cholesky_eri(mol, "weigend")
     fitted = FittedIntegrals(mol, df.make_auxmol(mol, "weigend"), 1e-13)
@@ -77,7 +83,7 @@ def test_a_repeated_auxiliary_function_changes_nothing():
 
 def test_fitting_stores_only_the_pairs_that_overlap():
     few, many = (molecule(chain(n, 2.0), auxiliary="weigend")[1].integrals for n in (40, 80))
-    assert len(many.pairs[0]) < 2.2 * len(few.pairs[0])
+    assert len(many.pairs) < 2.2 * len(few.pairs)
 
 
 def test_fitted_mean_field_is_pyscfs():

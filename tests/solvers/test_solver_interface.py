@@ -235,8 +235,8 @@ def test_spin_square_of_a_restricted_singlet():
 
 def test_the_table_takes_names_and_classes_only():
     assert solver_class(solver_class("hf")) is solver_class("hf")
-    for choice in ("mp2", dict, None):
-        with pytest.raises(InputError, match="fci, ccsd, hf, dmrg"):
+    for choice in ("cisd", dict, None):
+        with pytest.raises(InputError, match="fci, ccsd, .*dmrg"):
             solver_class(choice)
 
 

@@ -26,6 +26,7 @@ class Step:
     saved: Saved = field(default_factory=dict)  # the next step's `state.update`
     warnings: list[str] = field(default_factory=list)
     anchored: bool = False
+    level_shift: float = 0.0
 
 
 class Update(ABC):

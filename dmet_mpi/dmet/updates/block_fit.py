@@ -5,15 +5,20 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from dmet_mpi.common import Array, Progress, Saved
+from dmet_mpi.dmet.convergence import stalled
 from dmet_mpi.dmet.state import State
 from dmet_mpi.dmet.updates.base import Settled, Step, Update, summary
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.fitting.methods import FitOptions, fit
+from dmet_mpi.fitting.methods import FitOptions, judge, solve
 from dmet_mpi.fitting.problem import Blocks
 from dmet_mpi.fitting.result import Branch
 from dmet_mpi.numerics.diis import extrapolate
 
-DIIS_DEPTH = 8  # older steps are too far away to help
+# The level shift starts at the largest coupling between fragments, and grows by this factor up to
+# this many of them. A third of it lets D oscillate, and three times it takes a third longer.
+SHIFT_GROWTH, LARGEST_SHIFT = 3.0, 10.0
+MIXING, DAMPED_ABOVE = 0.5, 1e-2  # with it, DIIS waits for this change, or it can run far away
+DIIS_DEPTH, SHIFTED_DEPTH = 8, 12  # older steps are too far away; the shift adds slow modes
 ROUNDING = 1e-9  # of a block's eigenvalues
 CLOSED_GAP = 1e-6  # of the largest element of f
 UNFITTED = 1e-6  # a difference between D and the 1-RDM that is more than the solves' noise
@@ -25,11 +30,16 @@ class BlockFitOptions:
     diis: bool
     update_fock: bool
     anchor_after: int
+    patience: int
 
 
 class BlockFit(Update):
-    """Saves the packed blocks (nspin, m) that D was fitted to as `target`, where each spin's fit
-    ended as `branches/SPIN/`, the blocks before and after each iteration as `diis/`, and `anchor`.
+    """A run that does not settle goes on with f - eta A in place of f, where A follows D. Unlike
+    f, that has one minimum near D; and once A = D, it has the stationary points of f.
+
+    Saves the packed blocks (nspin, m) that D was fitted to as `target`, where each spin's fit ended
+    as `branches/SPIN/`, what went into and came out of each iteration as `diis/`, and eta and A as
+    `level_shift` and `centre`. A checkpoint of format 1 may have a fixed eta A as `anchor`.
     """
 
     def __init__(self, fragmentation: Fragmentation, options: BlockFitOptions) -> None:
@@ -39,43 +49,79 @@ class BlockFit(Update):
     def step(
         self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
     ) -> Step:
-        saved, last_fock = dict(state.update), state.fock
-        changes = sum(iteration.branch_changed for iteration in state.iterations)
-        if "anchor" not in saved and 0 < self.options.anchor_after <= changes:
-            # Lowering the present D's levels from now on gives the fit one minimum.
-            saved["anchor"] = 4 * self._largest_coupling() * state.density
-            last_fock = last_fock - saved["anchor"]
+        saved, shift = state.update, self._level_shift(state)
         fock = (fock if self.options.update_fock else state.mean_field.fock) - saved.get(
             "anchor", 0
         )
-        target = blocks = self.blocks_of(rdm1)
+        blocks = self.blocks_of(rdm1)
         fitted = saved["target"] if "target" in saved else self.blocks_of(state.density)
-        change = max(self.blocks.largest(blocks - fitted), float(np.abs(fock - last_fock).max()))
+        change = max(self.blocks.largest(blocks - fitted), float(np.abs(fock - state.fock).max()))
+        given, found = fitted, blocks
+        if shift:  # A is then one more variable of the fixed point
+            centre = saved.get("centre", state.density)
+            change = max(change, float(np.abs(state.density - centre).max()))
+            given = np.hstack([fitted, centre.reshape(len(fock), -1)])
+            found = np.hstack([blocks, state.density.reshape(len(fock), -1)])
+        following, history = self._accelerated(saved, shift, change, given, found)
+        target, rest = np.hsplit(found if settled(change) else following, [blocks.shape[1]])
+        centre = rest.reshape(fock.shape) if shift else 0 * fock
 
-        # The mean field was fitted to no blocks, so DIIS starts one step later.
-        history: Saved = {}
-        if "target" in saved and self.options.diis:
-            for name, new in (("diis/inputs", fitted), ("diis/outputs", blocks)):
-                history[name] = np.array([*saved.get(name, ()), new][-DIIS_DEPTH:])
-            if not settled(change):
-                target = next_target(history["diis/inputs"], history["diis/outputs"], self.blocks)
-        step = self._fit(fock, target, _branches(saved), progress)
-        kept = {} if any(each.new_branch for each in step.fits) else history
-        kept |= {name: saved[name] for name in saved.keys() & {"anchor"}}
-        return replace(step, change=change, saved=step.saved | kept, anchored="anchor" in saved)
+        step = self._fit(fock, shift * centre, target, _branches(saved), progress)
+        step.saved.update({} if any(each.new_branch for each in step.fits) else history)
+        step.saved.update({"level_shift": np.array(shift), "centre": centre} if shift else {})
+        step.saved.update({"anchor": saved["anchor"]} if "anchor" in saved else {})
+        return replace(step, change=change, anchored="anchor" in saved, level_shift=shift)
 
-    def _fit(self, fock: Array, target: Array, previous: list[Branch], progress: Progress) -> Step:
+    def _accelerated(
+        self, saved: Saved, shift: float, change: float, given: Array, found: Array
+    ) -> tuple[Array, Saved]:
+        """What to fit next, after `given` has led to `found`; and the history for DIIS."""
+        if shift and (change > DAMPED_ABOVE or not self.options.diis):
+            is_block = np.arange(given.shape[1]) < len(self.blocks.rows)
+            return np.where(is_block, given + MIXING * (found - given), found), {}
+        if "target" not in saved or not self.options.diis:
+            return found, {}  # the mean field was fitted to no blocks, so DIIS starts a step later
+        earlier = saved if shift == saved.get("level_shift", 0) else {}
+        history = {
+            name: np.array(
+                [*earlier.get(name, ()), new][-(SHIFTED_DEPTH if shift else DIIS_DEPTH) :]
+            )
+            for name, new in (("diis/inputs", given), ("diis/outputs", found))
+        }
+        return next_target(history["diis/inputs"], history["diis/outputs"], self.blocks), history
+
+    def _level_shift(self, state: State) -> float:
+        """eta: set once the run makes no progress, and raised if it keeps losing its branch."""
+        shift, options = float(state.update.get("level_shift", 0)), self.options
+        since = [each for each in state.iterations if each.level_shift == shift]
+        lost = options.anchor_after <= sum(each.branch_changed for each in since)
+        if not options.anchor_after or "anchor" in state.update:
+            return shift
+        raised = shift * SHIFT_GROWTH or self._largest_coupling()
+        troubled = lost or (not shift and stalled(since, 2 * options.patience // 3))
+        return raised if troubled and raised < LARGEST_SHIFT * self._largest_coupling() else shift
+
+    def _fit(
+        self, fock: Array, shift: Array, target: Array, previous: list[Branch], progress: Progress
+    ) -> Step:
         parts, symmetries = self.fragmentation, []
         if parts.symmetries:
-            shared = np.concatenate([fock, [self.blocks.unpack(packed) for packed in target]])
+            shared = np.concatenate([fock - shift, [self.blocks.unpack(each) for each in target]])
             symmetries = [each.matrix for each in parts.symmetries if each.keeps(shared)]
         names = ("alpha spin: ", "beta spin: ") if len(fock) == 2 else ("",)
         harmless = " (harmless: every impurity is the whole system)" * parts.exact
         step = Step(np.empty_like(parts.mean_field.density), fock, 0.0, [], {"target": target})
         for spin, problem in enumerate(self.problems(fock, target)):
             problem = replace(problem, symmetries=tuple(symmetries))
-            last = previous[spin] if previous else None
-            outcome, assessment = fit(problem, self.options.fit, last, progress)
+            shifted = replace(problem, fock=parts.cells.hermitian_to_k(fock[spin] - shift[spin]))
+            outcome = solve(
+                shifted, self.options.fit, previous[spin] if previous else None, progress
+            )
+            branch = outcome.branch
+            if shift.any():  # the best lower bound of the shifted f may be a poor one of f
+                best = max(branch.potential, branch.bound_potential, key=problem.dual)
+                branch = replace(branch, bound_potential=best)
+            assessment = judge(problem, self.options.fit, replace(outcome, branch=branch))
             step.density[spin] = parts.cells.from_k(outcome.branch.density)
             step.fits.append(summary(outcome, assessment, assessment.verdict))
             step.saved.update({f"branches/{spin}/{k}": v for k, v in vars(outcome.branch).items()})
@@ -133,7 +179,11 @@ def next_target(inputs: Array, outputs: Array, blocks: Blocks) -> Array:
     """The blocks by DIIS, drawn back until their eigenvalues keep clear of 0 and 1."""
 
     def margins(packed: Array) -> Array:
-        spectra = [np.linalg.eigvalsh(block) for spin in packed for block in blocks.split(spin)]
+        spectra = [
+            np.linalg.eigvalsh(block)
+            for spin in packed
+            for block in blocks.split(spin[: len(blocks.rows)])
+        ]
         return np.array([(spectrum[0], 1 - spectrum[-1]) for spectrum in spectra])
 
     found, now = outputs[-1], margins(outputs[-1])

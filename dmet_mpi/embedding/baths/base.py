@@ -16,10 +16,13 @@ class EmbeddingBasis:
 
     orbitals: Array  # B (nspin, norb, m), orthonormal
     saved: Saved = field(default_factory=dict)
+    n_filled: int = 0  # orbitals that are there only because a small environment was taken whole
 
 
 class Bath(ABC):
     """The root sends it to every rank, and each builds the baths of its own impurities."""
+
+    can_grow = False  # whether impurities may be larger than `expected_size`
 
     @abstractmethod
     def basis(
@@ -27,13 +30,15 @@ class Bath(ABC):
     ) -> EmbeddingBasis:
         """For a fragment of the first cell. `saved` is that of its last basis, or empty."""
 
+    def coarser(self, basis: EmbeddingBasis) -> Array | None:
+        """The orbitals of a cheaper basis, whose energy tells how far that of `basis` is off."""
+        return None
+
     def expected_size(
         self, n_fragment: int, norb: int, nelec: tuple[int, int]
     ) -> tuple[int, tuple[int, int]]:
         """The orbitals and electrons of an impurity, before its bath is known."""
-        if norb <= 2 * n_fragment:
-            return norb, nelec
-        size = n_fragment + max(min(n_fragment, n, norb - n) for n in nelec)
+        size = n_fragment + max(min(n_fragment, norb - n_fragment, n, norb - n) for n in nelec)
         alpha, beta = (max(min(n_fragment, n), size - (norb - n)) for n in nelec)
         return size, (alpha, beta)
 

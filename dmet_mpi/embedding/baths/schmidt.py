@@ -1,5 +1,7 @@
 """The bath of DMET: the environment orbitals that D entangles with the fragment."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from dmet_mpi.common import Array, Progress, Saved
@@ -12,8 +14,11 @@ from dmet_mpi.hamiltonians.translations import Translations
 ENTANGLED = 1e-9
 
 
+@dataclass(frozen=True)
 class SchmidtBath(Bath):
     """The left singular vectors of D[environment, fragment]."""
+
+    fill: bool = True  # take an environment that is no larger than the fragment whole
 
     def basis(
         self, low_level: LowLevel, fragment: Array, saved: Saved, progress: Progress
@@ -23,21 +28,31 @@ class SchmidtBath(Bath):
         environment = np.setdiff1d(np.arange(norb), fragment)
         baths = [_bath(spin[:, cells.column[fragment]], environment) for spin in density]
         largest = max(baths, key=lambda bath: bath.shape[1])
+        n_filled = len(environment) - largest.shape[1] if self._fills(len(fragment), norb) else 0
+        if self._fills(len(fragment), norb):
+            baths = [largest := np.eye(norb)[:, environment]] * nspin
         basis = np.zeros((nspin, norb, len(fragment) + largest.shape[1]))
         basis[:, fragment, np.arange(len(fragment))] = 1
         for spin, bath in enumerate(baths):
             if bath.shape[1] < largest.shape[1]:
                 bath = _complete(bath, largest, density[spin], cells, fragment)
             basis[spin, :, len(fragment) :] = bath
-        return EmbeddingBasis(basis)
+        return EmbeddingBasis(basis, n_filled=n_filled)
+
+    def expected_size(
+        self, n_fragment: int, norb: int, nelec: tuple[int, int]
+    ) -> tuple[int, tuple[int, int]]:
+        if self._fills(n_fragment, norb):
+            return norb, nelec
+        return super().expected_size(n_fragment, norb, nelec)
+
+    def _fills(self, n_fragment: int, norb: int) -> bool:
+        return self.fill and norb <= 2 * n_fragment
 
 
 def _bath(columns: Array, environment: Array) -> Array:
-    if len(environment) <= columns.shape[1]:
-        vectors = np.eye(len(environment))
-    else:
-        vectors, values, _ = np.linalg.svd(columns[environment], full_matrices=False)
-        vectors = vectors[:, values > ENTANGLED]
+    vectors, values, _ = np.linalg.svd(columns[environment], full_matrices=False)
+    vectors = vectors[:, values > ENTANGLED]
     bath = np.zeros((len(columns), vectors.shape[1]))
     bath[environment] = vectors
     return bath

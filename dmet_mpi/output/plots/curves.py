@@ -42,7 +42,7 @@ def by_iteration(axes: Axes, run: Record, key: str, log: bool = False, **style: 
 def run_convergence(run: Record) -> Figure:
     figure, (energy, errors) = panels(2)
     key, name, unit = energy_axis(run)
-    done = "one-shot" if run["verdict"] == "none" else run["status"]
+    done = "one-shot" if run["input"]["fit"]["method"] == "none" else run["status"]
     figure.suptitle(
         f"{name.capitalize()} / {unit} = {run[key]:.6f}: {done}, "
         f"{count(len(run['iterations']), 'iteration')}"
@@ -51,7 +51,7 @@ def run_convergence(run: Record) -> Figure:
     label(energy, "DMET iteration", f"{name} / {unit}", counts=True)
 
     by_iteration(errors, run, "mismatch", log=True, color=RED, label="mismatch, max |D − P|")
-    if run["verdict"] != "none":
+    if done != "one-shot":
         by_iteration(errors, run, "density_change", log=True, color=GREEN, label="change of blocks")
     if len(run["iterations"]) > 1:
         by_iteration(
@@ -68,13 +68,22 @@ def scan_curve(scan: Record) -> Figure:
     key, name, unit = energy_axis(scan)
     figure.suptitle(_scan_title(scan))
     sites = [len(point["observables"]["sites"]) if point["iterations"] else 1 for point in points]
-    mean_field = column(points, "mean_field_energy") / (sites if key == "energy_per_site" else 1)
+    per_site = np.array(sites if key == "energy_per_site" else 1)
+    mean_field = column(points, "mean_field_energy") / per_site
     energies = column(points, key)
 
     total.plot(values, mean_field, "--", marker=".", color=GREY, label="mean field")
     for axes, curve in ((total, energies), (correlation, energies - mean_field)):
         axes.plot(values, curve, marker="o", ms=4, color=BLUE, label="DMET")
         _mark_flagged(axes, scan, curve)
+        if not np.isnan(estimates := column(points, "error_estimate")).all():
+            axes.errorbar(values, curve, estimates / per_site, fmt="none", color=BLUE, capsize=3)
+    if scan["scan_key"] == "bath.threshold":  # the convergence is then the point, at its own scale
+        total.lines[0].remove()
+        total.relim()
+        for axes in (total, correlation):
+            axes.set(xscale="log", xlim=(2 * values.max(), values.min() / 2))
+        total.autoscale_view(scalex=False)
     whole = _whole(values)
     label(total, scan_label(scan), f"{name} / {unit}", counts=whole)
     label(correlation, scan_label(scan), f"correlation {name} / {unit}", counts=whole)

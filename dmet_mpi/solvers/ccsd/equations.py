@@ -16,7 +16,7 @@ from dmet_mpi.common import Array
 from dmet_mpi.numerics.adjoint import Traced, contract, gradients, linear, padded, plain
 from dmet_mpi.numerics.tensors import SPIN_PAIRS, symmetrized
 from dmet_mpi.solvers.ccsd.excitations import Excitations
-from dmet_mpi.solvers.rdms import determinant_rdm2
+from dmet_mpi.solvers.rdms import add_reference_terms
 
 SWAP, PAIRS, MIDDLE = (0, 3, 2, 1), (2, 3, 0, 1), (0, 2, 1, 3)  # a with b; ia with jb; ijab to iajb
 # The parts of (pq|rs) that are used: occupied, virtual or all orbitals, and their stored order.
@@ -158,8 +158,7 @@ def rdm2(space: Excitations, t: Array, lam: Array) -> Array:
         block += contract("ijpr,ijqs->pqrs", next(found), amplitudes)
         if s == r:
             block += block.transpose(PAIRS).copy()
-    correlation = _by_fock(list(found))
-    result += determinant_rdm2(_reference(space) + correlation) - determinant_rdm2(correlation)
+    add_reference_terms(result, nocc, _by_fock(list(found)))
     return (result + result.transpose(0, 2, 1, 4, 3)) / 2
 
 

@@ -7,11 +7,12 @@ orbitals closest to those of the guess. So all three arrays vary smoothly and ca
 
 from collections.abc import Callable
 from functools import partial
+from math import comb
 
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.errors import SolverError
+from dmet_mpi.errors import ConvergenceError
 from dmet_mpi.numerics.diis import Diis
 from dmet_mpi.numerics.tensors import nearest_orthogonal, rotate_two_body
 from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, WaveFunction, usable
@@ -24,7 +25,9 @@ _ROUNDING = 1e-13  # of a step
 _SAME_STATE = 1e-4  # a relative difference of two energies that loose solves can cause
 # Each attempt's level shift, in units of the largest integral, and its DIIS space.
 _ATTEMPTS = ((0.0, 16), (0.5, 16), (1.0, 40), (3.0, 40))
+_PATIENCE = 3  # DIIS spaces of steps that do not halve the error, after which an attempt has failed
 _DIVERGED = 1e3  # the length of a step from which no iteration returns
+_LARGEST_FCI = 2e7  # determinants, as of 14 orbitals at half filling
 _LARGE_SINGLES = 0.15  # on the D1 diagnostic
 _LARGE_DOUBLES = 0.3  # a second determinant then has a tenth of the first one's weight
 
@@ -89,7 +92,7 @@ class CcsdSolver(Solver):
             return 0.0, zero, zero, equations.lagrangian(zero)[2](zero)
         attempts: list[tuple[list[Array] | None, float, int]] = [(None, *a) for a in _ATTEMPTS]
         if starts:
-            attempts.insert(0, (starts, *_ATTEMPTS[0]))
+            attempts = [(starts, *_ATTEMPTS[0]), *attempts, (starts, *_ATTEMPTS[2])]
         # The steps divide by differences of levels, which must stay clear of zero.
         least_shift = max(0.0, 0.05 * self._interaction - gap)
         for start, shift, space in attempts:
@@ -105,7 +108,7 @@ class CcsdSolver(Solver):
             )
             name = "amplitude"
             # The equations have many roots, and a guess that is far off may lead to another.
-            reach = float(np.linalg.norm(start[0])) / 2 if start else _DIVERGED
+            reach = float(np.linalg.norm(start[0])) / 2 if start and not shift else _DIVERGED
             t = iterate(name, equations.amplitude_step, start[0] if start else zero, reach)
             if t is None:
                 continue
@@ -114,11 +117,14 @@ class CcsdSolver(Solver):
                 name = "lambda"
                 if (lam := iterate(name, step, start[1] if start else t, _DIVERGED)) is not None:
                     return energy, t, lam, rdm1(lam)
-        raise SolverError(
-            f"The CCSD {name} equations did not converge in {self.options.max_iterations} steps,"
-            f" even with level shifts (the Hartree-Fock gap is {gap:.2g}). Raise"
-            " solver.max_iterations; if the impurity is strongly correlated, set solver.method to"
-            ' "fci" or "dmrg", or mean_field.method = "uhf".'
+        a, b = (comb(self.impurity.norb, n) for n in self.impurity.nelec)
+        exact = '"fci" or "dmrg"' if a * b < _LARGEST_FCI else '"dmrg"'
+        unrestricted = ', or mean_field.method = "uhf"' * self.impurity.restricted
+        raise ConvergenceError(
+            f"The CCSD {name} equations did not converge, even with level shifts and up to"
+            f" solver.max_iterations = {self.options.max_iterations} steps (the Hartree-Fock gap is"
+            f" {gap:.2g}). If the impurity is strongly correlated, set solver.method ="
+            f" {exact}{unrestricted}."
         )
 
     def rdm2(self, h1: Array, solution: Solution, progress: Progress) -> Array:
@@ -191,13 +197,15 @@ def _fixed_point(
 
     Returns None if that fails, or if the first step is longer than `reach`.
     """
-    diis = Diis(vector.size, space)
+    diis, lengths = Diis(vector.size, space), []
     for step in range(steps):
         progress(f"CCSD {name} step {step + 1}")
         updated = update(vector)
         change = updated - vector
         length = np.sqrt(change @ change)
-        if not length < (_DIVERGED if step else reach):
+        lengths.append(length)
+        stalled = min(lengths) > min(lengths[: -_PATIENCE * space], default=np.inf) / 2
+        if stalled or not length < (_DIVERGED if step else reach):
             return None
         vector = diis.extrapolate(updated, change)
         # The error is a fraction of the step while amplitudes are small, and many times the step

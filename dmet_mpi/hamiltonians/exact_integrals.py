@@ -1,0 +1,102 @@
+"""A molecule's four-index integrals from PySCF, in one block for each function a.
+
+Block a holds (ab|cd) for the partners b <= a and for all d <= c <= a, halved where c = a. As a
+matrix over pairs, the integrals are then all blocks plus their transpose. Blocks are kept in
+memory, or else computed anew for each use.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from pyscf import gto, lib, scf
+
+from dmet_mpi.common import Array, Progress
+from dmet_mpi.hamiltonians.integrals import Integrals, Orbitals, without_files
+from dmet_mpi.hamiltonians.shell_pairs import Pairs
+
+PRIMITIVE_MARGIN = 1e9  # libcint's estimate of a primitive integral is too low by up to this factor
+DIRECT_MARGIN = 100  # the error of direct J and K jumps about, and must stay below SCF's tolerance
+CACHED = 1 << 17  # numbers that are unpacked at a time, to stay in the processor's cache
+
+
+class ExactIntegrals(Integrals):
+    def __init__(self, mol: gto.Mole, precision: float, in_core_bytes: float) -> None:
+        self.mol, self.precision, self.pairs = mol, precision, Pairs.overlapping(mol, precision)
+        self._bytes = 4.0 * float((self.pairs.a + 1.0) @ (self.pairs.a + 2.0))
+        self.in_core = self._bytes <= in_core_bytes
+        self.storage = "in core" if self.in_core else "direct"
+        self._stored: list[tuple[int, Array]] | None = None
+
+    def memory(self) -> float:
+        largest_shell = 8.0 * np.diff(self.mol.ao_loc_nr()).max() * self.mol.nao**3
+        return self._bytes * self.in_core + largest_shell
+
+    def prepare(self, progress: Progress) -> None:
+        if self.in_core and self._stored is None:
+            self._stored = list(self._blocks(progress))
+
+    def get_jk(self, density: Array, progress: Progress) -> tuple[Array, Array]:
+        if not self.in_core:  # PySCF's screens by the density too
+            mf = without_files(scf.hf.SCF(self.mol))
+            return mf.set(direct_scf_tol=self.precision / DIRECT_MARGIN).get_jk(dm=density, hermi=1)
+        pairs, n = self.pairs, len(density)
+        bra, ket = pairs.pack(density), lib.pack_tril(density * (2 - np.eye(pairs.nao)))
+        j_bra, j_ket, exchange = np.zeros_like(bra), np.zeros_like(ket), np.zeros_like(density)
+        for a, rows, block, square in self._squares(progress):
+            b, columns = pairs.b[rows], slice(block.shape[1])
+            j_bra[:, rows] = ket[:, columns] @ block.T
+            j_ket[:, columns] += bra[:, rows] @ block
+            seen = np.empty((len(b), 2 * n, a + 1))
+            seen[:, :n], seen[:, n:] = density[:, b, : a + 1].swapaxes(0, 1), density[:, a, : a + 1]
+            seen[b == a] /= 2
+            terms = seen @ square
+            exchange[:, a, : a + 1] += terms[:, :n].sum(axis=0)
+            exchange[:, b, : a + 1] += terms[:, n:].swapaxes(0, 1)
+        return pairs.unpack(j_bra) + lib.unpack_tril(j_ket), exchange + exchange.mT
+
+    def ao2mo(self, orbitals: Orbitals, progress: Progress) -> Array:
+        bra, ket = orbitals[:2], orbitals[2:]
+        result = self.pairs.transformed(self._kets(*ket, progress), *bra, progress)
+        if bra[0] is ket[0] and bra[1] is ket[1]:
+            return result + result.T
+        return result + self.pairs.transformed(self._kets(*bra, progress), *ket, progress).T
+
+    def _kets(self, left: Array, right: Array, progress: Progress) -> Array:
+        """The blocks as (ab, rs), with only r >= s if `left` is `right`."""
+        m, n = left.shape[1], right.shape[1]
+        result = np.empty((len(self.pairs), m * (m + 1) // 2 if left is right else m * n))
+        for a, rows, _, square in self._squares(progress):
+            half = (square.reshape(-1, a + 1) @ left[: a + 1]).reshape(len(square), a + 1, m)
+            both = half.mT @ right[: a + 1]
+            result[rows] = lib.pack_tril(both) if left is right else both.reshape(len(both), -1)
+        return result
+
+    def _squares(self, progress: Progress) -> Iterator[tuple[int, slice, Array, Array]]:
+        """A few rows of a block at a time: a, the rows, (b, cd) and the same as (b, c, d)."""
+        for a, block in self._blocks(progress):
+            first, step = self.pairs.starts[a], CACHED // (a + 1) ** 2 + 1
+            for start in range(0, len(block), step):
+                part = block[start : start + step]
+                yield (
+                    a,
+                    slice(first + start, first + start + len(part)),
+                    part,
+                    lib.unpack_tril(part),
+                )
+
+    def _blocks(self, progress: Progress) -> Iterator[tuple[int, Array]]:
+        if self._stored is not None:
+            progress("integrals in memory")
+            yield from self._stored
+            return
+        mol, offsets = self.mol, self.mol.ao_loc_nr()
+        for shell in range(mol.nbas):
+            progress(f"integrals, {100 * shell**4 // mol.nbas**4}%")
+            rows, low, (own, partner) = self.pairs.of_shells(mol, shell, shell + 1)
+            shells = (shell, shell + 1, low, shell + 1, 0, shell + 1, 0, shell + 1)
+            with mol.with_integral_screen(self.precision / PRIMITIVE_MARGIN):
+                values = mol.intor("int2e", aosym="s2kl", shls_slice=shells)
+            for index, a in enumerate(range(offsets[shell], offsets[shell + 1])):
+                block = values[index, partner[own == index], : (a + 1) * (a + 2) // 2]
+                block[:, -(a + 1) :] /= 2
+                yield a, block

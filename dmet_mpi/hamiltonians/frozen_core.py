@@ -1,0 +1,120 @@
+"""A molecule whose core orbitals keep their Hartree-Fock form, and so leave the embedding."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyscf.data.elements import chemcore_atm
+
+from dmet_mpi.common import Array, Progress
+from dmet_mpi.errors import InputError
+from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField, MeanFieldOptions, OrbitalPairs
+from dmet_mpi.hamiltonians.dense import digest
+from dmet_mpi.hamiltonians.local_orbitals import complement
+from dmet_mpi.hamiltonians.overlap import orthonormalized
+from dmet_mpi.numerics.tensors import symmetrized
+
+ON_ITS_ATOM = 0.5  # the least part of a core orbital that its own atom must hold
+
+
+def core_orbitals(nuclear_charge: int, ecp_electrons: int) -> int:
+    """An atom's chemical core as PySCF counts it, less what its ECP replaces."""
+    return max(chemcore_atm[nuclear_charge] - ecp_electrons // 2, 0)
+
+
+class FrozenCore(Hamiltonian):
+    """The lowest orbitals of each spin are frozen. Under UHF the local orbitals, which span the
+    rest, and hcore, which has the core's potential, so differ between the spins."""
+
+    has_atoms = True
+
+    def __init__(self, whole: Hamiltonian, cores: Sequence[int]) -> None:
+        """`cores` has the number of core orbitals on each atom."""
+        self.whole, self.cores = whole, np.array(cores)
+        self.constant, self.site_names = whole.constant, whole.site_names
+        sizes = np.bincount(whole.orbital_sites, minlength=len(cores)) - self.cores
+        self.nelec = whole.nelec[0] - sum(cores), whole.nelec[1] - sum(cores)
+        if min(*self.nelec, sum(self.nelec) - 1, *sizes) < 0:
+            raise InputError(
+                f"system.frozen_core: the electrons or the basis do not fill the {sum(cores)} core "
+                "orbitals and leave one to correlate; set it to false"
+            )
+        self.orbital_sites, self.frozen_electrons = (
+            np.repeat(range(len(cores)), sizes),
+            2 * self.cores,
+        )
+
+    def describe(self) -> str:
+        return f"{self.whole.describe()}, frozen core of {2 * self.cores.sum()} electrons"
+
+    def fingerprint(self) -> str:
+        return digest([self.whole.fingerprint(), self.cores])
+
+    def memory(self) -> float:
+        return self.whole.memory()
+
+    def prepare(self, progress: Progress) -> None:
+        self.whole.prepare(progress)
+
+    def mean_field(
+        self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress
+    ) -> MeanField:
+        whole = self.whole.mean_field(options, None, progress)
+        # Among the occupied orbitals alone, which matters for ROHF and after smearing.
+        filling, natural = np.linalg.eigh(whole.density)
+        core = np.empty((len(natural), self.whole.norb, self.cores.sum()))
+        for spin, vectors in enumerate(natural):
+            occupied = vectors[:, filling[spin] > 0.5]
+            core[spin] = (
+                occupied
+                @ np.linalg.eigh(occupied.T @ whole.fock[spin] @ occupied)[1][:, : core.shape[2]]
+            )
+        valence = self._valence(core)
+        veff = self.whole.veff(whole, core @ core.mT, progress)
+        hcore, fock, density = (
+            symmetrized(valence.mT @ m @ valence)
+            for m in (whole.hcore + veff, whole.fock, whole.density)
+        )
+        return replace(
+            whole,
+            hcore=hcore,
+            fock=fock,
+            density=density,
+            translations=whole.translations.identity(self.norb),
+            local_orbitals=whole.in_integral_basis(valence),
+            core_orbitals=whole.in_integral_basis(core),
+            core_energy=float(np.vdot(2 * whole.hcore + veff, core @ core.mT)) / len(core),
+        )
+
+    def _valence(self, core: Array) -> Array:
+        """(nspin, all local orbitals, norb): those nearest to them outside the core."""
+        projector, identity, kept = (core @ core.mT).mean(axis=0), np.eye(core.shape[1]), []
+        for atom, n in enumerate(self.cores):
+            own = identity[:, self.whole.orbital_sites == atom]
+            weights, vectors = np.linalg.eigh(-own.T @ projector @ own)
+            if n and -weights[n - 1] < ON_ITS_ATOM:
+                raise InputError(
+                    f"system.frozen_core: the core of atom {atom} is not among the lowest "
+                    "orbitals, or is not local; set it to false, or give the atom an ECP"
+                )
+            kept.append(complement(own, own @ vectors[:, :n]) if n else own)
+        rest = np.hstack(kept)
+        return np.array([orthonormalized(rest - c @ (c.T @ rest)) for c in core])
+
+    def veff(self, mean_field: MeanField, density: Array, progress: Progress) -> Array:
+        return self.whole.veff(mean_field, density, progress)
+
+    def eri(self, mean_field: MeanField, basis: Array, progress: Progress) -> Array:
+        return self.whole.eri(mean_field, basis, progress)
+
+    def ovov(
+        self, mean_field: MeanField, spins: tuple[int, int], pairs: OrbitalPairs, progress: Progress
+    ) -> Array:
+        return self.whole.ovov(mean_field, spins, pairs, progress)
+
+    def point_operations(self, mean_field: MeanField) -> list[Any]:
+        return self.whole.point_operations(mean_field)
+
+    def dipole(self, mean_field: MeanField, rdm1: Array) -> list[float] | None:
+        return self.whole.dipole(mean_field, rdm1)

@@ -1,0 +1,117 @@
+"""Basis sets and ECPs from a file in NWChem's format. Nothing in it is evaluated."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from dmet_mpi.errors import InputError
+from dmet_mpi.input import limits
+from dmet_mpi.input.elements import NUCLEAR_CHARGE, element
+from dmet_mpi.input.findings import quoted
+from dmet_mpi.input.spelling import TYPOGRAPHY, number
+from dmet_mpi.input.text import read_text
+
+MOMENTA = "spdfghik"
+ECP_POWERS = 7  # PySCF takes r^0 to r^6
+
+
+@dataclass
+class BasisFile:
+    """By element, in PySCF's nested lists."""
+
+    name: str
+    shells: dict[str, list[Any]] = field(default_factory=dict)
+    ecps: dict[str, list[Any]] = field(default_factory=dict)
+    cartesian: bool = False
+
+
+@dataclass
+class _Block:
+    """A line that names an element and a shell, with the rows of numbers beneath it."""
+
+    where: str
+    symbol: str
+    kind: str
+    is_ecp: bool
+    rows: list[list[float]] = field(default_factory=list)
+
+
+def read_basis_file(path: Path) -> BasisFile:
+    found = BasisFile(path.name)
+    try:
+        for block in _blocks(read_text(path, limits.BASIS_BYTES), found):
+            if not block.rows:
+                raise InputError(f"{block.where}: no exponents follow; is the file cut short?")
+            (_add_ecp if block.is_ecp else _add_shell)(found, block)
+        if not found.shells and not found.ecps:
+            raise InputError("has no shells, each of which begins with a line such as 'H S'")
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+    for shells in found.shells.values():
+        shells.sort(key=lambda shell: shell[0])  # as PySCF orders those of its own library
+    return found
+
+
+def _blocks(text: str, found: BasisFile) -> list[_Block]:
+    blocks: list[_Block] = []
+    is_ecp, last, opened, bases = False, None, None, 0
+    for at, line in enumerate(text.translate(TYPOGRAPHY).split("\n"), 1):
+        words, where = line.partition("#")[0].lower().split(), f"line {at} ({quoted(line.strip())})"
+        if not words:
+            continue
+        values = [value for value in map(number, words) if value is not None]
+        if words[0] in ("basis", "ecp", "end"):
+            is_ecp, last, opened = words[0] == "ecp", None, None if words[0] == "end" else where
+            found.cartesian |= "cartesian" in words
+            if (bases := bases + (words[0] == "basis")) > 1:
+                raise InputError(f"{where}: begins a second basis; keep one in a file")
+        elif last and len(values) == len(words) and max(map(abs, values)) <= limits.MAGNITUDE:
+            if (
+                len(values) < 2
+                or values[is_ecp] <= 0
+                or len(values) != len([*last.rows, values][0])
+            ):
+                raise InputError(
+                    f"{where}: needs a positive exponent and as many coefficients as the rows above"
+                )
+            last.rows.append(values)
+        elif (symbol := element(words[0])) and words[0].isalpha() and len(words) == 2:
+            blocks.append(last := _Block(where, symbol, words[1], is_ecp))
+        elif symbol and words[1:2] == ["nelec"] and len(words) == 3:
+            if not values or values[0] not in range(NUCLEAR_CHARGE[symbol] + 1):
+                raise InputError(f"{where}: needs the number of core electrons")
+            found.ecps[symbol], is_ecp, last = [int(values[0]), []], True, None
+        else:
+            raise InputError(
+                f"{where}: is neither an element with a shell, as in 'H S', nor a row of plain "
+                "numbers; only NWChem's format is read"
+            )
+    if opened:
+        raise InputError(f"{opened}: has no END; is the file cut short?")
+    return blocks
+
+
+def _add_shell(found: BasisFile, block: _Block) -> None:
+    rows = block.rows
+    if block.kind in ("sp", "l") and len(rows[0]) == 3:
+        shells = [[l, *([row[0], row[1 + l]] for row in rows)] for l in (0, 1)]  # noqa: E741
+    elif len(block.kind) == 1 and block.kind in MOMENTA:
+        shells = [[MOMENTA.index(block.kind), *rows]]
+    else:
+        raise InputError(f"{block.where}: is no shell from S to K, nor SP with two coefficients")
+    if not all(any(column) for column in zip(*rows, strict=True)):
+        raise InputError(f"{block.where}: has a contraction whose coefficients are all zero")
+    found.shells.setdefault(block.symbol, []).extend(shells)
+
+
+def _add_ecp(found: BasisFile, block: _Block) -> None:
+    if block.symbol not in found.ecps or block.kind not in ("ul", *MOMENTA):
+        raise InputError(
+            f"{block.where}: an ECP begins with 'nelec', and has the parts ul, S, P..."
+        )
+    terms: list[list[list[float]]] = [[] for _ in range(ECP_POWERS)]
+    for row in block.rows:
+        if len(row) != 3 or row[0] not in range(ECP_POWERS):
+            raise InputError(f"{block.where}: needs rows of a power, an exponent and a coefficient")
+        terms[int(row[0])] += [row[1:]] * bool(row[2])
+    found.ecps[block.symbol][1].append([MOMENTA.find(block.kind), terms])

@@ -1,0 +1,79 @@
+"""Runs that do not settle by themselves, against the conditions that define their solution."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dmet_mpi
+from dmet_mpi.errors import ConvergenceError
+from dmet_mpi.solvers import solver_class
+
+HERE = Path(__file__).parent
+FLAT = HERE / "compatibility" / "inputs" / "anchored.toml"
+DOPED_4X4 = {
+    "system": {"kind": "hubbard", "shape": [4, 4], "U": 8, "electrons": 14},
+    "mean_field": {"method": "uhf", "smearing_beta": 100},
+    "fragments": {"shape": [2, 2]},
+}
+
+pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
+
+
+def test_the_level_shift_ends_on_a_stationary_point_of_the_unshifted_problem(tmp_path):
+    result = dmet_mpi.run(FLAT)
+    last, (density,), (hamiltonian,) = (
+        result.iterations[-1],
+        result.density,
+        result.fock + result.potential,
+    )
+    assert result.converged and last["level_shift"] > 0 and not last["anchored"]
+    assert result.fock == pytest.approx(dmet_mpi.run(FLAT, overrides=["fit.method=none"]).fock)
+    assert np.abs(hamiltonian @ density - density @ hamiltonian).max() < 1e-5
+    assert last["fits"][0]["objective"] == pytest.approx(np.vdot(result.fock, density))
+    assert any("raised the mean-field energy" in text for text in result.warnings)
+
+    stop = f"dmet.max_iterations={result.n_iterations - 3}"
+    dmet_mpi.run(FLAT, overrides=[stop], output=tmp_path)
+    restarted = dmet_mpi.run(FLAT, output=tmp_path, restart=True)
+    assert restarted.energy == pytest.approx(result.energy, abs=1e-9, rel=0)
+
+
+def test_a_run_that_wanders_stops_early_with_advice_that_works():
+    result = dmet_mpi.run(DOPED_4X4, overrides=["dmet.anchor_after=0"])
+    assert not result.converged and result.n_iterations < 40
+    assert not any(each["level_shift"] for each in result.iterations)
+    assert 'fit.method = "projected"' in result.warnings[-1]
+    assert dmet_mpi.run(DOPED_4X4, overrides=["fit.method=projected"]).converged
+
+
+def test_a_chemical_potential_beyond_the_solver_is_approached_in_shorter_steps():
+    ring = {"system": {"kind": "hubbard", "shape": [10], "U": 4, "electrons": 6}}
+    keys, tried = ["fragments.shape=[2]", "fit.method=none"], []
+
+    class Fragile(solver_class("fci")):
+        def solve(self, h1, *arguments):
+            tried.append(np.abs(h1 - self.impurity.h1).max())
+            if len(tried) == 2:
+                raise ConvergenceError("too far")
+            return super().solve(h1, *arguments)
+
+    result = dmet_mpi.run(ring, overrides=keys, solver=Fragile)
+    assert tried[2] < tried[1]
+    assert result.energy == pytest.approx(dmet_mpi.run(ring, overrides=keys).energy, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_nickel_oxide_ends_near_its_whole_uccsd():
+    result = dmet_mpi.run(HERE / "reference" / "faults" / "nio.toml")
+    assert result.converged and result.energies["cumulant"] == pytest.approx(-242.27199, abs=0.01)
+
+
+@pytest.mark.slow
+def test_lithium_superoxide_converges_or_names_what_does():
+    source = HERE / "reference" / "faults" / "lio2.toml"
+    result = dmet_mpi.run(source)
+    assert result.converged or (result.n_iterations < 50 and "projected" in result.warnings[-1])
+    assert dmet_mpi.run(source, overrides=["fit.method=projected"]).converged
+    accurate = dmet_mpi.run(source, overrides=["dmet.accuracy=normal"])
+    assert accurate.energy == pytest.approx(-156.64298, abs=1.6e-3)  # whole-molecule UCCSD
