@@ -55,9 +55,10 @@ class Impurities:
         fragments, hamiltonian = self.fragmentation.fragments, self.fragmentation.hamiltonian
         classes = self._classes = self.fragmentation.classes(density)
         whole = hamiltonian.norb, hamiltonian.nelec
-        self._assign({i: bath.expected_size(len(fragments[i]), *whole) for i in classes})
+        if not self.pool.is_assigned(classes):
+            self._assign({i: bath.expected_size(len(fragments[i]), *whole) for i in classes})
         tasks = {i: task(ImpurityStore.embed, bath, fragments[i], previous.get(i)) for i in classes}
-        found = self.pool.map(tasks, timed=False)
+        found = self.pool.map(tasks, timed=False, integrals=True)
         self.sizes = {i: (basis.orbitals.shape[-1], nelec) for i, (basis, nelec) in found.items()}
         for index, size in self.sizes.items() if bath.can_grow else ():
             self.options.require_memory(index, size)
@@ -72,7 +73,8 @@ class Impurities:
             {
                 i: task(ImpurityStore.load, i, builder, members[i], len(fragments[i]))
                 for i, members in self._members.items()
-            }
+            },
+            integrals=True,
         )
         scale = max(each.energy for each in couplings.values()) or 1.0
         fluctuation = sum(len(self._members[i]) * c.fluctuation for i, c in couplings.items())
@@ -164,12 +166,12 @@ class Impurities:
 
     def _assign(self, sizes: Mapping[int, Size]) -> None:
         solvers, restricted = self.fragmentation.solvers, len(self.fragmentation.nelec) == 1
-        self.pool.assign(
-            {
-                index: solver_class(solvers[index]).cost(*size, restricted, self.options.solver)
-                for index, size in sizes.items()
-            }
-        )
+        costs, useful = {}, {}
+        for index, size in sizes.items():
+            solver = solver_class(solvers[index])
+            costs[index] = solver.cost(*size, restricted, self.options.solver)
+            useful[index] = solver.useful_ranks(*size, restricted, self.options.solver)
+        self.pool.assign(costs, useful)
 
     def _count_tolerance(self, uncertainty: float) -> float:
         """The count cannot be met more closely than the solves determine it."""

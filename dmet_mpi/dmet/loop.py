@@ -16,15 +16,18 @@ from dmet_mpi.embedding.chemical_potential import ChemicalPotentialSearch
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.impurity import ImpurityBuilder
 from dmet_mpi.embedding.partition import HighLevel
+from dmet_mpi.parallel.ledger import Ledger
 from dmet_mpi.parallel.pool import ImpurityPool
 
 
 class Stopwatch:
-    def __init__(self) -> None:
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
         self.laps: dict[str, float] = {}
         self._last = time.perf_counter()
 
     def lap(self, name: str) -> None:
+        self._ledger.close(name)
         now = time.perf_counter()
         self.laps[name], self._last = self.laps.get(name, 0.0) + now - self._last, now
 
@@ -46,7 +49,7 @@ class Loop:
             yield state
 
     def _iteration(self, state: State) -> Generator[State, None, State]:
-        watch, slack = Stopwatch(), self.convergence.slack(state)
+        watch, slack = Stopwatch(self.pool.executor.ledger), self.convergence.slack(state)
         impurities = Impurities(self.fragmentation, self.pool, self.options, slack)
 
         fock = self._fock(state)
@@ -95,11 +98,13 @@ class Loop:
         times = [
             replace(t, orbitals=impurities.sizes[t.fragment][0]) for t in self.pool.take_times()
         ]
-        ranks, seconds = [t.rank for t in times], [t.seconds for t in times]
+        seconds = np.zeros(self.pool.executor.size)
+        for each in times:
+            seconds[each.rank : each.rank + each.ranks] += each.seconds
         record = replace(
             record,
             timings=watch.laps | {"total": sum(watch.laps.values())},
-            rank_seconds=np.bincount(ranks, seconds, self.pool.executor.size).tolist(),
+            rank_seconds=seconds.tolist(),
             impurities=times,
         )
         return replace(state, iterations=(*state.iterations[:-1], record))

@@ -4,26 +4,28 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from dmet_mpi.dmet.loop import Loop, Stopwatch
 from dmet_mpi.dmet.state import State
 from dmet_mpi.driver.plan import Plan
-from dmet_mpi.driver.result import Result, describe_run, provenance
+from dmet_mpi.driver.result import Result, describe_run, failed, provenance
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.impurity import InteractingBath
-from dmet_mpi.errors import DmetError, Stopped, StorageError
+from dmet_mpi.errors import DmetError, Stopped, StorageError, unexpected
 from dmet_mpi.hamiltonians.base import MeanField
 from dmet_mpi.input import build
 from dmet_mpi.output import stored_state, text
 from dmet_mpi.output.checkpoint import Checkpoints, newest
 from dmet_mpi.output.compatibility import require_same_problem
 from dmet_mpi.output.container import Reader
+from dmet_mpi.output.folder import writing
 from dmet_mpi.output.log import Log
 from dmet_mpi.output.results import write_results
 from dmet_mpi.parallel.executor import Executor, task
 from dmet_mpi.parallel.machine import Place, core_share
-from dmet_mpi.parallel.pool import ImpurityPool
+from dmet_mpi.parallel.pool import ImpurityPool, groups
 from dmet_mpi.parallel.threads import Threads
 from dmet_mpi.parallel.worker import Worker
 
@@ -53,6 +55,10 @@ class Run:
         self._reader: Reader | None = None
         self._damage: list[str] = []
 
+    @property
+    def continues(self) -> bool:
+        return self._reader is not None
+
     def find_checkpoint(self) -> None:
         """Raise unless the run can go on from what its folder holds. Nothing there is changed."""
         assert self.folder is not None
@@ -63,7 +69,12 @@ class Run:
 
     def run(self, begin: Callable[[State], State] = lambda fresh: fresh) -> Result:
         """Run to the end, from the checkpoint if one was found. `begin` may alter a fresh start."""
-        self._watch, self._saved, reader = Stopwatch(), time.monotonic(), self._reader
+        self._watch, self._saved, reader = (
+            Stopwatch(self.executor.ledger),
+            time.monotonic(),
+            self._reader,
+        )
+        self.executor.ledger.clear()
         self.log(*self.plan.lines())
         pool = self._open()
         if reader:
@@ -84,7 +95,12 @@ class Run:
         n_impurities = len(fragmentation.classes(self.state.density))
         self.log(
             text.mean_field_line(self.state.mean_field, sites),
-            text.impurities_line(n_impurities, len(fragmentation.fragments), self.executor.size),
+            text.impurities_line(
+                n_impurities,
+                len(fragmentation.fragments),
+                self.plan.useful_ranks(n_impurities),
+                self.executor.size,
+            ),
             *text.warning_lines(self.state.mean_field.warnings),
             text.table_head(per_site=sites is not None),
             *map(text.iteration_line, result.iterations),
@@ -92,6 +108,23 @@ class Run:
         result = self._iterate(result)
         self.log(*text.summary_lines(result.record, self.loop.update.self_consistent))
         return result
+
+    def as_point(self, begin: Callable[[State], State] = lambda fresh: fresh) -> Result:
+        """Run as a point of a scan, where a failure is a result."""
+        if self.folder:
+            with writing(self.folder):
+                self.folder.mkdir(exist_ok=True)
+        try:
+            return self.run(begin)
+        except (Stopped, StorageError):
+            raise
+        except Exception as raised:
+            if self.executor.stuck:
+                raise
+            error = raised if isinstance(raised, DmetError) else unexpected(raised, "the point")
+            self.log(f"error: {error}")
+            self.log.to_file("".join(getattr(error, "__notes__", ())))
+            return failed(error)
 
     def _open(self) -> ImpurityPool:
         """Give every rank the Hamiltonian, and its share of the checkpoint's impurities."""
@@ -102,25 +135,33 @@ class Run:
             task(Worker.open, plan.hamiltonian, names * (len(names) == n), n, options)
         )
         large = plan.hamiltonian.norb / plan.n_cells >= THREADED_ROOT
-        pool = ImpurityPool(executor, places, core_share(places, 0, [0]) if large else 1)
+        pool = ImpurityPool(executor, places, plan.hamiltonian.is_sliced)
         if self.checkpoints:
             self.log(text.entry("Checkpoints", self.checkpoints.describe()))
             if self._damage:
                 self.warnings += self._damage
                 self.checkpoints.set_damaged_aside()
         if reader := self._reader:
-            for position, index in enumerate(stored_state.stored_impurities(reader)):
-                pool.adopt(
-                    index, stored_state.read_impurity(reader, index), position % executor.size
-                )
+            self._hand_out(reader, pool)
+        everyone = range(executor.size)
+        together = [core_share(places, rank, everyone) if large else 1 for rank in everyone]
+        alone = [core_share(places, 0, [0]) if large else 1] + [1] * (executor.size - 1)
+        executor.call({r: task(Worker.set_threads, together[r], alone[r]) for r in everyone}, False)
         self._watch.lap("setup")
-        active = range(min(plan.n_distinct, executor.size))
-        threads = {rank: core_share(places, rank, active) if large else 1 for rank in active}
         if not (reader and reader.header["finished"]):
-            executor.call({rank: task(Worker.prepare, count) for rank, count in threads.items()})
-        self.ranks.threads.use(pool.root_threads)
+            plan.hamiltonian.prepare(executor.progress)
         self._watch.lap("integrals")
         return pool
+
+    def _hand_out(self, reader: Reader, pool: ImpurityPool) -> None:
+        """The checkpoint's impurities, a slice at a time."""
+        stored, size = stored_state.stored_impurities(reader), self.executor.size
+        useful = {index: size if sliced else 1 for index, sliced in stored.items()}
+        shared = (groups(useful, size) or {}) if stored else {}
+        for position, index in enumerate(stored):
+            ranks = shared.get(index, range(position % size, position % size + 1))
+            pool.adopt(index, partial(stored_state.read_impurity, reader, index), ranks)
+        pool.form_groups()
 
     def _mean_field(self) -> MeanField:
         fragments = self.plan.calculation.fragments if self.plan.uses_translations else None
@@ -162,12 +203,14 @@ class Run:
     def _publish(self, status: str | None = None, save: bool = True) -> Result:
         """Write the checkpoint, and then the results, which so never run ahead of it."""
         status = status or self.loop.convergence.status(self.state)
-        job = {"timings": self._watch.laps, **provenance(self.settings, self.executor.size)}
+        job = {"timings": self._watch.laps, "phases": self.executor.ledger.as_json()}
+        job |= provenance(self.settings, self.executor.size)
         result = describe_run(self.loop, self.state, status, self.warnings, job)
         if self.folder:
             if save:
                 self._save(result if self.loop.convergence.finished(self.state) else None)
             write_results(self.folder, result.record)
+        self.executor.ledger.close("output")
         return result
 
     def _save(self, final: Result | None = None) -> None:

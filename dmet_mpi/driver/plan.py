@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -38,7 +38,8 @@ class ImpurityPlan:
     norb: int
     nelec: tuple[int, int]
     solver: str
-    memory: float
+    memory: float  # on each of its ranks
+    useful_ranks: int
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,24 @@ class Plan:
     def _impurity(self, n_fragment: int, solver: SolverChoice, size: Size) -> ImpurityPlan:
         settings = self.calculation.settings
         restricted, options = settings.mean_field.method == "rhf", build.solver_options(settings)
-        memory = solver_class(solver).memory(*size, restricted, options)
-        return ImpurityPlan(n_fragment, *size, name_of(solver), memory)
+        kind = solver_class(solver)
+        useful = kind.useful_ranks(*size, restricted, options)
+        options = replace(options, ranks=min(useful, len(self.places) // self.n_distinct) or 1)
+        memory = kind.memory(*size, restricted, options)
+        return ImpurityPlan(n_fragment, *size, name_of(solver), memory, useful)
+
+    def useful_ranks(self, n_impurities: int) -> int:
+        """As far as the solves go. The integrals are shared among any number."""
+        return n_impurities * max(each.useful_ranks for each in self.impurities)
+
+    @property
+    def available(self) -> float:
+        """The bytes that a rank has."""
+        active = (
+            len(self.places) if self.hamiltonian.is_sliced else self.useful_ranks(self.n_distinct)
+        )
+        limit = self.calculation.settings.solver.max_memory_gb
+        return limit * GB if limit else memory_share(self.places, active)
 
     @cached_property
     def memory(self) -> float:
@@ -91,7 +108,11 @@ class Plan:
         fit = 5 * (constraints // self.n_cells) ** 2 * second_order
         cells = 1 if self.bath.can_grow else self.n_cells  # its orbitals span the whole system
         low_level = 8.0 * (30 * self.hamiltonian.norb**2 / cells + fit)
-        return self.hamiltonian.memory() + low_level + max(i.memory for i in self.impurities)
+        return (
+            self.hamiltonian.memory(len(self.places))
+            + low_level
+            + max(i.memory for i in self.impurities)
+        )
 
     @cached_property
     def identity(self) -> dict[str, Any]:
@@ -109,8 +130,7 @@ class Plan:
 
     def require_memory(self, index: int | None = None, size: Size | None = None) -> None:
         """Refuse what cannot fit into a rank; with the true `size` of one impurity, if given."""
-        limit = self.calculation.settings.solver.max_memory_gb
-        available = limit * GB if limit else memory_share(self.places, self.n_distinct)
+        available = self.available
         at, largest = max(enumerate(self.impurities), key=lambda pair: pair[1].memory)
         memory = self.memory - largest.memory
         if index is not None and size is not None:
@@ -133,9 +153,13 @@ class Plan:
                     "dmrg": ', solver.method = "ccsd" (or a lower solver.bond_dimension)',
                 }.get(largest.solver, "")
             )
+        shared = (
+            largest.useful_ranks > 1 if 2 * largest.memory > memory else self.hamiltonian.is_sliced
+        )
+        more = "more nodes" if shared else "fewer ranks a node"
         raise InputError(
             f"{cause} about {memory / GB:,.3g} GB of memory, and a rank has "
-            f"{available / GB:.3g} GB. Use {way_out}, or fewer ranks a node; or set "
+            f"{available / GB:.3g} GB. Use {way_out}, or {more}; or set "
             "solver.max_memory_gb if there is more."
         )
 
@@ -177,8 +201,17 @@ class Plan:
             where = f"orbitals {ranges(fragment.tolist())}" + f" on {atoms}" * whole.has_atoms
             lines.append(entry(f"Fragment {index}", where))
         open_to_symmetry = self.calculation.settings.fragments.symmetry and not whole.n_sites
-        ranks = f"{self.n_distinct}" + ", or fewer if it is symmetric" * open_to_symmetry
-        return [*lines, entry("Useful ranks", ranks), *warning_lines(self.calculation.warnings)]
+        useful = self.useful_ranks(self.n_distinct)
+        ranks = f"{useful}" + ", or fewer if it is symmetric" * open_to_symmetry
+        if useful > self.n_distinct:
+            ranks += f" ({useful // self.n_distinct} to an impurity)"
+        ranks += "; more only share the integrals" * whole.is_sliced
+        node = self.places[0]
+        per_node = int(max(min(node.core_limit, node.memory // (self.memory + PYTHON)), 1))
+        each = count(min(per_node, useful), "rank")
+        nodes = f"{-(-useful // per_node)} like this one, with {each} each"
+        lines += [entry("Useful ranks", ranks), entry("Useful nodes", nodes)]
+        return lines + warning_lines(self.calculation.warnings)
 
 
 def make_plan(calculation: Calculation, own: OwnParts, places: Sequence[Place]) -> Plan:
@@ -190,7 +223,9 @@ def make_plan(calculation: Calculation, own: OwnParts, places: Sequence[Place]) 
     if len(solvers) not in (1, n):
         raise InputError(f"solver: {len(solvers)} solvers are given for {n} fragments")
     limit = table.max_memory_gb and table.max_memory_gb * GB
-    hamiltonian = build.build_hamiltonian(calculation, limit or memory_share(places, len(places)))
+    hamiltonian = build.build_hamiltonian(
+        calculation, len(places) * (limit or memory_share(places, len(places)))
+    )
     plan = Plan(calculation, hamiltonian, solvers * (n // len(solvers)), own, places)
     plan.require_memory()
     return plan

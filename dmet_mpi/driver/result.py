@@ -14,9 +14,22 @@ from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.driver.diagnostics import run_warnings
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.partition import HighLevel
+from dmet_mpi.errors import DmetError
 from dmet_mpi.hamiltonians.translations import Translations
 from dmet_mpi.input.schema import Settings
 from dmet_mpi.version import __version__
+
+UNKNOWN = (  # of a run that failed
+    "energy",
+    "energy_per_site",
+    "energies",
+    "error_estimate",
+    "mean_field_energy",
+    "verdict",
+    "mismatch",
+    "gap",
+    "observables",
+)
 
 
 @dataclass(frozen=True)
@@ -80,6 +93,12 @@ def describe_run(
     if state.high_level:
         matrices["rdm1"] = state.high_level.rdm1
     return Result(record, matrices, parts.cells)
+
+
+def failed(error: DmetError) -> Result:
+    record: dict[str, Any] = {"converged": False, "status": "failed", "error": str(error)}
+    record |= dict.fromkeys(UNKNOWN)
+    return Result(record | {"n_iterations": 0, "iterations": [], "holes": [], "warnings": []})
 
 
 def provenance(settings: Settings, ranks: int) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """A scan: one run for each point, each in its own folder and starting from its neighbour."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,27 +13,17 @@ from dmet_mpi.dmet.state import State
 from dmet_mpi.driver.calculation import Ranks, Run
 from dmet_mpi.driver.plan import Plan
 from dmet_mpi.driver.result import Result, provenance
-from dmet_mpi.errors import DmetError, InputError, Stopped, StorageError, unexpected
+from dmet_mpi.driver.side_by_side import groups_for, outcomes
+from dmet_mpi.errors import InputError, Stopped
 from dmet_mpi.input.calculation import Input
 from dmet_mpi.output import text
-from dmet_mpi.output.folder import CHECKPOINT, PREVIOUS, RESULTS, point_folder, writing
+from dmet_mpi.output.folder import CHECKPOINT, PREVIOUS, RESULTS, point_folder
 from dmet_mpi.output.results import read_results, write_results, write_table
 
 CORRESPONDING = 0.25  # mean-field densities closer than this describe the same orbitals
 # The table holds all points, so a long scan of quick ones rewrites it only when it has grown by
 # this factor, or after this many seconds.
 GROWTH, STALE = 1.1, 10.0
-UNKNOWN = (
-    "energy",
-    "energy_per_site",
-    "energies",
-    "error_estimate",
-    "mean_field_energy",
-    "verdict",
-    "mismatch",
-    "gap",
-    "observables",
-)
 
 
 @dataclass(frozen=True)
@@ -69,22 +60,39 @@ class Scan:
         log, written, when = self.ranks.log, 0, time.monotonic()
         self._resume()
         self._publish("running")
+        points = self._points(runs)
         for number, value in enumerate(self.source.scan_values, 1):
-            log("", f"Point {number} of {len(self.source.scan_values)}: {self._label(value)}")
             try:
-                point = self._point(runs.pop(0), self._label(value))
+                point = next(points)
             except (Stopped, KeyboardInterrupt):
                 self._publish("stopped")
                 raise
             extra = {"value": value, "occupation_changed": self._occupation_changed(point)}
             self.points.append(replace(point, record=extra | point.record))
-            if not runs or number >= GROWTH * written or time.monotonic() > when + STALE:
+            if (
+                number >= min(len(self.source.scan_values), GROWTH * written)
+                or time.monotonic() > when + STALE
+            ):
                 result, written, when = self._publish(self._status()), number, time.monotonic()
         log(
             *text.scan_lines(self.key, result.record["points"]),
             *text.warning_lines(result.warnings),
         )
         return result
+
+    def _points(self, runs: list[Run]) -> Iterator[Result]:
+        """In order. `runs` is emptied, so that a finished point's integrals are let go."""
+        ranks, values, scan = self.ranks, self.source.scan_values, self.source.settings.scan
+        heads = (f"Point {k} of {len(values)}: {self._label(v)}" for k, v in enumerate(values, 1))
+        groups = [] if scan and scan.continuation else groups_for(runs, ranks, self.folder)
+        if len(groups) > 1:
+            ranks.log(text.entry("Scan", f"{len(groups)} points at a time"))
+            for result, lines in outcomes(runs, groups, ranks):
+                ranks.log("", next(heads), *lines)
+                yield result
+        for head, value in zip(heads, values, strict=False):
+            ranks.log("", head)
+            yield self._point(runs.pop(0), self._label(value))
 
     def _label(self, value: float) -> str:
         return f"{self.key} = {value:.12g}"
@@ -117,21 +125,7 @@ class Scan:
             self.earlier.append(point)
 
     def _point(self, run: Run, label: str) -> Result:
-        log = self.ranks.log
-        if run.folder:
-            with writing(run.folder):
-                run.folder.mkdir(exist_ok=True)
-        try:
-            result = run.run(partial(self._begin, run.plan))
-        except (Stopped, StorageError):
-            raise
-        except Exception as raised:
-            if self.ranks.executor.stuck:
-                raise
-            error = raised if isinstance(raised, DmetError) else unexpected(raised, "the point")
-            log(f"error: {error}")
-            log.to_file("".join(getattr(error, "__notes__", ())))
-            return _failed(error)
+        result = run.as_point(partial(self._begin, run.plan))
         if result.converged and run.loop.update.self_consistent:
             state = replace(run.state, update=run.loop.update.continuation(run.state.update))
             self.neighbour = Neighbour(label, result.fragments, run.plan.hamiltonian.nelec, state)
@@ -174,12 +168,6 @@ class Scan:
             write_results(self.folder, record)
             write_table(self.folder, self.key, points)
         return Result(record, points=tuple(self.points))
-
-
-def _failed(error: DmetError) -> Result:
-    record: dict[str, Any] = {"converged": False, "status": "failed", "error": str(error)}
-    record |= dict.fromkeys(UNKNOWN)
-    return Result(record | {"n_iterations": 0, "iterations": [], "holes": [], "warnings": []})
 
 
 def _pattern(point: Result) -> list[list[int]] | None:

@@ -21,18 +21,29 @@ class ImpurityBuilder(ABC):
 
     @abstractmethod
     def build(
-        self, low_level: LowLevel, basis: Array, n_fragment: int, progress: Progress
+        self,
+        low_level: LowLevel,
+        basis: Array,
+        n_fragment: int,
+        progress: Progress,
+        eri: Array | None = None,
     ) -> Embedded:
-        """The impurity in the embedding basis B (nspin, norb, m)."""
+        """The impurity in the embedding basis B (nspin, norb, m), whose `eri` may be known."""
 
 
 class InteractingBath(ImpurityBuilder):
     """h_imp = B^T (h + veff[D]) B - veff_imp[B^T D B]; the correlation potential has no part."""
 
     def build(
-        self, low_level: LowLevel, basis: Array, n_fragment: int, progress: Progress
+        self,
+        low_level: LowLevel,
+        basis: Array,
+        n_fragment: int,
+        progress: Progress,
+        eri: Array | None = None,
     ) -> Embedded:
-        eri = low_level.hamiltonian.eri(low_level.mean_field, basis, progress)
+        if eri is None:
+            eri = low_level.hamiltonian.eri(low_level.mean_field, basis, progress)
         rdm1 = low_level.project(low_level.density, basis)
         h1 = low_level.project(low_level.fock, basis) - impurity_veff(eri, rdm1)
         impurity = Impurity(h1, eri, low_level.nelec(basis), n_fragment, rdm1)

@@ -17,31 +17,20 @@ from dmet_mpi.embedding.impurity import (
     with_chemical_potential,
 )
 from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.embedding.solved import Solved, guess
 from dmet_mpi.errors import ConvergenceError, SolverError
-from dmet_mpi.numerics.tensors import pack_pairs, unpack_pairs
+from dmet_mpi.numerics.team import ALONE, Team
+from dmet_mpi.numerics.tensors import pack_pairs, rotate_two_body, unpack_pairs
 from dmet_mpi.solvers import (
     Solution,
     Solver,
     SolverChoice,
     SolverOptions,
-    WaveFunction,
     solver_class,
     spin_square,
 )
 
 PACKED_FROM = 30  # orbitals, from which a solver's arrays are too many to keep for every impurity
-FARTHEST_GUESS = 10.0  # in steps of mu; a wave function is not linear in mu beyond that
-
-
-@dataclass(frozen=True)
-class Solved:
-    """A solution, and what was asked for."""
-
-    iteration: int
-    mu: Array
-    tolerance: float
-    nelec: tuple[int, int]
-    solution: Solution
 
 
 @dataclass(frozen=True)
@@ -69,8 +58,10 @@ class ImpurityStore:
     solvers: Sequence[SolverChoice]  # for each fragment
     options: SolverOptions
     progress: Progress = silent
+    team: Team = ALONE  # the ranks that share this one's impurity
     low_level: LowLevel = field(init=False)
     solved: dict[int, list[Solved]] = field(default_factory=dict)  # the last two, newest last
+    bases: dict[int, Array] = field(default_factory=dict)
     loaded: dict[int, Embedded] = field(default_factory=dict)  # the large ones packed
     solver_of: dict[int, Solver] = field(default_factory=dict)  # of the large ones, only the last
 
@@ -90,7 +81,7 @@ class ImpurityStore:
         """Build the impurity of a fragment of `n` orbitals."""
         self.unload(index)
         self._drop_large_solvers()
-        embedded = builder.build(self.low_level, basis, n, self.progress)
+        self.bases[index], embedded = basis, builder.build(self.low_level, basis, n, self.progress)
         impurity = embedded.impurity
         large = impurity.norb >= PACKED_FROM
         self.loaded[index] = _with_eri(embedded, pack_pairs(impurity.eri)) if large else embedded
@@ -99,6 +90,7 @@ class ImpurityStore:
         return Coupling(float(energy), float(np.sum(impurity.mean_field_rdm1[0, :n, n:] ** 2)))
 
     def unload(self, index: int) -> None:
+        self.bases.pop(index, None)
         self.loaded.pop(index, None)
         self.solver_of.pop(index, None)
 
@@ -110,12 +102,14 @@ class ImpurityStore:
             for solved in self.solved.get(index, [])
             if (solved.nelec, solved.solution.rdm1.shape) == (impurity.nelec, impurity.h1.shape)
         ]
+        if self.options.on_site and earlier:
+            earlier = self.solved[index] = [self._own_share(index, each) for each in earlier]
         current = [solved for solved in earlier if solved.iteration == iteration]
         if current and np.array_equal(current[-1].mu, mu) and current[-1].tolerance <= tolerance:
             return replace(current[-1].solution, wave_function={})
-        guess = _guess(current or earlier[-1:], mu) if warm else None
+        start = guess(current or earlier[-1:], mu) if warm else None
         h1 = with_chemical_potential(impurity, mu)
-        solution = self._solver(index).solve(h1, guess, tolerance, self.progress)
+        solution = self._solver(index).solve(h1, start, tolerance, self.progress)
         if not np.isfinite(solution.rdm1).all():
             raise SolverError("the solver returned a 1-RDM that is not finite")
         solved = Solved(iteration, mu, tolerance, impurity.nelec, solution)
@@ -136,16 +130,17 @@ class ImpurityStore:
     def solve_once(
         self, index: int, builder: ImpurityBuilder, basis: Array, mu: Array, tolerance: float
     ) -> tuple[Solution, FragmentObservables] | None:
-        """This fragment in another basis, of which nothing is kept. None if the solver fails."""
-        n = self.loaded[index].impurity.n_fragment
+        """This fragment in a part of its basis, keeping nothing. None if the solver fails."""
         self._drop_large_solvers()
-        embedded = builder.build(self.low_level, basis, n, self.progress)
+        n = self.loaded[index].impurity.n_fragment
+        eri = rotate_two_body(self._unpacked(index).impurity.eri, self.bases[index].mT @ basis)
+        embedded = builder.build(self.low_level, basis, n, self.progress, eri)
         h1, probes = (
             with_chemical_potential(embedded.impurity, mu),
             (np.eye(n), basis[0].T @ basis[-1]),
         )
         try:
-            solver = solver_class(self.solvers[index])(embedded.impurity, self.options)
+            solver = self._new_solver(index, embedded)
             solution = solver.solve(h1, None, tolerance, self.progress)
             observables = self._observe(solver, embedded.h1_energy, h1, solution, probes)
         except SolverError:
@@ -172,14 +167,24 @@ class ImpurityStore:
 
     def _solver(self, index: int) -> Solver:
         if index not in self.solver_of:
-            embedded = self.loaded[index]
-            if embedded.impurity.norb >= PACKED_FROM:
+            if self.loaded[index].impurity.norb >= PACKED_FROM:
                 self._drop_large_solvers()
-                embedded = _with_eri(embedded, unpack_pairs(embedded.impurity.eri))
-            self.solver_of[index] = solver_class(self.solvers[index])(
-                embedded.impurity, self.options
-            )
+            self.solver_of[index] = self._new_solver(index, self._unpacked(index))
         return self.solver_of[index]
+
+    def _new_solver(self, index: int, embedded: Embedded) -> Solver:
+        solver = solver_class(self.solvers[index])(embedded.impurity, self.options)
+        solver.team = self.team
+        return solver
+
+    def _unpacked(self, index: int) -> Embedded:
+        embedded = self.loaded[index]
+        large = embedded.impurity.norb >= PACKED_FROM
+        return _with_eri(embedded, unpack_pairs(embedded.impurity.eri)) if large else embedded
+
+    def _own_share(self, index: int, solved: Solved) -> Solved:
+        arrays = self._solver(index).own_share(solved.solution.wave_function)
+        return solved.with_wave_function(arrays)
 
     def _drop_large_solvers(self) -> None:
         self.solver_of = {i: s for i, s in self.solver_of.items() if s.impurity.norb < PACKED_FROM}
@@ -191,16 +196,3 @@ class ImpurityStore:
 
 def _with_eri(embedded: Embedded, eri: Array) -> Embedded:
     return replace(embedded, impurity=replace(embedded.impurity, eri=eri))
-
-
-def _guess(solved: Sequence[Solved], mu: Array) -> WaveFunction | None:
-    """The last wave function, moved along the line through the last two."""
-    if not solved:
-        return None
-    old, new = solved[0].solution.wave_function, solved[-1].solution.wave_function
-    step = solved[-1].mu - solved[0].mu
-    if step.any() and {k: v.shape for k, v in old.items()} == {k: v.shape for k, v in new.items()}:
-        share = (mu - solved[-1].mu) @ step / (step @ step)
-        if abs(share) < FARTHEST_GUESS and all(v.dtype.kind == "f" for v in new.values()):
-            return {key: value + share * (value - old[key]) for key, value in new.items()}
-    return new or None

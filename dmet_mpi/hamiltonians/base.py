@@ -10,6 +10,7 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.hamiltonians.translations import Translations
+from dmet_mpi.numerics.team import Team
 
 OrbitalPairs = tuple[tuple[Array, Array], tuple[Array, Array]]
 
@@ -79,6 +80,11 @@ class Hamiltonian(ABC):
     def norb(self) -> int:
         return len(self.orbital_sites)
 
+    @property
+    def is_sliced(self) -> bool:
+        """Whether any use of the two-electron integrals needs all ranks."""
+        return False
+
     @abstractmethod
     def describe(self) -> str:
         """One line for the log."""
@@ -111,12 +117,18 @@ class Hamiltonian(ABC):
     ) -> Array:
         """(ia|jb) for the orbitals ((i, a), (j, b)), each (norb, any), of these two spins."""
 
-    def memory(self) -> float:
-        """The bytes that a rank needs for the integrals."""
+    def memory(self, ranks: int = 1) -> float:
+        """The bytes that each of so many ranks needs for the integrals."""
         return 0.0
 
     def prepare(self, progress: Progress) -> None:  # noqa: B027
-        """Compute the integrals that this rank keeps."""
+        """Compute the integrals that are kept."""
+
+    def share(self, team: Team) -> None:  # noqa: B027
+        """If it `is_sliced`: hold only this rank's slice of the integrals from now on."""
+
+    def serve(self, progress: Progress) -> None:  # noqa: B027
+        """Answer the team's requests for integrals, until no member has any left."""
 
     def expected_cells(self, options: MeanFieldOptions, fragments: Sequence[Array]) -> int:
         """The number of translations that `mean_field` is likely to keep."""

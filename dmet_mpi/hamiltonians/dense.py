@@ -18,6 +18,7 @@ from dmet_mpi.hamiltonians.integrals import Integrals, generic_matrix
 from dmet_mpi.hamiltonians.occupation import require_gap
 from dmet_mpi.hamiltonians.overlap import Overlap
 from dmet_mpi.hamiltonians.translations import Translations
+from dmet_mpi.numerics.team import Team
 from dmet_mpi.numerics.tensors import symmetrized
 
 SYMMETRIC = 1e-7  # an operation keeps a matrix to this; coordinates to 8 decimals meet it
@@ -61,8 +62,14 @@ class DenseHamiltonian(Hamiltonian):
             if not isinstance(getattr(type(self), name, None), cached_property)
         }
 
-    def memory(self) -> float:
-        return self.integrals.memory()
+    def memory(self, ranks: int = 1) -> float:
+        return self.integrals.memory(ranks)
+
+    def share(self, team: Team) -> None:
+        self.integrals.share(team)
+
+    def serve(self, progress: Progress) -> None:
+        self.integrals.serve(progress)
 
     def prepare(self, progress: Progress) -> None:
         self.integrals.prepare(progress)
@@ -71,7 +78,6 @@ class DenseHamiltonian(Hamiltonian):
         self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress
     ) -> MeanField:
         warnings, lowdin = self.overlap.check(), self.overlap.inverse_root
-        self.prepare(progress)
         hcore = symmetrized(lowdin @ self.hcore @ lowdin)
         solve = self._take_given if self.given else self._solve
         density, fock, converged, steps, more = solve(hcore, options, progress)
@@ -140,20 +146,17 @@ class DenseHamiltonian(Hamiltonian):
         return density, fock, given.converged, given.iterations, warnings
 
     def veff(self, mean_field: MeanField, density: Array, progress: Progress) -> Array:
-        self.prepare(progress)
         if (orbitals := mean_field.local_orbitals) is None:
             return self.integrals.veff(density, progress)
         veff = self.integrals.veff(orbitals @ density @ orbitals.mT, progress)
         return symmetrized(orbitals.mT @ veff @ orbitals)
 
     def eri(self, mean_field: MeanField, basis: Array, progress: Progress) -> Array:
-        self.prepare(progress)
         return self.integrals.transform(mean_field.in_integral_basis(basis), progress)
 
     def ovov(
         self, mean_field: MeanField, spins: tuple[int, int], pairs: OrbitalPairs, progress: Progress
     ) -> Array:
-        self.prepare(progress)
         both = [mean_field.in_integral_basis(c[None]) for pair in pairs for c in pair]
         i, a, j, b = (c[-spin] for c, spin in zip(both, np.repeat(spins, 2), strict=True))
         orbitals = (i, a, i, a) if spins[0] == spins[1] else (i, a, j, b)

@@ -4,30 +4,37 @@ PySCF computes the three-centre integrals. Unlike its `DF` class, this keeps and
 pairs ab that overlap, whose number grows linearly with an extended molecule.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 import scipy.linalg
 from pyscf import df, gto
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.hamiltonians.integrals import Integrals, Orbitals
 from dmet_mpi.hamiltonians.shell_pairs import Pairs
+from dmet_mpi.hamiltonians.sliced import Pair, SlicedIntegrals
 
 METRIC_CUTOFF = 1e-7  # of the eigenvalues of a singular Coulomb metric, as in PySCF
+BATCH = 1000  # pairs that a rank fits at a time
 EMPTY = 1e-13  # a natural orbital that is occupied less adds nothing to K
 
 
-class FactorIntegrals(Integrals):
-    """The factors L (npair, naux)."""
+class FactorIntegrals(SlicedIntegrals):
+    """Given factors L (npair, naux), which every rank holds whole."""
 
     storage = "density fitted"
 
     def __init__(self, factors: Array, pairs: Pairs) -> None:
         self.factors, self.pairs = np.ascontiguousarray(factors), pairs
 
-    def memory(self) -> float:
+    def memory(self, ranks: int = 1) -> float:
         return self.factors.nbytes
 
-    def get_jk(self, density: Array, progress: Progress) -> tuple[Array, Array]:
+    def _build(self, progress: Progress) -> None:
+        pass
+
+    def _partial_jk(self, density: Array, progress: Progress) -> Array:
         pairs, factors, exchange = self.pairs, self.factors, np.zeros_like(density)
         for result, weights, orbitals in zip(exchange, *np.linalg.eigh(density), strict=True):
             for sign in (1, -1):
@@ -35,48 +42,63 @@ class FactorIntegrals(Integrals):
                 scaled = orbitals[:, kept] * np.sqrt(sign * weights[kept])
                 for half in pairs.half_transformed(factors, scaled, progress):
                     result += sign * (half @ half.T)
-        return pairs.unpack(pairs.pack(density) @ factors @ factors.T), exchange
+        return np.array([pairs.unpack(pairs.pack(density) @ factors @ factors.T), exchange])
 
-    def ao2mo(self, orbitals: Orbitals, progress: Progress) -> Array:
-        bra = ket = self.pairs.transformed(self.factors, *orbitals[:2], progress)
-        if orbitals[0] is not orbitals[2] or orbitals[1] is not orbitals[3]:
-            ket = self.pairs.transformed(self.factors, *orbitals[2:], progress)
-        return bra @ ket.T
+    def _partial_half(self, left: Array, right: Array, progress: Progress) -> Array:
+        return self.pairs.transformed(self.factors, left, right, progress).T
+
+    def _combine(self, halves: Pair, bra: Pair, ket: Pair, progress: Progress) -> Array:
+        return halves[0].T @ halves[1]
 
 
 class FittedIntegrals(FactorIntegrals):
-    """A molecule's integrals, fitted in the Coulomb metric of an auxiliary basis."""
+    """A molecule's integrals, fitted in the Coulomb metric of an auxiliary basis.
+
+    A rank's slice is a range of P. The metric mixes all P, so the ranks build L by ranges of ab,
+    a batch at a time, and pass each batch on to those who keep it.
+    """
 
     def __init__(self, mol: gto.Mole, auxiliary: gto.Mole, precision: float) -> None:
         self.mol, self.auxiliary, self.pairs = mol, auxiliary, Pairs.overlapping(mol, precision)
 
-    def memory(self) -> float:
-        return 8.0 * self.auxiliary.nao * (len(self.pairs) + 2 * self.auxiliary.nao)
+    def memory(self, ranks: int = 1) -> float:
+        naux = self.auxiliary.nao
+        return 8.0 * naux * (len(self.pairs) / ranks + naux + 4 * min(BATCH, len(self.pairs)))
 
-    def prepare(self, progress: Progress) -> None:
-        if "factors" not in vars(self):
-            self.factors = _fit(self._three_centre(progress), self.auxiliary.intor("int2c2e"))
+    def _build(self, progress: Progress) -> None:
+        team, pairs, self.factors = self.team, self.pairs, np.zeros(0)
+        progress("Coulomb metric")
+        fit, naux = _fit(self.auxiliary), self.auxiliary.nao
+        rounds = -(-len(pairs) // (BATCH * team.size))
+        batches = pairs.shell_ranges(self.mol, np.ones(len(pairs)), rounds * team.size)
+        shares = [team.share(naux, member) for member in range(team.size)]
+        factors, filled = np.empty((len(pairs), len(range(naux)[shares[team.rank]]))), 0
+        for shells in batches[team.rank :: team.size]:
+            progress(f"three-centre integrals, {100 * shells.start // self.mol.nbas}%")
+            fitted = fit(self._three_centre(shells))
+            flat = team.exchange([fitted[:, share] for share in shares])[0]
+            factors.reshape(-1)[filled : (filled := filled + flat.size)] = flat
+        self.factors = factors
 
-    def _three_centre(self, progress: Progress) -> Array:
-        """(ab|P) as (npair, naux), atom by atom."""
-        mol, auxiliary = self.mol, self.auxiliary
-        values = np.empty((len(self.pairs), auxiliary.nao))
-        for first, end, _, _ in (atom for atom in mol.aoslice_by_atom() if atom[0] < atom[1]):
-            progress(f"three-centre integrals, {100 * first // mol.nbas}%")
-            rows, low, places = self.pairs.of_shells(mol, first, end)
-            shells = (first, end, low, end, 0, auxiliary.nbas)
-            values[rows] = df.incore.aux_e2(mol, auxiliary, shls_slice=shells)[places]
-        return values
+    def _three_centre(self, shells: range) -> Array:
+        """(ab|P) as (pairs, naux) for the functions a of these shells."""
+        if not shells:
+            return np.zeros((0, self.auxiliary.nao))
+        _, low, places = self.pairs.of_shells(self.mol, shells.start, shells.stop)
+        part = (shells.start, shells.stop, low, shells.stop, 0, self.auxiliary.nbas)
+        return df.incore.aux_e2(self.mol, self.auxiliary, shls_slice=part)[places]
 
 
-def _fit(values: Array, metric: Array) -> Array:
-    """(ab|P) times an inverse square root of the metric (P|Q), in place if that is regular."""
+def _fit(auxiliary: gto.Mole) -> Callable[[Array], Array]:
+    """The product of (ab|P) with an inverse square root of the metric (P|Q)."""
     try:
-        lower = scipy.linalg.cholesky(metric, lower=True, check_finite=False)
+        metric = auxiliary.intor("int2c2e", hermi=1)
+        lower = scipy.linalg.cholesky(metric, lower=True, overwrite_a=True, check_finite=False)
     except scipy.linalg.LinAlgError:
-        weights, vectors = scipy.linalg.eigh(metric, overwrite_a=True)
-        kept = weights > METRIC_CUTOFF
-        return values @ (vectors[:, kept] / np.sqrt(weights[kept]))
-    return scipy.linalg.solve_triangular(
-        lower, values.T, lower=True, overwrite_b=True, check_finite=False
-    ).T
+        weights, vectors = scipy.linalg.eigh(auxiliary.intor("int2c2e"), overwrite_a=True)
+        vectors = vectors[:, weights > METRIC_CUTOFF]
+        # Symmetric, so that it does not hang on the signs that each rank's library picks.
+        root = (vectors / np.sqrt(weights[weights > METRIC_CUTOFF])) @ vectors.T
+        return lambda values: values @ root
+    solve = partial(scipy.linalg.solve_triangular, lower=True, overwrite_b=True, check_finite=False)
+    return lambda values: solve(lower, values.T).T

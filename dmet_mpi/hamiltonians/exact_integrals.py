@@ -2,7 +2,7 @@
 
 Block a holds (ab|cd) for the partners b <= a and for all d <= c <= a, halved where c = a. As a
 matrix over pairs, the integrals are then all blocks plus their transpose. Blocks are kept in
-memory, or else computed anew for each use.
+memory, or else computed anew for each use. A rank's slice is the blocks of a range of shells.
 """
 
 from collections.abc import Iterator
@@ -11,15 +11,16 @@ import numpy as np
 from pyscf import gto, lib, scf
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.hamiltonians.integrals import Integrals, Orbitals, without_files
+from dmet_mpi.hamiltonians.integrals import without_files
 from dmet_mpi.hamiltonians.shell_pairs import Pairs
+from dmet_mpi.hamiltonians.sliced import Pair, SlicedIntegrals
 
 PRIMITIVE_MARGIN = 1e9  # libcint's estimate of a primitive integral is too low by up to this factor
 DIRECT_MARGIN = 100  # the error of direct J and K jumps about, and must stay below SCF's tolerance
 CACHED = 1 << 17  # numbers that are unpacked at a time, to stay in the processor's cache
 
 
-class ExactIntegrals(Integrals):
+class ExactIntegrals(SlicedIntegrals):
     def __init__(self, mol: gto.Mole, precision: float, in_core_bytes: float) -> None:
         self.mol, self.precision, self.pairs = mol, precision, Pairs.overlapping(mol, precision)
         self._bytes = 4.0 * float((self.pairs.a + 1.0) @ (self.pairs.a + 2.0))
@@ -27,18 +28,21 @@ class ExactIntegrals(Integrals):
         self.storage = "in core" if self.in_core else "direct"
         self._stored: list[tuple[int, Array]] | None = None
 
-    def memory(self) -> float:
+    def memory(self, ranks: int = 1) -> float:
         largest_shell = 8.0 * np.diff(self.mol.ao_loc_nr()).max() * self.mol.nao**3
-        return self._bytes * self.in_core + largest_shell
+        return self._bytes * self.in_core / ranks + largest_shell
 
-    def prepare(self, progress: Progress) -> None:
-        if self.in_core and self._stored is None:
+    def _build(self, progress: Progress) -> None:
+        ranges = self.pairs.shell_ranges(self.mol, (self.pairs.a + 1.0) ** 2, self.team.size)
+        self._shells, self._stored = ranges[self.team.rank], None
+        if self.in_core:
             self._stored = list(self._blocks(progress))
 
-    def get_jk(self, density: Array, progress: Progress) -> tuple[Array, Array]:
-        if not self.in_core:  # PySCF's screens by the density too
+    def _partial_jk(self, density: Array, progress: Progress) -> Array:
+        if not self.in_core and self.team.size == 1:  # PySCF's screens by the density too
             mf = without_files(scf.hf.SCF(self.mol))
-            return mf.set(direct_scf_tol=self.precision / DIRECT_MARGIN).get_jk(dm=density, hermi=1)
+            mf.direct_scf_tol = self.precision / DIRECT_MARGIN
+            return np.array(mf.get_jk(dm=density, hermi=1))
         pairs, n = self.pairs, len(density)
         bra, ket = pairs.pack(density), lib.pack_tril(density * (2 - np.eye(pairs.nao)))
         j_bra, j_ket, exchange = np.zeros_like(bra), np.zeros_like(ket), np.zeros_like(density)
@@ -52,23 +56,26 @@ class ExactIntegrals(Integrals):
             terms = seen @ square
             exchange[:, a, : a + 1] += terms[:, :n].sum(axis=0)
             exchange[:, b, : a + 1] += terms[:, n:].swapaxes(0, 1)
-        return pairs.unpack(j_bra) + lib.unpack_tril(j_ket), exchange + exchange.mT
+        return np.array([pairs.unpack(j_bra) + lib.unpack_tril(j_ket), exchange + exchange.mT])
 
-    def ao2mo(self, orbitals: Orbitals, progress: Progress) -> Array:
-        bra, ket = orbitals[:2], orbitals[2:]
-        result = self.pairs.transformed(self._kets(*ket, progress), *bra, progress)
-        if bra[0] is ket[0] and bra[1] is ket[1]:
+    def _combine(self, halves: Pair, bra: Pair, ket: Pair, progress: Progress) -> Array:
+        result = self.pairs.transformed(halves[1], *bra, progress)
+        if halves[0] is halves[1]:
             return result + result.T
-        return result + self.pairs.transformed(self._kets(*bra, progress), *ket, progress).T
+        return result + self.pairs.transformed(halves[0], *ket, progress).T
 
-    def _kets(self, left: Array, right: Array, progress: Progress) -> Array:
-        """The blocks as (ab, rs), with only r >= s if `left` is `right`."""
+    def _partial_half(self, left: Array, right: Array, progress: Progress) -> Array:
+        """The blocks as (ab, rs)."""
         m, n = left.shape[1], right.shape[1]
-        result = np.empty((len(self.pairs), m * (m + 1) // 2 if left is right else m * n))
+        first, end = self.pairs.starts[
+            self.mol.ao_loc_nr()[[self._shells.start, self._shells.stop]]
+        ]
+        result = np.empty((end - first, m * (m + 1) // 2 if left is right else m * n))
         for a, rows, _, square in self._squares(progress):
             half = (square.reshape(-1, a + 1) @ left[: a + 1]).reshape(len(square), a + 1, m)
             both = half.mT @ right[: a + 1]
-            result[rows] = lib.pack_tril(both) if left is right else both.reshape(len(both), -1)
+            both = lib.pack_tril(both) if left is right else both.reshape(len(both), -1)
+            result[rows.start - first : rows.stop - first] = both
         return result
 
     def _squares(self, progress: Progress) -> Iterator[tuple[int, slice, Array, Array]]:
@@ -86,12 +93,13 @@ class ExactIntegrals(Integrals):
 
     def _blocks(self, progress: Progress) -> Iterator[tuple[int, Array]]:
         if self._stored is not None:
-            progress("integrals in memory")
-            yield from self._stored
+            for each in self._stored:
+                progress("integrals in memory")
+                yield each
             return
         mol, offsets = self.mol, self.mol.ao_loc_nr()
-        for shell in range(mol.nbas):
-            progress(f"integrals, {100 * shell**4 // mol.nbas**4}%")
+        for shell in self._shells:
+            progress(f"integrals, {100 * shell**4 // self._shells.stop**4}%")
             rows, low, (own, partner) = self.pairs.of_shells(mol, shell, shell + 1)
             shells = (shell, shell + 1, low, shell + 1, 0, shell + 1, 0, shell + 1)
             with mol.with_integral_screen(self.precision / PRIMITIVE_MARGIN):

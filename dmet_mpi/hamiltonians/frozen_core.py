@@ -13,6 +13,7 @@ from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField, MeanFieldOptions,
 from dmet_mpi.hamiltonians.dense import digest
 from dmet_mpi.hamiltonians.local_orbitals import complement
 from dmet_mpi.hamiltonians.overlap import orthonormalized
+from dmet_mpi.numerics.team import Team
 from dmet_mpi.numerics.tensors import symmetrized
 
 ON_ITS_ATOM = 0.5  # the least part of a core orbital that its own atom must hold
@@ -45,14 +46,24 @@ class FrozenCore(Hamiltonian):
             2 * self.cores,
         )
 
+    @property
+    def is_sliced(self) -> bool:
+        return self.whole.is_sliced
+
     def describe(self) -> str:
         return f"{self.whole.describe()}, frozen core of {2 * self.cores.sum()} electrons"
 
     def fingerprint(self) -> str:
         return digest([self.whole.fingerprint(), self.cores])
 
-    def memory(self) -> float:
-        return self.whole.memory()
+    def memory(self, ranks: int = 1) -> float:
+        return self.whole.memory(ranks)
+
+    def share(self, team: Team) -> None:
+        self.whole.share(team)
+
+    def serve(self, progress: Progress) -> None:
+        self.whole.serve(progress)
 
     def prepare(self, progress: Progress) -> None:
         self.whole.prepare(progress)

@@ -8,6 +8,7 @@ import numpy as np
 from pyscf import ao2mo, scf
 
 from dmet_mpi.common import Array, Progress
+from dmet_mpi.numerics.team import Team
 from dmet_mpi.numerics.tensors import pair_index, symmetrized
 
 Orbitals = tuple[Array, Array, Array, Array]
@@ -17,8 +18,8 @@ class Integrals(ABC):
     storage: str  # for the log
 
     @abstractmethod
-    def memory(self) -> float:
-        """The bytes that they take, with work space."""
+    def memory(self, ranks: int = 1) -> float:
+        """The bytes that they take on each of so many ranks, with work space."""
 
     @abstractmethod
     def get_jk(self, density: Array, progress: Progress) -> tuple[Array, Array]:
@@ -29,7 +30,13 @@ class Integrals(ABC):
         """(pq|rs) in four sets of orbitals, with the pairs of two equal sets packed as by PySCF."""
 
     def prepare(self, progress: Progress) -> None:  # noqa: B027
-        """Compute what is kept in memory. This comes before any use."""
+        """Compute what is kept in memory, if that was not done yet."""
+
+    def share(self, team: Team) -> None:  # noqa: B027
+        """See `Hamiltonian.share`."""
+
+    def serve(self, progress: Progress) -> None:  # noqa: B027
+        """See `Hamiltonian.serve`."""
 
     def veff(self, density: Array, progress: Progress) -> Array:
         """J[both spins] - K[same spin] of a density per spin, both (nspin, nao, nao)."""
@@ -51,7 +58,7 @@ class PackedIntegrals(Integrals):
     def __init__(self, eri: Array) -> None:
         self.eri = np.ascontiguousarray(eri, dtype=float)
 
-    def memory(self) -> float:
+    def memory(self, ranks: int = 1) -> float:
         return self.eri.nbytes
 
     def get_jk(self, density: Array, progress: Progress) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ PRECISION = 1e-11  # hartree; integrals of the local orbitals are neglected belo
 class MoleculeOptions:
     localization: str = "lowdin"
     pre_orthogonalization: str = "ano"
-    in_core_bytes: float = 4e9  # what four-index integrals may take; beyond it they are direct
+    in_core_bytes: float = 4e9  # for four-index integrals, on all ranks; beyond it they are direct
 
 
 class Molecule(DenseHamiltonian):
@@ -62,6 +62,10 @@ class Molecule(DenseHamiltonian):
         if self.auxiliary is not None:
             return FittedIntegrals(self.mol, self.auxiliary, precision)
         return ExactIntegrals(self.mol, precision, self.options.in_core_bytes)
+
+    @property
+    def is_sliced(self) -> bool:
+        return self.own_integrals is None
 
     def atomic_numbers(self) -> Array:
         """Of ghost atoms too."""

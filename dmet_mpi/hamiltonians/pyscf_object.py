@@ -41,7 +41,6 @@ def hamiltonian_of(mf: Any, options: MoleculeOptions) -> DenseHamiltonian:
     ours = _hamiltonian(own, density, options)
     ours.given = GivenMeanField(density, bool(mf.converged), int(getattr(mf, "cycles", 0)), is_rohf)
     ours.overlap.check()
-    ours.prepare(silent)
 
     # The last guard, against every term that an object may add and the extraction miss.
     theirs = own.get_fock(h1e=ours.hcore, s1e=ours.overlap.matrix, dm=total)
@@ -72,7 +71,6 @@ def _hamiltonian(mf: Any, density: Array, options: MoleculeOptions) -> DenseHami
         # PySCF keeps a molecule's plain integrals where users put theirs. The plain ones are not
         # worth sending to every rank.
         if integrals is not None:
-            molecule.prepare(silent)
             probe = generic_matrix(nao)[None]
             difference = integrals.veff(probe, silent) - molecule.integrals.veff(probe, silent)
             if np.abs(difference).max() >= SAME:

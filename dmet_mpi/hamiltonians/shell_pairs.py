@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from pyscf import gto
@@ -37,6 +38,12 @@ class Pairs:
         rows = slice(self.starts[offsets[first]], self.starts[offsets[end]])
         low = int(np.searchsorted(offsets, self.b[rows].min(), side="right")) - 1
         return rows, low, (self.a[rows] - offsets[first], self.b[rows] - offsets[low])
+
+    def shell_ranges(self, mol: gto.Mole, weights: Array, count: int) -> list[range]:
+        """All shells in `count` ranges, whose pairs have nearly equal sums of `weights`."""
+        before = np.r_[0, weights.cumsum()][self.starts[mol.ao_loc_nr()]]
+        even = np.linspace(0, before[-1], count + 1)
+        return [range(*ends) for ends in pairwise(np.abs(before[:, None] - even).argmin(axis=0))]
 
     def pack(self, matrices: Array) -> Array:
         """(n, npair) of symmetric matrices, such that a sum over pairs is one over all a and b."""

@@ -82,7 +82,7 @@ UPDATES: dict[str, Callable[[Fragmentation, Settings], Update]] = {
 
 
 def build_hamiltonian(calculation: Calculation, memory: float) -> Hamiltonian:
-    """For a rank that has `memory` bytes."""
+    """For ranks that have `memory` bytes in all."""
     table = calculation.settings.system
     return HAMILTONIANS[table.kind](calculation.data, table, memory)
 
@@ -130,7 +130,10 @@ def mean_field_options(settings: Settings) -> MeanFieldOptions:
 
 
 def solver_options(settings: Settings) -> SolverOptions:
-    return SolverOptions(settings.solver.max_iterations, settings.solver.bond_dimension)
+    table = settings.solver
+    return SolverOptions(
+        table.max_iterations, table.bond_dimension, settings.system.kind == "hubbard"
+    )
 
 
 def solve_options(settings: Settings, require_memory: Callable[[int, Size], None]) -> SolveOptions:

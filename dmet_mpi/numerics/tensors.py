@@ -27,8 +27,8 @@ def rotate(tensor: Array, *matrices: Array) -> Array:
 
 
 def rotate_two_body(blocks: Array, orbitals: Array) -> Array:
-    """Integrals or a 2-RDM (1 or 3, n, n, n, n) in the columns of `orbitals` (nspin, n, n)."""
-    rotated = np.zeros(blocks.shape)
+    """Integrals or a 2-RDM (1 or 3, n, n, n, n) in the columns of `orbitals` (nspin, n, m)."""
+    rotated = np.zeros((len(blocks), *[orbitals.shape[-1]] * 4))
     for index, (s, t) in enumerate(SPIN_PAIRS[len(orbitals)]):
         if blocks[index].any():
             rotated[index] = rotate(blocks[index], *orbitals[[s, s, t, t]])

@@ -61,10 +61,7 @@ class Checkpoints:
         path = self.folder.resolve()
         if len(bytes(path)) > LONGEST_MPIO_PATH or ":" in str(path):  # ROMIO reads it as a prefix
             return "the folder's path is too long for MPI-IO, or has a colon"
-        with writing(self.folder), scratch(path) as probe:
-            probe.touch()
-            shared = all(self.executor.call_all(task(_sees, probe)))
-        return None if shared else "not every rank sees the folder"
+        return None if seen_by_all(path, self.executor) else "not every rank sees the folder"
 
     def describe(self) -> str:
         if self.why_through_root:
@@ -112,12 +109,18 @@ class Checkpoints:
             ) from error
 
 
+def seen_by_all(folder: Path, executor: Executor[Worker]) -> bool:
+    with writing(folder), scratch(folder) as probe:
+        probe.touch()
+        return all(executor.call_all(task(_sees, probe)))
+
+
 def _sees(worker: Worker, path: Path) -> bool:
     return path.exists()
 
 
 def _arrays(worker: Worker) -> dict[str, Array]:
-    return impurity_arrays(worker.store.solved)
+    return impurity_arrays(worker.store.solved, worker.executor.rank, worker.store.team.rank == 0)
 
 
 def _catalogue(worker: Worker) -> Catalogue:

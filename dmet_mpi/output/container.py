@@ -6,7 +6,7 @@ import json
 import os
 import sys
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -106,11 +106,19 @@ class Reader:
             for name, checksum in self.header["checksums"].items():
                 self._verified(file, name, checksum)
 
-    def arrays(self, prefix: str) -> dict[str, Array]:
-        """The arrays below `prefix`, by the rest of their names."""
+    def arrays(self, prefix: str, without: str | None = None) -> dict[str, Array]:
+        """The arrays below `prefix`, by the rest of their names, except those with `without`."""
         names = [name for name in self.header["checksums"] if name.startswith(prefix)]
+        names = [name for name in names if not (without and without in name)]
         with self._open() as file:
             return {name.removeprefix(prefix): np.asarray(file[name][()]) for name in names}
+
+    def rows(self, names: Sequence[str], part: int, parts: int) -> Array:
+        """One of some even shares of the rows of these arrays, taken as one below the other."""
+        with self._open() as file:
+            starts = np.cumsum([0, *(len(file[name]) for name in names)])
+            low, high = (np.maximum(starts[-1] * k // parts - starts, 0) for k in (part, part + 1))
+            return np.vstack([file[name][low[k] : high[k]] for k, name in enumerate(names)])
 
     @contextmanager
     def _open(self) -> Iterator[Any]:

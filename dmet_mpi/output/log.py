@@ -40,3 +40,14 @@ class Log:
     def progress(self, text: str) -> None:
         if time.monotonic() > self._last + QUIET_SECONDS:
             self(f"      ... {text}")
+
+
+class KeptLog(Log):
+    """For a rank that sends its lines to the root."""
+
+    def __init__(self) -> None:
+        super().__init__(verbose=False)
+        self.lines: list[str] = []
+
+    def to_file(self, text: str) -> None:
+        self.lines += text.splitlines()

@@ -5,6 +5,7 @@ records that they store, needs a new `FORMAT_VERSION` and a migration here.
 """
 
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import fields, is_dataclass, replace
 from typing import Any
@@ -16,12 +17,12 @@ from dmet_mpi.dmet.state import FitSummary, Iteration, State
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.chemical_potential import ChemicalPotentialSearch
 from dmet_mpi.embedding.partition import HighLevel
-from dmet_mpi.embedding.store import Solved
+from dmet_mpi.embedding.solved import Solved
 from dmet_mpi.hamiltonians.base import MeanField
 from dmet_mpi.hamiltonians.translations import Translations
 from dmet_mpi.output.container import Reader
 from dmet_mpi.parallel.pool import ImpurityTime
-from dmet_mpi.solvers import Solution
+from dmet_mpi.solvers import SLICES, Solution
 
 Tree = dict[str, Any]  # nested dictionaries with arrays or numbers as leaves
 
@@ -73,26 +74,40 @@ def _iteration(record: dict[str, Any]) -> Iteration:
     return replace(Iteration(**record), fits=fits, impurities=times, energies=energies)
 
 
-def impurity_arrays(solved: Mapping[int, list[Solved]]) -> dict[str, Array]:
+def impurity_arrays(solved: Mapping[int, list[Solved]], rank: int, leads: bool) -> dict[str, Array]:
+    """A rank's slices, each as a dataset of its own; and all else if it `leads` its group."""
     arrays: dict[str, Array] = {}
     for index, solutions in solved.items():
         for age, each in enumerate(reversed(solutions)):
             prefix = f"impurities/{index}/{age}/"
-            arrays[prefix + "request"] = np.array(
-                [each.iteration, *each.nelec, each.tolerance, *each.mu]
-            )
-            arrays |= _flatten(each.solution, prefix)
+            request = np.array([each.iteration, *each.nelec, each.tolerance, *each.mu])
+            whole = {prefix + "request": request} | _flatten(each.solution, prefix)
+            for key in each.slices:
+                name = f"{prefix}wave_function/{key}"
+                arrays[f"{name}/{rank}"] = whole.pop(name)
+            arrays |= whole if leads else {}
     return arrays
 
 
-def stored_impurities(reader: Reader) -> list[int]:
-    names = (name.split("/") for name in reader.header["checksums"])
-    return sorted({int(parts[1]) for parts in names if parts[0] == "impurities"})
+def stored_impurities(reader: Reader) -> dict[int, bool]:
+    """Their indices, and whether each is in slices."""
+    names = [name for name in reader.header["checksums"] if name.startswith("impurities/")]
+    sliced = {int(name.split("/")[1]) for name in names if SLICES in name}
+    return {i: i in sliced for i in sorted({int(name.split("/")[1]) for name in names})}
 
 
-def read_impurity(reader: Reader, index: int) -> list[Solved]:
-    solutions = []
-    for _, tree in sorted(_nest(reader.arrays(f"impurities/{index}/")).items(), reverse=True):
+def read_impurity(reader: Reader, index: int, part: int = 0, parts: int = 1) -> list[Solved]:
+    """With one of some even shares of the rows of its slices."""
+    prefix, solutions = f"impurities/{index}/", []
+    arrays, slices = reader.arrays(prefix, without=SLICES), defaultdict(list)
+    for name in reader.header["checksums"]:
+        if name.startswith(prefix) and SLICES in name:
+            whole, _, rank = name.rpartition("/")
+            slices[whole].append(int(rank))
+    for whole, ranks in slices.items():
+        names = [f"{whole}/{rank}" for rank in sorted(ranks)]
+        arrays[whole.removeprefix(prefix)] = reader.rows(names, part, parts)
+    for _, tree in sorted(_nest(arrays).items(), reverse=True):
         iteration, n_alpha, n_beta, tolerance, *mu = tree["request"].tolist()
         wave_function = _flatten(tree.get("wave_function", {}), "")
         solution = Solution(tree["energy"], tree["rdm1"], wave_function, tree["uncertainty"])

@@ -25,12 +25,12 @@ def mean_field_line(mean_field: MeanField, sites: int | None) -> str:
     return entry("Mean field", f"{method} energy {mean_field.energy:.8f}{per_site}, {steps}")
 
 
-def impurities_line(n_impurities: int, n_fragments: int, ranks: int) -> str:
+def impurities_line(n_impurities: int, n_fragments: int, useful: int, ranks: int) -> str:
     text = f"{n_impurities} to solve"
     if n_impurities < n_fragments:
         text += f", which by symmetry stand for all {n_fragments} fragments"
-    text += f"; {count(n_impurities, 'rank is', 'ranks are')} useful"
-    return entry("Impurities", text + (f", of {ranks}" if ranks > n_impurities else ""))
+    text += f"; {count(useful, 'rank is', 'ranks are')} useful"
+    return entry("Impurities", text + (f", of {ranks}" if ranks > useful else ""))
 
 
 def table_head(per_site: bool) -> str:
@@ -79,6 +79,7 @@ def summary_lines(record: Mapping[str, Any], self_consistent: bool) -> list[str]
         ]
     if record["gap"] is not None:
         lines.append(entry("Low-level gap", f"{record['gap']:.6f}"))
+    lines += _time_lines(record["phases"])
     return lines + _observable_lines(record["observables"]) + warning_lines(record["warnings"])
 
 
@@ -97,6 +98,20 @@ def scan_lines(key: str, points: Sequence[Mapping[str, Any]]) -> list[str]:
             f"{point.get('verdict') or '':<10} {point['status']}{flag}"
         )
     return lines
+
+
+def _time_lines(phases: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    """Where this job's wall time went, and for how much of it the average rank computed."""
+    total = sum(phase["seconds"] for phase in phases.values())
+    parts = [
+        f"{name.replace('_', ' ')} {phase['seconds'] / total:.0%}"
+        for name, phase in phases.items()
+        if phase["seconds"] >= 0.005 * total
+    ]
+    busy = np.minimum(np.sum([p["cpu_seconds"] for p in phases.values()], axis=0) / total, 1)
+    shares = f"{busy.mean():.0%} of the time ({busy.min():.0%} to {busy.max():.0%})"
+    lines = [entry("Time", f"{total:.1f} s: {', '.join(parts)}"), entry("Ranks busy", shares)]
+    return lines[: 1 + (len(busy) > 1)]
 
 
 def _verdict(fit: Mapping[str, Any], anchored: bool) -> str:

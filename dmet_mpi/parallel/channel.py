@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from dmet_mpi.errors import LaunchError
+from dmet_mpi.parallel.ledger import METER
 
 LARGE = 1 << 16  # bytes from which a transfer may need both ranks awake throughout
 _FOLLOWS, _BROADCAST = "follows", "broadcast"
@@ -18,15 +19,22 @@ class Message:
 
     data: bytes
     buffers: list[pickle.PickleBuffer]
+    group: str | None = None  # whose members all get a task; known even if that cannot be opened
 
     @classmethod
-    def of(cls, content: Any) -> "Message":
+    def of(cls, content: Any, group: str | None = None) -> "Message":
         buffers: list[pickle.PickleBuffer] = []
-        return cls(pickle.dumps(content, protocol=5, buffer_callback=buffers.append), buffers)
+        return cls(
+            pickle.dumps(content, protocol=5, buffer_callback=buffers.append), buffers, group
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.data) + sum(memoryview(buffer).nbytes for buffer in self.buffers)
 
     @property
     def large(self) -> bool:
-        return len(self.data) + sum(buffer.raw().nbytes for buffer in self.buffers) > LARGE
+        return self.size > LARGE
 
     def open(self) -> Any:
         return pickle.loads(self.data, buffers=self.buffers)
@@ -45,6 +53,7 @@ class Channel:
         """Send each rank its message, to all at once. Ctrl-C is raised once all have gone."""
         transfers = []
         for rank, message in messages.items():
+            METER.sent += message.size
             notice = self.comm.issend(_FOLLOWS, dest=rank) if message.large else None
             transfers.append((notice, self.comm.isend(message, dest=rank)))
         interrupted = False
@@ -55,7 +64,8 @@ class Channel:
                     break
                 except KeyboardInterrupt:
                     interrupted = True
-            body.wait()  # once the notice is taken, the receiver is waiting for this
+            with METER.waiting():
+                body.wait()  # once the notice is taken, the receiver is waiting for this
         if interrupted:
             raise KeyboardInterrupt
 
@@ -70,7 +80,9 @@ class Channel:
         for request in [self.comm.isend(notice, dest=rank) for rank in range(1, self.comm.size)]:
             wait(_completion(request))
         if message.large:
-            self.comm.bcast(message)
+            METER.sent += message.size
+            with METER.waiting():
+                self.comm.bcast(message)
 
     def pending(self, rank: int) -> bool:
         # The first probe may only drive MPI's progress engine.
@@ -78,10 +90,11 @@ class Channel:
 
     def receive(self, rank: int) -> Message:
         """The message that is `pending` from `rank`."""
-        message = self.comm.recv(source=rank)
-        if message == _FOLLOWS:
-            return self.comm.recv(source=rank)
-        return self.comm.bcast(None) if message == _BROADCAST else message
+        with METER.waiting():
+            message = self.comm.recv(source=rank)
+            if message == _FOLLOWS:
+                return self.comm.recv(source=rank)
+            return self.comm.bcast(None) if message == _BROADCAST else message
 
 
 def channel_on(comm: Any) -> Channel | None:
@@ -108,7 +121,8 @@ def polling(ready: Callable[[], bool]) -> Iterator[float]:
 
 def wait(ready: Callable[[], bool], patience: float = float("inf")) -> bool:
     """Whether `ready` came true within `patience` seconds."""
-    return all(waited <= patience for waited in polling(ready))
+    with METER.waiting():
+        return all(waited <= patience for waited in polling(ready))
 
 
 def _completion(request: Any) -> Callable[[], bool]:

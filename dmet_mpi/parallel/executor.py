@@ -6,13 +6,16 @@ cancellation or a signal when it reports its progress.
 
 import time
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
-from dmet_mpi.common import Progress, silent
+from dmet_mpi.common import Array, Progress, silent
 from dmet_mpi.errors import DmetError, Stopped, unexpected
 from dmet_mpi.parallel.channel import Channel, Message, channel_on, polling, wait
+from dmet_mpi.parallel.group import Cancelled, Group
+from dmet_mpi.parallel.ledger import METER, Ledger
 from dmet_mpi.parallel.signals import StopRequest
 
 W = TypeVar("W")
@@ -23,6 +26,7 @@ PROBE_INTERVAL = 0.05  # seconds between looks for a cancellation, each of which
 GRACE_AFTER_FAILURE = 5.0  # seconds for a rank within one long step to answer
 GRACE_AFTER_STOP = 20.0  # longer, as its finished solves are worth saving
 FOR_EVER = float("inf")
+WORLD, OWN = "world", "own"  # the groups of a rank: all ranks, and those of its impurity
 
 
 @dataclass(frozen=True)
@@ -48,10 +52,6 @@ class _Finish:
     error: BaseException | None
 
 
-class _Cancelled(DmetError):
-    """The root withdrew the task."""
-
-
 class Executor(Generic[W]):
     def __init__(self, comm: Any, stop: StopRequest, may_abort: bool = False) -> None:
         """`comm` is an mpi4py communicator, or None for one process without MPI.
@@ -69,7 +69,11 @@ class Executor(Generic[W]):
         self._worker: W
         self._busy: set[int] = set()  # the ranks whose answer is awaited
         self._replies: dict[int, Any] = {}
+        self._used: dict[int, Array] = {}  # what each rank's meter counted during its task
         self._probed = 0.0
+        self._interruption: tuple[BaseException, float] | None = None  # and the end of its grace
+        self.ledger = Ledger(self.size)
+        self.groups = {WORLD: self._group(self._channel.comm.Dup())} if self._channel else {}
 
     @property
     def stuck(self) -> bool:
@@ -83,18 +87,22 @@ class Executor(Generic[W]):
             return lead()
         result, error = self._serve(self._channel) if self.rank else self._lead(self._channel, lead)
         if not self.stuck:
+            for group in self.groups.values():
+                group.close()
             self.comm.Free()
         if error is not None:
             raise error
         return result
 
-    def call(self, tasks: Mapping[int, Task[W, R]], interruptible: bool = True) -> dict[int, R]:
-        """Run a task of its own on each of some ranks."""
+    def call(
+        self, tasks: Mapping[int, Task[W, R]], interruptible: bool = True, group: str | None = None
+    ) -> dict[int, R]:
+        """Run a task of its own on each of some ranks. Tasks that use a `group` go to all of it."""
         if self._channel:
-            others = {rank: self._message(each) for rank, each in tasks.items() if rank}
+            others = {rank: self._message(each, group) for rank, each in tasks.items() if rank}
             self._busy.update(others)
             self._channel.send(others)
-        return self._take_part(tasks.get(0), interruptible)
+        return self._take_part(tasks.get(0), interruptible, group)
 
     def call_all(self, shared: Task[W, R]) -> list[R]:
         """Run one task on every rank."""
@@ -104,8 +112,25 @@ class Executor(Generic[W]):
         replies = self._take_part(shared, interruptible=False)
         return [replies[rank] for rank in range(self.size)]
 
+    def join(self, label: int) -> Group:
+        """Collective: the ranks that give the same label become each other's `OWN` group."""
+        self.disband()
+        self.groups[OWN] = self._group(self.split(label))
+        return self.groups[OWN]
+
+    def disband(self) -> None:
+        if OWN in self.groups:
+            self.groups.pop(OWN).close()
+
+    def split(self, label: int) -> Any:
+        """Collective: a new communicator of the ranks that give the same label."""
+        with METER.waiting():
+            return self.comm.Split(label, self.rank)
+
     def progress(self, text: str) -> None:
         """The `Progress` of this rank: it reports, and raises if the work must end."""
+        if self._interruption:
+            raise self._interruption[0]
         if self.stop.reason:
             raise Stopped(f"stopped by {self.stop.reason}")
         self.report(text)
@@ -114,20 +139,45 @@ class Executor(Generic[W]):
             if self.rank == 0:
                 self._collect()
             elif self._channel.pending(0):
-                raise _Cancelled
+                raise Cancelled
 
     def abort(self, code: int) -> None:
         time.sleep(0.2)  # the launcher drops the output that it has not yet passed on
         self.comm.Abort(code)
+
+    def _group(self, comm: Any) -> Group:
+        return Group(comm, self._watch, self.stop.request)
+
+    def _watch(self) -> None:
+        """While the root waits for its group, it cannot leave. It calls the others off instead."""
+        if self.rank:
+            return
+        try:
+            self.progress("waiting for other ranks")
+        except BaseException as error:
+            self._collect(raising=False)
+            if time.monotonic() > self._cancel(error):
+                raise
+
+    def _cancel(self, error: BaseException) -> float:
+        """Withdraw the tasks under way, once. Returns until when the ranks may take to answer."""
+        if not self._interruption:
+            self._interruption = error, time.monotonic() + self._grace(error)
+            if self._channel:
+                self._channel.send(dict.fromkeys(self._busy, self._message(None)))
+        return self._interruption[1]
+
+    def _within(self, group: str | None) -> Any:
+        return self.groups[group].task() if group in self.groups else nullcontext()
 
     def _grace(self, error: BaseException | None = None) -> float:
         if isinstance(error, Stopped):
             return GRACE_AFTER_STOP if self.may_abort else FOR_EVER
         return GRACE_AFTER_FAILURE if self.may_abort and self.failure_is_final else FOR_EVER
 
-    def _message(self, content: Task[W, Any] | _Finish | None) -> Message:
+    def _message(self, content: Task[W, Any] | _Finish | None, group: str | None = None) -> Message:
         """None cancels the task under way."""
-        return Message.of((content, self._grace()))
+        return Message.of((content, self._grace()), group)
 
     def _lead(self, channel: Channel, lead: Callable[[], Any]) -> tuple[Any, BaseException | None]:
         try:
@@ -139,20 +189,28 @@ class Executor(Generic[W]):
             return None, error
         return result, None
 
-    def _take_part(self, own: Task[W, R] | None, interruptible: bool) -> dict[int, R]:
-        replies = self._replies = {}
+    def _take_part(
+        self, own: Task[W, R] | None, interruptible: bool, group: str | None = None
+    ) -> dict[int, R]:
+        self._replies, self._used, before = {}, {}, METER.reading()
         try:
             if own is not None:
-                replies[0] = own(self._worker)
-            for _ in polling(self._collect):
-                if interruptible:
-                    self.progress(f"waiting for {len(self._busy)} of {self.size} ranks")
+                with suppress(Cancelled), self._within(group):  # the cause is on its way
+                    self._replies[0] = own(self._worker)
+                self._used[0] = METER.reading() - before
+            if self._interruption:
+                raise self._interruption[0]
+            with METER.waiting():
+                for _ in polling(self._collect):
+                    if interruptible:
+                        self.progress(f"waiting for {len(self._busy)} of {self.size} ranks")
         except BaseException as error:
-            if self._channel:
-                self._channel.send(dict.fromkeys(self._busy, self._message(None)))
-                wait(partial(self._collect, raising=False), self._grace(error))
+            wait(partial(self._collect, raising=False), self._cancel(error) - time.monotonic())
             raise
-        return replies
+        finally:
+            self._interruption = None
+        self.ledger.add(self._used)
+        return self._replies
 
     def _collect(self, raising: bool = True) -> bool:
         """Take the replies that have arrived, and say whether those were the last."""
@@ -160,10 +218,11 @@ class Executor(Generic[W]):
             if self._channel and self._channel.pending(rank):
                 reply = self._channel.receive(rank)
                 self._busy.remove(rank)
-                self._replies[rank], error, stop_reason = reply.open()
+                self._replies[rank], error, stop_reason, self._used[rank] = reply.open()
+                self._used[rank][1] += reply.size
                 if stop_reason:
                     self.stop.request(stop_reason)
-                if error is not None and raising:
+                if error is not None and raising and not isinstance(error, Cancelled):
                     raise error
         return not self._busy
 
@@ -174,20 +233,23 @@ class Executor(Generic[W]):
             except KeyboardInterrupt:  # in a library call; the root still needs this rank to save
                 self.stop.request("SIGINT")
                 continue
-            message, grace = channel.receive(0), FOR_EVER
+            message, grace, before = channel.receive(0), FOR_EVER, METER.reading()
             try:
-                content, grace = message.open()
-                if isinstance(content, _Finish):
-                    return content.result, content.error
-                if content is None:
-                    continue
-                reply = Message.of((content(self._worker), None, self.stop.reason))
+                with self._within(message.group):
+                    content, grace = message.open()
+                    if isinstance(content, _Finish):
+                        return content.result, content.error
+                    if content is None:
+                        continue
+                    result = content(self._worker)
+                reply = Message.of((result, None, self.stop.reason, METER.reading() - before))
+                del result, content
             except BaseException as raised:
                 error = _portable(raised, self.rank)
-                reply = Message.of((None, error, self.stop.reason))
+                reply = Message.of((None, error, self.stop.reason, 0 * before))
                 # Staggered, so that only one of several failing ranks reports in place of the root.
                 patience = grace + 0.5 * min(self.rank, 10)
-                if isinstance(error, Stopped | _Cancelled):
+                if isinstance(error, Stopped | Cancelled):
                     patience = FOR_EVER
                 if not channel.offer(reply, 0, patience):
                     self._busy.add(0)

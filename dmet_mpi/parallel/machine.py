@@ -2,8 +2,9 @@
 
 import os
 import socket
+from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 
@@ -41,8 +42,21 @@ def core_share(places: Sequence[Place], rank: int, active: Collection[int]) -> i
 
 def memory_share(places: Sequence[Place], n_active: int) -> float:
     """The least memory that any of the first `n_active` ranks can count on."""
-    nodes = [place.node for place in places[:n_active]]
-    return min(place.memory / nodes.count(place.node) for place in places[:n_active])
+    nodes = Counter(place.node for place in places[:n_active])
+    return min(place.memory / nodes[place.node] for place in places[:n_active])
+
+
+def portion(places: Sequence[Place], ranks: range) -> list[Place]:
+    """The places of some ranks, with only their share of each node."""
+    everyone, own = (Counter(p.node for p in some) for some in (places, (places[r] for r in ranks)))
+    return [
+        replace(
+            place,
+            core_limit=own[place.node] * core_share(places, rank, range(len(places))),
+            memory=place.memory * own[place.node] / everyone[place.node],
+        )
+        for rank, place in zip(ranks, places[ranks.start : ranks.stop], strict=True)
+    ]
 
 
 def _control_groups() -> list[Path]:

@@ -1,14 +1,16 @@
-"""Shares the impurities out among the ranks, and keeps each on its rank."""
+"""Shares the impurities out among the ranks, and keeps each on its rank or its group of ranks."""
 
 import heapq
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 from dmet_mpi.common import Array
-from dmet_mpi.embedding.store import ImpurityStore, Solved
-from dmet_mpi.parallel.executor import Executor, Task, task
+from dmet_mpi.embedding.solved import Solved, divided, joined
+from dmet_mpi.embedding.store import ImpurityStore
+from dmet_mpi.parallel.executor import OWN, WORLD, Executor, Task, task
 from dmet_mpi.parallel.machine import Place, core_share
 from dmet_mpi.parallel.worker import Worker
 
@@ -26,6 +28,7 @@ class ImpurityTime:
     threads: int
     seconds: float
     orbitals: int | None = None  # of the impurity; checkpoints of format 1 lack it
+    ranks: int = 1  # that shared it, from `rank` on
 
 
 def balance(costs: Mapping[int, float], n_ranks: int) -> dict[int, int]:
@@ -46,66 +49,104 @@ def makespan(costs: Mapping[int, float], owners: Mapping[int, int]) -> float:
     return max(loads.values())
 
 
-class ImpurityPool:
-    """The executor of the loop: it runs a task for each impurity, on the rank that owns it."""
+def groups(useful: Mapping[int, int], n_ranks: int) -> dict[int, range] | None:
+    """The ranks of each impurity, given how many it can use; None if none gets more than one."""
+    each = n_ranks // len(useful)
+    if min(each, max(useful.values())) < 2:
+        return None
+    return {i: range(k * each, k * each + min(each, n)) for k, (i, n) in enumerate(useful.items())}
 
-    def __init__(self, executor: Executor[Worker], places: list[Place], root_threads: int) -> None:
-        self.executor, self.places, self.root_threads = executor, places, root_threads
-        self.owners: dict[int, int] = {}
+
+class ImpurityPool:
+    """The executor of the loop: it runs a task for each impurity, on the ranks that own it."""
+
+    def __init__(self, executor: Executor[Worker], places: list[Place], sliced: bool) -> None:
+        """`sliced` says that any use of the Hamiltonian's integrals needs all ranks."""
+        self.executor, self.places, self.sliced = executor, places, sliced and executor.size > 1
+        self.owners: dict[int, range] = {}
+        self._labels = list(range(executor.size))  # equal for the ranks of a group
         self._threads: dict[int, int] = {}
         self._seconds: dict[int, float] = defaultdict(float)
         self._measured: dict[int, float] = {}
 
-    def assign(self, costs: Mapping[int, float]) -> None:
-        """Give each of these impurities an owner, by measured cost or else by these estimates."""
-        threaded = max(costs.values()) > WORTH_THREADS
+    def assign(self, costs: Mapping[int, float], useful: Mapping[int, int]) -> None:
+        """Give these impurities owners, by measured cost or else by these estimates. `useful` is
+        the number of ranks that each could keep busy."""
+        owners = groups(useful, self.executor.size) or self._single_owners(costs)
+        for index in [i for i, ranks in self.owners.items() if owners.get(i) != ranks]:
+            slices = [self._call(r, task(Worker.release, index)) for r in self.owners.pop(index)]
+            if index in owners:
+                self.adopt(index, partial(divided, joined(slices)), owners[index])
+        self.owners = owners
+        self.form_groups()
+        active, threaded = set().union(*owners.values()), max(costs.values()) > WORTH_THREADS
+        self._threads = {r: core_share(self.places, r, active) if threaded else 1 for r in active}
+
+    def form_groups(self) -> None:
+        """Tell the ranks who shares their impurity, if that has changed."""
+        labels = list(range(self.executor.size))
+        for ranks in self.owners.values():
+            labels[ranks.start : ranks.stop] = [ranks.start] * len(ranks)
+        if labels != self._labels:
+            self._labels = labels
+            self.executor.call_all(task(Worker.join, labels))
+
+    def is_assigned(self, impurities: Collection[int]) -> bool:
+        return bool(self._threads) and self.owners.keys() == set(impurities)
+
+    def _single_owners(self, costs: Mapping[int, float]) -> dict[int, range]:
         if costs.keys() == self._measured.keys():
             costs = self._measured
         owners = balance(costs, self.executor.size)
         if owners.keys() == self.owners.keys():
-            now = makespan(costs, self.owners)
+            present = {index: ranks[0] for index, ranks in self.owners.items()}
+            now = makespan(costs, present)
             if now - makespan(costs, owners) < max(WORTH_MOVING * now, LEAST_GAIN):
-                owners = dict(self.owners)
-        for index in [index for index, rank in self.owners.items() if owners.get(index) != rank]:
-            solved = self._call(self.owners.pop(index), task(Worker.release, index))
-            if index in owners:
-                self.adopt(index, solved, owners[index])
-        self.owners, active = owners, set(owners.values())
-        self._threads = {r: core_share(self.places, r, active) if threaded else 1 for r in active}
+                owners = present
+        return {index: range(rank, rank + 1) for index, rank in owners.items()}
 
-    def adopt(self, index: int, solved: list[Solved], rank: int) -> None:
-        """Hand an impurity's earlier solutions to `rank`."""
-        self._call(rank, task(Worker.adopt, index, solved))
-        self.owners[index] = rank
+    def adopt(self, index: int, part: Callable[[int, int], list[Solved]], ranks: range) -> None:
+        """Hand an impurity's earlier solutions to `ranks`; `part(k, n)` is the k-th share of n."""
+        for position, rank in enumerate(ranks):
+            self._call(rank, task(Worker.adopt, index, part(position, len(ranks))))
+        self.owners[index] = ranks
 
     def share_low_level(self, iteration: int, density: Array, fock: Array) -> None:
         self.executor.call_all(task(Worker.take_low_level, iteration, density, fock))
 
-    def map(self, tasks: Mapping[int, Task[ImpurityStore, R]], timed: bool = True) -> dict[int, R]:
+    def map(
+        self,
+        tasks: Mapping[int, Task[ImpurityStore, R]],
+        timed: bool = True,
+        integrals: bool = False,
+    ) -> dict[int, R]:
+        """With `integrals`, the tasks may ask the Hamiltonian for its two-electron terms."""
+        together = integrals and self.sliced
         batches: dict[int, dict[int, Task[ImpurityStore, R]]] = defaultdict(dict)
+        batches.update({rank: {} for rank in range(self.executor.size * together)})
         for index, each in tasks.items():
-            batches[self.owners[index]][index] = each
+            for rank in self.owners[index]:
+                batches[rank][index] = each
         replies = self.executor.call(
             {
-                rank: task(
-                    Worker.work, batch, self._threads[rank], 1 if rank else self.root_threads
-                )
+                rank: task(Worker.work, batch, None if together else self._threads[rank])
                 for rank, batch in batches.items()
-            }
+            },
+            group=WORLD if together else OWN,
         )
         results = {}
         for index in tasks:
-            results[index], seconds = replies[self.owners[index]][index]
-            self._seconds[index] += seconds * timed
+            results[index], seconds = replies[self.owners[index][0]][index]
+            self._seconds[index] += seconds * (timed and not together)
         return results
 
     def take_times(self) -> list[ImpurityTime]:
         """Who did what since the last call."""
-        self._measured, self._seconds = dict(self._seconds), defaultdict(float)
-        return [
-            ImpurityTime(index, self.owners[index], self._threads[self.owners[index]], seconds)
-            for index, seconds in sorted(self._measured.items())
-        ]
+        self._measured, self._seconds, times = dict(self._seconds), defaultdict(float), []
+        for index, seconds in sorted(self._measured.items()):
+            first, count = self.owners[index][0], len(self.owners[index])
+            times.append(ImpurityTime(index, first, self._threads[first], seconds, ranks=count))
+        return times
 
     def _call(self, rank: int, each: Task[Worker, R]) -> R:
         # Not interruptible: a wave function on its way between ranks would miss the checkpoint.

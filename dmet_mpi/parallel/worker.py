@@ -1,15 +1,17 @@
 """What one rank holds, and the tasks that the root can call on it."""
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.embedding.store import ImpurityStore, Solved
+from dmet_mpi.embedding.solved import Solved
+from dmet_mpi.embedding.store import ImpurityStore
 from dmet_mpi.errors import DmetError, InputError, SolverError, unexpected
 from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField
-from dmet_mpi.parallel.executor import Executor, Task
+from dmet_mpi.parallel.executor import WORLD, Executor, Task, task
+from dmet_mpi.parallel.group import Cancelled
 from dmet_mpi.parallel.machine import Place, this_place
 from dmet_mpi.parallel.threads import Threads
 from dmet_mpi.solvers import SolverChoice, SolverOptions, solver_class
@@ -25,6 +27,7 @@ class Worker:
     ) -> None:
         """`own` are the solvers that the caller gave on this rank: they need not be picklable."""
         self.executor, self.threads, self.own_solvers = executor, threads, own
+        self._threads_together = self._threads_alone = 1
 
     def place(self) -> Place:
         return this_place()
@@ -36,14 +39,35 @@ class Worker:
         if not (solvers := names or self.own_solvers):
             raise InputError(f"solver: rank {self.executor.rank} must be given the root's solver")
         self.hamiltonian = hamiltonian
+        self.executor.disband()
         self.store = ImpurityStore([solvers[i % len(solvers)] for i in range(n)], options)
         for choice in set(solvers):
             solver_class(choice)  # loads its libraries, so that their threads can be set
         self.threads.use(1)
+        if (world := self.executor.groups.get(WORLD)) and hamiltonian.is_sliced:
+            world.call_others = self._summon
+            hamiltonian.share(world)
 
-    def prepare(self, threads: int) -> None:
-        self.threads.use(threads)
-        self.hamiltonian.prepare(self.executor.progress)
+    def set_threads(self, together: int, alone: int) -> None:
+        """For work on the integrals, which all ranks share, and for the time between tasks."""
+        self._threads_together, self._threads_alone = together, alone
+        self.threads.use(alone)
+
+    def join(self, labels: Sequence[int]) -> None:
+        """Share an impurity with the ranks that have the same label."""
+        self.store.team = self.executor.join(labels[self.executor.rank])
+
+    def serve(self, first: Callable[[], Any] | None = None) -> Any:
+        """Do `first`, and then help the other ranks to the integrals that they still need."""
+        self.threads.use(self._threads_together)
+        result = first() if first else None
+        self.hamiltonian.serve(self.executor.progress)
+        self.threads.use(self._threads_alone)
+        return result
+
+    def _summon(self, work: Callable[[], Any]) -> Any:
+        tasks = dict.fromkeys(range(self.executor.size), task(Worker.serve))
+        return self.executor.call(tasks | {0: task(Worker.serve, work)}, group=WORLD)[0]
 
     def take_mean_field(self, mean_field: MeanField) -> None:
         self.mean_field = mean_field
@@ -52,16 +76,24 @@ class Worker:
         self.store.low_level = LowLevel(self.hamiltonian, self.mean_field, iteration, density, fock)
 
     def work(
-        self, batch: Mapping[int, Task[ImpurityStore, Any]], threads: int, threads_after: int
+        self, batch: Mapping[int, Task[ImpurityStore, Any]], threads: int | None
     ) -> dict[int, tuple[Any, float]]:
-        """Run a task for each impurity. Returns the results with their seconds."""
+        """Run a task for each impurity, and return the results with their seconds. Without a number
+        of `threads`, the tasks need the integrals, and all ranks take part."""
+
+        def run() -> dict[int, tuple[Any, float]]:
+            results = {}
+            for index, each in batch.items():
+                start = time.perf_counter()
+                results[index] = self._run(index, each), time.perf_counter() - start
+            return results
+
+        if threads is None:
+            return dict(self.serve(run))
         self.threads.use(threads)
-        results = {}
-        for index, each in batch.items():
-            start = time.perf_counter()
-            results[index] = self._run(index, each), time.perf_counter() - start
-        self.threads.use(threads_after)
-        return results
+        results = run()
+        self.threads.use(self._threads_alone)
+        return {} if self.store.team.rank else results
 
     def release(self, index: int) -> list[Solved]:
         """Give an impurity up, returning what its next owner needs."""
@@ -85,6 +117,8 @@ class Worker:
         try:
             progress(each.function.__name__)
             return each(self.store)
+        except Cancelled:
+            raise
         except Exception as error:
             if interruptions:
                 raise interruptions[0] from None

@@ -17,9 +17,12 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import SolverError
+from dmet_mpi.numerics.team import ALONE, Team
 
 # All that a solver needs to start from an earlier solution. It goes into checkpoints as it is.
 WaveFunction = dict[str, Array]
+# Of an array whose name begins so, each member of a team holds some rows, in the order of ranks.
+SLICES = "slices/"
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,8 @@ class Impurity:
 class SolverOptions:
     max_iterations: int = 200
     bond_dimension: int = 500
+    on_site: bool = False  # the interaction is that of a Hubbard lattice
+    ranks: int = 1  # that share the impurity; for `Solver.memory`
 
 
 @dataclass(frozen=True)
@@ -72,6 +77,8 @@ class Solver(ABC):
     What a method returns depends only on the impurity and on its arguments, never on earlier
     calls. That makes results independent of the number of ranks and of restarts.
     """
+
+    team: Team = ALONE  # set before the first solve; its members all make the same calls
 
     def __init__(self, impurity: Impurity, options: SolverOptions) -> None:
         if impurity.restricted and impurity.nelec[0] != impurity.nelec[1]:
@@ -105,11 +112,22 @@ class Solver(ABC):
         """The first release's name of `diagnostics`. A run calls this: override either."""
         return self.diagnostics(h1, solution, progress)
 
+    def own_share(self, wave_function: WaveFunction) -> WaveFunction:
+        """A wave function whose `SLICES` were cut in any way, cut as this team needs them."""
+        return wave_function
+
+    @classmethod
+    def useful_ranks(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> int:
+        """How many ranks can share one solve."""
+        return 1
+
     @classmethod
     def memory(
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:
-        """The peak memory of one solve, in bytes."""
+        """The peak memory of one solve on each of its ranks, in bytes."""
         return 8.0 * norb**4 * (3 if restricted else 9)
 
     @classmethod

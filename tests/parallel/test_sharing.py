@@ -7,10 +7,12 @@ import pytest
 from parallel import jobs
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from dmet_mpi.embedding.solved import Solved
 from dmet_mpi.parallel.machine import Place, core_share, memory_share
 from dmet_mpi.parallel.pool import ImpurityPool, balance, makespan
 from dmet_mpi.parallel.threads import OPENMP, VARIABLES, Threads
 from dmet_mpi.parallel.worker import Worker
+from dmet_mpi.solvers import Solution
 
 
 def place(cores, node="a", limit=8):
@@ -54,7 +56,7 @@ class TimedRanks:
     def __init__(self, seconds):
         self.seconds, self.adopted = seconds, []
 
-    def call(self, tasks, interruptible=True):
+    def call(self, tasks, interruptible=True, group=None):
         return {
             rank: self.answer(rank, each.function, *each.arguments) for rank, each in tasks.items()
         }
@@ -63,22 +65,23 @@ class TimedRanks:
         if function is Worker.work:
             return {index: (None, self.seconds[index]) for index in first}
         if function is Worker.adopt:
-            self.adopted.append((rank, first, *rest))
-        return f"state {first}"
+            self.adopted.append((rank, first, rest[0][0].iteration))
+        return [Solved(f"state {first}", 0, 0, (1, 1), Solution(0, 0))]
 
 
 @pytest.mark.parametrize("seconds, moves", [([9, 1, 9, 1], True), ([5, 5, 5.1, 5], False)])
 def test_impurities_move_with_their_state_only_when_that_pays(seconds, moves):
     ranks, alike = TimedRanks(seconds), dict.fromkeys(range(4), 1.0)
-    pool = ImpurityPool(ranks, [place([0]), place([1])], 1)
-    pool.assign(alike)
+    pool = ImpurityPool(ranks, [place([0]), place([1])], False)
+    pool.assign(alike, dict.fromkeys(alike, 1))
     before = dict(pool.owners)
     pool.map(dict.fromkeys(alike))
     pool.take_times()
-    pool.assign(alike)
-    moved = [(rank, i, f"state {i}") for i, rank in pool.owners.items() if rank != before[i]]
+    pool.assign(alike, dict.fromkeys(alike, 1))
+    moved = [(r[0], i, f"state {i}") for i, r in pool.owners.items() if r != before[i]]
+    owners = {index: each[0] for index, each in pool.owners.items()}
     assert sorted(ranks.adopted) == sorted(moved) and bool(moved) == moves
-    assert makespan(dict(enumerate(seconds)), pool.owners) <= 10.1
+    assert makespan(dict(enumerate(seconds)), owners) <= 10.1
 
 
 @pytest.fixture

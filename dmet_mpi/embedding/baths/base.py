@@ -31,7 +31,7 @@ class Bath(ABC):
         """For a fragment of the first cell. `saved` is that of its last basis, or empty."""
 
     def coarser(self, basis: EmbeddingBasis) -> Array | None:
-        """The orbitals of a cheaper basis, whose energy tells how far that of `basis` is off."""
+        """A part of `basis`, whose energy tells how far that of the whole is off."""
         return None
 
     def expected_size(

@@ -34,7 +34,7 @@ class CiHamiltonian(ABC):
         self.shape = (self.alpha.size, self.beta.size)
 
     @abstractmethod
-    def product(self, h1: Array, symmetric: bool) -> Product:
+    def product(self, h1: Array, symmetric: bool, dtype: type = float) -> Product:
         """c -> H c on flat vectors. `symmetric` promises that c equals its transpose."""
 
     @abstractmethod
@@ -46,10 +46,9 @@ class CiHamiltonian(ABC):
         """The 2-RDM (1 or 3, norb, norb, norb, norb) of a normalised vector."""
 
 
-def diagonal(h1: Array, eri: Array, nelec: tuple[int, int]) -> Array:
-    """The energies (alpha strings, beta strings) of the determinants."""
+def diagonal(h1: Array, eri: Array, a: Array, b: Array) -> Array:
+    """The energies (alpha strings, beta strings) of the determinants with these occupations."""
     coulomb, exchange = np.einsum("xppqq->xpq", eri), np.einsum("xpqqp->xpq", eri)
-    a, b = (strings(h1.shape[-1], n).occupations for n in nelec)
     same_spin = [
         ((n @ (coulomb[s] - exchange[s]) / 2 + h1[s].diagonal()) * n).sum(axis=1)
         for n, s in ((a, 0), (b, -1))
@@ -93,7 +92,7 @@ class StringHamiltonian(CiHamiltonian):
             self._same[1] + self.beta.operator(h1[-1]),
         )
 
-    def product(self, h1: Array, symmetric: bool) -> Product:
+    def product(self, h1: Array, symmetric: bool, dtype: type = float) -> Product:
         n_a, n_b = self.shape
         h_a, h_b = (
             csr_array(h) if len(h) > 200 and np.count_nonzero(h) < h.size / 8 else h
@@ -148,7 +147,7 @@ class PyscfHamiltonian(CiHamiltonian):
         self._fci = fci
         self._links = [fci.cistring.gen_linkstr_index_trilidx(range(self.norb), n) for n in nelec]
 
-    def product(self, h1: Array, symmetric: bool) -> Product:
+    def product(self, h1: Array, symmetric: bool, dtype: type = float) -> Product:
         sizes, links = (self.norb, self.nelec), self._links
         if not self.restricted:
             kernel = self._fci.direct_uhf

@@ -1,9 +1,11 @@
 """Full configuration interaction: the lowest state, or the lowest singlet when restricted.
 
 The wave function holds `ci` (alpha strings, beta strings) in the impurity's own orbitals, with the
-sign of its guess, and `gap`, the estimate that turns a residual into an error.
+sign of its guess, and `gap`, the estimate that turns a residual into an error. A large lattice
+impurity has `slices/ci` in place of `ci`; see `sliced_space`.
 """
 
+from functools import cached_property, partial
 from itertools import islice
 from math import comb
 
@@ -11,39 +13,59 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import SolverError
-from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, WaveFunction, usable
-from dmet_mpi.solvers.fci.davidson import davidson
+from dmet_mpi.numerics.team import Team
+from dmet_mpi.solvers.base import Solution, Solver, SolverOptions, WaveFunction, usable
+from dmet_mpi.solvers.fci.davidson import Diagonal, davidson, norm, overlaps, pieces
 from dmet_mpi.solvers.fci.hamiltonian import StringHamiltonian
+from dmet_mpi.solvers.fci.sliced_space import SlicedSpace
 from dmet_mpi.solvers.fci.space import CiSpace, singlets
 
 _ROUNDING = 2e-14  # relative, of a product with the Hamiltonian
 _LEAST_GAP = 1e-4  # relative; a smaller one would ask for residuals that are out of reach
 _DEGENERATE = 1e-6  # levels closer than this, relative to the energy scale, count as one
 _NOISE = 0.1  # the norm of what is added to a cold start
+_PLACED = 0.05  # the second state's residual over its gap, at which it is clearly another level
+_CLEAR = 1e-2  # a relative gap that single precision leaves no doubt about
+SLICED_FROM = 3e5  # determinants of a lattice impurity
+LEAST_SLICE = 2e5  # determinants that are worth a rank
 
 
 class FciSolver(Solver):
-    def __init__(self, impurity: Impurity, options: SolverOptions) -> None:
-        super().__init__(impurity, options)
-        self._space = CiSpace(impurity)
+    @cached_property
+    def _space(self) -> CiSpace:
+        if _is_sliced(self.impurity.norb, self.impurity.nelec, self.options):
+            return SlicedSpace(self.impurity, self.team)
+        return CiSpace(self.impurity)
+
+    @property
+    def _spaces(self) -> tuple[int, ...]:
+        return _spaces(self._space.size, isinstance(self._space, SlicedSpace))
+
+    def own_share(self, wave_function: WaveFunction) -> WaveFunction:
+        return self._space.own_share(wave_function)
 
     def solve(
         self, h1: Array, guess: WaveFunction | None, tolerance: float, progress: Progress
     ) -> Solution:
-        guess = usable(guess, {"ci": self._space.shape})
-        if guess and guess["ci"].any():
-            ci, gap = guess["ci"], float(np.min(guess.get("gap", np.inf)))
+        space = self._space
+        space.report_to(progress)
+        guess = usable(guess, {space.key: space.shape})
+        is_usable, size = space.team.sum(
+            np.array([bool(guess), bool(guess and guess[space.key].any())])
+        )
+        if guess and is_usable == space.team.size and size:
+            ci, gap = guess[space.key], float(np.min(guess.get("gap", np.inf)))
         else:
-            ci, gap = self._space.mean_field_ci(), None
-        h1, start = self._space.enter(h1, ci)
-        if self._space.is_tiny:
+            ci, gap = space.mean_field_ci(), None
+        h1, start = space.enter(h1, ci)
+        if space.is_tiny:
             progress("FCI")
-            energy, vector, gap = self._diagonalise(h1, start)
+            energy, vector, gap = self._diagonalise(h1, start / np.linalg.norm(start))
         else:
             energy, vector, gap = self._iterate(h1, start, gap, tolerance, progress)
-        ci = self._space.leave(vector if vector @ start >= 0 else -vector)
-        rdm1 = self._space.hamiltonian.rdm1(ci)
-        return Solution(energy, rdm1, {"ci": ci, "gap": np.array([gap])})
+        vector *= 1 if overlaps(vector, start, space.team) >= 0 else -1
+        ci = space.leave(vector)
+        return Solution(energy, space.hamiltonian.rdm1(ci), {space.key: ci, "gap": np.array([gap])})
 
     def _diagonalise(self, h1: Array, start: Array) -> tuple[float, Array, float]:
         assert isinstance(self._space.hamiltonian, StringHamiltonian)
@@ -57,7 +79,7 @@ class FciSolver(Solver):
         # Among exactly degenerate states the nearest to the start is taken, not rounding's pick.
         ground = vectors[:, energies <= energies[0] + 5 * _ROUNDING * np.abs(energies).max()]
         if np.linalg.norm(start @ ground) < 0.1:
-            start = _random(self._space.size)
+            start = _random(0, 0, self._space.size)
         vector = ground @ (start @ ground)
         gap = energies[1] - energies[0] if len(energies) > 1 else 0.0
         return float(energies[0]), vector / np.linalg.norm(vector), float(gap)
@@ -66,10 +88,11 @@ class FciSolver(Solver):
         self, h1: Array, start: Array, gap: float | None, tolerance: float, progress: Progress
     ) -> tuple[float, Array, float]:
         """Energy, vector and gap by Davidson's method. A cold start has no `gap` yet."""
-        apply = self._space.hamiltonian.product(h1, self.impurity.restricted)
-        energies = self._space.diagonal(h1)
+        space, team = self._space, self._space.team
+        apply = space.hamiltonian.product(h1, self.impurity.restricted)
+        energies, length = Diagonal.of(space.diagonal(h1), team), norm(start, team)
         scale = _scale(energies, h1)
-        rounding = _ROUNDING * max(scale, np.abs(energies).max())
+        rounding = _ROUNDING * max(scale, energies.largest)
 
         def threshold(gap: float) -> float:
             # The vector's error is residual / gap, of which only a part reaches the 1-RDM.
@@ -79,16 +102,23 @@ class FciSolver(Solver):
         if gap is not None:
             progress("FCI step 0")
             image = apply(start)
-            energy, known_gap = float(start @ image), max(gap, _LEAST_GAP * scale)
-            residual = float(np.linalg.norm(image - energy * start))
-            if residual <= threshold(known_gap) and self._space.has_right_spin(start, tolerance):
-                return energy, start, min(known_gap, scale)
+            energy = float(overlaps(start, image, team)) / length**2
+            image -= energy * start
+            residual, known_gap = norm(image, team) / length, max(gap, _LEAST_GAP * scale)
+            del image
+            if residual <= threshold(known_gap) and space.has_right_spin(start / length, tolerance):
+                return energy, start / length, min(known_gap, scale)
             amplitude = _NOISE * min(1.0, residual / scale)
-        # Noise lets in the states of other symmetries. For a guess it is as large as the change
-        # of the Hamiltonian, which is what could have brought one of them below.
-        vector = start = start + amplitude * _noise(energies, scale)
-        for attempt, space in enumerate(_spaces(self._space.size)):
-            steps = davidson(apply, energies, vector, self._space.projector(attempt > 0), space)
+
+        def noisy(weight: float) -> Array:
+            # Noise lets in the states of other symmetries. For a guess it is as large as the
+            # change of the Hamiltonian, which is what could have brought one of them below.
+            return weight * (start / length + amplitude * self._noise(0, energies, scale))
+
+        vector = noisy(1.0)
+        for attempt, size in enumerate(self._spaces):
+            steps = davidson(apply, energies, vector, space.projector(attempt > 0), size, team)
+            del vector  # every vector counts
             converged = False
             for step, estimate in enumerate(islice(steps, self.options.max_iterations)):
                 progress(f"FCI step {step + 1}")
@@ -96,59 +126,95 @@ class FciSolver(Solver):
                 gap = min(estimate.gap, 1.2 * known_gap, scale)
                 if converged := estimate.residual <= threshold(gap):
                     break
+            steps.close()
             vector, energy, residual = estimate.vector(), estimate.value, estimate.residual
-            if converged and self._space.has_right_spin(vector, tolerance):
+            del estimate
+            if converged and space.has_right_spin(vector, tolerance):
                 assert gap is not None
                 return energy, vector, gap
-            del steps, estimate
-            vector = vector + 1e-6 * start  # all that the projection leaves of a pure quintet
+            vector += noisy(1e-6)  # all that the projection leaves of a pure quintet
         raise SolverError(
-            f"FCI did not converge in {len(_spaces(self._space.size))} rounds of"
+            f"FCI did not converge in {len(self._spaces)} rounds of"
             f" {self.options.max_iterations} steps (residual {residual:.1e}). Raise"
             " solver.max_iterations, or loosen solver.tolerance."
         )
 
     def rdm2(self, h1: Array, solution: Solution, progress: Progress) -> Array:
         progress("FCI 2-RDM")
-        return self._space.hamiltonian.rdm2(solution.wave_function["ci"])
+        self._space.report_to(progress)
+        return self._space.hamiltonian.rdm2(solution.wave_function[self._space.key])
 
     def diagnostics(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
         """Looks for the lowest other state, of any spin, only as far as it takes to place it."""
-        if self._space.size == 1:
+        space = self._space
+        if space.size == 1:
             return []
-        h1, ground = self._space.enter(h1, solution.wave_function["ci"])
-        energies = self._space.diagonal(h1)
+        space.report_to(progress)
+        h1, ground = space.enter(h1, solution.wave_function[space.key])
+        energies = Diagonal.of(space.diagonal(h1), space.team)
         scale = _scale(energies, h1)
-        product = self._space.hamiltonian.product(h1, symmetric=False)
+        # Not the noise that picked the solution among degenerate states.
+        vectors = [self._noise(1, energies, scale)]
 
-        def deflate(vector: Array) -> Array:
-            return vector - (ground @ vector) * ground
+        def search(dtype: type, resolution: float) -> float:
+            product = space.hamiltonian.product(h1, False, dtype)
+            deflate = partial(_deflated, ground.astype(dtype, copy=False), space.team)
+            steps = davidson(
+                lambda vector: deflate(product(vector)),
+                energies,
+                vectors.pop().astype(dtype),
+                deflate,
+                self._spaces[0],
+                space.team,
+            )
+            for step, estimate in enumerate(islice(steps, max(self.options.max_iterations, 200))):
+                progress(f"FCI second state, step {step + 1}")
+                gap = estimate.value - solution.energy
+                if estimate.residual < max(_PLACED * abs(gap), resolution * scale):
+                    break
+            steps.close()
+            vectors.append(estimate.vector())
+            return gap
 
-        # Reversed, so that this is not the noise that picked the solution among degenerate states.
-        start = _noise(energies[::-1], scale)[::-1]
-        steps = davidson(
-            lambda v: deflate(product(v)), energies, start, deflate, _spaces(self._space.size)[0]
-        )
-        for step, estimate in enumerate(islice(steps, max(self.options.max_iterations, 200))):
-            progress(f"FCI second state, step {step + 1}")
-            gap = estimate.value - solution.energy
-            if estimate.residual < max(0.02 * abs(gap), _DEGENERATE * scale):
-                break
-        if gap > _DEGENERATE * scale:
+        if space.rough is not float and search(space.rough, _PLACED * _CLEAR) > _CLEAR * scale:
             return []
-        spin = self._space.spin_square(estimate.vector()) if self.impurity.restricted else 0.0
+        if (gap := search(float, _DEGENERATE)) > _DEGENERATE * scale:
+            return []
+        spin = space.spin_square(vectors[0]) if self.impurity.restricted else 0.0
         return [_warning(gap, gap > -_DEGENERATE * scale, spin)]
+
+    def _noise(self, seed: int, energies: Diagonal, scale: float) -> Array:
+        """A unit vector of no symmetry, mostly on the determinants of low energy."""
+        noise = _random(seed, self._space.offset, energies.values.size)
+        for p in pieces(noise):
+            noise[p] /= (energies.values[p].astype(float) - energies.lowest + scale) ** 3
+        noise /= norm(noise, self._space.team)
+        return noise
+
+    @classmethod
+    def useful_ranks(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> int:
+        """A rank's share is made of whole strings of the fragment, of which it should have two."""
+        if not _is_sliced(norb, nelec, options):
+            return 1
+        size = _count(norb, nelec[0]) * _count(norb, nelec[1])
+        return max(int(min(size / LEAST_SLICE, 2 ** (norb // 2 - 1))), 1)
 
     @classmethod
     def memory(
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:
         n_a, n_b = (_count(norb, n) for n in nelec)
-        space = _spaces(n_a * n_b)[-1]
-        vectors = (2.5 * space + 16) * n_a * n_b
-        longest = max(n_a, n_b)
-        matrices = 8 * min(longest, max(2 * min(n_a, n_b), 1000)) ** 2
-        tables = matrices + (norb**2 + 2 * max(n * (norb - n) for n in nelec) ** 2) * longest
+        sliced, longest = _is_sliced(norb, nelec, options), max(n_a, n_b)
+        space = _spaces(n_a * n_b, sliced)[-1]
+        if sliced:  # two earlier solutions, the guess, the diagonal and the search's spare vectors
+            vectors = (2 * space + 4.5 + restricted) * n_a * n_b / options.ranks
+            tables = (8 * norb**2 + norb**4 / 25) * longest
+        else:
+            vectors = (2.5 * space + 16) * n_a * n_b
+            matrices = 8 * min(longest, max(2 * min(n_a, n_b), 1000)) ** 2
+            tables = matrices + (norb**2 + 2 * max(n * (norb - n) for n in nelec) ** 2) * longest
         return 8.0 * (vectors + tables) + 2 * super().memory(norb, nelec, restricted, options)
 
     @classmethod
@@ -165,27 +231,37 @@ def _count(norb: int, n: int) -> float:
     return float(min(comb(norb, n), 10**100))
 
 
-def _spaces(size: float) -> tuple[int, ...]:
+def _is_sliced(norb: int, nelec: tuple[int, int], options: SolverOptions) -> bool:
+    """Whatever the number of ranks, so that neither results nor checkpoints depend on it."""
+    return options.on_site and _count(norb, nelec[0]) * _count(norb, nelec[1]) >= SLICED_FROM
+
+
+def _spaces(size: float, sliced: bool) -> tuple[int, ...]:
     """The Davidson space of each attempt."""
+    if sliced:
+        return (12, 24, 48) if size < 1e6 else (8, 12, 12) if size < 5e7 else (3, 3, 3)
     return (24, 48, 96) if size < 1e6 else (12, 20, 20)
 
 
-def _scale(energies: Array, h1: Array) -> float:
+def _scale(energies: Diagonal, h1: Array) -> float:
     """A typical excitation energy, which makes thresholds independent of units and shifts."""
     hopping = np.abs(h1 * (1 - np.eye(h1.shape[-1]))).max()
-    rounding = 1e-9 * np.abs(energies).max()
-    return float(max((energies.mean() - energies.min()) / 4, hopping, rounding)) or 1.0
+    return (
+        float(max((energies.mean - energies.lowest) / 4, hopping, 1e-9 * energies.largest)) or 1.0
+    )
 
 
-def _random(size: int) -> Array:
-    """Fixed numbers in (-0.5, 0.5) without any pattern that a symmetry could have."""
-    return np.random.default_rng(0).random(size) - 0.5
+def _random(seed: int, start: int, size: int) -> Array:
+    """A part of a fixed sequence in (-0.5, 0.5), without any pattern that a symmetry could have."""
+    return np.random.Generator(np.random.PCG64(seed).advance(start)).random(size) - 0.5
 
 
-def _noise(energies: Array, scale: float) -> Array:
-    """A unit vector of no symmetry, mostly on the determinants of low energy."""
-    noise = _random(energies.size) / (energies - energies.min() + scale) ** 3
-    return noise / np.linalg.norm(noise)
+def _deflated(state: Array, team: Team, vector: Array) -> Array:
+    """In place."""
+    overlap = float(overlaps(state, vector, team))
+    for p in pieces(vector):
+        vector[p] -= overlap * state[p]
+    return vector
 
 
 def _warning(gap: float, degenerate: bool, spin_square: float) -> str:

@@ -4,12 +4,13 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from dmet_mpi.common import Array
+from dmet_mpi.common import Array, Progress
+from dmet_mpi.numerics.team import ALONE
 from dmet_mpi.numerics.tensors import rotate_two_body
-from dmet_mpi.solvers.base import Impurity
-from dmet_mpi.solvers.fci.davidson import Operator
+from dmet_mpi.solvers.base import Impurity, WaveFunction
+from dmet_mpi.solvers.fci.davidson import Operator, overlaps
 from dmet_mpi.solvers.fci.hamiltonian import ci_hamiltonian, diagonal, is_balanced, is_sparse
-from dmet_mpi.solvers.fci.strings import apply_spin_square, singlet_part, strings
+from dmet_mpi.solvers.fci.strings import apply_spin_square, strings
 from dmet_mpi.solvers.scf import HartreeFock
 
 _TINY = 120  # the most determinants for which the whole matrix is diagonalised
@@ -18,9 +19,14 @@ _TINY = 120  # the most determinants for which the whole matrix is diagonalised
 class CiSpace:
     """A `ci` is a matrix in the impurity's orbitals; a `vector` is flat, in the working ones."""
 
+    key = "ci"  # in the wave function
+    team, offset = ALONE, 0  # who shares a vector, and where in it this rank's part begins
+    rough: type = float  # the precision in which a product is fastest
+
     def __init__(self, impurity: Impurity) -> None:
         self.impurity = impurity
         self._strings = [strings(impurity.norb, n) for n in impurity.nelec]
+        self._filled = [each.occupations for each in self._strings]
         self.shape = (self._strings[0].size, self._strings[1].size)
         self.size = self.shape[0] * self.shape[1]
         self.is_tiny = self.size <= _TINY
@@ -31,8 +37,8 @@ class CiSpace:
             # canonical ones near equilibrium, local ones for stretched bonds.
             orbitals = self._canonical
             rotated = rotate_two_body(eri, orbitals)
-            lowest = diagonal(orbitals.mT @ impurity.h1 @ orbitals, rotated, impurity.nelec).min()
-            if lowest < diagonal(impurity.h1, eri, impurity.nelec).min():
+            lowest = diagonal(orbitals.mT @ impurity.h1 @ orbitals, rotated, *self._filled).min()
+            if lowest < diagonal(impurity.h1, eri, *self._filled).min():
                 self._orbitals, eri = orbitals, rotated
                 self._overlaps = [
                     s.rotation(u) for s, u in zip(self._strings, orbitals, strict=False)
@@ -44,12 +50,18 @@ class CiSpace:
         veff = HartreeFock(self.impurity).veff(self.impurity.mean_field_rdm1)
         return np.linalg.eigh(self.impurity.h1 + veff)[1]
 
+    def report_to(self, progress: Progress) -> None:
+        """For spaces in which a single product takes long."""
+
+    def own_share(self, wave_function: WaveFunction) -> WaveFunction:
+        return wave_function
+
     def enter(self, h1: Array, ci: Array) -> tuple[Array, Array]:
-        """A one-body matrix and a flat, normalised vector in the working orbitals."""
+        """A one-body matrix and a flat vector in the working orbitals; it may be no copy."""
         if self._orbitals is not None:
             h1 = self._orbitals.mT @ h1 @ self._orbitals
             ci = self._overlaps[0].T @ ci @ self._overlaps[-1]
-        return h1, ci.ravel() / np.linalg.norm(ci)
+        return h1, ci.ravel()
 
     def leave(self, vector: Array) -> Array:
         ci = vector.reshape(self.shape)
@@ -62,23 +74,33 @@ class CiSpace:
 
     def diagonal(self, h1: Array) -> Array:
         """The determinants' energies, flat, for `h1` in the working orbitals."""
-        return diagonal(h1, self.hamiltonian.eri, self.impurity.nelec).ravel()
+        return diagonal(h1, self.hamiltonian.eri, *self._filled).ravel()
 
     def projector(self, strict: bool) -> Operator:
-        """Symmetry alone removes triplets; the costly projection is for when quintets intrude."""
+        """On the singlets, in place. Symmetry removes odd spins, and `strict` the even ones too."""
         norb, n = self.impurity.norb, self.impurity.nelec[0]
 
         def project(vector: Array) -> Array:
             if not self.impurity.restricted:
                 return vector
             ci = vector.reshape(self.shape)
-            return (singlet_part(ci, norb, n) if strict else (ci + ci.T) / 2).ravel()
+            ci += self._transposed(ci)
+            ci /= 2
+            for spin in range(2, min(n, norb - n) + 1, 2) if strict else ():
+                ci -= self._spin_squared(ci) / (spin * (spin + 1))
+            return vector
 
         return project
 
     def spin_square(self, vector: Array) -> float:
-        ci = vector.reshape(self.shape)
-        return float(np.vdot(ci, apply_spin_square(ci, self.impurity.norb, self.impurity.nelec[0])))
+        squared = self._spin_squared(vector.reshape(self.shape))
+        return float(overlaps(squared.ravel(), vector, self.team))
+
+    def _transposed(self, ci: Array) -> Array:
+        return ci.T.copy()
+
+    def _spin_squared(self, ci: Array) -> Array:
+        return apply_spin_square(ci, self.impurity.norb, self.impurity.nelec[0])
 
     def has_right_spin(self, vector: Array, tolerance: float) -> bool:
         return not self.impurity.restricted or self.spin_square(vector) <= max(tolerance, 1e-14)

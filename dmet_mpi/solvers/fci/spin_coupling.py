@@ -73,7 +73,7 @@ class BathCoupling:
         self._order, self._inverse, sectors = _bath_sectors(alpha, beta, n_bath)
         self._blocks = []
         for counts, part in sectors:
-            a, b = (_bath_operators(n_bath, n) for n in counts)
+            a, b = (bath_operators(n_bath, n) for n in counts)
             matrix = contract("pqac,pqrs,rsbd->abcd", a, block, b)
             self._blocks.append((matrix.reshape(a.shape[-1] * b.shape[-1], -1), part))
 
@@ -100,7 +100,7 @@ def coupling(
 
 
 @lru_cache(maxsize=32)
-def _bath_operators(norb: int, nelec: int) -> Array:
+def bath_operators(norb: int, nelec: int) -> Array:
     """<I|p+ q|J> as a dense array (p, q, I, J)."""
     space = strings(norb, nelec)
     stacked = space.stacked(np.eye(norb**2).reshape(-1, norb, norb))

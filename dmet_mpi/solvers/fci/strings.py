@@ -75,16 +75,22 @@ class Strings:
         orbitals, elements, signs = self._hops
         return _scatter(ci @ ci.T, elements, orbitals, signs, (self.norb,) * 2)
 
+    def removed(self, count: int) -> tuple[Array, Array, Array]:
+        """For each string of one or two electrons fewer, as (shorter strings, ways): the strings
+        that it is left from, the signs, and the orbital p, or p norb^2 + r for the pair p > r."""
+        (address, sign), label = self.removal, np.arange(self.norb)
+        if count == 2:
+            inner, inner_sign = strings(self.norb, self.nelec - 1).removal
+            p, r = np.tril_indices(self.norb, -1)
+            sign = sign[p[:, None], inner[r]] * inner_sign[r]
+            address, label = address[p[:, None], inner[r]], p * self.norb**2 + r
+        rest, way = (x.reshape(sign.shape[1], -1) for x in np.nonzero(sign.T))
+        return address[way, rest], sign[way, rest], label[way]
+
     @cached_property
     def _pair_hops(self) -> tuple[Array, Array, Array]:
         """Like `_hops` for <I|p+ r+ s q|J> with p > r and q > s, indexed (p, q, r, s)."""
-        n, (outer, outer_sign) = self.norb, self.removal
-        inner, inner_sign = strings(n, self.nelec - 1).removal
-        p, r = np.tril_indices(n, -1)
-        address = outer[p[:, None], inner[r]]
-        sign = outer_sign[p[:, None], inner[r]] * inner_sign[r]
-        rest, pair = (x.reshape(sign.shape[1], -1, 1) for x in np.nonzero(sign.T))
-        address, sign, index = address[pair, rest], sign[pair, rest], (p * n * n + r)[pair]
+        n, (address, sign, index) = self.norb, (x[:, :, None] for x in self.removed(2))
         return (
             (index * n + index.mT).ravel(),
             (address * self.size + address.mT).ravel(),
@@ -158,11 +164,3 @@ def apply_spin_square(ci: Array, norb: int, n: int) -> Array:
     if n in (0, norb):
         return np.zeros_like(ci)
     return _flip(_flip(ci, norb, n, n).T, norb, n - 1, n + 1).T
-
-
-def singlet_part(ci: Array, norb: int, n: int) -> Array:
-    """Projects on S = 0: odd spins are antisymmetric, and even ones are removed one by one."""
-    ci = (ci + ci.T) / 2
-    for spin in range(2, min(n, norb - n) + 1, 2):
-        ci = ci - apply_spin_square(ci, norb, n) / (spin * (spin + 1))
-    return ci

@@ -1,0 +1,93 @@
+"""The points of a scan that start from nothing, each on a group of ranks of its own."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from dmet_mpi.driver.calculation import Ranks, Run
+from dmet_mpi.driver.plan import OwnParts, make_plan
+from dmet_mpi.driver.result import Result
+from dmet_mpi.errors import InputError, Stopped
+from dmet_mpi.input.calculation import Calculation
+from dmet_mpi.output.checkpoint import seen_by_all
+from dmet_mpi.output.log import KeptLog
+from dmet_mpi.parallel.executor import Executor, task
+from dmet_mpi.parallel.group import Cancelled
+from dmet_mpi.parallel.machine import Place, portion
+from dmet_mpi.parallel.worker import Worker
+
+WAVES = 4  # the table and the log are written after each; more would have the groups wait more
+
+Outcome = tuple[Result, list[str]]  # of a point, with its lines for the log
+
+
+@dataclass(frozen=True)
+class Point:
+    calculation: Calculation
+    folder: Path | None
+    restart: bool
+
+
+def groups_for(runs: Sequence[Run], ranks: Ranks, folder: Path | None) -> list[range]:
+    """As many as there are points, ranks and memory for. A single one where the ranks do not all
+    see the folder, or the caller's own parts, which may not be picklable, are in use."""
+    size, largest = ranks.executor.size, max(runs, key=lambda run: run.plan.memory).plan
+    count = min(size, len(runs)) if largest.own == OwnParts() else 1
+    if count > 1 and folder and not seen_by_all(folder.resolve(), ranks.executor):
+        count = 1
+    while count > 1:
+        groups = [range(size * k // count, size * (k + 1) // count) for k in range(count)]
+        try:
+            make_plan(largest.calculation, OwnParts(), portion(ranks.places, groups[0]))
+        except InputError:
+            count //= 2
+        else:
+            return groups
+    return [range(size)]
+
+
+def outcomes(runs: list[Run], groups: Sequence[range], ranks: Ranks) -> Iterator[Outcome]:
+    """Of each of `runs` in turn, which is emptied."""
+    count = len(groups)
+    per_wave = count * -(-len(runs) // (count * WAVES))
+    while runs:
+        points = [
+            Point(run.plan.calculation, run.folder and run.folder.resolve(), run.continues)
+            for run in runs[:per_wave]
+        ]
+        del runs[:per_wave]
+        tasks = {
+            rank: task(
+                _lead, k, points[k::count] * (rank == group[0]), portion(ranks.places, group)
+            )
+            for k, group in enumerate(groups)
+            for rank in group
+        }
+        replies = ranks.executor.call(tasks)
+        yield from (replies[groups[k % count][0]][k // count] for k in range(len(points)))
+
+
+def _lead(worker: Worker, label: int, points: list[Point], places: list[Place]) -> list[Outcome]:
+    """Run the points with this group as the whole world."""
+    comm = worker.executor.split(label)
+    executor = Executor[Worker](comm, worker.executor.stop)
+
+    def report(text: str) -> None:
+        try:
+            worker.executor.progress(text)
+        except Cancelled:
+            raise Stopped("stopped by another group of ranks") from None
+
+    def run(point: Point) -> Outcome:
+        log, plan = KeptLog(), make_plan(point.calculation, OwnParts(), places)
+        each = Run(plan, Ranks(executor, worker.threads, places, log), point.folder)
+        if point.restart:
+            each.find_checkpoint()
+        return each.as_point(), log.lines
+
+    executor.report = report
+    try:
+        found = executor.run(Worker(executor, worker.threads, None), lambda: list(map(run, points)))
+    finally:
+        comm.Free()
+    return found if points else []

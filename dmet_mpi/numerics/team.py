@@ -1,0 +1,52 @@
+"""What numerical code needs of the ranks that share one piece of work."""
+
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import numpy as np
+
+from dmet_mpi.common import Array
+
+R = TypeVar("R")
+
+
+class Team:
+    """A single rank; `parallel.group.Group` is several. All members call each method in the same
+    order, and any call may raise because another member has failed."""
+
+    rank, size = 0, 1
+
+    def sum(self, values: Array) -> Array:
+        """The same on every member, in double precision."""
+        return np.asarray(values, float)
+
+    def sum_to(self, values: Array, rank: int) -> Array:
+        """The sum on `rank`; what the others get has no meaning."""
+        return values
+
+    def broadcast(self, content: R, rank: int) -> R:
+        return content
+
+    def gather(self, rows: Array, rank: int) -> Array:
+        """All members' rows, one below the other, on `rank`; no rows on the others."""
+        return rows
+
+    def exchange(self, parts: Sequence[Array]) -> tuple[Array, Array]:
+        """Send each member its part. Returns what they sent, flat and in order, and the sizes."""
+        return parts[0].ravel(), np.array([parts[0].size])
+
+    def summon(self, work: Callable[[], R]) -> R:
+        """Run `work` while the other members are at hand, which the root must first call."""
+        return work()
+
+    def each(self, value: float) -> Array:
+        """Every member's number, as (size,)."""
+        return self.sum(np.where(np.arange(self.size) == self.rank, value, 0.0))
+
+    def share(self, count: int, rank: int | None = None) -> slice:
+        """A member's even share of `count` things."""
+        rank = self.rank if rank is None else rank
+        return slice(count * rank // self.size, count * (rank + 1) // self.size)
+
+
+ALONE = Team()

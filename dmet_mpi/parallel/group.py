@@ -1,0 +1,142 @@
+"""Collectives on buffers, from which any member can withdraw.
+
+Every collective begins with a small sum that says whether all members are still in, and they wait
+for that one asleep. A member that leaves its task, by an error or at its end, adds one more such
+sum and does not wait for it. So no collective is ever left half done, and the group stays usable.
+"""
+
+import os
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.errors import DmetError
+from dmet_mpi.numerics.team import Team
+from dmet_mpi.parallel.channel import polling, wait
+from dmet_mpi.parallel.ledger import METER
+
+R = TypeVar("R")
+
+SMALL = 127  # numbers that are summed along with the word on who is still in
+
+
+class Cancelled(DmetError):
+    """The task was withdrawn, because of a failure or a stop that is reported elsewhere."""
+
+
+class Group(Team):
+    def __init__(self, comm: Any, watch: Callable[[], None], stop: Callable[[str], None]) -> None:
+        """Takes `comm` over. `watch` is called while waiting, and `stop` on Ctrl-C."""
+        self.comm, self.rank, self.size = comm, comm.rank, comm.size
+        self.call_others: Callable[[Callable[[], Any]], Any]
+        self._watch, self._stop = watch, stop
+        self._farewell: tuple[Any, Array] | None = None
+        self._is_in = False
+
+    @contextmanager
+    def task(self) -> Iterator[None]:
+        """All members enter this, and use the group only within it."""
+        self._is_in, failed = True, True
+        try:
+            yield
+            failed = False
+        finally:
+            if self._is_in:
+                self._is_in, earlier = False, self._farewell
+                if earlier:
+                    wait(earlier[0].Test)
+                self._farewell = self._begin(np.zeros(0), failed)
+
+    def close(self) -> None:
+        if self._farewell:
+            wait(self._farewell[0].Test)
+        self.comm.Free()
+
+    def summon(self, work: Callable[[], R]) -> R:
+        return work() if self._is_in else self.call_others(work)
+
+    def sum(self, values: Array) -> Array:
+        values = np.asarray(values, float)
+        if values.size <= SMALL:
+            return self._agree(values.ravel()).reshape(values.shape)
+        given, total = np.ascontiguousarray(values), np.empty(values.shape)
+        self._agree()
+        self._transfer(self.comm.Iallreduce(given, total), given.nbytes)
+        return total
+
+    def sum_to(self, values: Array, rank: int) -> Array:
+        given, total = np.ascontiguousarray(values), np.empty(values.shape)
+        self._agree()
+        self._transfer(self.comm.Ireduce(given, total, root=rank), given.nbytes)
+        return total
+
+    def broadcast(self, content: R, rank: int) -> R:
+        data = bytearray(pickle.dumps(content, protocol=5) if rank == self.rank else b"")
+        size = int(self.sum(np.array(len(data))))
+        data = data or bytearray(size)
+        self._agree()
+        self._transfer(self.comm.Ibcast(data, root=rank), size)  # each passes it on once
+        return content if rank == self.rank else pickle.loads(data)
+
+    def gather(self, rows: Array, rank: int) -> Array:
+        given, counts = np.ascontiguousarray(rows), self.each(len(rows)).astype(int)
+        whole = np.empty((counts.sum() * (rank == self.rank), rows.shape[1]))
+        target = (whole, counts * rows.shape[1]) if rank == self.rank else None
+        self._agree()
+        self._transfer(self.comm.Igatherv(given, target, root=rank), given.nbytes * (not target))
+        return whole
+
+    def exchange(self, parts: Sequence[Array]) -> tuple[Array, Array]:
+        sizes, counts = np.array([part.size for part in parts]), np.empty(self.size, int)
+        given = np.empty(sizes.sum(), parts[0].dtype)
+        for part, end in zip(parts, sizes.cumsum(), strict=True):
+            given[end - part.size : end].reshape(part.shape)[...] = part
+        self._agree()
+        self._transfer(self.comm.Ialltoall(sizes, counts), sizes.nbytes)
+        taken = np.empty(counts.sum(), given.dtype)
+        self._agree()  # a member may just have run out of memory
+        request = self.comm.Ialltoallv((given, sizes), (taken, counts))
+        self._transfer(request, given.nbytes - parts[self.rank].nbytes)
+        return taken, counts
+
+    def _begin(self, values: Array, failed: bool) -> tuple[Any, Array]:
+        buffers = np.zeros((2, 1 + SMALL))
+        buffers[0, 0], buffers[0, 1 : 1 + len(values)] = failed, values
+        METER.exchanges += 1
+        return self.comm.Iallreduce(*buffers), buffers
+
+    def _agree(self, values: Array | None = None) -> Array:
+        """Wait for all members, and sum a few numbers on the way."""
+        values = np.zeros(0) if values is None else values
+        if self._farewell:
+            self._await(self._farewell[0])
+        request, buffers = self._farewell = self._begin(values, failed=False)
+        self._is_in = False  # for good, if `watch` gives up on the others
+        self._await(request)
+        if buffers[1, 0]:
+            raise Cancelled
+        self._is_in = True
+        return buffers[1, 1 : 1 + len(values)]
+
+    def _await(self, request: Any) -> None:
+        while not request.Test():
+            try:
+                with METER.waiting():
+                    for _ in polling(request.Test):
+                        self._watch()
+            except KeyboardInterrupt:
+                self._stop("SIGINT")
+
+    def _transfer(self, request: Any, sent: int) -> None:
+        """All members are at it, so it is short. Yielding serves ranks that share a core."""
+        METER.sent, METER.exchanges = METER.sent + sent, METER.exchanges + 1
+        with METER.waiting():
+            while not request.Test():
+                try:
+                    os.sched_yield()
+                except KeyboardInterrupt:
+                    self._stop("SIGINT")
