@@ -19,11 +19,11 @@ PARTS = {
     "accuracy-errors": accuracy.against_error,
     "accuracy-growth": accuracy.growth,
     "libraries": libraries.compared,
-    "ranks": ranks.measured,
+    "ranks-two": ranks.measured,
+    "ranks-many": ranks.many,
+    "large-impurity": ranks.large_impurity,
     "sizes-lattices": sizes.lattices,
     "sizes-chains": sizes.chains,
-    "prediction": ranks.predicted,
-    "large-impurities": ranks.predicted_for_large_impurities,
 }
 
 
@@ -58,7 +58,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         "parts",
         nargs="*",
         metavar="PART",
-        help=f"{', '.join(PARTS)}; one-core; sizes (default: all)",
+        help=f"{', '.join(PARTS)}; or the first words of several (default: all)",
     )
     add("--quick", action="store_true", help="only the smallest case of each part")
     add("--repeats", type=int, default=5, metavar="N", help="of a short run (default: 5)")

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -43,9 +44,10 @@ class Bench:
         with TemporaryDirectory() as folder:
             job, answer = Path(folder, "job.json"), Path(folder, "answer.json")
             job.write_text(json.dumps({"task": task, "arguments": arguments}))
+            start = time.perf_counter()
             failure = _execute(ranks, [str(job), str(answer)], folder, self.timeout)
             if not failure:
-                return dict(json.loads(answer.read_text()))
+                return {"process": time.perf_counter() - start, **json.loads(answer.read_text())}
         self.failures.append(f"{label}: {failure}")
         print(f"    {failure}", file=sys.stderr, flush=True)
         return {"failure": failure}

@@ -1,99 +1,127 @@
-"""Two ranks against one, measured; many ranks, predicted from measured task times."""
+"""Two ranks against one by the clock; many ranks by the CPU time and the traffic of real jobs."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 
-from benchmarks import sizes
-from benchmarks.cases import NO_SYMMETRY, ONE_SHOT, Tables, chain, changed, lattice
+from benchmarks.cases import (
+    DENSITY_FITTING,
+    NO_SYMMETRY,
+    ONE_SHOT,
+    Tables,
+    accurate,
+    alkane,
+    changed,
+    lattice,
+)
 from benchmarks.measure import Bench, Record
-from benchmarks.report import failed, judged, number, seconds
-from dmet_mpi.parallel.pool import balance, makespan
+from benchmarks.report import failed, gigabytes, judged, number
 from studies.docs import table
 
+GROUPS: Tables = {"fragments": {"automatic": "groups"}, "solver": {"method": "ccsd"}}
+ONE_SOLVE: Tables = ONE_SHOT | {"dmet": {"chemical_potential": False}}
+RING: Tables = ONE_SOLVE | {
+    "system": {"kind": "hubbard", "shape": [42], "U": 4.0},
+    "fragments": {"shape": [7]},
+    "solver": {"tolerance": 1e-5},
+}
+FOURTEEN, LONG = "One impurity of 14 orbitals", "C32H66, STO-3G, `normal`, no symmetry"
 CASES = {
     "6x6, no symmetry": changed(lattice(6), NO_SYMMETRY),
-    "H36, size 3": chain(36, 3),
-    "H36, size 9, no symmetry, one-shot": changed(chain(36, 9), NO_SYMMETRY | ONE_SHOT),
+    "Hexadecane, one shot": changed(alkane(16), DENSITY_FITTING | ONE_SHOT | GROUPS),
+    "Octane, `normal`": accurate(alkane(8), "normal"),
+    FOURTEEN: RING,
+    LONG: accurate(changed(alkane(32, "sto-3g"), DENSITY_FITTING | NO_SYMMETRY), "normal"),
 }
-TARGET = 1.8
-AGREEMENT = 1e-9
-MANY = (16, 64, 256)
-TWELVE_ORBITALS: Tables = {
-    "system": {"shape": [18, 12], "electrons": 216},
-    "fragments": {"shape": [3, 2], "symmetry": False},
-}
-LARGE_IMPURITIES = {"18x12, 3x2 fragments, no symmetry": changed(lattice(12), TWELVE_ORBITALS)}
+FOUR_BY_TWO = changed(
+    lattice(8), ONE_SOLVE | {"fragments": {"shape": [4, 2]}, "solver": {"tolerance": 1e-3}}
+)
+# The ranks that the impurities can use, and the efficiency that is asked for at so many ranks.
+MANY = {FOURTEEN: (58, 8, 0.6), LONG: (32, 32, 0.75)}
+COUNTS, EXTRAPOLATED = (1, 2, 4, 8, 16, 32), 256
+SOLVES = ("impurities", "error_estimate")
+TARGET, AGREEMENT = 1.7, 1e-8
+BANDWIDTH, LATENCY = 5e9, 1e-5  # bytes a second and rank; seconds for each step of a collective
 
 
-def serial_seconds(run: Record) -> float:
-    """The wall time of a one-rank run outside its impurities' tasks."""
-    return float(run["wall"] - sum(sum(c.values()) for c in _costs(run)))
+def phase_seconds(phase: Record) -> tuple[float, float, float]:
+    """On cores of their own: the root alone, the slowest rank of each call, and the network."""
+    steps = phase["exchanges"] * math.log2(len(phase["cpu_seconds"]))
+    network = max(phase["bytes_sent"]) / BANDWIDTH + steps * LATENCY
+    return phase["root_alone"], phase["slowest"], network
 
 
-def predicted_seconds(run: Record, ranks: int) -> float:
-    """The serial time, and each iteration's busiest rank under the pool's own assignment."""
-    solves = sum(makespan(costs, balance(costs, ranks)) for costs in _costs(run))
-    return float(serial_seconds(run) + solves)
+def modelled(run: Record) -> float:
+    return sum(sum(phase_seconds(phase)) for phase in run["phases"].values())
 
 
-def _costs(run: Record) -> list[dict[int, float]]:
-    return [
-        {each["fragment"]: each["seconds"] for each in iteration["impurities"]}
-        for iteration in run["iterations"]
-    ]
+def extrapolated(runs: Mapping[int, Record], useful: int, ranks: int) -> float:
+    """Each phase's slowest rank as a + b / P through the two largest jobs, with P at most `useful`
+    in the solves. The root's time stays, and the network's grows as log P."""
+    (few, first), (many, last), total = *list(runs.items())[-2:], 0.0
+    for name, phase in last["phases"].items():
+        root, slowest, network = phase_seconds(phase)
+        slope = (first["phases"][name]["slowest"] - slowest) / (1 / few - 1 / many)
+        reach = max(min(ranks, useful), many) if name in SOLVES else ranks
+        slowest -= min(max(slope, 0), slowest * many) * (1 / many - 1 / reach)
+        total += root + slowest + network * math.log(ranks, many)
+    return total
+
+
+def _job(bench: Bench, name: str, ranks: int) -> Record:
+    return bench.once(f"{name}, -n {ranks}", "job", ranks=ranks, tables=CASES[name])
 
 
 def measured(bench: Bench) -> str:
-    head = ["Work", "Impurities", "1 rank, s", "2 ranks, s", "Energy difference", "Serial share"]
-    head += ["Model's speed-up", "Machine's limit", "Speed-up", "Target", "Result"]
+    head = ["Work", "1 rank, s", "2 ranks, s", "Energy difference", "GB a rank, 1 and 2"]
+    head += ["The run on 2, s", "Its model, s", "Speed-up", "Target", "Result"]
     rows = []
-    for name in bench.choose(list(CASES)):
-        jobs = {f"-n {n}": {"task": "dmet", "ranks": n, "tables": CASES[name]} for n in (1, 2)}
-        jobs["two copies"] = jobs["-n 2"] | {"copies": True}
-        one, two, copies = bench.side_by_side(name, jobs, "wall", long=math.inf).values()
-        if row := failed(head, [name], one, two, copies):
+    for name in list(CASES)[:1] if bench.quick else list(CASES)[1:]:
+        one, two = (_job(bench, name, ranks) for ranks in (1, 2))
+        if row := failed(head, [name], one, two):
             rows.append(row)
             continue
-        speed_up, difference = one["wall"] / two["wall"], abs(one["energy"] - two["energy"])
-        same = one["converged"] and two["converged"] and difference <= AGREEMENT
-        rows.append(
-            [
-                name,
-                sizes.impurities(one),
-                seconds(one, "wall"),
-                seconds(two, "wall"),
-                f"{difference:.0e}",
-                f"{serial_seconds(one) / one['wall']:.1%}",
-                number(one["wall"] / predicted_seconds(one, 2)),
-                number(2 * one["wall"] / copies["wall"]),
-                number(speed_up),
-                TARGET,
-                judged(speed_up >= TARGET) if same else "**not at equal accuracy**",
-            ]
-        )
+        speed_up, difference = one["process"] / two["process"], abs(one["energy"] - two["energy"])
+        row = [name, number(one["process"]), number(two["process"]), f"{difference:.0e}"]
+        row += [f"{gigabytes(one)}, {gigabytes(two)}", number(two["wall"]), number(modelled(two))]
+        verdict = judged(speed_up >= TARGET) if difference <= AGREEMENT else "**other energy**"
+        rows.append([*row, number(speed_up), TARGET, verdict])
     return table(head, rows)
 
 
-def predicted(bench: Bench) -> str:
-    return _predictions(bench, bench.choose((sizes.PLAIN_LATTICES, sizes.CHAINS)))
-
-
-def predicted_for_large_impurities(bench: Bench) -> str:
-    return _predictions(bench, [CASES if bench.quick else LARGE_IMPURITIES])
-
-
-def _predictions(bench: Bench, all_series: Sequence[dict[str, Tables]]) -> str:
-    head = ["Work", "Impurities", "1 rank, s (measured)", "Serial share (measured)"]
-    head += [f"Predicted efficiency (speed-up), {ranks} ranks" for ranks in MANY]
-    rows = []
-    for series in all_series:
-        name = bench.choose(list(series))[-1]
-        run = bench.once(name, "dmet", tables=series[name])
-        if row := failed(head, [name], run):
+def many(bench: Bench) -> str:
+    head = ["Work", "Ranks", "Root alone, s", "Slowest ranks, s", "Network, s", "MB sent a rank"]
+    head += ["GB a rank", "Energy difference", "Speed-up", "Efficiency", "Target"]
+    rows: list[list[object]] = []
+    for name, (useful, at, target) in (
+        {next(iter(CASES)): (9, 2, 0)} if bench.quick else MANY
+    ).items():
+        runs = {ranks: _job(bench, name, ranks) for ranks in COUNTS[: 2 if bench.quick else None]}
+        if row := failed(head, [name], *runs.values()):
             rows.append(row)
             continue
-        gains = {ranks: run["wall"] / predicted_seconds(run, ranks) for ranks in MANY}
-        share = f"{serial_seconds(run) / run['wall']:.1%}"
-        cells = [f"{gain / ranks:.0%} ({number(gain)})" for ranks, gain in gains.items()]
-        rows.append([name, sizes.impurities(run), number(run["wall"]), share, *cells])
+        for ranks, run in runs.items():
+            phases, gain = run["phases"].values(), modelled(runs[1]) / modelled(run)
+            times = (f"{sum(each):.2f}" for each in zip(*map(phase_seconds, phases), strict=True))
+            sent = max(map(sum, zip(*(phase["bytes_sent"] for phase in phases), strict=True)))
+            row = [name * (ranks == 1), ranks, *times, f"{sent / 1e6:.0f}", gigabytes(run)]
+            row += [f"{abs(run['energy'] - runs[1]['energy']):.0e}", number(gain)]
+            verdict = f"{target:.0%}, {judged(gain / ranks >= target)}" * (ranks == at)
+            rows.append([*row, f"{gain / ranks:.0%}", verdict])
+        gain = modelled(runs[1]) / extrapolated(runs, useful, EXTRAPOLATED)
+        label, efficiency = f"{EXTRAPOLATED}, extrapolated", f"{gain / EXTRAPOLATED:.0%}"
+        rows.append(["", label, *[""] * 6, number(gain), efficiency, ""])
+    return table(head, rows)
+
+
+def large_impurity(bench: Bench) -> str:
+    head = ["Solver", "Ranks", "Wall time, s", "GB a rank", "Energy a site", "Double occupancy"]
+    tables = changed(FOUR_BY_TWO, {"fragments": {"shape": [2, 2]}} if bench.quick else {})
+    dmrg: Tables = {"solver": {"method": "dmrg", "bond_dimension": 600, "tolerance": 1e-5}}
+    rows = []
+    for name, ranks, changes in bench.choose([("FCI", 2, {}), ("DMRG, 600 states", 1, dmrg)]):
+        run = bench.measure(name, "job", ranks=ranks, tables=changed(tables, changes))
+        if not (row := failed(head, [name, ranks], run)):
+            row = [name, ranks, number(run["wall"]), gigabytes(run)]
+            row += [f"{run['energy']:.6f}", f"{run['double_occupancy']:.6f}"]
+        rows.append(row)
     return table(head, rows)

@@ -22,18 +22,10 @@ from dmet_mpi.errors import DmetWarning
 from dmet_mpi.parallel.launch import launched, world
 
 
-def dmet(tables: Tables, files: bool = False, copies: bool = False) -> Record:
-    """A whole run, from reading the input to the result, after a warm-up for the imports.
-
-    With `copies`, every rank does the whole run by itself.
-    """
-    comm = world()
-    team = comm.Split(comm.rank) if copies else comm
-    dmet_mpi.run(warm_up(tables), comm=team, output="warm-up" if files else None)
-    result, clocks = timed(
-        lambda: dmet_mpi.run(tables, comm=team, output="run" if files else None),
-        comm.Barrier if comm else lambda: None,
-    )
+def dmet(tables: Tables, files: bool = False) -> Record:
+    """A whole run, from reading the input to the result, after a warm-up for the imports."""
+    dmet_mpi.run(warm_up(tables), output="warm-up" if files else None)
+    result, clocks = timed(lambda: dmet_mpi.run(tables, output="run" if files else None))
     kept = ("timings", "impurities")
     return clocks | {
         "energy": result.energy_per_site or result.energy,
@@ -41,12 +33,23 @@ def dmet(tables: Tables, files: bool = False, copies: bool = False) -> Record:
         "n_iterations": result.n_iterations,
         "verdict": result.verdict,
         "orbitals": max(each["orbitals"] for each in result.iterations[-1]["impurities"]),
-        "integrals": result.timings["integrals"],
         "input": {name: result.input[name] for name in ("solver", "dmet")},
         "iterations": [
             {key: each[key] for key in kept} | {"steps": sum(fit["steps"] for fit in each["fits"])}
             for each in result.iterations
         ],
+    }
+
+
+def job(tables: Tables) -> Record:
+    """A run with its files, as from the command line, and the most memory that a rank took."""
+    result, comm = dmet_mpi.run(tables, output="run"), world()
+    return {
+        "energy": result.energy_per_site or result.energy,
+        "double_occupancy": np.mean(result.observables["double_occupancy"]),
+        "phases": result.phases,
+        "wall": sum(phase["seconds"] for phase in result.phases.values()),
+        "memory": max(comm.allgather(peak_memory())) if comm else peak_memory(),
     }
 
 
@@ -129,14 +132,10 @@ def race(name: str, repeats: int) -> Record:
     return medians | {"difference": abs(ours - theirs)}
 
 
-def timed(
-    work: Callable[[], Any], barrier: Callable[[], None] = lambda: None
-) -> tuple[Any, Record]:
+def timed(work: Callable[[], Any]) -> tuple[Any, Record]:
     """The result of `work`, and its clocks. CPU time counts every thread of the process."""
-    barrier()
     modules, wall, cpu = set(sys.modules), time.perf_counter(), time.process_time()
     result = work()
-    barrier()
     return result, {
         "cpu": time.process_time() - cpu,
         "wall": time.perf_counter() - wall,
@@ -157,6 +156,7 @@ def peak_memory() -> int:
 
 TASKS: dict[str, Callable[..., Record]] = {
     "dmet": dmet,
+    "job": job,
     "vayesta": vayesta,
     "ewf": ewf,
     "whole_ccsd": whole_ccsd,
@@ -168,9 +168,9 @@ TASKS: dict[str, Callable[..., Record]] = {
 
 def main() -> None:
     job_path, answer_path = map(Path, sys.argv[1:])
-    job = json.loads(job_path.read_text())
+    asked = json.loads(job_path.read_text())
     warnings.simplefilter("ignore", DmetWarning)  # the tables show convergence and verdicts
-    answer = TASKS[job["task"]](**job["arguments"])
+    answer = TASKS[asked["task"]](**asked["arguments"])
     if launched()[1] == 0:
         answer_path.write_text(json.dumps(answer))
 

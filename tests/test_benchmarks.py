@@ -39,7 +39,7 @@ def test_two_ranks_give_one_ranks_energy(launch, monkeypatch, capsys):
         monkeypatch.setenv(name, value)
     assert command.main(["ranks", *QUICK]) == 0
     out = capsys.readouterr().out
-    assert "| 6x6, no symmetry | 9 |" in out and "not at equal accuracy" not in out
+    assert "| 6x6, no symmetry |" in out and "extrapolated" in out and "other energy" not in out
 
 
 def test_update_rewrites_its_own_table_alone(page, monkeypatch, capsys):
@@ -86,16 +86,21 @@ def test_a_ratio_counts_only_at_equal_accuracy(changes, verdict):
     assert one_core.compare(one_core.Rival({}, 1e-6, target=4), run, ours)[-1] == verdict
 
 
-def test_prediction_follows_amdahls_law_with_whole_tasks():
-    """Nine tasks of 1 s and 1 s of serial work: the busiest of n ranks has ceil(9 / n) tasks."""
-    tasks = [{"fragment": index, "seconds": 1.0} for index in range(9)]
-    run = {"wall": 10.0, "integrals": 0.0, "iterations": [{"impurities": tasks}]}
-    assert [ranks.predicted_seconds(run, n) for n in (1, 2, 4, 256)] == [10, 6, 4, 2]
+def test_the_model_follows_amdahls_law_until_the_impurities_run_out():
+    """1 s on the root, 64 s of integrals and 64 s in the solves of 16 impurities."""
+
+    def run(n):
+        silent = {"exchanges": 0, "cpu_seconds": [0] * n, "bytes_sent": [0] * n, "slowest": 64 / n}
+        phases = {"integrals": silent | {"root_alone": 1}, "impurities": silent | {"root_alone": 0}}
+        return {"phases": phases}
+
+    assert ranks.modelled(run(4)) == 33
+    assert ranks.extrapolated({4: run(4), 8: run(8)}, 16, 64) == pytest.approx(1 + 1 + 4)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "part", ["fits", "warm-fits", "one-core", "sizes", "prediction", "accuracy"]
+    "part", ["fits", "warm-fits", "one-core", "sizes", "large-impurity", "accuracy"]
 )
 def test_the_other_parts_run_on_their_smallest_case(part, capsys):
     assert command.main([part, *QUICK]) == 0
