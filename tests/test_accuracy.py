@@ -152,7 +152,9 @@ def test_the_mp2_bath_converges_in_the_loop_and_restarts(fit, spin, tmp_path):
     tables = molecule(H12, "sto-3g", "loose", charge=spin, spin=spin) | {"fit": {"method": fit}}
     result = dmet_mpi.run(tables)
     whole = cc.CCSD(hartree_fock(H12, "sto-3g", charge=spin, spin=spin)).run(max_cycle=200)
-    assert result.converged and abs(result.energy - whole.e_tot) < 3 * result.error_estimate < 0.1
+    error, correlation = abs(result.energy - whole.e_tot), -whole.e_corr
+    assert result.converged and error < min(3 * result.error_estimate, 0.1 * correlation)
+    assert result.error_estimate < correlation / 2
     dmet_mpi.run(tables, overrides=["dmet.max_iterations=3"], output=tmp_path)
     restarted = dmet_mpi.run(tables, output=tmp_path, restart=True)
     assert restarted.energy == pytest.approx(result.energy, abs=1e-9, rel=0)

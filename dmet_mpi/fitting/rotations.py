@@ -7,8 +7,10 @@ from scipy.linalg import blas
 
 from dmet_mpi.common import Array
 from dmet_mpi.fitting.problem import Problem, adjoint
+from dmet_mpi.fitting.separable import separable_gram
 
 CHUNK = 1 << 17  # elements of J held at once, which bounds the memory at any size
+MANY_PAIRS = 2500  # from which a separable sum is the faster, if there are many fragments too
 
 
 class Pairs:
@@ -91,8 +93,18 @@ class Jacobian:
         product *= self.blocks.scale[:, None]
         return product.real
 
-    def gram(self, weights: Array) -> Array:
+    @property
+    def is_separable(self) -> bool:
+        """Whether `gram` has its fast way, which pads all fragments to the largest."""
+        width, n = max(map(len, self.blocks.fragments)), self.blocks.n
+        even = width * len(self.blocks.fragments) <= 2 * n and 8 * width <= n
+        return even and self.pairs.problem.n_cells == 1 and len(self.pairs) >= MANY_PAIRS
+
+    def gram(self, weights: Array, accuracy: float = 1e-15) -> Array:
         """The lower triangle of J diag(weights) J^T, for weights >= 0."""
+        if self.is_separable and weights.any():
+            a, i, scaled = self.pairs.a, self.pairs.i, weights * self.pairs.length**2 / 4
+            return separable_gram(self.blocks, self.orbitals[0].real, a, i, scaled, accuracy)
         size = len(self.blocks.rows)
         total = np.zeros((size, size), order="F")
         for which in _chunks(np.flatnonzero(weights), max(CHUNK // size, 256)):

@@ -1,10 +1,12 @@
 """The thermal state of f + u, and its response to u and to the temperature."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from dmet_mpi.common import Array
+from dmet_mpi.errors import FitError
 from dmet_mpi.fitting.linear import Cholesky, conjugate_gradients
 from dmet_mpi.fitting.problem import Problem, fill
 from dmet_mpi.fitting.rotations import Jacobian, Pairs
@@ -13,6 +15,7 @@ from dmet_mpi.numerics.fermi import fermi_dirac
 GAPPED = 70.0  # a gap of this many T leaves nothing to smooth
 ACCURACY = 3e-3  # of conjugate gradients; another Newton step is cheaper than their last digits
 FEWEST_PRODUCTS = 25  # where the matrix costs fewer products than this, iterating cannot pay
+ROUGH, FEW_PRODUCTS = 1e-5, 8  # a separable matrix of this accuracy costs about so many products
 
 
 @dataclass(frozen=True)
@@ -71,10 +74,10 @@ class Response:
         self.fermi_weight = max(pairs.problem.shares @ slope.sum(axis=1), 1e-300)
         self.fermi_direction = pairs.problem.blocks_of(fill(state.orbitals, slope))
 
-    def matrix(self) -> Array:
+    def matrix(self, accuracy: float = 1e-15) -> Array:
         """The lower triangle of chi."""
         fermi = np.outer(self.fermi_direction, self.fermi_direction / self.fermi_weight)
-        return self.jacobian.gram(self.weights) - fermi
+        return self.jacobian.gram(self.weights, accuracy) - fermi
 
     def times(self, packed: Array) -> Array:
         direct = self.jacobian.times(self.weights * self.jacobian.transposed_times(packed))
@@ -101,18 +104,32 @@ class InverseResponse:
         self._exact = False
 
     def times(self, packed: Array) -> Array:
-        gauge, budget = self.response.jacobian.blocks.gauge, self.response.jacobian.gram_cost()
-        if not self._exact and budget >= FEWEST_PRODUCTS:
-            solution = conjugate_gradients(
-                lambda v: self.response.times(v) + self.shift * v + gauge @ (v @ gauge),
-                packed,
-                ACCURACY,
-                budget // 2,
-                self.factor,
-            )
-            if solution is not None:
-                return solution
+        jacobian, found = self.response.jacobian, None
+        if not self._exact and jacobian.is_separable:
+            if self.factor is not None:
+                found = self._iterated(packed, FEW_PRODUCTS)
+            if found is None:
+                with suppress(FitError):  # a rough matrix need not be positive
+                    self.factor = self._factor(ROUGH)
+                    found = self._iterated(packed, FEW_PRODUCTS)
+        elif not self._exact and (budget := jacobian.gram_cost()) >= FEWEST_PRODUCTS:
+            found = self._iterated(packed, budget // 2)
+        if found is not None:
+            return found
         if self.factor is None or not self._exact:
-            self.factor = Cholesky(self.response.matrix() + gauge @ gauge.T, self.shift)
-            self._exact = True
+            self.factor, self._exact = self._factor(), True
         return self.factor.solve(packed)
+
+    def _factor(self, accuracy: float = 1e-15) -> Cholesky:
+        gauge = self.response.jacobian.blocks.gauge
+        return Cholesky(self.response.matrix(accuracy) + gauge @ gauge.T, self.shift)
+
+    def _iterated(self, packed: Array, steps: int) -> Array | None:
+        gauge = self.response.jacobian.blocks.gauge
+        return conjugate_gradients(
+            lambda v: self.response.times(v) + self.shift * v + gauge @ (v @ gauge),
+            packed,
+            ACCURACY,
+            steps,
+            self.factor,
+        )

@@ -58,7 +58,8 @@ def test_products_and_rdms_equal_pyscf(kind, build):
     sigma = direct_uhf.contract_2e(direct_uhf.absorb_h1e(h1, eri, *sizes, 0.5), ci, *sizes)
     product = hamiltonian.product(impurity.h1, impurity.restricted)
     assert abs(product(ci.ravel()) - np.ravel(sigma)).max() < 1e-12
-    energies = diagonal(impurity.h1, impurity.eri, impurity.nelec)
+    filled = (strings(impurity.norb, n).occupations for n in impurity.nelec)
+    energies = diagonal(impurity.h1, impurity.eri, *filled)
     assert abs(energies.ravel() - direct_uhf.make_hdiag(h1, eri, *sizes)).max() < 1e-12
     rdm1, rdm2 = pyscf_rdms(ci, impurity)
     assert abs(hamiltonian.rdm1(ci) - rdm1).max() < 1e-12

@@ -22,8 +22,8 @@ def seconds_by_rank(iterations: Sequence[Record]) -> Array:
     seconds = np.zeros((len(PARTS), max(len(each["rank_seconds"]) for each in iterations)))
     for each in iterations:
         busy = np.zeros((len(PARTS) - 1, len(each["rank_seconds"])))
-        busy[0] = each["rank_seconds"]
-        busy[1:, 0] = each["timings"]["embedding"], each["timings"]["fit"]
+        busy[0], busy[1] = each["rank_seconds"], each["timings"]["embedding"]  # all take part
+        busy[2, 0] = each["timings"]["fit"]
         idle = np.maximum(each["timings"]["total"] - busy.sum(axis=0), 0)
         seconds[:, : len(idle)] += np.vstack([busy, idle])
     return seconds
