@@ -7,8 +7,8 @@ from studies.docs import table
 
 MOLECULES = {
     "Butane, 6-31G": (alkane(4), (1e-4,)),
-    "Octane, 6-31G": (alkane(8), (1e-6,)),
-    "Gauche propanol, cc-pVDZ": (PROPANOL, (1e-6,)),
+    "Octane, 6-31G": (alkane(8), (1e-5, 1e-6)),
+    "Gauche propanol, cc-pVDZ": (PROPANOL, (1e-5,)),
 }
 LEVELS = ("loose", "normal")
 CARBONS = (8, 16, 24, 40)
@@ -20,7 +20,7 @@ def against_error(bench: Bench) -> str:
     for name in list(MOLECULES)[:1] if bench.quick else list(MOLECULES)[1:]:
         tables, thresholds = MOLECULES[name]
         runs = {"PySCF's CCSD": bench.measure(f"{name}, CCSD", "whole_ccsd", tables=tables)}
-        for level in bench.choose(LEVELS):
+        for level in bench.choose(LEVELS[: len(thresholds)]):
             runs[f"`{level}`"] = bench.measure(level, "dmet", tables=accurate(tables, level))
         for threshold in thresholds if bench.peer else ():
             label = f"Vayesta's EWF at {threshold:g}"

@@ -9,6 +9,7 @@ import vayesta.ewf
 import vayesta.lattmod
 from pyscf import cc, gto, lib, scf
 
+from dmet_mpi.input.bonding import bonded_groups
 from benchmarks.cases import Tables
 
 # `max_elec_err` is relative to the electron count, and its default leaves H36 some 10 mEh off.
@@ -40,10 +41,16 @@ def run(tables: Tables, tuned: bool) -> dict[str, Any]:
 
 
 def ewf(tables: Tables, threshold: float) -> dict[str, Any]:
-    """Its default for molecules: CCSD on the intrinsic orbitals of each atom, with an MP2 bath."""
+    """CCSD with an MP2 bath on the intrinsic orbitals of our groups, and the energy of the
+    density matrices. With its defaults, atoms and the projected energy, it is further off."""
     system = tables["system"]
     molecule = gto.M(atom=system["atoms"], basis=system["basis"], verbose=0, max_memory=12000)
-    embedding = vayesta.ewf.EWF(scf.RHF(molecule).run(), bath_options={"threshold": threshold})
+    options = {"bath_options": {"threshold": threshold}, "energy_functional": "dm"}
+    embedding = vayesta.ewf.EWF(scf.RHF(molecule).run(), **options)
+    labels = bonded_groups(molecule.atom_charges(), molecule.atom_coords())
+    with embedding.iao_fragmentation() as fragments:
+        for label in np.unique(labels):
+            fragments.add_atomic_fragment(np.flatnonzero(labels == label).tolist())
     embedding.kernel()
     largest = max(each.cluster.norb_active for each in embedding.fragments)
     return {"energy": float(embedding.e_tot), "orbitals": int(largest)}

@@ -18,6 +18,7 @@ from dmet_mpi.parallel.threads import Threads
 from dmet_mpi.version import __version__
 
 EXIT_CODES = {"checked": 0, "converged": 0, "failed": 1, "not converged": 3}
+CHECK_SECONDS = 0.8  # for each of the frames, the points and the plans of a long input
 EPILOG = """\
 examples:
   mpirun -n 4 python -m dmet_mpi input.toml --restart
@@ -25,7 +26,7 @@ examples:
   python -m dmet_mpi plot input.out      draw a finished or running calculation
 
 exit codes: 0 converged or one-shot done, 1 failure, 2 bad input or launch,
-3 not converged, 75 stopped and restartable (signal or --max-time)"""
+3 not converged, 75 stopped and restartable (signal, --max-time or --stop-file)"""
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -58,11 +59,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Threads) -> int:
     from dmet_mpi.driver.execute import Request, execute
     from dmet_mpi.input import load_input
+    from dmet_mpi.input.deadline import Deadline
     from dmet_mpi.parallel.executor import Executor
     from dmet_mpi.parallel.worker import Worker
 
+    # A restart is checked against the whole input.
+    deadline = Deadline(CHECK_SECONDS) if options.check and not options.restart else Deadline()
     request = Request(
-        read=lambda: load_input(options.input, options.set),
+        read=lambda: load_input(options.input, options.set, deadline),
+        deadline=deadline,
         output=options.output or Path(f"{options.input.stem}.out"),
         restart=options.restart,
         overwrite=options.overwrite,
@@ -70,6 +75,14 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
         verbose=True,
     )
     executor = Executor[Worker](comm, stop, may_abort=True)
+
+    def give_up(reason: str) -> None:
+        code = _report(Stopped(reason))
+        if executor.size > 1:
+            executor.abort(code)
+        os._exit(code)
+
+    stop.give_up, stop.file = give_up, None if executor.rank else options.stop_file
     try:
         code = EXIT_CODES[execute(request, executor, threads).status]
     except Exception as raised:
@@ -139,6 +152,7 @@ def _run_parser() -> argparse.ArgumentParser:
     add("--check", action="store_true", help="validate, show sizes and useful ranks; solve nothing")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="override an input key")
     add("--max-time", type=_seconds, metavar="HH:MM:SS", help="save and stop before this wall time")
+    add("--stop-file", type=Path, metavar="FILE", help="save and stop once this file exists")
     add("--version", action="version", version=f"dmet_mpi {__version__}")
     return parser
 

@@ -5,12 +5,14 @@
 #PBS -l select=2:ncpus=8:mpiprocs=8
 #PBS -l walltime=04:00:00
 #PBS -j oe
+#PBS -V
 
 cd "$PBS_O_WORKDIR" || exit 2
-# Load the modules that `make cluster` saw here, and name its environment.
+# Load the modules that `make cluster` saw here, and name its environment. -V above passes on
+# DMET_VENV from the shell that submits.
 source "${DMET_VENV:-$HOME/dmet_mpi/.venv-cluster}/bin/activate" || exit 2
-unset OMP_NUM_THREADS # PBS sets it; each rank takes its threads from its cores
 
 # PBS gives no warning before its limit, so keep --max-time a little under the walltime.
-mpirun -n "$(wc -l <"$PBS_NODEFILE")" "$VIRTUAL_ENV/bin/python" -m dmet_mpi "$INPUT" \
-    --restart --max-time 03:55:00
+# It sets OMP_NUM_THREADS anew on every node; without that, each rank takes its share of NCPUS.
+mpirun -n "$(wc -l <"$PBS_NODEFILE")" env -u OMP_NUM_THREADS "$VIRTUAL_ENV/bin/python" \
+    -m dmet_mpi "$INPUT" --restart --max-time 03:55:00

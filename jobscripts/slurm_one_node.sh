@@ -10,6 +10,12 @@
 # Load the modules that `make cluster` saw here, and name its environment.
 source "${DMET_VENV:-$HOME/dmet_mpi/.venv-cluster}/bin/activate" || exit 2
 
-# Five minutes before the limit, Slurm signals this shell (B:). After `exec` that is mpirun, which
-# passes the signal on; the ranks save and exit with 75.
-exec mpirun -n "$SLURM_NTASKS" python -m dmet_mpi "$@" --restart
+# Five minutes before the limit, Slurm signals this shell (B:). Intel's mpirun would die of that
+# signal, so a file tells the ranks instead; they save and exit with 75.
+folder=$(mktemp -d) || exit 2
+trap 'rm -rf "$folder"' EXIT
+trap 'touch "$folder/stop"' USR1
+mpirun -n "$SLURM_NTASKS" python -m dmet_mpi "$@" --restart --stop-file "$folder/stop" &
+job=$!
+while kill -0 "$job" 2>/dev/null; do wait "$job"; done # a signal ends each wait
+wait "$job"

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dmet_mpi.common import Array
-from dmet_mpi.input.geometry import read_xyz
+from dmet_mpi.input.geometry import read_geometry
 from dmet_mpi.output.plots import occupations
 from dmet_mpi.output.plots.canvas import GREEN, Record, panels
 from dmet_mpi.output.plots.curves import column
@@ -37,4 +37,4 @@ def first_and_last(points: Sequence[Record], ticks: Sequence[float], xlabel: str
 
 def frame_values(geometries: str, key: str) -> Array:
     """The number that each frame of a file in inputs/ has in its comment, as `key=value`."""
-    return np.array([float(frame.info[key]) for frame in read_xyz(INPUTS / geometries)])
+    return np.array([frame.parameters[key] for frame in read_geometry(INPUTS / geometries)])

@@ -10,7 +10,7 @@ import pytest
 import dmet_mpi
 from dmet_mpi.input import load_input
 from dmet_mpi.input.build import build_hamiltonian
-from dmet_mpi.input.geometry import read_xyz
+from dmet_mpi.input.geometry import read_geometry
 
 ROOT = Path(__file__).parent.parent
 INPUTS, CASES = ROOT / "inputs", ROOT / "tests" / "reference" / "cases"
@@ -56,12 +56,14 @@ def test_inputs_of_the_paper_are_the_reference_cases(name, point, case):
 
 
 def test_frames_are_what_their_comments_say():
-    for frame in read_xyz(INPUTS / "h6_theta.xyz"):
-        theta, bonds = float(frame.info["theta"]), np.diff(frame.coordinates, axis=0)
+    for frame in read_geometry(INPUTS / "h6_theta.xyz"):
+        theta, bonds = float(frame.parameters["theta"]), np.diff(frame.coordinates, axis=0)
         np.testing.assert_allclose(np.linalg.norm(bonds, axis=1), 1, atol=1e-9)
         np.testing.assert_allclose(bonds[[0, 1, 3, 4], 0], np.sin(theta), atol=1e-6)
-    for frame in read_xyz(INPUTS / "h10_curve.xyz"):
-        np.testing.assert_allclose(np.diff(frame.coordinates[:, 2]), float(frame.info["spacing"]))
+    for frame in read_geometry(INPUTS / "h10_curve.xyz"):
+        np.testing.assert_allclose(
+            np.diff(frame.coordinates[:, 2]), float(frame.parameters["spacing"])
+        )
 
 
 @pytest.mark.parametrize("basis", ["sto-3g", "6-31g", "cc-pvdz"])

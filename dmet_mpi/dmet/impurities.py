@@ -23,6 +23,7 @@ ROUGH = 1e-3  # the tolerance of the error estimate's solves, which need only it
 FIRST_ERROR = 1e-2  # of the electron count at mu = 0, as is typical
 
 Size = tuple[int, tuple[int, int]]  # an impurity's orbitals and electrons
+MemoryCheck = Callable[[Mapping[int, Size]], None]  # raises if these impurities do not fit
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class SolveOptions:
     chemical_potential: bool  # whether to search for it
     energy: str  # "democratic" or "cumulant"
     error_estimate: bool
-    require_memory: Callable[[int, Size], None]  # raises if a fragment's impurity is too large
+    require_memory: MemoryCheck
 
 
 class Impurities:
@@ -60,8 +61,7 @@ class Impurities:
         tasks = {i: task(ImpurityStore.embed, bath, fragments[i], previous.get(i)) for i in classes}
         found = self.pool.map(tasks, timed=False, integrals=True)
         self.sizes = {i: (basis.orbitals.shape[-1], nelec) for i, (basis, nelec) in found.items()}
-        for index, size in self.sizes.items() if bath.can_grow else ():
-            self.options.require_memory(index, size)
+        self.options.require_memory(self.sizes)
         self._assign(self.sizes)
         self._members = {i: self._images(i, basis.orbitals) for i, (basis, _) in found.items()}
         return {index: basis for index, (basis, _) in found.items()}

@@ -67,6 +67,13 @@ class Run:
             converged = bool(reader.arrays("state/mean_field/converged")[""])
             require_same_problem(reader.header, self.plan.identity, converged)
 
+    def restart_lines(self) -> list[str]:
+        if not self._reader:
+            return []
+        done = text.count(len(self._reader.header["iterations"]), "iteration")
+        where = f"from {self._reader.path.name}, after {done}"
+        return [*text.warning_lines(self._damage), text.entry("Restart", where)]
+
     def run(self, begin: Callable[[State], State] = lambda fresh: fresh) -> Result:
         """Run to the end, from the checkpoint if one was found. `begin` may alter a fresh start."""
         self._watch, self._saved, reader = (
@@ -79,11 +86,10 @@ class Run:
         pool = self._open()
         if reader:
             self.state = stored_state.read_state(reader)
-            done = text.count(len(self.state.iterations), "iteration")
-            where = f"from {reader.path.name}, after {done}"
-            self.log(*text.warning_lines(self._damage), text.entry("Restart", where))
+            self.log(*self.restart_lines())
         else:
-            mean_field = self._mean_field()
+            with self.executor.stop.nothing_to_save(self.executor.may_abort):
+                mean_field = self._mean_field()
             self.state = begin(State(mean_field, mean_field.density, mean_field.fock))
         self._watch.lap("mean_field")
         self.loop = self._loop(pool)
@@ -149,7 +155,8 @@ class Run:
         executor.call({r: task(Worker.set_threads, together[r], alone[r]) for r in everyone}, False)
         self._watch.lap("setup")
         if not (reader and reader.header["finished"]):
-            plan.hamiltonian.prepare(executor.progress)
+            with executor.stop.nothing_to_save(executor.may_abort):
+                plan.hamiltonian.prepare(executor.progress)
         self._watch.lap("integrals")
         return pool
 

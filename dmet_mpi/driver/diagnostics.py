@@ -16,6 +16,8 @@ ENTANGLED_FACTOR, ENTANGLED = 30, 0.01  # a coupling so far above the mean field
 ROUNDING = 1e-12  # a change of the blocks that the arithmetic causes
 DISAGREEMENT = 1e-3  # hartree: near chemical accuracy
 DISTORTED = 0.25  # of the correlation energy; see docs/fits.md
+ANOTHER_STATE = 0.6  # of an electron; a breaking bond or a restored spin symmetry moves at most 0.5
+HIGHER_SPIN = 0.6  # of the way to the next S(S + 1); a broken-symmetry determinant is a third
 
 
 def run_warnings(loop: Loop, state: State, status: str) -> list[str]:
@@ -26,6 +28,7 @@ def run_warnings(loop: Loop, state: State, status: str) -> list[str]:
         *loop.update.warnings(state),
         *_energy_warnings(loop.fragmentation, state),
         *_method_warnings(loop, state),
+        *(_state_warnings(loop.fragmentation, state) if loop.convergence.finished(state) else []),
         *([_advice(loop, state)] if status == "not converged" else []),
     ]
 
@@ -61,6 +64,31 @@ def _method_warnings(loop: Loop, state: State) -> list[str]:
             f'fit.method = "projected"'
             + f", or {better}"
             * loop.fragmentation.hamiltonian.has_atoms
+        )
+    return warnings
+
+
+def _state_warnings(parts: Fragmentation, state: State) -> list[str]:
+    """On a result that is another electronic state than the one asked for."""
+    if parts.hamiltonian.n_sites or not state.high_level:
+        return []  # the mean field of a lattice is no more than a start
+    warnings, change = [], state.high_level.rdm1 - state.mean_field.density
+    if (moved := np.abs(np.linalg.eigvalsh(change)).max()) > ANOTHER_STATE:
+        warnings.append(
+            f"the solver has left the mean field's state: {moved:.2f} of an electron sits in "
+            "another orbital. It seeks the lowest state, and does not keep occupations that were "
+            "chosen, as with irrep_nelec"
+        )
+    unpaired = abs(parts.hamiltonian.nelec[0] - parts.hamiltonian.nelec[1])
+    asked, higher = (n / 2 * (n / 2 + 1) for n in (unpaired, unpaired + 2))
+    found = state.high_level.spin_squares.max()
+    # A singlet's mean field with broken symmetry has any S^2, and its impurities inherit that.
+    if found > asked + HIGHER_SPIN * (higher - asked) and (unpaired or parts.exact):
+        warnings.append(
+            f"S^2 is {found:.2f} in an impurity, where a multiplicity of {unpaired + 1} has "
+            f"{asked:.2f} and one of {unpaired + 3} has {higher:.2f}. The solver keeps only "
+            "N_alpha - N_beta, so it may have found a state of higher spin; compare with "
+            f"system.spin = {unpaired + 2}"
         )
     return warnings
 

@@ -6,17 +6,18 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from dmet_mpi.driver.calculation import Ranks, Run
-from dmet_mpi.driver.plan import OwnParts, Plan, make_plan
+from dmet_mpi.driver.plan import OwnParts, make_plan
 from dmet_mpi.driver.result import Result
 from dmet_mpi.driver.scan import Scan
 from dmet_mpi.errors import DmetError, InputError, Stopped, unexpected
 from dmet_mpi.input.calculation import Input
+from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.output import text
 from dmet_mpi.output.folder import LOG, claimed, point_folder, require_usable, tidy
 from dmet_mpi.output.log import Log
 from dmet_mpi.parallel.executor import Executor, task
 from dmet_mpi.parallel.machine import core_share
-from dmet_mpi.parallel.threads import Threads
+from dmet_mpi.parallel.threads import Threads, thread_warnings
 from dmet_mpi.parallel.worker import Worker
 from dmet_mpi.version import __version__
 
@@ -30,6 +31,7 @@ class Request:
     overwrite: bool = False
     check: bool = False
     verbose: bool = False
+    deadline: Deadline = field(default_factory=Deadline)  # which `read` keeps too
 
 
 def execute(request: Request, executor: Executor[Worker], threads: Threads) -> Result:
@@ -51,18 +53,18 @@ def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Res
     source, plans = request.read(), []
     is_scan, folder = source.scan_key is not None, request.output
     executor.failure_is_final = not is_scan
-    for calculation in source.calculations:  # all, before any work
+    for calculation in request.deadline.within(source.calculations, "the memory of {} points"):
         executor.progress("checking the input")
         plans.append(make_plan(calculation, request.own, places))
-    if request.check:
-        return _check(source, plans, log)
     runs = [
         Run(plan, ranks, point_folder(folder, index) if folder and is_scan else folder)
         for index, plan in enumerate(plans)
     ]
+    if request.check:
+        return _check(request, source, runs, log)
     plans.clear()  # a scan lets go of each point's integrals once it is done
     with ExitStack() as stack:
-        warnings = threads.warnings(core_share(places, 0, range(len(places))))
+        warnings = thread_warnings(places)
         if folder:
             # Every refusal comes before the first change to the folder.
             warnings += stack.enter_context(claimed(folder))
@@ -83,10 +85,23 @@ def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Res
             raise
 
 
-def _check(source: Input, plans: list[Plan], log: Log) -> Result:
+def _check(request: Request, source: Input, runs: list[Run], log: Log) -> Result:
+    """Changes no file, so it also works beside a running job."""
     if source.scan_key:
-        log(text.entry("Scan", f"{len(plans)} points in {source.scan_key}; the most demanding:"))
-    log(*max(plans, key=lambda plan: plan.memory).check_lines(), "", "The input is valid.")
+        points = f"{len(source.scan_values)} points in {source.scan_key}"
+        log(text.entry("Scan", f"{points}; the most demanding:"))
+    log(*max((run.plan for run in runs), key=lambda plan: plan.memory).check_lines())
+    if request.restart and (folder := request.output):
+        require_usable(folder, True, bool(source.scan_key))
+        if source.scan_key:
+            Scan(source, runs[0].ranks, folder).resume()
+        for run in runs:
+            run.find_checkpoint()
+        log(*(line for run in runs for line in run.restart_lines()))
+        if not any(run.continues for run in runs):
+            log(text.entry("Restart", f"{folder} has no checkpoint, so the run starts anew"))
+    cuts = ", and ".join(request.deadline.cuts)
+    log("", f"The input is valid{f', as far as there was time to check: {cuts}' * bool(cuts)}.")
     return Result({"status": "checked", "warnings": []})
 
 

@@ -1,7 +1,7 @@
 """The parts of a calculation and what they will need, worked out before any of it is done."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from dmet_mpi.dmet.impurities import Size
+from dmet_mpi.driver.memory import GB, PYSCF, PYTHON, Budget, Needs, gigabytes, tightest
 from dmet_mpi.embedding.baths.base import Bath
+from dmet_mpi.embedding.store import kept_memory
 from dmet_mpi.errors import InputError
 from dmet_mpi.hamiltonians.base import Hamiltonian
 from dmet_mpi.input import build
 from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.output.text import count, entry, ranges, warning_lines
-from dmet_mpi.parallel.machine import Place, memory_share
+from dmet_mpi.parallel.machine import Place
 from dmet_mpi.solvers import SolverChoice, solver_class
 
-GB = 1e9
-PYTHON = 0.15 * GB  # the interpreter with its libraries
+IN_CORE_SHARE = 0.5  # of the free memory, for four-index integrals while the baths may yet grow
 LISTED = 100  # fragments that --check shows
 
 
@@ -38,7 +39,9 @@ class ImpurityPlan:
     norb: int
     nelec: tuple[int, int]
     solver: str
-    memory: float  # on each of its ranks
+    memory: float  # at the peak of its work, on each of its ranks
+    kept: float  # between solves
+    ranks: int
     useful_ranks: int
 
 
@@ -84,34 +87,50 @@ class Plan:
         kind = solver_class(solver)
         useful = kind.useful_ranks(*size, restricted, options)
         options = replace(options, ranks=min(useful, len(self.places) // self.n_distinct) or 1)
-        memory = kind.memory(*size, restricted, options)
-        return ImpurityPlan(n_fragment, *size, name_of(solver), memory, useful)
+        nspin, whole = 2 - restricted, self.hamiltonian
+        kept, solve = kept_memory(kind, size, restricted, options)
+        integrals = whole.transform_memory(nspin, size[0]) + 16.0 * (2 * nspin - 1) * size[0] ** 4
+        work = max(solve, integrals, self.bath.memory(whole, n_fragment, nspin))
+        kept += 8.0 * nspin * whole.norb * size[0]  # its basis
+        return ImpurityPlan(n_fragment, *size, name_of(solver), work, kept, options.ranks, useful)
 
     def useful_ranks(self, n_impurities: int) -> int:
         """As far as the solves go. The integrals are shared among any number."""
         return n_impurities * max(each.useful_ranks for each in self.impurities)
 
     @property
-    def available(self) -> float:
-        """The bytes that a rank has."""
-        active = (
-            len(self.places) if self.hamiltonian.is_sliced else self.useful_ranks(self.n_distinct)
-        )
-        limit = self.calculation.settings.solver.max_memory_gb
-        return limit * GB if limit else memory_share(self.places, active)
+    def open_to_symmetry(self) -> bool:
+        return self.calculation.settings.fragments.symmetry and not self.hamiltonian.n_sites
 
     @cached_property
     def memory(self) -> float:
         """The bytes that the root needs, and so at most any rank."""
-        constraints = sum(len(f) * (len(f) + 1) // 2 for f in self.calculation.fragments)
-        second_order = self.calculation.settings.fit.method in ("alm", "cvx", "ls")
-        fit = 5 * (constraints // self.n_cells) ** 2 * second_order
-        cells = 1 if self.bath.can_grow else self.n_cells  # its orbitals span the whole system
-        low_level = 8.0 * (30 * self.hamiltonian.norb**2 / cells + fit)
-        return (
-            self.hamiltonian.memory(len(self.places))
-            + low_level
-            + max(i.memory for i in self.impurities)
+        return self._needs(self.impurities[: self.n_distinct]).of(0)
+
+    def budget(self, impurities: Sequence[ImpurityPlan]) -> Budget:
+        limit = self.calculation.settings.solver.max_memory_gb
+        return tightest(self._needs(impurities), self.places, limit)
+
+    def _needs(self, impurities: Sequence[ImpurityPlan]) -> Needs:
+        whole, settings, ranks = self.hamiltonian, self.calculation.settings, len(self.places)
+        nspin = 1 if settings.mean_field.method == "rhf" else 2
+        matrix = 8.0 * nspin * whole.norb**2 / self.n_cells  # a one-body matrix of all spins
+        blocks = sum(len(f) * (len(f) + 1) // 2 for f in self.calculation.fragments) // self.n_cells
+        # The fit has complex matrices for half of the k-points, and its response matrix.
+        fit = {"none": 3 * matrix, "projected": 30 * matrix, "alm-gradient": 14 * matrix}.get(
+            settings.fit.method, 12 * matrix + 20 * matrix / nspin + 8.0 * 5 * blocks**2
+        )
+        bases = 8.0 * nspin * whole.norb * sum(each.norb for each in impurities)
+        records = whole.norb * (400 + 800 * nspin * (settings.fit.method != "none"))  # as text
+        kept, active = [each.kept for each in impurities], sum(each.ranks for each in impurities)
+        share = min(sum(kept), sum(kept) / ranks + max(kept)) if active > ranks else max(kept)
+        return Needs(
+            everyone=PYTHON + PYSCF * (not whole.n_sites) + whole.memory(ranks) + 4 * matrix,
+            root=5 * matrix + 2 * bases + records,
+            root_work=max(fit, whole.mean_field_memory(nspin)),
+            kept=share,
+            work=max(each.memory for each in impurities),
+            active=active,
         )
 
     @cached_property
@@ -128,39 +147,48 @@ class Plan:
             "fragments": [fragment.tolist() for fragment in self.calculation.fragments],
         }
 
-    def require_memory(self, index: int | None = None, size: Size | None = None) -> None:
-        """Refuse what cannot fit into a rank; with the true `size` of one impurity, if given."""
-        available = self.available
-        at, largest = max(enumerate(self.impurities), key=lambda pair: pair[1].memory)
-        memory = self.memory - largest.memory
-        if index is not None and size is not None:
-            at, largest = index, self._impurity(0, self.solvers[index], size)
-        if (memory := memory + largest.memory) <= available:
+    def require_memory(self, sizes: Mapping[int, Size] | None = None) -> None:
+        """Refuse what cannot fit, with the true `sizes` of the impurities once they are known.
+        Until then, a molecule's symmetry may leave only its largest."""
+        fragments = self.calculation.fragments
+        if sizes:
+            kinds = {i: (len(fragments[i]), self.solvers[i], size) for i, size in sizes.items()}
+            plans = {kind: self._impurity(*kind) for kind in set(kinds.values())}
+            impurities = {index: plans[kind] for index, kind in kinds.items()}
+        else:
+            impurities = dict(enumerate(self.impurities[: self.n_distinct]))
+        at, largest = max(impurities.items(), key=lambda pair: pair[1].memory)
+        counted = [largest] if self.open_to_symmetry and not sizes else list(impurities.values())
+        if (budget := self.budget(counted)).room >= 0:
             return
+        needs = self._needs(counted)
         cause = f"system: the integrals and the fit of {self.hamiltonian.norb} orbitals need"
-        way_out = "a smaller system, its translation symmetry"
-        if 2 * largest.memory > memory:
+        ways, shared = ["a smaller system", "its translation symmetry"], self.hamiltonian.is_sliced
+        if needs.of(0) < 1.2 * (PYTHON + PYSCF):
+            cause, ways = "solver.max_memory_gb: Python and this calculation need", []
+        elif 2 * self.bath.memory(self.hamiltonian, largest.n_fragment, 1) > needs.of(0):
+            cause = f"bath.method: a bath among {self.hamiltonian.norb} orbitals needs"
+            ways, shared = ["smaller fragments", "a smaller system"], False
+        elif 2 * (needs.work + needs.kept) > needs.of(0) - PYTHON - PYSCF:
             cause = (
                 f"solver.method: fragment {at} gives an impurity of {largest.norb} orbitals "
                 f"with {largest.nelec[0]} + {largest.nelec[1]} electrons, for which "
                 f"{largest.solver} needs"
             )
-            way_out = (
-                "a higher bath.threshold, " * self.bath.can_grow
-                + "smaller fragments"
-                + {
-                    "fci": ', solver.method = "ccsd" or "dmrg"',
-                    "dmrg": ', solver.method = "ccsd" (or a lower solver.bond_dimension)',
-                }.get(largest.solver, "")
-            )
-        shared = (
-            largest.useful_ranks > 1 if 2 * largest.memory > memory else self.hamiltonian.is_sliced
-        )
-        more = "more nodes" if shared else "fewer ranks a node"
+            ways = ["a higher bath.threshold"] * self.bath.can_grow + ["smaller fragments"]
+            ways += {
+                "fci": ['solver.method = "ccsd" or "dmrg"'],
+                "dmrg": ['solver.method = "ccsd" (or a lower solver.bond_dimension)'],
+            }.get(largest.solver, [])
+            shared = largest.useful_ranks > 1 or needs.kept > needs.work
+            if needs.kept > needs.work:
+                cause = f"fragments: the {len(counted)} impurities, which all stay in memory, need"
+        ways += ["more ranks on more nodes"] * shared + ["fewer ranks a node"] * (budget.ranks > 1)
+        more = "raise ulimit" if "ulimit" in budget.holder else "set solver.max_memory_gb"
+        advice = f"Use {', or '.join(ways)}; or {more}" if ways else more[0].upper() + more[1:]
         raise InputError(
-            f"{cause} about {memory / GB:,.3g} GB of memory, and a rank has "
-            f"{available / GB:.3g} GB. Use {way_out}, or {more}; or set "
-            "solver.max_memory_gb if there is more."
+            f"{cause} about {gigabytes(budget.needed)} of memory, and {budget.holder} "
+            f"{gigabytes(budget.available)}. {advice} if there is more."
         )
 
     def lines(self) -> list[str]:
@@ -189,7 +217,8 @@ class Plan:
             entry("Fit", fit),
             entry(
                 "Estimated memory",
-                f"{(self.memory + PYTHON) / GB:.2f} GB a rank"
+                f"{self.memory / GB:.2f} GB a rank"
+                + ", or less if it is symmetric" * (self.open_to_symmetry and self.n_distinct > 1)
                 + ", or more as the baths grow" * self.bath.can_grow,
             ),
         ]
@@ -200,14 +229,13 @@ class Plan:
             atoms = " ".join(whole.site_names[s] for s in np.unique(whole.orbital_sites[fragment]))
             where = f"orbitals {ranges(fragment.tolist())}" + f" on {atoms}" * whole.has_atoms
             lines.append(entry(f"Fragment {index}", where))
-        open_to_symmetry = self.calculation.settings.fragments.symmetry and not whole.n_sites
         useful = self.useful_ranks(self.n_distinct)
-        ranks = f"{useful}" + ", or fewer if it is symmetric" * open_to_symmetry
+        ranks = f"{useful}" + ", or fewer if it is symmetric" * self.open_to_symmetry
         if useful > self.n_distinct:
             ranks += f" ({useful // self.n_distinct} to an impurity)"
         ranks += "; more only share the integrals" * whole.is_sliced
         node = self.places[0]
-        per_node = int(max(min(node.core_limit, node.memory // (self.memory + PYTHON)), 1))
+        per_node = int(max(min(node.core_limit, node.memory // self.memory), 1))
         each = count(min(per_node, useful), "rank")
         nodes = f"{-(-useful // per_node)} like this one, with {each} each"
         lines += [entry("Useful ranks", ranks), entry("Useful nodes", nodes)]
@@ -222,11 +250,11 @@ def make_plan(calculation: Calculation, own: OwnParts, places: Sequence[Place]) 
     )
     if len(solvers) not in (1, n):
         raise InputError(f"solver: {len(solvers)} solvers are given for {n} fragments")
-    limit = table.max_memory_gb and table.max_memory_gb * GB
-    hamiltonian = build.build_hamiltonian(
-        calculation, len(places) * (limit or memory_share(places, len(places)))
-    )
+    hamiltonian = build.build_hamiltonian(calculation)
     plan = Plan(calculation, hamiltonian, solvers * (n // len(solvers)), own, places)
+    hamiltonian.keep_within(0)
+    room = plan.budget(plan.impurities[: plan.n_distinct]).room * len(places)
+    hamiltonian.keep_within(room * (IN_CORE_SHARE if plan.bath.can_grow else 1))
     plan.require_memory()
     return plan
 

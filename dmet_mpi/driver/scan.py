@@ -18,7 +18,7 @@ from dmet_mpi.errors import InputError, Stopped
 from dmet_mpi.input.calculation import Input
 from dmet_mpi.output import text
 from dmet_mpi.output.folder import CHECKPOINT, PREVIOUS, RESULTS, point_folder
-from dmet_mpi.output.results import read_results, write_results, write_table
+from dmet_mpi.output.results import along_parameter, read_results, write_results, write_table
 
 CORRESPONDING = 0.25  # mean-field densities closer than this describe the same orbitals
 # The table holds all points, so a long scan of quick ones rewrites it only when it has grown by
@@ -58,7 +58,7 @@ class Scan:
     def run(self, runs: list[Run]) -> Result:
         """A finished point is only read back from its checkpoint, so a restart costs no solve."""
         log, written, when = self.ranks.log, 0, time.monotonic()
-        self._resume()
+        self.resume()
         self._publish("running")
         points = self._points(runs)
         for number, value in enumerate(self.source.scan_values, 1):
@@ -67,15 +67,21 @@ class Scan:
             except (Stopped, KeyboardInterrupt):
                 self._publish("stopped")
                 raise
-            extra = {"value": value, "occupation_changed": self._occupation_changed(point)}
+            extra: dict[str, Any] = {
+                "value": value,
+                "occupation_changed": self._occupation_changed(point),
+            }
+            named = self.source.scan_parameters.items()
+            extra["parameters"] = {name: values[number - 1] for name, values in named}
             self.points.append(replace(point, record=extra | point.record))
             if (
                 number >= min(len(self.source.scan_values), GROWTH * written)
                 or time.monotonic() > when + STALE
             ):
                 result, written, when = self._publish(self._status()), number, time.monotonic()
+        shown = along_parameter(result.record)
         log(
-            *text.scan_lines(self.key, result.record["points"]),
+            *text.scan_lines(shown["scan_key"], shown["points"]),
             *text.warning_lines(result.warnings),
         )
         return result
@@ -97,7 +103,7 @@ class Scan:
     def _label(self, value: float) -> str:
         return f"{self.key} = {value:.12g}"
 
-    def _resume(self) -> None:
+    def resume(self) -> None:
         """Require that every point that was begun keeps its place in the list.
 
         The points' own checks cannot see to that: they accept a changed tolerance or limit, which

@@ -194,5 +194,18 @@ class ImpurityStore:
         return with_chemical_potential(self.loaded[index].impurity, last.mu), last.solution
 
 
+def kept_memory(
+    solver: type[Solver],
+    size: tuple[int, tuple[int, int]],
+    restricted: bool,
+    options: SolverOptions,
+) -> tuple[float, float]:
+    """The bytes that a store keeps of an impurity of this size, and those that a solve adds."""
+    eri = 8.0 * size[0] ** 4 * (1 if restricted else 3)
+    state, tables = solver.kept_memory(*size, restricted, options)
+    kept = 2 * state + (eri / 3.8 if size[0] >= PACKED_FROM else eri + tables)
+    return kept, solver.memory(*size, restricted, options)
+
+
 def _with_eri(embedded: Embedded, eri: Array) -> Embedded:
     return replace(embedded, impurity=replace(embedded.impurity, eri=eri))

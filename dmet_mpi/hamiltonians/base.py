@@ -121,6 +121,18 @@ class Hamiltonian(ABC):
         """The bytes that each of so many ranks needs for the integrals."""
         return 0.0
 
+    def mean_field_memory(self, nspin: int) -> float:
+        """The bytes that the root needs for Hartree-Fock."""
+        return 0.0
+
+    def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
+        """The bytes of work space for `eri` in `size` orbitals, or for `ovov` in `size` and
+        `other`."""
+        return 0.0
+
+    def keep_within(self, size: float) -> None:  # noqa: B027
+        """Compute the integrals anew for each use, if they take more bytes over all ranks."""
+
     def prepare(self, progress: Progress) -> None:  # noqa: B027
         """Compute the integrals that are kept."""
 

@@ -63,7 +63,18 @@ class DenseHamiltonian(Hamiltonian):
         }
 
     def memory(self, ranks: int = 1) -> float:
-        return self.integrals.memory(ranks)
+        return self.integrals.memory(ranks) + 8.0 * 6 * self.norb**2  # hcore, overlap and roots
+
+    def mean_field_memory(self, nspin: int) -> float:
+        """Most of it is the history of DIIS, and the search for an instability."""
+        return 8.0 * self.norb**2 * (15 + (10 if self.given else 45) * nspin)
+
+    def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
+        return 8.0 * self._half_rows() * nspin * size * (other or size / 2)
+
+    def _half_rows(self) -> float:
+        """Of the integrals with one pair of indices transformed, and their copies."""
+        return self.norb**2 / 2
 
     def share(self, team: Team) -> None:
         self.integrals.share(team)

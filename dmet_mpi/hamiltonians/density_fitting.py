@@ -17,6 +17,9 @@ from dmet_mpi.hamiltonians.sliced import Pair, SlicedIntegrals
 
 METRIC_CUTOFF = 1e-7  # of the eigenvalues of a singular Coulomb metric, as in PySCF
 BATCH = 1000  # pairs that a rank fits at a time
+# A long, thin molecule has hardly more pairs than auxiliary functions. L L^T is then about as small
+# as L, and gives K in a time that grows as the square of the length, not the fourth power.
+FEW_PAIRS = 2
 EMPTY = 1e-13  # a natural orbital that is occupied less adds nothing to K
 
 
@@ -61,10 +64,6 @@ class FittedIntegrals(FactorIntegrals):
     def __init__(self, mol: gto.Mole, auxiliary: gto.Mole, precision: float) -> None:
         self.mol, self.auxiliary, self.pairs = mol, auxiliary, Pairs.overlapping(mol, precision)
 
-    def memory(self, ranks: int = 1) -> float:
-        naux = self.auxiliary.nao
-        return 8.0 * naux * (len(self.pairs) / ranks + naux + 4 * min(BATCH, len(self.pairs)))
-
     def _build(self, progress: Progress) -> None:
         team, pairs, self.factors = self.team, self.pairs, np.zeros(0)
         progress("Coulomb metric")
@@ -78,7 +77,14 @@ class FittedIntegrals(FactorIntegrals):
             fitted = fit(self._three_centre(shells))
             flat = team.exchange([fitted[:, share] for share in shares])[0]
             factors.reshape(-1)[filled : (filled := filled + flat.size)] = flat
-        self.factors = factors
+        self.factors, few = factors, len(pairs) <= FEW_PAIRS * factors.shape[1]
+        self._product = factors @ factors.T if few else None
+
+    def _partial_jk(self, density: Array, progress: Progress) -> Array:
+        if (product := self._product) is None:
+            return super()._partial_jk(density, progress)
+        exchange = [self.pairs.exchange(product, each, progress) for each in density]
+        return np.array([self.pairs.unpack(self.pairs.pack(density) @ product), exchange])
 
     def _three_centre(self, shells: range) -> Array:
         """(ab|P) as (pairs, naux) for the functions a of these shells."""

@@ -20,17 +20,17 @@ DIRECT_MARGIN = 100  # the error of direct J and K jumps about, and must stay be
 CACHED = 1 << 17  # numbers that are unpacked at a time, to stay in the processor's cache
 
 
-class ExactIntegrals(SlicedIntegrals):
-    def __init__(self, mol: gto.Mole, precision: float, in_core_bytes: float) -> None:
-        self.mol, self.precision, self.pairs = mol, precision, Pairs.overlapping(mol, precision)
-        self._bytes = 4.0 * float((self.pairs.a + 1.0) @ (self.pairs.a + 2.0))
-        self.in_core = self._bytes <= in_core_bytes
-        self.storage = "in core" if self.in_core else "direct"
-        self._stored: list[tuple[int, Array]] | None = None
+def stored_bytes(partners: Array) -> float:
+    """Of all blocks, from each function's number of partners."""
+    a = np.arange(len(partners))
+    return 4.0 * float(partners @ ((a + 1.0) * (a + 2.0)))
 
-    def memory(self, ranks: int = 1) -> float:
-        largest_shell = 8.0 * np.diff(self.mol.ao_loc_nr()).max() * self.mol.nao**3
-        return self._bytes * self.in_core / ranks + largest_shell
+
+class ExactIntegrals(SlicedIntegrals):
+    def __init__(self, mol: gto.Mole, precision: float, in_core: bool) -> None:
+        self.mol, self.precision, self.pairs = mol, precision, Pairs.overlapping(mol, precision)
+        self.in_core, self.storage = in_core, "in core" if in_core else "direct"
+        self._stored: list[tuple[int, Array]] | None = None
 
     def _build(self, progress: Progress) -> None:
         ranges = self.pairs.shell_ranges(self.mol, (self.pairs.a + 1.0) ** 2, self.team.size)

@@ -59,6 +59,15 @@ class FrozenCore(Hamiltonian):
     def memory(self, ranks: int = 1) -> float:
         return self.whole.memory(ranks)
 
+    def mean_field_memory(self, nspin: int) -> float:
+        return self.whole.mean_field_memory(nspin)
+
+    def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
+        return self.whole.transform_memory(nspin, size, other)
+
+    def keep_within(self, size: float) -> None:
+        self.whole.keep_within(size)
+
     def share(self, team: Team) -> None:
         self.whole.share(team)
 

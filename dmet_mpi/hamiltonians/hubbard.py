@@ -7,6 +7,7 @@ import hashlib
 import itertools
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField, MeanFieldOptions, OrbitalPairs
 from dmet_mpi.hamiltonians.hubbard_scf import Bands, solve_site_densities
 from dmet_mpi.hamiltonians.lattice import Lattice
+from dmet_mpi.hamiltonians.shift_groups import divisors
 from dmet_mpi.hamiltonians.translations import Translations
 
 AFFORDABLE = 2e-3  # of the hopping, a site: well below the error of DMET itself
@@ -32,8 +34,11 @@ class Hubbard(Hamiltonian):
         self.lattice, self.U, self.t, self.t_prime, self.nelec = lattice, U, t, t_prime, nelec
         self.constant, self.n_sites = 0.0, len(lattice.positions)
         self.orbital_sites = np.arange(self.n_sites)
-        self.site_names = [",".join(map(str, at)) for at in lattice.positions.tolist()]
         self._stagger = 1 - 2.0 * (lattice.positions.sum(axis=1) % 2)
+
+    @cached_property
+    def site_names(self) -> list[str]:  # type: ignore[override]
+        return [",".join(map(str, at)) for at in self.lattice.positions.tolist()]
 
     def describe(self) -> str:
         shape, boundary = self.lattice.shape, self.lattice.boundary
@@ -51,7 +56,7 @@ class Hubbard(Hamiltonian):
         self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress
     ) -> MeanField:
         start = self._start(options)
-        periodic = self.lattice.translations(start, list(self.orbital_sites[:, None]))
+        periodic = self.lattice.translations(start, None)
         solution = solve_site_densities(self._bands(periodic, options), start, options, progress)
 
         translations = Translations.identity(self.norb)
@@ -59,7 +64,8 @@ class Hubbard(Hamiltonian):
         if fragments is not None:
             translations, warnings = self._shared_translations(solution.sites, fragments, options)
         bands = self._bands(translations, options)
-        density = bands.fill(solution.sites).density
+        density = self._bands(periodic, options).fill(solution.sites).density
+        density = periodic.columns(density, translations.cell, progress)
         veff = self._veff(translations, density)
         hcore = bands.hopping
         per_cell = np.sum((hcore + veff / 2) * density) * 2 / len(density)
@@ -76,6 +82,9 @@ class Hubbard(Hamiltonian):
 
     def expected_cells(self, options: MeanFieldOptions, fragments: Sequence[Array]) -> int:
         return self.lattice.translations(self._start(options), fragments).n_cells
+
+    def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
+        return 8.0 * self.norb * size * (2 * other if other else (1 + nspin) * size)
 
     def staggered_magnetization(self, moments: Array) -> float:
         return float(abs(np.mean(self._stagger * moments)) / 2)
@@ -118,13 +127,14 @@ class Hubbard(Hamiltonian):
         Where a smeared Fermi level half fills a pair (k, -k), a real invariant determinant must
         leave a deep level empty instead. A larger cell folds such a pair onto one k-point.
         """
-        divisors = [[d for d in range(1, n + 1) if n % d == 0] for n in self.lattice.shape]
         tried: list[tuple[float, Translations]] = []
-        for period in sorted(itertools.product(*divisors), key=math.prod):
+        for period in sorted(itertools.product(*map(divisors, self.lattice.shape)), key=math.prod):
             if tried and math.prod(period) > LARGEST_CELL:
                 break
             fields = np.vstack([sites, (self.lattice.positions % period).T])
             translations = self.lattice.translations(fields, fragments)
+            if translations.n_cells == 1:
+                return translations, ()
             cost = self._bands(translations, options).cost_of_invariance(sites)
             if cost <= AFFORDABLE * (abs(self.t) + abs(self.t_prime)) * self.norb + 1e-9:
                 return translations, ()

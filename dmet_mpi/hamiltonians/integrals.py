@@ -17,9 +17,9 @@ Orbitals = tuple[Array, Array, Array, Array]
 class Integrals(ABC):
     storage: str  # for the log
 
-    @abstractmethod
     def memory(self, ranks: int = 1) -> float:
-        """The bytes that they take on each of so many ranks, with work space."""
+        """The bytes of integrals that were given, which every rank holds whole."""
+        return 0.0
 
     @abstractmethod
     def get_jk(self, density: Array, progress: Progress) -> tuple[Array, Array]:

@@ -1,13 +1,14 @@
 """The geometry of a hypercubic lattice: its bonds and its groups of translations."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from dmet_mpi.common import Array
+from dmet_mpi.hamiltonians.shift_groups import cyclic_factors, flat_indices, maximal_subgroup
 from dmet_mpi.hamiltonians.translations import Translations
 
 SAME_FIELD = 1e-9  # a hundred times the mean field's tolerance
@@ -45,80 +46,43 @@ class Lattice:
             if np.count_nonzero(shift) == (1 if chain else order):
                 yield tuple(order * s for s in shift) if chain else shift
 
-    def translations(self, fields: Array, fragments: Sequence[Array]) -> Translations:
-        """The translations that keep `fields` (..., nsite) and map fragments onto others."""
+    def translations(self, fields: Array, fragments: Sequence[Array] | None) -> Translations:
+        """The translations that keep `fields` (..., nsite) and map fragments onto others. Without
+        `fragments`, each site is one."""
         sites = np.arange(len(self.positions))
+        members = sites if fragments is None else np.concatenate(fragments)
+        sizes = np.ones_like(sites) if fragments is None else np.array(list(map(len, fragments)))
         owner, first = np.empty_like(sites), np.empty_like(sites)
-        for index, fragment in enumerate(fragments):
-            owner[fragment], first[fragment] = index, fragment[0]
+        owner[members] = np.repeat(np.arange(len(sizes)), sizes)
+        first[members] = np.repeat(members[sizes.cumsum() - sizes], sizes)
 
-        def is_symmetry(shift: Shift) -> bool:
+        def is_symmetry(shift: Array) -> bool:
             image = self.move(sites, shift)[0]
             return np.array_equal(owner[image], owner[image[first]]) and np.allclose(
                 fields[..., image], fields, rtol=0, atol=SAME_FIELD
             )
 
-        within = {
-            tuple(s) for s in ((self.positions - self.positions[first]) % self.shape).tolist()
-        }
-        generators, orders = self._generators(self._subgroup(is_symmetry, within))
-        if not generators:
+        steps = np.eye(len(self.shape), dtype=int)
+        outline = [sizes[owner], *(owner[self.move(sites, step)[0]] == owner for step in steps)]
+        likely = self._nearly_keeps(np.vstack([*fields.reshape(-1, len(sites)), *outline]))
+        within = flat_indices(self.positions - self.positions[first], self.shape)
+        group = maximal_subgroup(self.shape, likely, is_symmetry, within)
+        generators, orders = cyclic_factors(self.shape, group)
+        if not orders:
             return Translations.identity(len(sites))
-        shifts = np.tensordot(np.indices(orders), np.array(generators), axes=(0, 0))[..., None, :]
+        shifts = np.tensordot(np.indices(orders), generators, axes=(0, 0))[..., None, :]
         cell, covered = [], np.zeros(len(sites), dtype=bool)
-        for fragment in fragments:
-            if not covered[fragment[0]]:
-                cell.append(fragment)
-                covered[self.move(fragment, shifts)[0]] = True
-        round_trips = self.move(sites[:1], np.array(generators) * np.array(orders)[:, None])[1]
+        for start, size in zip((sizes.cumsum() - sizes).tolist(), sizes.tolist(), strict=True):
+            if not covered[members[start]]:
+                cell.append(members[start : start + size])
+                covered[self.move(cell[-1], shifts)[0]] = True
+        round_trips = self.move(sites[:1], generators * np.array(orders)[:, None])[1]
         return Translations(*self.move(np.concatenate(cell), shifts), (round_trips < 0).astype(int))
 
-    def _subgroup(self, is_symmetry: Callable[[Shift], bool], within: set[Shift]) -> set[Shift]:
-        """A maximal group of symmetries in which only the identity is among the shifts `within`."""
-        ranges = [
-            range(1 if b == "open" else n) for n, b in zip(self.shape, self.boundary, strict=True)
-        ]
-        group, refused = {(0,) * len(self.shape)}, set[Shift]()
-        for shift in itertools.product(*ranges):
-            if shift in group or shift in refused:
-                continue
-            if is_symmetry(shift) and len(within & (larger := self._span(group, shift))) == 1:
-                group = larger
-            else:
-                refused |= self._coset(group, shift, 1)
-        return group
-
-    def _generators(self, group: set[Shift]) -> tuple[list[Shift], list[int]]:
-        """Write `group` as a direct product of cyclic groups, so that an FFT applies.
-
-        An element of the highest order modulo what is spanned so far always splits off, provided
-        that this is also its own order.
-        """
-        identity = {(0,) * len(self.shape)}
-        generators, orders, spanned = [], [], identity
-        while len(spanned) < len(group):
-            relative = {shift: self._order(shift, spanned) for shift in sorted(group)}
-            highest = max(relative.values())
-            chosen = next(
-                s for s, n in relative.items() if n == highest == self._order(s, identity)
-            )
-            generators.append(chosen)
-            orders.append(highest)
-            spanned = self._span(spanned, chosen)
-        return generators, orders
-
-    def _order(self, shift: Shift, group: set[Shift]) -> int:
-        """The least number of times that `shift` must be applied to end in `group`."""
-        return next(
-            times
-            for times in itertools.count(1)
-            if tuple(times * s % n for s, n in zip(shift, self.shape, strict=True)) in group
-        )
-
-    def _span(self, group: set[Shift], shift: Shift) -> set[Shift]:
-        cosets = (self._coset(group, shift, times) for times in range(self._order(shift, group)))
-        return set().union(*cosets)
-
-    def _coset(self, group: set[Shift], shift: Shift, times: int) -> set[Shift]:
-        moved = (np.array(list(group)) + times * np.array(shift)) % self.shape
-        return {tuple(element) for element in moved.tolist()}
+    def _nearly_keeps(self, fields: Array) -> Array:
+        """For every shift at once, by the autocorrelation of `fields` (any, nsite)."""
+        fields = (fields - fields.mean(axis=1, keepdims=True)).reshape(-1, *self.shape)
+        power = np.sum(np.abs(np.fft.fftn(fields, axes=range(1, fields.ndim))) ** 2, axis=0)
+        overlaps = np.fft.ifftn(power).real.ravel()
+        closed = ~self.positions[:, np.equal(self.boundary, "open")].any(axis=1)
+        return closed & (overlaps > (1 - 1e-12) * overlaps[0] - 1e-10)

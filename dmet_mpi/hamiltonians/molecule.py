@@ -1,7 +1,8 @@
 """Molecules in a Gaussian basis, through PySCF's integrals."""
 
 from collections import Counter
-from dataclasses import dataclass
+from copy import copy as shallow_copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,18 +10,21 @@ import numpy as np
 from pyscf import gto
 from pyscf.data.nist import AU2DEBYE
 from pyscf.scf import hf
+from scipy.spatial.distance import cdist
 
 from dmet_mpi.common import Array
 from dmet_mpi.hamiltonians.base import MeanField
 from dmet_mpi.hamiltonians.dense import DenseHamiltonian, digest
-from dmet_mpi.hamiltonians.density_fitting import FittedIntegrals
-from dmet_mpi.hamiltonians.exact_integrals import ExactIntegrals
+from dmet_mpi.hamiltonians.density_fitting import BATCH, FEW_PAIRS, FittedIntegrals
+from dmet_mpi.hamiltonians.exact_integrals import ExactIntegrals, stored_bytes
 from dmet_mpi.hamiltonians.integrals import Integrals
 from dmet_mpi.hamiltonians.local_orbitals import localize
 from dmet_mpi.hamiltonians.overlap import Overlap
 from dmet_mpi.hamiltonians.point_group import atom_signatures, basis_operations
+from dmet_mpi.hamiltonians.shell_pairs import BLOCK_BYTES, partner_counts
 
 PRECISION = 1e-11  # hartree; integrals of the local orbitals are neglected below about this
+QUICK = 1200  # functions whose overlap is diagonalised in under a second
 
 
 @dataclass(frozen=True)
@@ -40,7 +44,7 @@ class Molecule(DenseHamiltonian):
 
     def __init__(self, mol: gto.Mole, auxiliary: gto.Mole | None, options: MoleculeOptions) -> None:
         self.mol, self.auxiliary = numbers_of(mol), auxiliary and numbers_of(auxiliary)
-        self.options, self.constant = options, float(mol.energy_nuc())
+        self.options, self.constant = options, _nuclear_repulsion(mol)
         self.nelec = int(mol.nelec[0]), int(mol.nelec[1])
         self.orbital_sites, self.site_names = atom_sites(mol)
 
@@ -54,14 +58,52 @@ class Molecule(DenseHamiltonian):
 
     @cached_property
     def integrals(self) -> Integrals:  # type: ignore[override]
-        self.overlap.check()  # refuses a dependent basis before any work, in `memory` too
+        self.overlap.check()
         if self.own_integrals:
             return self.own_integrals
-        # A whole power of ten, so that ranks agree on it whatever their last bits.
-        precision = PRECISION / 10 ** np.ceil(2 * np.log10(self.overlap.amplification) + 1e-3)
         if self.auxiliary is not None:
-            return FittedIntegrals(self.mol, self.auxiliary, precision)
-        return ExactIntegrals(self.mol, precision, self.options.in_core_bytes)
+            return FittedIntegrals(self.mol, self.auxiliary, self._precision)
+        return ExactIntegrals(self.mol, self._precision, self._in_core)
+
+    @property
+    def _precision(self) -> float:
+        """A whole power of ten, so that ranks agree on it whatever their last bits."""
+        return PRECISION / 10 ** np.ceil(2 * np.log10(self.overlap.amplification) + 1e-3)
+
+    @cached_property
+    def _partners(self) -> Array:
+        """For the estimates. A basis that is quickly found dependent is refused here already."""
+        if self.norb > QUICK:
+            return partner_counts(self.mol, PRECISION / 1e4)
+        self.overlap.check()
+        return partner_counts(self.mol, self._precision)
+
+    @property
+    def _in_core(self) -> bool:
+        return stored_bytes(self._partners) <= self.options.in_core_bytes
+
+    def keep_within(self, size: float) -> None:
+        self.options = replace(self.options, in_core_bytes=size)
+        if not self.own_integrals:
+            vars(self).pop("integrals", None)
+
+    def memory(self, ranks: int = 1) -> float:
+        if self.own_integrals:
+            return super().memory(ranks)
+        npair, nao = float(self._partners.sum()), self.norb
+        one_body = 8.0 * 12 * nao**2 + 40 * npair  # with J, K and the tables of pairs
+        if self.auxiliary is not None:
+            naux, batch = self.auxiliary.nao, min(BATCH, npair)
+            work = max(8.0 * naux * (naux + 4 * batch), min(2.5 * BLOCK_BYTES, 4.0 * naux * nao**2))
+            product = 8.0 * npair**2 * (npair * ranks <= FEW_PAIRS * naux)
+            return one_body + 8.0 * naux * npair / ranks + work + product
+        shell = 6.0 * np.diff(self.mol.ao_loc_nr()).max() * self._partners.max() * nao**2
+        return one_body + stored_bytes(self._partners) * self._in_core / ranks + shell
+
+    def _half_rows(self) -> float:
+        if self.own_integrals:
+            return super()._half_rows()
+        return 1.5 * self.auxiliary.nao if self.auxiliary else 1.5 * float(self._partners.sum())
 
     @property
     def is_sliced(self) -> bool:
@@ -74,8 +116,11 @@ class Molecule(DenseHamiltonian):
     def describe(self) -> str:
         counts = Counter(self.site_names)
         formula = " ".join(name + (str(n) if n > 1 else "") for name, n in counts.items())
-        orbitals = self.options.localization
-        return f"molecule {formula}, {orbitals} orbitals, integrals {self.integrals.storage}"
+        if self.own_integrals or self.auxiliary is not None:
+            storage = (self.own_integrals or FittedIntegrals).storage
+        else:
+            storage = "in core" if self._in_core else "direct"
+        return f"molecule {formula}, {self.options.localization} orbitals, integrals {storage}"
 
     def fingerprint(self) -> str:
         mol, localization = self.mol, self.options.localization
@@ -125,13 +170,26 @@ class Molecule(DenseHamiltonian):
         return (AU2DEBYE * (nuclear - np.tensordot(positions, electrons))).tolist()
 
 
+def _nuclear_repulsion(mol: gto.Mole) -> float:
+    """PySCF's takes memory as the square of the atoms."""
+    if mol.natm <= QUICK:
+        return float(mol.energy_nuc())
+    charges, points, energy = mol.atom_charges(), mol.atom_coords(), 0.0
+    for start in range(0, mol.natm, 200):
+        rows = slice(start, start + 200)
+        distances = cdist(points[rows], points[: rows.stop])
+        distances[:, start:][np.triu_indices(len(distances))] = np.inf
+        energy += charges[rows] @ (1 / distances) @ charges[: rows.stop]
+    return float(energy)
+
+
 def numbers_of(mol: gto.Mole) -> gto.Mole:
     """A silent copy with only the built tables. Unpickling a `Mole` evaluates the text of its
     input attributes, so they stay empty."""
-    source, copy = mol.copy(), gto.Mole()
+    copy = gto.Mole()
     tables = ("_atm", "_bas", "_env", "_ecpbas", "_atom", "_basis", "_ecp", "_pseudo")
     for name in (*tables, "_built", "cart", "charge", "spin"):
-        setattr(copy, name, getattr(source, name))
+        setattr(copy, name, shallow_copy(getattr(mol, name)))
     copy.verbose = 0
     return copy
 

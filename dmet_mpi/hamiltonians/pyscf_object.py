@@ -34,6 +34,7 @@ def hamiltonian_of(mf: Any, options: MoleculeOptions) -> DenseHamiltonian:
     _require_hartree_fock(mf)
     if mf.mo_coeff is None or mf.mo_occ is None:
         raise MeanFieldError("the PySCF mean field has not been run; call its kernel() first")
+    _require_all_orbitals(mf)
     # A second-order solver's own integrals may be an approximation, for its Hessian only.
     own = _scratch_copy(getattr(mf, "_scf", mf))
     total, is_rohf = _real(mf.make_rdm1(), "orbitals"), isinstance(own, scf.rohf.ROHF)
@@ -66,7 +67,7 @@ def _hamiltonian(mf: Any, density: Array, options: MoleculeOptions) -> DenseHami
     auxiliary, integrals = _two_electron(mf, nao, has_basis)
     nelec, constant = _electrons(density, overlap, mf), float(mf.energy_nuc())
     if has_basis and np.allclose(overlap, mol.intor("int1e_ovlp"), rtol=0, atol=SAME / 1000):
-        molecule = Molecule(mol, auxiliary, replace(options, in_core_bytes=mf.max_memory * 1e6))
+        molecule = Molecule(mol, auxiliary, replace(options, in_core_bytes=0))
         molecule.own_hcore, molecule.nelec, molecule.constant = hcore, nelec, constant
         # PySCF keeps a molecule's plain integrals where users put theirs. The plain ones are not
         # worth sending to every rank.
@@ -99,6 +100,17 @@ def _require_hartree_fock(mf: Any) -> None:
         raise refusal("it is solvated, and the solvent's response is not part of the Hamiltonian")
     if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
         raise refusal(f"a {type(mf).__name__} has generalised (GHF) or relativistic spinors")
+
+
+def _require_all_orbitals(mf: Any) -> None:
+    nao, kept = np.shape(mf.mo_coeff[0] if np.ndim(mf.mo_occ[0]) else mf.mo_coeff)
+    if kept < nao:
+        raise InputError(
+            f"from_pyscf: PySCF has dropped {nao - kept} of {nao} orbitals for linear dependence, "
+            "but DMET needs a local orbital for every basis function. Choose a basis with fewer "
+            "diffuse functions, or set pyscf.scf.hf.remove_overlap_zero_eigenvalue = False before "
+            "the mean field"
+        )
 
 
 def _scratch_copy(mf: Any) -> Any:

@@ -6,10 +6,28 @@ from itertools import pairwise
 
 import numpy as np
 from pyscf import gto
+from scipy.sparse import csr_array
 
 from dmet_mpi.common import Array, Progress
 
 BLOCK_BYTES = 3e7  # of half-transformed integrals; larger blocks are no faster
+SAMPLED = 300  # shells
+
+
+def partner_counts(mol: gto.Mole, precision: float) -> Array:
+    """For each function a, the number of b <= a that it overlaps. In a large molecule that is
+    interpolated between a sample of the shells."""
+    offsets = mol.ao_loc_nr()
+    if mol.nbas <= 2 * SAMPLED:
+        return np.diff(Pairs.overlapping(mol, precision).starts)
+    shells = np.unique(np.random.default_rng(0).integers(mol.nbas, size=SAMPLED))
+    widths = np.array([1 / mol.bas_exp(shell).min() for shell in range(mol.nbas)])
+    points, counts = mol.atom_coords()[[mol.bas_atom(shell) for shell in range(mol.nbas)]], []
+    for shell in shells.tolist():
+        upto = slice(shell + 1)
+        decay = np.sum((points[upto] - points[shell]) ** 2, axis=1) / (widths[upto] + widths[shell])
+        counts.append((decay < -np.log(precision)) @ np.diff(offsets[: shell + 2]))
+    return np.interp(np.arange(offsets[-1]), offsets[shells], counts)
 
 
 class Pairs:
@@ -53,6 +71,21 @@ class Pairs:
         matrices = np.zeros((len(values), self.nao, self.nao))
         matrices[:, self.a, self.b] = matrices[:, self.b, self.a] = values
         return matrices
+
+    def exchange(self, eri: Array, density: Array, progress: Progress) -> Array:
+        """K of a symmetric density from the integrals (npair, npair)."""
+        halves, order = np.where(self.a == self.b, 0.5, 1.0), np.arange(len(self))
+        first, second = (
+            csr_array((halves, (x, order)), (self.nao, len(self))) for x in (self.a, self.b)
+        )
+        with_a, with_b, result = density[:, self.a], density[:, self.b], np.zeros_like(density)
+        for a, (start, end) in enumerate(pairwise(self.starts)):
+            progress("exchange")
+            b, rows = self.b[start:end], eri[start:end] * halves[start:end, None]
+            for seen, target in ((with_b, first), (with_a, second)):
+                result[a] += target @ np.einsum("bx,bx->x", rows, seen[b])
+                result[b] += (target @ (rows * seen[a]).T).T
+        return result
 
     def transformed(self, values: Array, left: Array, right: Array, progress: Progress) -> Array:
         """X[pq, :] from X[ab, :]; only p >= q if `left` is `right`. Give the fewer as `left`."""

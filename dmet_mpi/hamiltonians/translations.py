@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dmet_mpi.common import Array
+from dmet_mpi.common import Array, Progress, silent
 
 
 @dataclass(frozen=True)
@@ -99,8 +99,21 @@ class Translations:
         """The plain form (nspin, norb, norb) of stored matrices (nspin, norb, ncell)."""
         if self.n_cells == 1:
             return matrices[..., self.column]
-        identity = np.eye(self.orbitals.size)
-        return np.array([self.multiply(matrix, identity) for matrix in matrices])
+        return self.columns(matrices, np.arange(self.orbitals.size))
+
+    def columns(self, matrices: Array, wanted: Array, progress: Progress = silent) -> Array:
+        """Any columns (nspin, norb, len(wanted)) of stored matrices (nspin, norb, ncell)."""
+        result, axes = np.empty((*matrices.shape[:2], len(wanted))), tuple(range(len(self.grid)))
+        places = np.unravel_index(np.argsort(self.orbitals, axis=None)[wanted], self.orbitals.shape)
+        for k, (*shift, column) in enumerate(zip(*places, strict=True)):
+            progress("one-body matrices")
+            signs = np.roll(self.signs, np.negative(shift), axes) * self.signs
+            for axis in np.flatnonzero(self.twists):  # a round trip changes the sign
+                np.moveaxis(signs, axis, 0)[self.grid[axis] - shift[axis] :] *= -1
+            signs *= self.signs[(*shift, column)] * self.signs[(*(0 for _ in shift), column)]
+            images = np.roll(self.orbitals, np.negative(shift), axes)
+            result[:, images, k] = signs * matrices[:, self.orbitals, column]
+        return result
 
     def same_as(self, other: "Translations") -> bool:
         names = ("orbitals", "signs", "twists")

@@ -27,11 +27,12 @@ _ENTRIES = {
     for name, entry in library.ALIAS.items()
 }
 _POPLE = re.compile(r"(6311?)(\+{0,2})g\(([23]?d)(f?)(?:,([23]?p)(d?))?\)")
+_TIGHT_D = re.compile(r"v\(?([dtq56])\+d\)?z")  # cc-pV(D+d)Z is the library's ccpvdpdz
 
 
 def basis_name(written: str) -> str:
     """The library's name for a basis, or an `InputError` with the nearest one."""
-    name = fold(written)
+    name = _TIGHT_D.sub(r"v\1pdz", fold(written))
     if name in _ENTRIES and _has_basis(name) or _POPLE.fullmatch(name):
         return name
     raise _unknown(written, "basis", [name for name in _ENTRIES if _has_basis(name)])
@@ -120,8 +121,11 @@ def _has_ecp(name: str) -> bool:
 
 
 def _unknown(written: str, what: str, names: list[str]) -> InputError:
-    close = nearest(written, names)
+    # A part in brackets makes another basis, as def2-SV(P) is beside def2-SVP: it is no misprint.
+    close = None if re.search(r"[(\[']|\+d", written, re.IGNORECASE) else nearest(written, names)
     cure = (
-        f"did you mean {display_name(close)}?" if close else "a file needs its suffix or its folder"
+        f"did you mean {display_name(close)}?"
+        if close
+        else "give it as a file in NWChem's format, whose name needs its suffix or its folder"
     )
     return InputError(f"{quoted(written)} is not the name of a PySCF {what}; {cure}")

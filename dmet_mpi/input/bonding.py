@@ -5,38 +5,42 @@ molecule to a distant one.
 """
 
 import numpy as np
-from pyscf.data import radii
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array
+from dmet_mpi.input.elements import covalent_radii
 
 BONDED = 1.35  # times the sum of two covalent radii
 REACH = 5.5  # bohr; a hydrogen farther from everything is a fragment of its own
 SMALLEST = 3  # hydrogens; the energy of smaller groups converges slowly with the bath
 DECIMALS = 4  # distances in bohr that agree to these are equal
-UNKNOWN_RADIUS = 3.0  # bohr, for the elements beyond PySCF's table
 
 
 def bonded_groups(numbers: Array, coordinates: Array) -> Array:
     """The fragment of each atom, from the atomic numbers and the positions (natom, 3) in bohr."""
-    radius = np.append(radii.COVALENT, UNKNOWN_RADIUS)[np.minimum(numbers, len(radii.COVALENT))]
+    radius = covalent_radii(numbers)
     rank = np.argsort(np.lexsort(coordinates.round(DECIMALS).T))  # settles ties
     pairs = KDTree(coordinates).query_pairs(REACH, output_type="ndarray")
     pairs = pairs[(numbers[pairs] == 1).any(axis=1)]
     lengths = np.linalg.norm(np.diff(coordinates[pairs], axis=1)[:, 0], axis=1)
     stretch = lengths.round(DECIMALS) / radius[pairs].sum(axis=1)
     order = np.lexsort((rank[pairs].max(axis=1), rank[pairs].min(axis=1), stretch))
-    edges = [(*pairs[k].tolist(), stretch[k] < BONDED) for k in order]
+    edges = list(zip(*pairs[order].T.tolist(), (stretch[order] < BONDED).tolist(), strict=True))
 
     groups, lone = DisjointSet(range(len(numbers))), set(np.flatnonzero(numbers == 1).tolist())
+    is_hydrogen = (numbers == 1).tolist()
     for a, b, bonded in edges:
-        if bonded and (numbers[a] == 1) != (numbers[b] == 1) and (a in lone or b in lone):
+        if bonded and is_hydrogen[a] != is_hydrogen[b] and (a in lone or b in lone):
             groups.merge(a, b)
             lone -= {a, b}
 
+    small = set(lone)  # spares the look-up for atoms whose group is complete
+
     def smaller_than(size: int, atom: int) -> bool:
-        return atom in lone and groups.subset_size(atom) < size
+        if atom in small and groups.subset_size(atom) >= SMALLEST:
+            small.remove(atom)
+        return atom in small and groups.subset_size(atom) < size
 
     for a, b, _ in edges:
         if smaller_than(SMALLEST, a) and smaller_than(SMALLEST, b):

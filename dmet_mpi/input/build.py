@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from dmet_mpi.dmet.convergence import Convergence
-from dmet_mpi.dmet.impurities import Size, SolveOptions
+from dmet_mpi.dmet.impurities import MemoryCheck, SolveOptions
 from dmet_mpi.dmet.updates.base import OneShot, Update
 from dmet_mpi.dmet.updates.block_fit import BlockFit, BlockFitOptions
 from dmet_mpi.dmet.updates.projected import Projected
@@ -28,25 +28,23 @@ from dmet_mpi.input.reader import external_calculation, external_settings
 from dmet_mpi.input.schema import BathSettings, Settings
 from dmet_mpi.solvers import SolverOptions
 
-IN_CORE_SHARE = 0.5  # of a rank's memory for four-index integrals; the impurities need the rest
-
 UpdateFactory = Callable[[Fragmentation], Update]
 
 
-def _hubbard(data: LatticeData, table: Any, memory: float) -> Hamiltonian:
+def _hubbard(data: LatticeData, table: Any) -> Hamiltonian:
     return Hubbard(Lattice(data.shape, data.boundary), table.U, table.t, table.t_prime, data.nelec)
 
 
-def _molecule(data: MoleculeData, table: Any, memory: float) -> Hamiltonian:
+def _molecule(data: MoleculeData, table: Any) -> Hamiltonian:
     from dmet_mpi.hamiltonians.frozen_core import FrozenCore  # only these need PySCF
     from dmet_mpi.hamiltonians.molecule import Molecule
 
     auxiliary = data.auxiliary_basis and data.mole(data.auxiliary_basis)
-    whole = Molecule(data.mole(data.basis), auxiliary, _molecule_options(table, memory))
+    whole = Molecule(data.mole(data.basis), auxiliary, _molecule_options(table))
     return FrozenCore(whole, data.cores) if any(data.cores) else whole
 
 
-def _fcidump(data: FcidumpData, table: Any, memory: float) -> Hamiltonian:
+def _fcidump(data: FcidumpData, table: Any) -> Hamiltonian:
     from dmet_mpi.hamiltonians.arrays import Fcidump
 
     return Fcidump(data.hcore, data.eri, data.nelec, data.constant)
@@ -64,11 +62,11 @@ def _block_fit(fragmentation: Fragmentation, settings: Settings) -> Update:
     return BlockFit(fragmentation, options)
 
 
-HAMILTONIANS: dict[str, Callable[[Any, Any, float], Hamiltonian]] = {
+HAMILTONIANS: dict[str, Callable[[Any, Any], Hamiltonian]] = {
     "hubbard": _hubbard,
     "molecule": _molecule,
     "fcidump": _fcidump,
-    "pyscf": lambda hamiltonian, table, memory: hamiltonian,
+    "pyscf": lambda hamiltonian, table: hamiltonian,
 }
 BATHS: dict[str, Callable[[BathSettings], Bath]] = {
     "dmet": lambda table: SchmidtBath(bool(table.fill)),
@@ -81,10 +79,9 @@ UPDATES: dict[str, Callable[[Fragmentation, Settings], Update]] = {
 }
 
 
-def build_hamiltonian(calculation: Calculation, memory: float) -> Hamiltonian:
-    """For ranks that have `memory` bytes in all."""
+def build_hamiltonian(calculation: Calculation) -> Hamiltonian:
     table = calculation.settings.system
-    return HAMILTONIANS[table.kind](calculation.data, table, memory)
+    return HAMILTONIANS[table.kind](calculation.data, table)
 
 
 def build_bath(settings: Settings) -> Bath:
@@ -102,7 +99,7 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     from dmet_mpi.hamiltonians.pyscf_object import hamiltonian_of
 
     system = external_settings(tables["system"])
-    whole = hamiltonian_of(mf, _molecule_options(system, 0.0))
+    whole = hamiltonian_of(mf, _molecule_options(system))
     method = "rhf" if whole.given and len(whole.given.density) == 1 else "uhf"
     tables = tables | {"mean_field": {**tables.get("mean_field", {}), "method": method}}
     ours: Hamiltonian = whole
@@ -118,10 +115,10 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     return external_calculation(tables, ours.orbital_sites, ours.nelec, ours, atoms)
 
 
-def _molecule_options(table: Any, memory: float) -> Any:
+def _molecule_options(table: Any) -> Any:
     from dmet_mpi.hamiltonians.molecule import MoleculeOptions
 
-    return MoleculeOptions(table.localization, table.pre_orthogonalization, IN_CORE_SHARE * memory)
+    return MoleculeOptions(table.localization, table.pre_orthogonalization)
 
 
 def mean_field_options(settings: Settings) -> MeanFieldOptions:
@@ -136,7 +133,7 @@ def solver_options(settings: Settings) -> SolverOptions:
     )
 
 
-def solve_options(settings: Settings, require_memory: Callable[[int, Size], None]) -> SolveOptions:
+def solve_options(settings: Settings, require_memory: MemoryCheck) -> SolveOptions:
     solver, dmet = settings.solver, settings.dmet
     return SolveOptions(
         solver_options(settings),

@@ -78,3 +78,4 @@ class Input:
     calculations: tuple[Calculation, ...]
     scan_key: str | None = None  # the dotted key, or "frame" for a scan over geometries
     scan_values: tuple[float, ...] = ()
+    scan_parameters: dict[str, list[float]] = field(default_factory=dict)  # from frames' comments

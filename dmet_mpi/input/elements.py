@@ -2,9 +2,14 @@
 
 import re
 
+import numpy as np
+from pyscf.data import radii
 from pyscf.data.elements import ELEMENTS
 
+from dmet_mpi.common import Array
+
 NUCLEAR_CHARGE = {symbol: charge for charge, symbol in enumerate(ELEMENTS) if charge > 0}
+UNKNOWN_RADIUS = 3.0  # bohr, for the elements beyond PySCF's table
 
 _SYMBOLS = {symbol.lower(): symbol for symbol in NUCLEAR_CHARGE} | {"d": "H", "t": "H"}
 _SYMBOLS |= {str(charge): symbol for symbol, charge in NUCLEAR_CHARGE.items()}
@@ -15,3 +20,8 @@ def element(word: str) -> str | None:
     """The element of a symbol in any case, of a label such as H1, or of an atomic number."""
     label = _LABEL.fullmatch(word.strip().lower())
     return _SYMBOLS.get(label[1] or label[2]) if label else None
+
+
+def covalent_radii(numbers: Array) -> Array:
+    """In bohr."""
+    return np.append(radii.COVALENT, UNKNOWN_RADIUS)[np.minimum(numbers, len(radii.COVALENT))]

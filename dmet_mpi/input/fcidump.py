@@ -12,6 +12,7 @@ from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.calculation import FcidumpData
+from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.input.fcidump_header import read_header
 from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.spelling import TYPOGRAPHY, number
@@ -67,18 +68,18 @@ class _Store:
         chunk.refuse(rows[differs], self._conflict)
 
 
-def read_fcidump(path: Path) -> tuple[FcidumpData, list[str]]:
+def read_fcidump(path: Path, deadline: Deadline | None = None) -> tuple[FcidumpData, list[str]]:
     """The Hamiltonian, and warnings about it."""
     with open_text(path, limits.FCIDUMP_BYTES) as stream:
         try:
-            return parse_fcidump(stream)
+            return parse_fcidump(stream, deadline or Deadline())
         except InputError as error:
             raise InputError(f"{path.name}: {fault}" for fault in error.faults) from None
         except MemoryError:
             raise InputError(f"{path.name}: its integrals do not fit in memory") from None
 
 
-def parse_fcidump(stream: TextIO) -> tuple[FcidumpData, list[str]]:
+def parse_fcidump(stream: TextIO, deadline: Deadline) -> tuple[FcidumpData, list[str]]:
     header = read_header(stream)
     npair = header.norb * (header.norb + 1) // 2
     conflict = (
@@ -87,14 +88,22 @@ def parse_fcidump(stream: TextIO) -> tuple[FcidumpData, list[str]]:
     )
     two, one = _Store(npair * (npair + 1) // 2, conflict), _Store(npair, conflict)
     constant = _Store(1, "is a second, different constant; are the orbitals spin-dependent?")
-    for chunk in _chunks(stream, header.n_lines + 1):
-        _store(chunk, header.norb, two, one, constant)
+    missing = np.zeros(two.values.size, np.uint8) if header.general else None
+    chunks = _chunks(stream, header.n_lines + 1)
+    for chunk in deadline.within(chunks, "the first {} parts of 4 MB of the FCIDUMP file"):
+        _store(chunk, header.norb, two, one, constant, missing)
 
-    if not one.count:
+    whole = not deadline.cuts
+    if whole and missing is not None and (np.abs(two.values[missing > 0]) > _SAME).any():
+        raise InputError(
+            "'IGENERAL=1': some integrals are listed without all their permutations, so the "
+            "Hamiltonian lacks the symmetry of real orbitals; write it with that symmetry"
+        )
+    if whole and not one.count:
         raise InputError("has no one-electron integrals (value i j 0 0); is it cut short?")
     warnings = []
     # Model Hamiltonians often have no constant, but a molecule's comes last and is lost first.
-    if not constant.count and two.count > npair:
+    if whole and not constant.count and two.count > npair:
         warnings.append("the FCIDUMP has no constant (value 0 0 0 0), so it is 0; is it cut short?")
     hcore = one.values[pair_index(*np.indices((header.norb, header.norb)))]
     return FcidumpData(hcore, two.values, float(constant.values[0]), header.nelec), warnings
@@ -110,7 +119,10 @@ def _chunks(stream: TextIO, first_line: int) -> Iterator[_Chunk]:
         first_line += len(lines)
 
 
-def _store(chunk: _Chunk, norb: int, two: _Store, one: _Store, constant: _Store) -> None:
+def _store(
+    chunk: _Chunk, norb: int, two: _Store, one: _Store, constant: _Store, missing: Array | None
+) -> None:
+    """`missing` has a bit for each permutation of a two-electron integral that is yet to come."""
     rows = _rows(chunk)
     values, indices = rows["value"], rows["indices"].T
     chunk.refuse(
@@ -129,7 +141,16 @@ def _store(chunk: _Chunk, norb: int, two: _Store, one: _Store, constant: _Store)
         "indices are i j k l, i j 0 0, i 0 0 0 or 0 0 0 0, and count from 1",
     )
     left, right = pair_index(*(indices[:2] - 1)), pair_index(*(indices[2:] - 1))
-    two.assign(pair_index(left, right), values, np.flatnonzero(pattern == 0b1111), chunk)
+    packed, chosen = pair_index(left, right), np.flatnonzero(pattern == 0b1111)
+    if missing is not None:
+        (i, j, k, m), bra, ket, at = indices[:, chosen], left[chosen], right[chosen], packed[chosen]
+        missing[at[~two.seen[at]]] = 0xFF
+        first, second = np.where(bra >= ket, [i - j, k - m], [k - m, i - j])
+        listed: Array = np.ones(len(at), np.uint8)
+        for shift, order in ((1, first), (2, second), (4, bra - ket)):  # equal indices give both
+            listed = (listed * (order >= 0)) | ((listed << shift) * (order <= 0))
+        np.bitwise_and.at(missing, at, ~listed)
+    two.assign(packed, values, chosen, chunk)
     one.assign(left, values, np.flatnonzero(pattern == 0b1100), chunk)
     constant.assign(pattern, values, np.flatnonzero(pattern == 0), chunk)
 

@@ -23,7 +23,6 @@ _REFUSED = {
     "III": _NOT_HERMITIAN,
     "TREL": _COMPLEX,
     "COMPLEX": _COMPLEX,
-    "IGENERAL": "has integrals without permutational symmetry; write it with that symmetry",
 }
 
 
@@ -32,6 +31,7 @@ class Header:
     norb: int
     nelec: tuple[int, int]
     n_lines: int
+    general: bool  # no integral stands for its permutations
 
 
 def read_header(stream: TextIO) -> Header:
@@ -39,8 +39,9 @@ def read_header(stream: TextIO) -> Header:
     text, n_lines = _namelist(stream)
     pairs = _PAIR.findall(text)
     findings = Findings()
-    for key, value in pairs:
-        if key in _REFUSED and not re.fullmatch(r"0+|\.?F.*", value):
+    switched_on = {key: value for key, value in pairs if not re.fullmatch(r"0+|\.?F.*", value)}
+    for key, value in switched_on.items():
+        if key in _REFUSED:
             findings.faults.append(f"{quoted(f'{key}={value}')}: the Hamiltonian {_REFUSED[key]}")
     with findings.collect():
         norb, electrons = _integer(pairs, "NORB"), _integer(pairs, "NELEC")
@@ -49,7 +50,7 @@ def read_header(stream: TextIO) -> Header:
         spin = _integer(pairs, "MS2", default=electrons % 2)
         nelec = split_electrons(electrons, spin, norb, ("NELEC", "MS2"))
     findings.raise_faults()
-    return Header(norb, nelec, n_lines)
+    return Header(norb, nelec, n_lines, "IGENERAL" in switched_on)
 
 
 def _namelist(stream: TextIO) -> tuple[str, int]:

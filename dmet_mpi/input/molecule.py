@@ -20,13 +20,14 @@ from dmet_mpi.input.basis import (
 )
 from dmet_mpi.input.basis_library import Source, count_functions, load_basis
 from dmet_mpi.input.calculation import MoleculeData, Outline
+from dmet_mpi.input.charge import charge_and_spin
 from dmet_mpi.input.electrons import split_electrons
 from dmet_mpi.input.elements import NUCLEAR_CHARGE
 from dmet_mpi.input.files import Files
-from dmet_mpi.input.findings import Findings, listed, quoted
-from dmet_mpi.input.geometry import Frame, parse_atoms, read_xyz
+from dmet_mpi.input.findings import Findings, listed
+from dmet_mpi.input.geometry import Frame, parse_atoms, read_geometry
+from dmet_mpi.input.geometry.misreads import check_reading
 from dmet_mpi.input.schema import MoleculeSettings
-from dmet_mpi.input.spelling import number
 from dmet_mpi.input.validation import Checked
 
 _COINCIDENT = 0.1  # bohr
@@ -49,6 +50,7 @@ def outline_molecule(
     resolved |= {
         key: _absolute(getattr(table, key), files) for key in FILE_KEYS if system.usable(key)
     }
+    resolved["unit"] = frame.unit or table.unit
     coordinates = _coordinates(system, frame, findings)
 
     basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
@@ -62,7 +64,7 @@ def outline_molecule(
     if ecp is not None and system.usable("charge", "spin"):
         with findings.collect():
             neutral = sum(NUCLEAR_CHARGE[s] - (ecp[s][0] if s in ecp else 0) for s in symbols)
-            charge, spin = _charge_and_spin(system, frame, neutral, findings)
+            charge, spin = charge_and_spin(system, frame, neutral, findings)
             norb = None if orbital_sites is None else len(orbital_sites)
             split_electrons(neutral - charge, spin, norb, ("system.charge", "system.spin"))
             resolved |= {"charge": charge, "spin": spin}
@@ -91,7 +93,7 @@ def _own_frame(
             return parse_atoms(table.atoms), {}
     elif table.geometry is not None:
         with findings.collect("system.geometry"):
-            frames = files.read(read_xyz, table.geometry)
+            frames = files.read(read_geometry, table.geometry, files.deadline)
             if len(frames) > 1:
                 raise InputError(
                     f"{table.geometry} has {len(frames)} frames; keep one, or run them all as a "
@@ -99,7 +101,7 @@ def _own_frame(
                 )
             return frames[0], {"geometry": str(files.path(table.geometry))}
     elif system.usable("atoms", "geometry"):
-        findings.faults.append("system: a molecule needs atoms (text) or geometry (an XYZ file)")
+        findings.faults.append("system: a molecule needs atoms (text) or geometry (a file)")
     return None, {}
 
 
@@ -128,7 +130,12 @@ def _basis_sets(
 
 def _coordinates(system: Checked[MoleculeSettings], frame: Frame, findings: Findings) -> Array:
     """(natom, 3) in bohr."""
-    coordinates = frame.coordinates / (BOHR if system.table.unit == "angstrom" else 1.0)
+    unit, key = frame.unit or system.table.unit, "atoms" if system.table.atoms else "geometry"
+    if system.given("unit") and unit != system.table.unit:
+        findings.faults.append(f"system.unit: the geometry file is in {unit}; remove this key")
+    coordinates = frame.coordinates / (BOHR if unit == "angstrom" else 1.0)
+    findings.warnings += frame.warnings
+    check_reading(frame, 1 / BOHR if unit == "angstrom" else 1.0, f"system.{key}", findings)
     if not system.given("unit") and re.search(r"\bbohrs?\b", frame.comment, re.IGNORECASE):
         findings.warnings.append(
             "the XYZ comment speaks of bohr, but the coordinates are read as angstrom; "
@@ -140,7 +147,6 @@ def _coordinates(system: Checked[MoleculeSettings], frame: Frame, findings: Find
     distances, neighbours = KDTree(points).query(points, k=2)
     pairs |= {tuple(sorted(first[n].tolist())) for n in neighbours[distances[:, 1] < _COINCIDENT]}
     if close := [f"{i} and {j}" for i, j in sorted(pairs) if i != j]:
-        key = "geometry" if system.table.geometry else "atoms"
         findings.faults.append(
             f"system.{key}: atoms {listed(close)} coincide (closer than {_COINCIDENT} bohr, "
             "counting from 0); move or remove one"
@@ -162,51 +168,3 @@ def _orbital_sites(
         )
         return None
     return np.repeat(np.arange(len(symbols)), counts)
-
-
-def _charge_and_spin(
-    system: Checked[MoleculeSettings], frame: Frame, neutral: int, findings: Findings
-) -> tuple[int, int]:
-    """The input's word counts first, then the XYZ comment's, then the default."""
-    charge = _reconcile(system, "charge", frame, ("charge", "total_charge"), 0, findings)
-    spin = _reconcile(
-        system, "spin", frame, ("multiplicity", "spin_multiplicity", "mult"), 1, findings
-    )
-    if spin is None and charge and not system.given("charge") and (neutral - charge) % 2:
-        # Frames of differing charge could not share any one spin of the input.
-        spin = 1
-        findings.warnings.append("the XYZ comment's charge leaves an odd electron: spin = 1")
-    elif spin is None and frame.info.get("spin", "0") != "0":
-        findings.warnings.append(
-            "spin= in the XYZ comment is not used, as programs differ on its meaning; "
-            "set system.spin (N_alpha - N_beta)"
-        )
-    return charge or 0, spin or 0
-
-
-def _reconcile(
-    system: Checked[MoleculeSettings],
-    key: str,
-    frame: Frame,
-    names: tuple[str, ...],
-    offset: int,
-    findings: Findings,
-) -> int | None:
-    """A key that the comment may state too, under one of `names`, as the key plus `offset`."""
-    own = getattr(system.table, key) if system.given(key) else None
-    name = next((name for name in names if name in frame.info), None)
-    if name is None:
-        return own
-    stated = number(frame.info[name].rstrip(",;="))
-    said = f"the XYZ comment says {quoted(f'{name}={frame.info[name]}')}"
-    if own is not None:
-        if stated != own + offset:
-            findings.warnings.append(f"{said}, but system.{key} = {own} is used")
-        return own
-    if stated is None or not stated.is_integer() or abs(stated) > limits.MAGNITUDE:
-        raise InputError(f"system.{key}: {said}, which is no whole number; set {key} in the input")
-    if offset and stated < offset:
-        raise InputError(f"system.{key}: {said}, which is impossible; set {key} in the input")
-    if stated != offset:
-        findings.warnings.append(f"{said}, so system.{key} = {int(stated) - offset} is used")
-    return int(stated) - offset

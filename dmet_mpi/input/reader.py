@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.calculation import Calculation, Input, Outline
+from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.input.electrons import split_electrons
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, quoted
@@ -23,17 +24,19 @@ from dmet_mpi.input.validation import check_table, name_tables, system_model
 
 
 def load_input(
-    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Sequence[str] = ()
+    source: str | os.PathLike[str] | Mapping[str, Any],
+    overrides: Sequence[str] = (),
+    deadline: Deadline | None = None,
 ) -> Input:
     """Read and check a TOML file, or a dict of its tables, with `KEY=VALUE` overrides on top.
 
     Raises one `InputError` with every fault.
     """
     if isinstance(source, Mapping):
-        tables, files = plain(source), Files(Path())
+        tables, files = plain(source), Files(Path(), deadline)
     elif isinstance(source, str | os.PathLike):
         path = Path(os.fsdecode(source))
-        tables, files = read_file(path), Files(path.parent)
+        tables, files = read_file(path), Files(path.parent, deadline)
     else:
         raise InputError(f"the input must be a file's path or a dict, not {quoted(source)}")
 

@@ -78,7 +78,7 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
 def _outline_fcidump(system: Checked[FcidumpSettings], files: Files, findings: Findings) -> Outline:
     if system.usable("file"):
         with findings.collect("system.file"):
-            data, warnings = files.read(read_fcidump, system.table.file)
+            data, warnings = files.read(read_fcidump, system.table.file, files.deadline)
             findings.warnings += warnings
             norb, spin = len(data.hcore), data.nelec[0] - data.nelec[1]
             resolved = {"file": str(files.path(system.table.file))}

@@ -38,7 +38,7 @@ def load_scan(
 
     calculations = []
     points_of_fault = defaultdict(list)
-    for point in points:
+    for point in files.deadline.within(points, "the first {} points"):
         own = Findings()
         checked = check_tables(point.tables, system, own)
         if calculation := resolve(checked, outline_system(checked, files, own, point.frame), own):
@@ -51,8 +51,16 @@ def load_scan(
     findings.raise_faults()
 
     first = check_tables(points[0].tables, system, findings)
-    settings = _whole_settings(first, scan.table, key, files)
-    return Input(settings, _flag_mixed_methods(calculations), key, tuple(p.value for p in points))
+    unit = calculations[0].settings.system.model_dump(include={"unit"})  # a file may fix it
+    settings = _whole_settings(first, scan.table, key, files, unit)
+    scanned = tuple(point.value for point in points)
+    return Input(settings, _flag_mixed_methods(calculations), key, scanned, _parameters(points))
+
+
+def _parameters(points: Sequence[_Point]) -> dict[str, list[float]]:
+    """The numbers that the comment of every frame names."""
+    named = [point.frame.parameters if point.frame else {} for point in points]
+    return {n: [each[n] for each in named] for n in named[0] if all(n in each for each in named)}
 
 
 def _points(
@@ -76,9 +84,9 @@ def _points(
         with findings.collect("scan.geometries"):
             if system is not MoleculeSettings:
                 raise InputError('is for systems of kind "molecule"; scan a key instead')
-            from dmet_mpi.input.geometry import read_xyz  # only molecules need PySCF
+            from dmet_mpi.input.geometry import read_geometry  # only molecules need PySCF
 
-            frames = files.read(read_xyz, table.geometries)
+            frames = files.read(read_geometry, table.geometries, files.deadline)
             tables = _with(_with(tables, "system.atoms", None), "system.geometry", None)
             return "frame", [_Point(at, tables, frame) for at, frame in enumerate(frames)]
     return key, []
@@ -122,7 +130,7 @@ def _check_without_points(
 
 
 def _whole_settings(
-    first: CheckedTables, scan: ScanSettings, key: str | None, files: Files
+    first: CheckedTables, scan: ScanSettings, key: str | None, files: Files, unit: Tables
 ) -> Settings:
     """The input with its scan, such that it loads again from anywhere. Defaults that depend on the
     point stay open; the scanned key has its first value."""
@@ -136,6 +144,7 @@ def _whole_settings(
         tables |= {
             name: filled[name].table for name in ("fragments", "bath", "solver", "fit", "dmet")
         }
+    tables["system"] = tables["system"].model_copy(update=unit)
     if scan.geometries or getattr(tables["system"], "geometry", None):
         still_open = [name for name in ("charge", "spin") if not first["system"].given(name)]
         tables["system"] = tables["system"].model_copy(update=dict.fromkeys(still_open))

@@ -1,5 +1,6 @@
 """The types of the input's keys. Each takes what people write for it, and says what it wants."""
 
+import re
 from dataclasses import dataclass
 from typing import Annotated, Any, get_args
 
@@ -8,7 +9,7 @@ from pydantic import BeforeValidator, Discriminator, Field, GetCoreSchemaHandler
 
 from dmet_mpi.input import limits
 from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.spelling import advice, fold, match, number
+from dmet_mpi.input.spelling import TYPOGRAPHY, advice, fold, match, number
 
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
@@ -64,6 +65,37 @@ def _axes(value: Any) -> list[Any]:
     return axes
 
 
+def _ranges_expanded(groups: Any) -> Any:
+    """Lists of indices, of which a list or an entry may be text such as "0-5, 8"."""
+    if not isinstance(groups, list | tuple):
+        return groups
+    room = limits.LATTICE_SITES
+
+    def expanded(entry: Any) -> list[Any]:
+        nonlocal room
+        if not isinstance(entry, str) or number(entry) is not None:
+            return [entry]
+        indices: list[int] = []
+        for part in re.split(
+            r"[,;\s]+", re.sub(r"\s*-\s*", "-", entry.translate(TYPOGRAPHY)).strip(", ")
+        ):
+            ends = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part)
+            if not ends or not (run := range(int(ends[1]), int(ends[2] or ends[1]) + 1)):
+                raise ValueError(f'{quoted(entry)} is no rising range such as "0-5" or "0-2, 7"')
+            if (room := room - len(run)) < 0:
+                raise ValueError(f"{quoted(entry)} has more indices than any system")
+            indices += run
+        return indices
+
+    lists = ([group] if isinstance(group, str) else group for group in groups)
+    return [
+        [index for entry in group for index in expanded(entry)]
+        if isinstance(group, list | tuple)
+        else group
+        for group in lists
+    ]
+
+
 def choose(value: Any, choices: tuple[str, ...]) -> str:
     """The choice that a value names, or a `ValueError` with advice."""
     if not isinstance(value, str):
@@ -100,5 +132,6 @@ Flag = Annotated[bool, BeforeValidator(_flag)]
 Text = Annotated[str, BeforeValidator(_text)]
 FlagOrText = Annotated[bool | str, BeforeValidator(_flag_or_text)]
 Shape = Annotated[list[Count], BeforeValidator(_axes)]
-Groups = Annotated[list[Annotated[list[Index], Field(min_length=1)]], Field(min_length=1)]
+_Group = Annotated[list[Index], Field(min_length=1)]
+Groups = Annotated[list[_Group], Field(min_length=1), BeforeValidator(_ranges_expanded)]
 ByElement = Annotated[Annotated[Text, ONE] | Annotated[dict[str, Text], MANY], ONE_OR_TABLE]

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,7 @@ COLUMNS = (
     "occupation_changed",
     "error_estimate",
 )
+NO_COORDINATE = re.compile(r".*energy.*|e(_?tot|_.*)?|i|index|frame|step", re.IGNORECASE)
 
 
 def write_results(folder: Path, record: Mapping[str, Any]) -> None:
@@ -47,10 +49,26 @@ def read_results(folder: Path) -> dict[str, Any]:
 def write_table(folder: Path, key: str, points: Sequence[Mapping[str, Any]]) -> None:
     with replacing(folder / TABLE) as path, open(path, "w", newline="", encoding="utf-8") as file:
         table = csv.writer(file)
-        table.writerow([key, *COLUMNS])
+        named = list(points[0].get("parameters", ())) if points else []
+        table.writerow(
+            [key, *COLUMNS, *(f"comment_{n}" if n in (key, *COLUMNS) else n for n in named)]
+        )
         for point in points:
             holes = " / ".join(
                 " ".join(map(str, spin)) for spin in point.get("holes") or [] if any(point["holes"])
             )
             row = {**point, "holes": holes}
-            table.writerow([point["value"], *(row.get(column) for column in COLUMNS)])
+            cells = [point["value"], *(row.get(column) for column in COLUMNS)]
+            table.writerow(cells + [point.get("parameters", {}).get(name) for name in named])
+
+
+def along_parameter(scan: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A scan over frames with, in place of their numbers, what their comments say was varied."""
+    points = scan["points"]
+    for name in points[0].get("parameters", ()) if points else ():
+        values = [point.get("parameters", {}).get(name) for point in points]
+        varies = None not in values and len(set(values)) > len(values) / 2 and len(values) > 1
+        if varies and not NO_COORDINATE.fullmatch(name):
+            moved = [{**point, "value": value} for point, value in zip(points, values, strict=True)]
+            return {**scan, "scan_key": name, "points": moved}
+    return scan

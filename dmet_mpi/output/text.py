@@ -135,7 +135,10 @@ def _observable_lines(observed: Mapping[str, Any]) -> list[str]:
         )
     ]
     if observed["staggered_magnetization"] is not None:
-        lines.append(entry("Staggered moment", f"{observed['staggered_magnetization']:.6f}"))
+        moment = (
+            f"{observed['staggered_magnetization']:.6f} (as S_z, half of the spin moments below)"
+        )
+        lines.append(entry("Staggered moment", moment))
     if observed["dipole"] is not None:
         vector = np.round(observed["dipole"], 4) + 0.0
         lines.append(

@@ -15,16 +15,36 @@ SIZE_AND_RANK = (
     ("PMI_SIZE", "PMI_RANK"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
-RANK_ALONE = ("PMIX_RANK", "PMI_RANK", "PALS_RANKID")  # of launchers that state no size
+RANK_ALONE = ("PMIX_RANK", "PMI_RANK", "PMI_ID", "PALS_RANKID")  # of launchers that state no size
+ON_THIS_NODE = "MPI_LOCALNRANKS"  # which Hydra sets even with -pmi-port
 
 
 def launched() -> tuple[int | None, int]:
     """The number of ranks and this process's rank, as the launcher states them."""
+    if _in_interactive_step():
+        return 1, 0
     for size, rank in SIZE_AND_RANK:
         if os.environ.get(size, "").isdigit():
             return int(os.environ[size]), int(os.environ.get(rank, "0"))
     ranks = (os.environ.get(name, "") for name in RANK_ALONE)
     return None, next((int(rank) for rank in ranks if rank.isdigit()), 0)
+
+
+def _in_interactive_step() -> bool:
+    """Whether this was typed, without a launcher, into the shell of `srun -n 4 --pty bash`.
+
+    That shell is the step's first task. The task of an srun within it has no terminal.
+    """
+    launchers = {"OMPI_COMM_WORLD_SIZE", ON_THIS_NODE} & os.environ.keys()
+    is_task = os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+    has_terminal = any(name.startswith("SLURM_PTY_") for name in os.environ)
+    if launchers or is_task or not has_terminal or os.environ.get("SLURM_PROCID", "0") != "0":
+        return False
+    try:
+        status = Path("/proc", os.environ["SLURM_TASK_PID"], "stat").read_text()
+    except (KeyError, OSError):
+        return True
+    return status.rpartition(")")[2].split()[4] != "0"
 
 
 def world() -> Any:
@@ -42,7 +62,8 @@ def world() -> Any:
             raise _foreign_launcher("the launcher speaks PMIx, but this MPICH does not", library)
         mpi.Init_thread()
     seen = mpi.COMM_WORLD.size
-    if rank >= seen or size not in (None, seen):
+    here = os.environ.get(ON_THIS_NODE, "")
+    if rank >= seen or size not in (None, seen) or (here.isdigit() and int(here) > seen):
         symptom = f"the launcher started {size or 'several'} ranks, but MPI sees {seen}"
         raise _foreign_launcher(symptom, library)
     return mpi.COMM_WORLD

@@ -1,11 +1,16 @@
 """The cores and the memory that a rank may use."""
 
+import math
 import os
+import resource
 import socket
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+
+CORES = ("SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN")  # a batch job's share of a node
+LATER_RESERVED = 3e8  # addresses for the libraries that a run has yet to load, and their buffers
 
 
 @dataclass(frozen=True)
@@ -16,12 +21,14 @@ class Place:
     cores: frozenset[int]  # that its binding allows
     core_limit: int  # of the whole node, by the container or the batch job
     memory: float  # of the whole node, likewise; in bytes
+    process_limit: float = math.inf  # the resident bytes that ulimit leaves this rank
+    thread_settings: tuple[tuple[str, str], ...] = ()  # the variables that its user has set
 
 
-def this_place() -> Place:
+def this_place(thread_settings: tuple[tuple[str, str], ...] = ()) -> Place:
     count = os.cpu_count() or 1
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(count)
-    core_limits = [count, *_numbers(os.environ.get("SLURM_CPUS_ON_NODE", ""))]
+    core_limits = [count, *(n for name in CORES for n in _numbers(os.environ.get(name, "")) if n)]
     memories = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     memories += [n << 20 for n in _numbers(os.environ.get("SLURM_MEM_PER_NODE", "")) if n]
     for folder in _control_groups():
@@ -29,7 +36,18 @@ def this_place() -> Place:
             memories += _numbers(_read(folder / name))
         if len(quota := _numbers(_read(folder / "cpu.max"))) == 2:
             core_limits.append(max(quota[0] // quota[1], 1))
-    return Place(socket.gethostname(), frozenset(cores), min(core_limits), min(memories))
+    limits = min(core_limits), min(memories), _process_limit()
+    return Place(socket.gethostname(), frozenset(cores), *limits, thread_settings)
+
+
+def _process_limit() -> float:
+    """`ulimit -v` and `-d` also count addresses that libraries reserve and never touch."""
+    pages, limit = _numbers(_read(Path("/proc/self/statm"))) or [0] * 6, math.inf
+    for kind, counted in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
+        if (size := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            untouched = max(counted - pages[1], 0) * resource.getpagesize()
+            limit = min(limit, max(size - untouched - LATER_RESERVED, 0))
+    return limit
 
 
 def core_share(places: Sequence[Place], rank: int, active: Collection[int]) -> int:
@@ -38,12 +56,6 @@ def core_share(places: Sequence[Place], rank: int, active: Collection[int]) -> i
     neighbours = [places[other] for other in active if places[other].node == own.node]
     rivals = sum(not own.cores.isdisjoint(place.cores) for place in neighbours)
     return max(1, min(len(own.cores) // rivals, own.core_limit // len(neighbours)))
-
-
-def memory_share(places: Sequence[Place], n_active: int) -> float:
-    """The least memory that any of the first `n_active` ranks can count on."""
-    nodes = Counter(place.node for place in places[:n_active])
-    return min(place.memory / nodes[place.node] for place in places[:n_active])
 
 
 def portion(places: Sequence[Place], ranks: range) -> list[Place]:

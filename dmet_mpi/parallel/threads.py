@@ -2,7 +2,10 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from typing import Any
+
+from dmet_mpi.parallel.machine import Place, core_share
 
 OPENMP = "OMP_NUM_THREADS"  # every library obeys it
 VARIABLES = {
@@ -37,16 +40,23 @@ class Threads:
         for library, _ in self._libraries.values():
             library.set_num_threads(count)
 
-    def warnings(self, cores: int) -> list[str]:
-        """On the user's settings, for a rank that has `cores` to itself."""
-        counts = {name: value.split(",")[0] for name, value in self.user_settings.items()}
-        return [
-            f"{name}={count} starts more threads than a rank has cores ({cores}), which is slow; "
-            "unset it, or give each rank more cores"
-            for name, count in counts.items()
-            if count.isdecimal() and int(count) > cores
-        ]
-
     def restore(self) -> None:
         for library, original in self._libraries.values():
             library.set_num_threads(original)
+
+
+def thread_warnings(places: Sequence[Place]) -> list[str]:
+    """On the settings of any rank: a batch system may give each node its own."""
+    found: dict[tuple[str, str], str] = {}
+    for rank, place in enumerate(places):
+        for name, value in place.thread_settings:
+            count = value.split(",")[0]
+            if (name, count) in found or not count.isdecimal() or int(count) == 1:
+                continue
+            if int(count) > (cores := core_share(places, rank, range(len(places)))):
+                where = f" on rank {rank} ({place.node})" if rank else ""
+                found[name, count] = (
+                    f"{name}={count}{where} starts more threads than a rank has cores ({cores}), "
+                    "which is slow; unset it, or give each rank more cores"
+                )
+    return list(found.values())

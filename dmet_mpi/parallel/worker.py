@@ -30,7 +30,7 @@ class Worker:
         self._threads_together = self._threads_alone = 1
 
     def place(self) -> Place:
-        return this_place()
+        return this_place(tuple(self.threads.user_settings.items()))
 
     def open(
         self, hamiltonian: Hamiltonian, names: Sequence[str], n: int, options: SolverOptions

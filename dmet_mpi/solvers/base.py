@@ -127,8 +127,15 @@ class Solver(ABC):
     def memory(
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:
-        """The peak memory of one solve on each of its ranks, in bytes."""
+        """The peak bytes of one solve on each of its ranks, beside earlier wave functions."""
         return 8.0 * norb**4 * (3 if restricted else 9)
+
+    @classmethod
+    def kept_memory(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> tuple[float, float]:
+        """The bytes of one wave function, and those that the solver holds between solves."""
+        return 0.0, 0.0
 
     @classmethod
     def cost(

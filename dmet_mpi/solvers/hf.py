@@ -35,7 +35,13 @@ class HfSolver(Solver):
     def memory(
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:
-        return 8.0 * norb**4 * (6 if restricted else 14)
+        return 8.0 * norb**4 * (6.5 if restricted else 15)
+
+    @classmethod
+    def kept_memory(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> tuple[float, float]:
+        return 0.0, 8.0 * norb**4 * (1 if restricted else 4)
 
     @classmethod
     def cost(

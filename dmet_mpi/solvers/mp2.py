@@ -9,7 +9,7 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import SolverError
 from dmet_mpi.numerics.tensors import SPIN_PAIRS, contract, rotate
-from dmet_mpi.solvers.base import Solution, WaveFunction, usable
+from dmet_mpi.solvers.base import Solution, SolverOptions, WaveFunction, usable
 from dmet_mpi.solvers.hf import HfSolver
 from dmet_mpi.solvers.rdms import determinant_rdm2
 
@@ -54,6 +54,12 @@ class Mp2Solver(HfSolver):
             f"MP2 has large amplitudes (up to {largest:.2f}), so perturbation theory is poor here."
             ' Compare with solver.method = "ccsd" or "fci".'
         ] * bool(largest > LARGE_DOUBLES)
+
+    @classmethod
+    def memory(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> float:
+        return 1.25 * super().memory(norb, nelec, restricted, options)
 
     def _doubles(
         self, h1: Array, density: Array

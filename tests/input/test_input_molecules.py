@@ -67,7 +67,6 @@ def test_xyz(xyz, text, encoding):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (WATER, "line 1: needs the number of atoms"),
         (f"3\n{WATER}", "comment line"),
         (f"2\n\n{WATER}", "line 5.*too small"),
         (f"3\n\n{WATER}\n" * 2, r"2 frames.*\[scan\] geometries"),

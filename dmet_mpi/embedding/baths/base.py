@@ -7,6 +7,7 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.hamiltonians.base import Hamiltonian
 from dmet_mpi.numerics.tensors import nearest_orthogonal
 
 
@@ -33,6 +34,10 @@ class Bath(ABC):
     def coarser(self, basis: EmbeddingBasis) -> Array | None:
         """A part of `basis`, whose energy tells how far that of the whole is off."""
         return None
+
+    def memory(self, hamiltonian: Hamiltonian, n_fragment: int, nspin: int) -> float:
+        """The bytes of work space for one fragment's basis."""
+        return 8.0 * hamiltonian.norb * n_fragment * 12 * nspin
 
     def expected_size(
         self, n_fragment: int, norb: int, nelec: tuple[int, int]

@@ -14,6 +14,7 @@ from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.baths.schmidt import SchmidtBath
 from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.hamiltonians.base import Hamiltonian
 from dmet_mpi.numerics.tensors import SPIN_PAIRS
 
 LEAST_GAP = 0.1  # of a single excitation; a fitted D can close the gap of its own Fock matrix
@@ -48,6 +49,13 @@ class Mp2Bath(SchmidtBath):
         coarse = _above(np.where(took, weights, 0), COARSER * self.threshold)
         saved = {"took": took, "is_hole": is_hole, "coarse": enlarged(coarse)}
         return replace(plain, orbitals=enlarged(took), saved=saved)
+
+    def memory(self, hamiltonian: Hamiltonian, n_fragment: int, nspin: int) -> float:
+        norb, occupied = hamiltonian.norb, max(hamiltonian.nelec)
+        sizes = [(min(n_fragment, n), norb - n) for n in (occupied, norb - occupied)]
+        few, many = max(sizes, key=np.prod)
+        integrals = hamiltonian.transform_memory(nspin, few, many)
+        return integrals + 8.0 * ((1 + nspin) * (few * many) ** 2 + 12 * nspin * norb**2)
 
     def coarser(self, basis: EmbeddingBasis) -> Array:
         return basis.saved["coarse"]

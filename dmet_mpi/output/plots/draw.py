@@ -9,7 +9,7 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.output.folder import PLOTS
 from dmet_mpi.output.plots import curves, occupations, ranks, sites
 from dmet_mpi.output.plots.canvas import Record, save, scan_label
-from dmet_mpi.output.results import read_results
+from dmet_mpi.output.results import along_parameter, read_results
 
 CONVERGENCE, OCCUPATIONS, LATTICE, SCAN, RANKS = PLOTS
 
@@ -17,9 +17,10 @@ CONVERGENCE, OCCUPATIONS, LATTICE, SCAN, RANKS = PLOTS
 def draw_folder(folder: Path) -> list[Path]:
     """Draw what has been computed so far into `folder`, and return the files written."""
     folder = Path(folder)
-    record = read_results(folder)
+    record: Record = read_results(folder)
     place = folder if folder.is_dir() else folder.parent
     try:
+        record = along_parameter(record) if "points" in record else record
         runs = [run for run in record.get("points", [record]) if run["iterations"]]
         if not runs:
             raise InputError(

@@ -35,6 +35,8 @@ class Profile:
         verdict = iteration["fits"][spin]["verdict"]
         # The entries are |D phi|. A projector's squares sum to N; a smeared mean field's own do.
         electrons = occupations if verdict == "none" else occupations**2
+        if verdict == "unmatched" and iteration["fits"][spin]["gap"] is None:
+            occupations = np.sort(occupations)[::-1]  # its levels have no order, and so no holes
         return cls(occupations, round(electrons.sum()), verdict == "unmatched")
 
     @property

@@ -174,6 +174,13 @@ class CcsdSolver(Solver):
         return 8.0 * (6 * norb**4 + vectors * doubles) * (1 if restricted else 3)
 
     @classmethod
+    def kept_memory(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> tuple[float, float]:
+        doubles, spins = max(n * (norb - n) for n in nelec) ** 2, 1 if restricted else 3
+        return 16.0 * doubles * spins, 8.0 * norb**4 * (1 if restricted else 4)
+
+    @classmethod
     def cost(
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:

@@ -1,10 +1,13 @@
 """The only user of block2: a matrix product state in a scratch folder, and as plain arrays."""
 
 import hashlib
+import mmap
 import re
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
-from importlib.metadata import version
+from contextlib import contextmanager, suppress
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -27,10 +30,32 @@ except ImportError as error:
 _TAG = "KET"
 
 
+@cache
+def _version() -> str:
+    """Which decides whether a saved state can be loaded. A build from source has no number."""
+    for distribution in ("block2", "block2-mpi"):
+        with suppress(PackageNotFoundError):
+            return version(distribution)
+    return f"source {Path(sys.modules['block2'].__file__ or __file__).stat().st_size}"
+
+
 def working_memory(norb: int, bond_dimension: int) -> float:
     """Bytes for the renormalised operators: about norb^2 sparse matrices on each side."""
     bond = min(bond_dimension, 4 ** min(norb // 2, 16))
     return 2e8 + 16.0 * norb**2 * bond**2
+
+
+def _stack_size(working: int) -> int:
+    """block2 ends the process if its stack runs out, and also if it cannot reserve it. It fills
+    about a sixth of `working`, and untouched pages cost nothing, so take much, but try it first."""
+    for size in (4 * working, 2 * working, working):
+        with suppress(OSError, OverflowError), _reserved(size), _reserved(working):
+            return size
+    raise MemoryError(f"{2 * working / 1e9:.3g} GB of addresses cannot be reserved")
+
+
+def _reserved(size: int) -> mmap.mmap:
+    return mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
 
 
 @contextmanager
@@ -41,8 +66,7 @@ def open_chain(impurity: Impurity, bond_dimension: int) -> Iterator["Chain"]:
         # block2 sets the process's thread counts; leaving the limiter puts them back.
         with TemporaryDirectory(prefix="dmet_mpi-dmrg-") as scratch, threadpool_limits(None):
             driver = DMRGDriver(
-                # block2 aborts the process when this runs out; untouched pages cost nothing.
-                stack_mem=int(4 * working_memory(impurity.norb, bond_dimension)),
+                stack_mem=_stack_size(int(working_memory(impurity.norb, bond_dimension))),
                 scratch=scratch,
                 n_threads=min(pools, default=1),
                 symm_type=SymmetryTypes.SU2 if impurity.restricted else SymmetryTypes.SZ,
@@ -64,7 +88,7 @@ class Chain:
     def __init__(self, driver: Any, impurity: Impurity) -> None:
         self._driver, self._restricted = driver, impurity.restricted
         self._folder = Path(driver.scratch)
-        self._kind = f"{version('block2')} {impurity.h1.shape} {impurity.nelec}"
+        self._kind = f"{_version()} {impurity.h1.shape} {impurity.nelec}"
         n_alpha, n_beta = impurity.nelec
         driver.initialize_system(impurity.norb, n_elec=n_alpha + n_beta, spin=n_alpha - n_beta)
         driver.bw.b.Random.rand_seed(1)

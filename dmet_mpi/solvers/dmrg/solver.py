@@ -115,6 +115,13 @@ class DmrgSolver(Solver):
         return working_memory(norb, options.bond_dimension) + integrals
 
     @classmethod
+    def kept_memory(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> tuple[float, float]:
+        bond = min(options.bond_dimension, 4 ** min(norb // 2, 16))
+        return 2.0 * norb * bond**2, 0.0
+
+    @classmethod
     def cost(
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:

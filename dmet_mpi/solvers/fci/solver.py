@@ -208,14 +208,26 @@ class FciSolver(Solver):
         n_a, n_b = (_count(norb, n) for n in nelec)
         sliced, longest = _is_sliced(norb, nelec, options), max(n_a, n_b)
         space = _spaces(n_a * n_b, sliced)[-1]
-        if sliced:  # two earlier solutions, the guess, the diagonal and the search's spare vectors
-            vectors = (2 * space + 4.5 + restricted) * n_a * n_b / options.ranks
+        if sliced:  # with the guess, the diagonal and the search's spare vectors
+            vectors, tables = (2 * space + 2.5 + restricted) * n_a * n_b / options.ranks, 0.0
+        else:
+            vectors = (2 * space + 14) * n_a * n_b
+            matrices = 4 * min(longest, max(2 * min(n_a, n_b), 1000)) ** 2
+            tables = matrices + 2 * max(n * (norb - n) for n in nelec) ** 2 * longest
+        return 8.0 * (vectors + tables) + 2 * super().memory(norb, nelec, restricted, options)
+
+    @classmethod
+    def kept_memory(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> tuple[float, float]:
+        n_a, n_b = (_count(norb, n) for n in nelec)
+        longest = max(n_a, n_b)
+        if _is_sliced(norb, nelec, options):
             tables = (8 * norb**2 + norb**4 / 25) * longest
         else:
-            vectors = (2.5 * space + 16) * n_a * n_b
-            matrices = 8 * min(longest, max(2 * min(n_a, n_b), 1000)) ** 2
-            tables = matrices + (norb**2 + 2 * max(n * (norb - n) for n in nelec) ** 2) * longest
-        return 8.0 * (vectors + tables) + 2 * super().memory(norb, nelec, restricted, options)
+            matrices = 4 * min(longest, max(2 * min(n_a, n_b), 1000)) ** 2
+            tables = matrices + norb**2 * longest + 3 * norb**4
+        return 8.0 * n_a * n_b / options.ranks, 8.0 * tables
 
     @classmethod
     def cost(
@@ -239,8 +251,8 @@ def _is_sliced(norb: int, nelec: tuple[int, int], options: SolverOptions) -> boo
 def _spaces(size: float, sliced: bool) -> tuple[int, ...]:
     """The Davidson space of each attempt."""
     if sliced:
-        return (12, 24, 48) if size < 1e6 else (8, 12, 12) if size < 5e7 else (3, 3, 3)
-    return (24, 48, 96) if size < 1e6 else (12, 20, 20)
+        return (12, 20, 20) if size < 1e6 else (8, 12, 12) if size < 5e7 else (3, 3, 3)
+    return (24, 48, 96) if size < 1e5 else (20, 24, 24) if size < 1e6 else (12, 20, 20)
 
 
 def _scale(energies: Diagonal, h1: Array) -> float:

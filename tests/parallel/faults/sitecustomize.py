@@ -10,6 +10,7 @@ import pkgutil
 import resource
 import shutil
 import signal
+import sys
 import threading
 import time
 from pathlib import Path
@@ -67,13 +68,17 @@ def block(until):
 
 
 def await_signal(restarts):
-    """Outlast the first allocations of a Slurm job: go on only when SIGUSR1 has come."""
+    """Outlast the first allocations of a Slurm job: go on only when a stop is asked for."""
     if int(os.environ.get("SLURM_RESTART_COUNT", 0)) < restarts:
         came, handler = [], signal.getsignal(signal.SIGUSR1)
         signal.signal(signal.SIGUSR1, lambda *details: came.append(handler(*details)))
         note("waiting")
-        while not came:
+        from dmet_mpi.parallel.signals import FILE_INTERVAL
+
+        files = [sys.argv[k + 1] for k, word in enumerate(sys.argv) if word == "--stop-file"]
+        while not came and not any(map(os.path.exists, files)):
             time.sleep(0.02)
+        time.sleep(FILE_INTERVAL * len(files))
 
 
 def install(target, action, argument, call):

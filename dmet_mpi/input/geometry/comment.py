@@ -1,0 +1,74 @@
+"""What the free text of a comment line says: the charge, the spin, and named numbers."""
+
+import re
+
+from dmet_mpi.input.findings import quoted
+from dmet_mpi.input.geometry.frame import Stated
+from dmet_mpi.input.spelling import number
+
+_PAIR = re.compile(
+    r"""(?<!\w)(\w++)\s*+=\s*+("[^"]*+"|'[^']*+'|\[[^a-zA-Z=]*\]|\[[^\]=]*+\]|\S++)"""
+)
+_NUMBER = r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][+-]?\d++)?"
+_NAMED = re.compile(rf"""(?<!\w)([^\W\d]\w*+)\s*+=\s*+["']?({_NUMBER})(?![\d.]|\s++[\d+-].*")""")
+_CHARGE = r"(?:(?:total|net|formal|molecular|mol|tot)[ _-]?)?charge|ch(?:r?g|arg)"
+_MULTIPLICITY = r"(?:spin[ _-]?)?(?:multiplicity|multi?p?)|2S ?\+ ?1"
+_UNPAIRED = r"(?:n[ _]?)?unpaired(?:[ _]electrons)?|ms2|2S"
+# Each name with its key, what is taken from its value, and whether it has only that meaning.
+_NAMES = (
+    (_CHARGE, "charge", 0, True),
+    (_MULTIPLICITY, "spin", 1, True),
+    (_UNPAIRED, "spin", 0, True),
+    (r"q", "charge", 0, False),
+    (r"uhf|nopen|(?:total_)?magmom", "spin", 0, False),
+    (r"spin|s|m", "spin", None, False),  # programs mean S, 2S or 2S + 1
+)
+_STATES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
+_IONS = {"dianion": -2, "anion": -1, "cation": 1, "dication": 2}
+_BARE = re.compile(r"([+-]?\d)[\s,]++([1-9])(?:\s++[^\d\s.+-].*)?")
+_MOST_NAMED = 20
+
+
+def pairs(comment: str) -> dict[str, str]:
+    """The key=value pairs of extended XYZ, by their keys in lower case."""
+    return {key.lower(): value.strip("\"'") for key, value in _PAIR.findall(comment)}
+
+
+def parameters(comment: str) -> dict[str, float]:
+    """The names that are given one number, with or without a unit after it."""
+    found = _NAMED.findall(comment)[:_MOST_NAMED]
+    return {name: value for name, text in found if abs(value := number(text) or 0.0) < 1e300}
+
+
+def statements(comment: str, electrons: int) -> dict[str, Stated]:
+    """For a molecule that has so many `electrons` when it is neutral."""
+    found: dict[str, Stated] = {}
+
+    def note(key: str, value: float | None, words: str, binding: bool) -> None:
+        if key not in found or binding > found[key].binding:
+            found[key] = Stated(value, f"the XYZ comment says {quoted(words)}", binding)
+
+    for name, key, offset, plain in _NAMES:
+        pattern = (
+            rf"""(?<![\w+])(?:{name})["']?(\s*+[=:]\s*+|\s++(?:of |is )?)["']?([^\s,;"'|)}}]++)"""
+        )
+        for match in re.finditer(pattern, comment, re.IGNORECASE):
+            text, assigned = re.sub(r"^(\d)([+-])$", r"\2\1", match[2].rstrip("=")), "=" in match[1]
+            value = _STATES.index(text.lower()) + 1.0 if text.lower() in _STATES else number(text)
+            whole = value is not None and value.is_integer() and abs(value) < 100
+            if offset is None:
+                if value and (match[0][:4].lower() == "spin" or assigned and match[0][0] in "SM"):
+                    note(key, None, match[0], False)
+            elif whole or (plain and assigned):
+                note(key, None if value is None else value - offset, match[0], plain)
+    if bare := _BARE.fullmatch(comment.strip()):  # as in the inputs of Gaussian and Psi4
+        charge, spin = int(bare[1]), int(bare[2]) - 1
+        if (electrons - charge - spin) % 2 == 0:
+            note("charge", charge, comment, True)
+            note("spin", spin, comment, True)
+    for word in re.findall(r"[a-z]++", comment.lower()):
+        if word in _STATES:
+            note("spin", _STATES.index(word), word, False)
+        elif word in _IONS:
+            note("charge", _IONS[word], word, False)
+    return found

@@ -1,0 +1,143 @@
+"""One geometry, and its atoms from lines of text."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.errors import InputError
+from dmet_mpi.input import limits
+from dmet_mpi.input.elements import NUCLEAR_CHARGE, element
+from dmet_mpi.input.findings import abridged, quoted
+from dmet_mpi.input.spelling import TYPOGRAPHY, number
+
+Row = tuple[str, str]  # where it stands, and its text
+NAME_THE_COLUMNS = "remove it, or name the columns with Properties= in the comment line"
+
+
+@dataclass(frozen=True)
+class Stated:
+    """A charge, or a spin as N_alpha - N_beta, that a file gives."""
+
+    value: float | None  # None if it is no number
+    words: str  # as in "the XYZ comment says 'charge: 2'"
+    binding: bool = True  # otherwise its meaning is in doubt, and it only draws a warning
+
+
+@dataclass(frozen=True)
+class Frame:
+    """In the unit that it was written in."""
+
+    symbols: tuple[str, ...]
+    coordinates: Array  # (natom, 3)
+    rows: tuple[Row, ...] = ()  # each atom's place and the word that names its element
+    further: Array | None = None  # (natom, any): unnamed numbers after the coordinates
+    comment: str = ""
+    stated: dict[str, Stated] = field(default_factory=dict)  # "charge" and "spin"
+    parameters: dict[str, float] = field(default_factory=dict)  # the comment's name=number
+    unit: str | None = None  # where the format fixes it
+    warnings: tuple[str, ...] = ()
+
+    def as_text(self) -> str:
+        """Text that `parse_atoms` reads back exactly."""
+        rows = zip(self.symbols, self.coordinates.tolist(), strict=True)
+        return "\n".join(f"{symbol} {x!r} {y!r} {z!r}" for symbol, (x, y, z) in rows)
+
+
+@dataclass(frozen=True)
+class Columns:
+    species: int = 0
+    position: int = 1
+    total: int | None = 4  # None where further columns may follow
+
+
+def parse_atoms(text: str) -> Frame:
+    """Atoms given one a line or between semicolons, each as an element and x, y, z."""
+    lines = (line.partition("#")[0] for line in text.translate(TYPOGRAPHY).splitlines())
+    entries = [entry.strip() for line in lines for entry in line.split(";") if entry.strip()]
+    check_count(len(entries), "the text")
+    if len(entries) == 1 and re.search(r"(xyz|\.[a-z]{3,4})$", entries[0], re.IGNORECASE):
+        raise InputError("takes the atoms themselves; name a file with system.geometry")
+    return frame_of([(f"atom {i}", entry) for i, entry in enumerate(entries)], Columns())
+
+
+def check_count(count: int, where: str) -> None:
+    if not 1 <= count <= limits.ATOMS:
+        raise InputError(f"{where} gives {count:,} atoms; there must be 1 to {limits.ATOMS:,}")
+
+
+def words_of(text: str) -> list[str]:
+    return text.replace(",", " ").split()
+
+
+def frame_of(rows: Sequence[Row], columns: Columns) -> Frame:
+    table, atoms, faults = [words_of(text) for _, text in rows], [], []
+    width = min(map(len, table)) if columns.total is None else 0
+    if width > 4:
+        _refuse_leading_index(table, rows[0][0])
+    for (where, text), words in zip(rows, table, strict=True):
+        try:
+            atoms.append(_atom(text, words, columns))
+        except InputError as error:
+            faults.append(f"{where} ({quoted(text)}): {error}")
+    if faults:
+        raise InputError(abridged(faults))
+    symbols, positions = zip(*atoms, strict=True)
+    labels = tuple((row[0], words[columns.species]) for row, words in zip(rows, table, strict=True))
+    further = np.array([list(map(number, words[4:width])) for words in table], dtype=float)
+    warnings = _check_second_column(table, symbols, further, rows[0][0]) if width > 4 else ()
+    return Frame(symbols, np.array(positions), labels, further, warnings=warnings)
+
+
+def _refuse_leading_index(table: Sequence[list[str]], where: str) -> None:
+    first = np.array([number(words[0]) for words in table], dtype=float)
+    counts = first[0] in (0, 1) and (np.diff(first) == 1).all()
+    if counts and all(element(words[1]) for words in table):
+        raise InputError(
+            f"{where}: the extra first column looks like an index, not an element; "
+            + NAME_THE_COLUMNS
+        )
+
+
+def _check_second_column(
+    table: Sequence[list[str]], symbols: Sequence[str], further: Array, where: str
+) -> tuple[str, ...]:
+    """Of lines with more than four columns, by the way that their numbers are written."""
+    if all(NUCLEAR_CHARGE[s] == number(words[1]) for s, words in zip(symbols, table, strict=True)):
+        raise InputError(
+            f"{where}: the second column looks like the nuclear charge, not x; remove it"
+        )
+    decimals = np.array([["." in word for word in words[1:5]] for words in table])
+    if decimals[:, 0].any() or np.isnan(further[:, 0]).any() or not decimals[:, 3].any():
+        return ()
+    if decimals[:, 1:].all():
+        raise InputError(
+            f"{where}: the second column has whole numbers, so it looks like an extra column of "
+            f"flags or indices, not x; {NAME_THE_COLUMNS}"
+        )
+    return (
+        "the second column of the atoms is read as x, and the fifth is not used; if the second is "
+        f"an extra column of flags or indices, {NAME_THE_COLUMNS}",
+    )
+
+
+def _atom(text: str, words: list[str], columns: Columns) -> tuple[str, list[float]]:
+    if "," in text:
+        # "H 0,5 1" must not pass for three coordinates: commas part all of them or none.
+        first, *others = (part.split() for part in text.strip(", \t").split(","))
+        if len(first) > 2 or any(len(part) != 1 for part in others) or len(words) > 4:
+            raise InputError("write decimal points, and part x, y, z by commas or by blanks")
+    if len(words) < 4 or columns.total not in (None, len(words)):
+        if columns.total in (None, 4):
+            raise InputError("needs an element and its Cartesian x, y and z")
+        raise InputError(f"has {len(words)} columns, but Properties announces {columns.total}")
+    if (symbol := element(words[columns.species].strip("\"'"))) is None:
+        raise InputError(f"{quoted(words[columns.species])} is not an element")
+    position = []
+    for word in words[columns.position : columns.position + 3]:
+        if (value := number(word)) is None or abs(value) > limits.MAGNITUDE:
+            raise InputError(f"{quoted(word)} is not a finite number; write the coordinate out")
+        position.append(value)
+    return symbol, position
