@@ -4,7 +4,7 @@ import argparse
 import sys
 from importlib.util import find_spec
 
-from benchmarks import accuracy, fits, libraries, one_core, ranks, report, sizes
+from benchmarks import accuracy, fits, libraries, one_core, ranks, report, sizes, solids
 from benchmarks.measure import Bench
 from dmet_mpi.errors import DmetError
 from studies.docs import put_table
@@ -18,6 +18,7 @@ PARTS = {
     "one-core-doped": one_core.doped,
     "accuracy-errors": accuracy.against_error,
     "accuracy-growth": accuracy.growth,
+    "solids": solids.compared,
     "libraries": libraries.compared,
     "ranks-two": ranks.measured,
     "ranks-many": ranks.many,
@@ -36,7 +37,7 @@ def main(arguments: list[str]) -> int:
         print(f"{name}:", file=sys.stderr, flush=True)
         known, command = len(bench.failures), f"python -m benchmarks {name}"
         command += " --quick" * options.quick + f" --repeats {options.repeats}"
-        if name in ("one-core-half", "one-core-h36", "accuracy-errors") and not peer:
+        if name in ("one-core-half", "one-core-h36", "accuracy-errors", "solids") and not peer:
             command += " --no-peer"
         elif name == "one-core-h36":
             command += " ".join([" --stock", *map(str, options.stock)])

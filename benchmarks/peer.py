@@ -1,5 +1,6 @@
 """The same calculations through Vayesta's public interface. Importing this imports Vayesta."""
 
+import time
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,9 @@ import vayesta.ewf
 import vayesta.lattmod
 from pyscf import cc, gto, lib, scf
 
-from dmet_mpi.input.bonding import bonded_groups
+from benchmarks import solids
 from benchmarks.cases import Tables
+from dmet_mpi.input.bonding import bonded_groups
 
 # `max_elec_err` is relative to the electron count, and its default leaves H36 some 10 mEh off.
 # `conv_tol` bounds the potential's change; looser than the default, it still settles the energy.
@@ -54,6 +56,16 @@ def ewf(tables: Tables, threshold: float) -> dict[str, Any]:
     embedding.kernel()
     largest = max(each.cluster.norb_active for each in embedding.fragments)
     return {"energy": float(embedding.e_tot), "orbitals": int(largest)}
+
+
+def crystal_ewf(tables: Tables, threshold: float) -> dict[str, Any]:
+    """On the atoms of one cell, with the energy of the density matrices."""
+    mf = solids.mean_field(tables)
+    first, options = time.process_time(), {"bath_options": {"threshold": threshold}}
+    embedding = vayesta.ewf.EWF(mf, energy_functional="dm", **options)
+    embedding.kernel()
+    seconds = {"before": first, "after": time.process_time() - first}
+    return seconds | {"correlation": float(embedding.e_tot - mf.e_tot)}
 
 
 def _lattice(tables: Tables, tuned: bool, options: dict[str, Any]) -> Any:

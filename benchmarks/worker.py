@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse.linalg  # noqa: F401  (only large fits import it, so no warm-up would)
 
 import dmet_mpi
+from benchmarks import solids
 from benchmarks.cases import ONE_SHOT, Tables, changed, warm_up
 from benchmarks.libraries import RACES
 from benchmarks.measure import LONG, Record
@@ -47,6 +48,7 @@ def job(tables: Tables) -> Record:
     return {
         "energy": result.energy_per_site or result.energy,
         "double_occupancy": np.mean(result.observables["double_occupancy"]),
+        "correlation": result.energy - result.mean_field_energy,
         "phases": result.phases,
         "wall": sum(phase["seconds"] for phase in result.phases.values()),
         "memory": max(comm.allgather(peak_memory())) if comm else peak_memory(),
@@ -160,6 +162,8 @@ TASKS: dict[str, Callable[..., Record]] = {
     "vayesta": vayesta,
     "ewf": ewf,
     "whole_ccsd": whole_ccsd,
+    "whole_crystal": solids.whole,
+    "crystal_ewf": lambda **arguments: _peer().crystal_ewf(**arguments),
     "save_problem": save_problem,
     "fit": fit,
     "race": race,

@@ -17,3 +17,16 @@ Progress: TypeAlias = Callable[[str], None]
 
 def silent(_: str) -> None:
     """The `Progress` that reports nothing and never interrupts."""
+
+
+class Cache:
+    """Arrays that are costly to compute, kept for a restart. This one keeps nothing."""
+
+    def has(self, name: str) -> bool:
+        return False
+
+    def load(self, name: str) -> Saved | None:
+        return None
+
+    def save(self, name: str, arrays: Saved) -> None:
+        pass

@@ -9,18 +9,20 @@ from pathlib import Path
 
 from dmet_mpi.errors import DmetError
 from dmet_mpi.output.plots.canvas import save
-from studies import accuracy, docs, exact, h6, h36, hubbard, molecules, steps
+from studies import accuracy, docs, exact, h6, h36, hubbard, lattices, molecules, steps
 from studies.runner import Folder, run_all
 
 # The studies with the longest single tasks come first, so that no core idles at the end.
 STUDIES = {
     "accuracy": accuracy.STUDY,
+    "lattices": lattices.STUDY,
     "steps": steps.STUDY,
     "h36": h36.STUDY,
     "hubbard": hubbard.STUDY,
     "h6": h6.STUDY,
     "exact": exact.STUDY,
     "molecules": molecules.STUDY,
+    "sweep": lattices.SWEEP_STUDY,
 }
 
 

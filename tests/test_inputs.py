@@ -47,9 +47,7 @@ def test_every_input_is_commented_and_loads_without_a_warning(path):
 def test_inputs_of_the_paper_are_the_reference_cases(name, point, case):
     ours = load_input(INPUTS / f"{name}.toml").calculations[point]
     (theirs,) = load_input(CASES / f"{case}.toml").calculations
-    assert (
-        build_hamiltonian(ours, 1e9).fingerprint() == build_hamiltonian(theirs, 1e9).fingerprint()
-    )
+    assert build_hamiltonian(ours).fingerprint() == build_hamiltonian(theirs).fingerprint()
     np.testing.assert_array_equal(ours.fragments, theirs.fragments)
     for table in ("mean_field", "solver", "fit", "dmet"):
         assert getattr(ours.settings, table) == getattr(theirs.settings, table)

@@ -10,7 +10,7 @@ from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
 from dmet_mpi.embedding.chemical_potential import WRONG_COUNT, ChemicalPotentialSearch
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.impurity import ImpurityBuilder
-from dmet_mpi.embedding.partition import HighLevel, Members, electron_error, mix, partition
+from dmet_mpi.embedding.partition import HighLevel, Member, Members, electron_error, mix, partition
 from dmet_mpi.embedding.store import FragmentObservables, ImpurityStore
 from dmet_mpi.parallel.executor import task
 from dmet_mpi.parallel.pool import ImpurityPool
@@ -46,7 +46,7 @@ class Impurities:
     ) -> None:
         self.fragmentation, self.pool, self.options = fragmentation, pool, options
         self.tolerance, self._slack = slack * options.tolerance, slack
-        self._members: dict[int, dict[int, Array]] = {}
+        self._members: dict[int, dict[int, Member]] = {}
         self._last_round: tuple[Array, dict[int, Solution]] | None = None
 
     def embed(
@@ -71,7 +71,7 @@ class Impurities:
         fragments = self.fragmentation.fragments
         couplings = self.pool.map(
             {
-                i: task(ImpurityStore.load, i, builder, members[i], len(fragments[i]))
+                i: task(ImpurityStore.load, i, builder, members[i].basis, len(fragments[i]))
                 for i, members in self._members.items()
             },
             integrals=True,
@@ -148,11 +148,16 @@ class Impurities:
         found = self.pool.map({i: task(ImpurityStore.diagnostics, i) for i in self._members})
         return [f"fragment {index}: {text}" for index in sorted(found) for text in found[index]]
 
-    def _images(self, index: int, basis: Array) -> dict[int, Array]:
+    def _images(self, index: int, basis: Array) -> dict[int, Member]:
         """An impurity's basis, moved to each fragment of its class."""
         return {
-            member: basis if matrix is None else np.array([matrix @ spin for spin in basis])
-            for member, matrix in self._classes[index].items()
+            image.fragment: Member(
+                basis
+                if image.matrix is None
+                else np.array([image.matrix @ spin for spin in basis]),
+                slice(None, None, -1 if image.flips else 1),
+            )
+            for image in self._classes[index]
         }
 
     def _partition(
@@ -192,5 +197,5 @@ class Impurities:
     def _probes(self, index: int) -> tuple[Array, Array]:
         """The orbitals of all members as seen from the impurity, and the overlap of its spins."""
         fragments, members = self.fragmentation.fragments, self._members[index]
-        rows = [basis[0][fragments[m], : len(fragments[m])] for m, basis in members.items()]
-        return np.vstack(rows), members[index][0].T @ members[index][-1]
+        rows = [each.basis[0][fragments[m], : len(fragments[m])] for m, each in members.items()]
+        return np.vstack(rows), members[index].basis[0].T @ members[index].basis[-1]

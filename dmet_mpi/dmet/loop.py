@@ -53,7 +53,9 @@ class Loop:
         impurities = Impurities(self.fragmentation, self.pool, self.options, slack)
 
         fock = self._fock(state)
-        self.pool.share_low_level(len(state.iterations) + 1, state.density, fock)
+        self.pool.share_low_level(
+            len(state.iterations) + 1, state.density, fock, *self._model(state)
+        )
         state = replace(state, bases=impurities.embed(self.bath, state.density, state.bases))
         watch.lap("embedding")
         yield state  # saved solves belong to these baths
@@ -128,6 +130,12 @@ class Loop:
             mean_field, state.density, progress
         )
 
+    def _model(self, state: State) -> list[Array]:
+        """f + u, for the builders that use it."""
+        if not self.builder.uses_potential:
+            return []
+        return [state.fock + self.update.correlation_potential(state.update)]
+
     def _energy_change(self, state: State, high_level: HighLevel) -> float | None:
         if not state.iterations:
             return None
@@ -149,7 +157,9 @@ class Loop:
             iteration=len(state.iterations) + 1,
             energy=high_level.energies(self.options.energy)[0],
             energies={"democratic": high_level.energy, "cumulant": high_level.cumulant_energy},
-            low_level_energy=float(per_cell * parts.cells.n_cells + parts.constant),
+            low_level_energy=float(
+                per_cell * parts.cells.n_cells / parts.hamiltonian.per + parts.constant
+            ),
             energy_change=self._energy_change(state, high_level),
             density_change=step.change,
             solver_tolerance=tolerance,

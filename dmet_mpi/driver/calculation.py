@@ -12,11 +12,11 @@ from dmet_mpi.dmet.state import State
 from dmet_mpi.driver.plan import Plan
 from dmet_mpi.driver.result import Result, describe_run, failed, provenance
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.embedding.impurity import InteractingBath
 from dmet_mpi.errors import DmetError, Stopped, StorageError, unexpected
 from dmet_mpi.hamiltonians.base import MeanField
 from dmet_mpi.input import build
 from dmet_mpi.output import stored_state, text
+from dmet_mpi.output.cache import FolderCache
 from dmet_mpi.output.checkpoint import Checkpoints, newest
 from dmet_mpi.output.compatibility import require_same_problem
 from dmet_mpi.output.container import Reader
@@ -136,11 +136,13 @@ class Run:
         """Give every rank the Hamiltonian, and its share of the checkpoint's impurities."""
         plan, executor, places = self.plan, self.executor, self.ranks.places
         names = [solver for solver in plan.solvers if isinstance(solver, str)]
-        n, options = len(plan.solvers), build.solver_options(self.settings)
+        n, options = len(plan.solvers), build.solver_options(plan.calculation)
+        if self.folder:
+            plan.hamiltonian.cache = FolderCache(self.folder, plan.identity["fingerprint"])
         executor.call_all(
             task(Worker.open, plan.hamiltonian, names * (len(names) == n), n, options)
         )
-        large = plan.hamiltonian.norb / plan.n_cells >= THREADED_ROOT
+        large = plan.hamiltonian.norb / plan.n_cells >= THREADED_ROOT or plan.hamiltonian.per > 1
         pool = ImpurityPool(executor, places, plan.hamiltonian.is_sliced)
         if self.checkpoints:
             self.log(text.entry("Checkpoints", self.checkpoints.describe()))
@@ -182,10 +184,10 @@ class Run:
         parts = Fragmentation(plan.hamiltonian, mean_field, fragments, plan.solvers, symmetry)
         update = (plan.own.update or build.build_update(settings))(parts)
         options, limits = (
-            build.solve_options(settings, plan.require_memory),
+            build.solve_options(plan.calculation, plan.require_memory),
             build.build_convergence(settings, update),
         )
-        return Loop(parts, plan.bath, InteractingBath(), update, pool, options, limits)
+        return Loop(parts, plan.bath, build.build_impurity(settings), update, pool, options, limits)
 
     def _iterate(self, result: Result) -> Result:
         try:

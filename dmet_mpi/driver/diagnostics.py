@@ -70,8 +70,8 @@ def _method_warnings(loop: Loop, state: State) -> list[str]:
 
 def _state_warnings(parts: Fragmentation, state: State) -> list[str]:
     """On a result that is another electronic state than the one asked for."""
-    if parts.hamiltonian.n_sites or not state.high_level:
-        return []  # the mean field of a lattice is no more than a start
+    if parts.hamiltonian.torus or not state.high_level:
+        return []  # in an extended system the mean field is no more than a start
     warnings, change = [], state.high_level.rdm1 - state.mean_field.density
     if (moved := np.abs(np.linalg.eigvalsh(change)).max()) > ANOTHER_STATE:
         warnings.append(

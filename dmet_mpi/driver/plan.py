@@ -83,7 +83,10 @@ class Plan:
 
     def _impurity(self, n_fragment: int, solver: SolverChoice, size: Size) -> ImpurityPlan:
         settings = self.calculation.settings
-        restricted, options = settings.mean_field.method == "rhf", build.solver_options(settings)
+        restricted, options = (
+            settings.mean_field.method == "rhf",
+            build.solver_options(self.calculation),
+        )
         kind = solver_class(solver)
         useful = kind.useful_ranks(*size, restricted, options)
         options = replace(options, ranks=min(useful, len(self.places) // self.n_distinct) or 1)
@@ -100,7 +103,7 @@ class Plan:
 
     @property
     def open_to_symmetry(self) -> bool:
-        return self.calculation.settings.fragments.symmetry and not self.hamiltonian.n_sites
+        return self.calculation.settings.fragments.symmetry and not self.hamiltonian.torus
 
     @cached_property
     def memory(self) -> float:
@@ -204,6 +207,7 @@ class Plan:
         ]
         bath = name_of(self.own.bath or settings.bath.method)
         bath += f", threshold {settings.bath.threshold:g}" * (bath == "mp2")
+        bath += ", non-interacting" * (not settings.bath.interacting)
         fit = name_of(self.own.update or settings.fit.method)
         fit += " (one-shot)" if fit == "none" else f", acceleration {settings.dmet.acceleration}"
         return [
@@ -226,6 +230,8 @@ class Plan:
     def check_lines(self) -> list[str]:
         whole, lines = self.hamiltonian, self.lines()
         for index, fragment in enumerate(self.calculation.fragments[:LISTED]):
+            if whole.per > 1 and index >= self.n_distinct:
+                break
             atoms = " ".join(whole.site_names[s] for s in np.unique(whole.orbital_sites[fragment]))
             where = f"orbitals {ranges(fragment.tolist())}" + f" on {atoms}" * whole.has_atoms
             lines.append(entry(f"Fragment {index}", where))

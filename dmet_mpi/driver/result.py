@@ -6,14 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from dmet_mpi.common import Array
 from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.driver.diagnostics import run_warnings
-from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.embedding.partition import HighLevel
+from dmet_mpi.driver.observables import bands, observables
 from dmet_mpi.errors import DmetError
 from dmet_mpi.hamiltonians.translations import Translations
 from dmet_mpi.input.schema import Settings
@@ -68,6 +65,8 @@ def describe_run(
     iterations = [_iteration_record(each, parts.hamiltonian.n_sites) for each in state.iterations]
     last: dict[str, Any] = iterations[-1] if iterations else {}
     gaps = [fit["gap"] for fit in last.get("fits", ()) if fit["gap"] is not None]
+    potential = loop.update.correlation_potential(state.update)
+    has_bands = loop.convergence.finished(state) and (gaps or last["verdict"] != "unmatched")
     record = {
         "converged": status == "converged",
         "status": status,
@@ -83,12 +82,13 @@ def describe_run(
         "holes": [fit["holes"] for fit in last.get("fits", ())],
         "warnings": [*warnings, *state.mean_field.warnings, *run_warnings(loop, state, status)],
         "observables": state.high_level
-        and _observables(parts, state.high_level, loop.options.energy),
+        and observables(parts, state.high_level, loop.options.energy),
         "iterations": iterations,
         "fragments": [fragment.tolist() for fragment in parts.fragments],
+        "geometry": parts.hamiltonian.geometry(),
+        "bands": bands(parts, state.fock + potential, state.density) if has_bands else None,
         **job,
     }
-    potential = loop.update.correlation_potential(state.update)
     matrices = {"density": state.density, "fock": state.fock, "potential": potential}
     if state.high_level:
         matrices["rdm1"] = state.high_level.rdm1
@@ -118,21 +118,4 @@ def _iteration_record(iteration: Iteration, sites: int | None) -> dict[str, Any]
         "mismatch": iteration.mismatch,
         "verdict": iteration.verdict,
         "occupations": [fit.pop("occupations") for fit in record["fits"]],
-    }
-
-
-def _observables(parts: Fragmentation, high_level: HighLevel, energy: str) -> dict[str, Any]:
-    whole, diagonal = parts.hamiltonian, parts.cells.diagonal(high_level.rdm1)
-    alpha, beta = (
-        np.bincount(whole.orbital_sites, n, len(whole.site_names)) for n in diagonal[[0, -1]]
-    )
-    return {
-        "sites": list(whole.site_names),
-        "populations": (alpha + beta + whole.frozen_electrons).tolist(),
-        "spin_moments": (alpha - beta).tolist(),
-        "double_occupancy": high_level.double_occupancy.tolist(),
-        "staggered_magnetization": whole.staggered_magnetization(alpha - beta),
-        "dipole": whole.dipole(parts.mean_field, high_level.rdm1),
-        "fragment_energies": high_level.energies(energy)[1].tolist(),
-        "impurity_spin_squares": high_level.spin_squares.tolist(),
     }

@@ -9,8 +9,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dmet_mpi.common import Array
+from dmet_mpi.hamiltonians.translations import Translations
 
 INVARIANT = 2e-7  # above the noise that solves leave in D, and below any real distortion
 
@@ -22,6 +24,39 @@ class Symmetry:
 
     def keeps(self, matrices: Array) -> bool:
         return all(np.abs(self.matrix @ m - m @ self.matrix).max() < INVARIANT for m in matrices)
+
+    def takes(self, index: int) -> "Image":
+        return Image(int(self.images[index]), self.matrix)
+
+
+@dataclass(frozen=True)
+class Image:
+    """The fragment that an operation takes another to. None is the identity."""
+
+    fragment: int
+    matrix: Any = None
+    flips: bool = False  # the spins
+
+
+@dataclass(frozen=True)
+class SpinFlip:
+    """An operation of a lattice that also exchanges the spins."""
+
+    matrix: Any
+    cells: Translations
+    fragments: Sequence[Array]
+    owners: Array
+
+    def keeps(self, matrices: Array) -> bool:
+        return self.cells.flip_error(self.matrix, matrices) < INVARIANT
+
+    def takes(self, index: int) -> Image:
+        """With the translation back into the first cell."""
+        orbital = int(self.matrix[:, [self.fragments[index][0]]].tocoo().row[0])
+        images, signs = self.cells.towards(orbital)
+        back = csr_array((signs, (np.arange(len(images)), images)), self.matrix.shape)
+        fragment = self.owners[self.cells.cell[self.cells.column[orbital]]]
+        return Image(int(fragment), back @ self.matrix, True)
 
 
 def fragment_symmetries(
@@ -43,18 +78,19 @@ def fragment_symmetries(
     return found
 
 
-def classes(indices: Sequence[int], symmetries: Sequence[Symmetry]) -> dict[int, dict[int, Any]]:
-    """For each representative: its members, with the matrices that take it to them (or None)."""
-    result: dict[int, dict[int, Any]] = {}
+def classes(
+    indices: Sequence[int], symmetries: Sequence[Symmetry | SpinFlip]
+) -> dict[int, list[Image]]:
+    """For each representative: its members, itself first."""
+    result: dict[int, list[Image]] = {}
     seen: set[int] = set()
     for index in (index for index in indices if index not in seen):
-        members = result[index] = {index: None}
-        queue = [index]
-        for member in queue:
-            for symmetry in symmetries:
-                if (image := int(symmetry.images[member])) not in members:
-                    path = members[member]
-                    members[image] = symmetry.matrix if path is None else symmetry.matrix @ path
-                    queue.append(image)
-        seen.update(members)
+        members = result[index] = [Image(index)]
+        seen.add(index)
+        for member in members:
+            for step in (symmetry.takes(member.fragment) for symmetry in symmetries):
+                if step.fragment not in seen:
+                    seen.add(step.fragment)
+                    path = step.matrix if member.matrix is None else step.matrix @ member.matrix
+                    members.append(Image(step.fragment, path, step.flips != member.flips))
     return result

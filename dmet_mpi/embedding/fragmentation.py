@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.embedding.equivalence import Symmetry, classes, fragment_symmetries
+from dmet_mpi.embedding.equivalence import Image, SpinFlip, Symmetry, classes, fragment_symmetries
 from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField
 from dmet_mpi.hamiltonians.translations import Translations
 from dmet_mpi.solvers import SolverChoice
@@ -57,10 +56,17 @@ class Fragmentation:
             return []
         return fragment_symmetries(found, self.mean_field.fock, self.fragments, self.solvers)
 
+    @cached_property
+    def spin_flip(self) -> SpinFlip | None:
+        if not self.use_symmetry or len(set(self.solvers)) > 1:
+            return None
+        matrix = self.hamiltonian.spin_flip(self.mean_field, self.owners)
+        return None if matrix is None else SpinFlip(matrix, self.cells, self.fragments, self.owners)
+
     @property
     def exact(self) -> bool:
         """Whether every impurity is the whole system, as with one fragment or two halves."""
-        return 2 * min(map(len, self.fragments)) >= self.hamiltonian.norb
+        return 2 * min(map(len, self.fragments)) >= self.mean_field.density.shape[1]
 
     @cached_property
     def isolated(self) -> list[int]:
@@ -84,5 +90,6 @@ class Fragmentation:
             norms.append(np.linalg.norm(np.delete(columns, fragment, axis=1)))
         return np.array(norms) / np.sqrt(len(density))
 
-    def classes(self, density: Array) -> dict[int, dict[int, Any]]:
-        return classes(self.cell_fragments, [s for s in self.symmetries if s.keeps(density)])
+    def classes(self, density: Array) -> dict[int, list[Image]]:
+        known: list[Symmetry | SpinFlip] = [*self.symmetries, *filter(None, [self.spin_flip])]
+        return classes(self.cell_fragments, [each for each in known if each.keeps(density)])

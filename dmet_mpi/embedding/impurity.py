@@ -19,6 +19,8 @@ class Embedded:
 class ImpurityBuilder(ABC):
     """The root sends it to every rank, and each builds its own impurities."""
 
+    uses_potential = False  # whether `LowLevel.model` is needed
+
     @abstractmethod
     def build(
         self,
@@ -48,6 +50,28 @@ class InteractingBath(ImpurityBuilder):
         h1 = low_level.project(low_level.fock, basis) - impurity_veff(eri, rdm1)
         impurity = Impurity(h1, eri, low_level.nelec(basis), n_fragment, rdm1)
         return Embedded(impurity, (low_level.project(low_level.mean_field.hcore, basis) + h1) / 2)
+
+
+class NonInteractingBath(InteractingBath):
+    """Only the fragment has the interaction, and the bath's block is B^T (f + u) B."""
+
+    uses_potential = True
+
+    def build(
+        self,
+        low_level: LowLevel,
+        basis: Array,
+        n_fragment: int,
+        progress: Progress,
+        eri: Array | None = None,
+    ) -> Embedded:
+        own = low_level.hamiltonian.eri(low_level.mean_field, basis[..., :n_fragment], progress)
+        padding = [(0, 0)] + [(0, basis.shape[-1] - n_fragment)] * 4
+        embedded = super().build(low_level, basis, n_fragment, progress, np.pad(own, padding))
+        assert low_level.model is not None
+        bath = basis[..., n_fragment:]
+        embedded.impurity.h1[:, n_fragment:, n_fragment:] = low_level.project(low_level.model, bath)
+        return embedded
 
 
 def impurity_veff(eri: Array, rdm1: Array) -> Array:
@@ -85,3 +109,13 @@ def double_occupancy(rdm2: Array, orbitals: Array) -> Array:
     pairs = (orbitals[:, :, None] * orbitals[:, None, :]).reshape(len(orbitals), -1)
     block = opposite[:size, :size, :size, :size].reshape(size**2, -1)
     return np.sum(pairs @ block * pairs, axis=1) / (2 if len(rdm2) == 1 else 1)
+
+
+def correlations(rdm1: Array, rdm2: Array, n: int) -> Array:
+    """<S_p . S_q> and <n_p n_q> - <n_p><n_q> of the first `n` orbitals, as (2, n, n)."""
+    own = rdm2[:, :n, :n, :n, :n]
+    pairs = own[0] if len(own) == 1 else own.sum(axis=0) + own[1].transpose(2, 3, 0, 1)
+    filling = 2 * rdm1.mean(axis=0).diagonal()[:n]
+    direct, exchange = np.einsum("ppqq->pq", pairs), np.einsum("pqqp->pq", pairs)
+    spin = 0.75 * np.diag(filling) - exchange / 2 - direct / 4
+    return np.array([spin, direct + np.diag(filling) - np.outer(filling, filling)])

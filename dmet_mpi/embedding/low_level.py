@@ -17,6 +17,7 @@ class LowLevel:
     iteration: int  # counted from 1
     density: Array  # (nspin, norb, ncell): D
     fock: Array  # the same shape: hcore + veff[D], without a correlation potential
+    model: Array | None = None  # f + u, whose orbitals make up D; only if it is asked for
 
     @property
     def cells(self) -> Translations:

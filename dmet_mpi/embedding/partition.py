@@ -24,6 +24,8 @@ class HighLevel:
     # E_HF[rdm1] plus the impurities' cumulants, and its parts. Checkpoints of format 1 lack them.
     cumulant_energy: float | None = None
     cumulant_fragment_energies: Array | None = None
+    # On lattices, (2, ncell, most orbitals): of spin and of charge, with each orbital's fragment.
+    correlations: Array | None = None
 
     def energies(self, kind: str) -> tuple[float, Array]:
         """The total and its parts by fragment, "democratic" or "cumulant"."""
@@ -33,8 +35,15 @@ class HighLevel:
         return self.cumulant_energy, self.cumulant_fragment_energies
 
 
-# For each impurity, the embedding basis (nspin, norb, m) of every fragment of its class.
-Members = Mapping[int, Mapping[int, Array]]
+@dataclass(frozen=True)
+class Member:
+    """A fragment of an impurity's class."""
+
+    basis: Array  # (nspin, norb, m), by the impurity's spins
+    spins: slice  # which turns those into the fragment's
+
+
+Members = Mapping[int, Mapping[int, Member]]  # by impurity, and then by fragment
 
 
 def electron_error(
@@ -44,7 +53,8 @@ def electron_error(
     error = -fragmentation.nelec / fragmentation.cells.n_cells
     for index, solution in solutions.items():
         n = len(fragmentation.fragments[index])
-        error += len(members[index]) * np.einsum("spp->s", solution.rdm1[:, :n, :n])
+        counts = np.einsum("spp->s", solution.rdm1[:, :n, :n])
+        error += sum(counts[member.spins] for member in members[index].values())
     return error
 
 
@@ -58,11 +68,16 @@ def partition(
     cells, fragments = fragmentation.cells, fragmentation.fragments
     rdm1 = np.zeros_like(fragmentation.mean_field.density)
     energies, cumulants, spin_squares, doubles = np.zeros((4, len(cells.cell)))  # by stored column
+    shape = (2, len(cells.cell), max(len(fragments[i]) for i in observables))
+    correlations = np.zeros(shape) if fragmentation.hamiltonian.n_sites else None
     for index, found in observables.items():
         occupancies = found.double_occupancy.reshape(len(members[index]), -1)
-        for (member, basis), occupancy in zip(members[index].items(), occupancies, strict=True):
-            columns = cells.column[fragments[member]]
-            rdm1[:, :, columns] = basis @ (solutions[index].rdm1 @ basis[:, fragments[member]].mT)
+        for (k, member), occupancy in zip(members[index].items(), occupancies, strict=True):
+            columns, rows = cells.column[fragments[k]], member.basis[:, fragments[k]]
+            rdm1[member.spins, :, columns] = member.basis @ (solutions[index].rdm1 @ rows.mT)
+            if correlations is not None:
+                turn = rows[0, :, : len(columns)] ** 2  # a permutation
+                correlations[:, columns, : len(columns)] = turn @ found.correlations @ turn.T
             energies[columns], spin_squares[columns] = found.energy, found.spin_square
             cumulants[columns], doubles[columns] = found.cumulant_energy, occupancy
     first = cells.column[[fragment[0] for fragment in fragments]]
@@ -71,11 +86,13 @@ def partition(
         rdm1, fragmentation.hamiltonian.veff(mean_field, rdm1, progress)
     )
     cumulants = cumulants[first] + np.bincount(fragmentation.owners, separable[cells.column])
+    per = fragmentation.hamiltonian.per
     return HighLevel(
-        energy=float(energies[first].sum() + fragmentation.constant),
-        cumulant_energy=float(cumulants.sum() + fragmentation.constant),
+        energy=float(energies[first].sum() / per + fragmentation.constant),
+        cumulant_energy=float(cumulants.sum() / per + fragmentation.constant),
         cumulant_fragment_energies=cumulants,
         rdm1=rdm1,
+        correlations=correlations,
         fragment_energies=energies[first],
         spin_squares=spin_squares[first],
         double_occupancy=doubles[cells.column],
@@ -93,5 +110,6 @@ def mix(sides: Sequence[HighLevel], errors: Sequence[Array]) -> tuple[HighLevel,
         return sides[-1], errors[-1]
     share = float(np.clip(errors[-1] @ jump / (jump @ jump), 0, 1))
     first, last = vars(sides[0]), vars(sides[-1])
-    mixed = HighLevel(**{name: share * first[name] + (1 - share) * last[name] for name in first})
+    known = [name for name in first if first[name] is not None]
+    mixed = HighLevel(**{name: share * first[name] + (1 - share) * last[name] for name in known})
     return mixed, errors[-1] - share * jump

@@ -11,6 +11,7 @@ from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis, aligned
 from dmet_mpi.embedding.impurity import (
     Embedded,
     ImpurityBuilder,
+    correlations,
     double_occupancy,
     fragment_energies,
     impurity_veff,
@@ -49,6 +50,7 @@ class FragmentObservables:
     cumulant_energy: float  # its share of what the 1-RDM does not give
     double_occupancy: Array
     spin_square: float
+    correlations: Array  # (2, n, n): of spin and of charge within the fragment
 
 
 @dataclass
@@ -163,6 +165,7 @@ class ImpurityStore:
             *fragment_energies(Embedded(solver.impurity, h1_energy), solution.rdm1, rdm2),
             double_occupancy(rdm2, probes[0]),
             float(spin_square(solution.rdm1, rdm2, probes[1])),
+            correlations(solution.rdm1, rdm2, solver.impurity.n_fragment),
         )
 
     def _solver(self, index: int) -> Solver:

@@ -65,6 +65,10 @@ def fit_alm(
             if search.mismatch(fresh) < 0.5 * search.mismatch(found):
                 return replace(search.outcome(fresh), new_branch=True)
     outcome = search.outcome(found)
+    if search.lower and previous is None:
+        outcome = replace(
+            outcome, passed_over=problem.objective(found.density - search.lower.density)
+        )
     return replace(
         outcome, new_branch=previous is not None and _jumped(problem, previous, outcome.branch)
     )
@@ -89,6 +93,7 @@ class _Search:
     ) -> None:
         self.problem, self.scaling = normalise(problem)
         self.tolerance, self._progress, self.steps = tolerance, progress, 0
+        self.lower: Determinant | None = None  # a match that was passed over for the paper's
         relaxed = replace(self.problem, target=ensemble_target(self.problem))
         start = self.scaling.scaled(previous.bound_potential if previous else 0 * problem.target)
         if previous is None:
@@ -142,6 +147,8 @@ class _Search:
                 problem.dual(ensemble.potential),
             )
             if self.matches(paper) and self._merit(paper) - bound < 2 * (self._merit(best) - bound):
+                if self.matches(best) and self._merit(best) < self._merit(paper) - SAME_MINIMUM:
+                    self.lower = best
                 return paper
         return best
 

@@ -28,6 +28,7 @@ class Outcome:
     steps: int
     new_branch: bool = False  # the previous branch was left for a solution found anew
     converged: bool = True  # the method's own stopping test was met
+    passed_over: float = 0.0  # how much lower Tr(f D) is, per cell, on a branch that was not taken
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dmet_mpi.common import Array, Progress
+from dmet_mpi.common import Array, Cache, Progress
 from dmet_mpi.errors import MeanFieldError
+from dmet_mpi.hamiltonians.torus import Torus
 from dmet_mpi.hamiltonians.translations import Translations
 from dmet_mpi.numerics.team import Team
 
@@ -73,7 +74,11 @@ class Hamiltonian(ABC):
     orbital_sites: Array  # (norb,): the site of each local orbital
     site_names: Sequence[str]
     n_sites: int | None = None  # set where energies are quoted and converged per site
+    per = 1  # energies are those of the whole system over this: a crystal's cells
+    valence: Array | None = None  # (norb,): marks the orbitals that span D, if some do not
+    cache = Cache()
     has_atoms = False
+    torus: Torus | None = None  # where the orbitals lie in equal cells
     frozen_electrons: Array | int = 0  # of each site
 
     @property
@@ -153,10 +158,23 @@ class Hamiltonian(ABC):
         """
         return []
 
+    def spin_flip(self, mean_field: MeanField, owners: Array) -> Any:
+        """A sparse signed permutation that, with the spins exchanged, keeps the Hamiltonian, the
+        mean field and the fragments; or None. `owners` has the fragment of each orbital."""
+        return None
+
+    def geometry(self) -> dict[str, Any] | None:
+        """With a `torus`: the cell's `vectors`, the sites' `positions`, the orbitals' `sites`."""
+        return None
+
     def dipole(self, mean_field: MeanField, rdm1: Array) -> list[float] | None:
         """The dipole in debye of a global 1-RDM (nspin, norb, norb), if there is one."""
         return None
 
     def staggered_magnetization(self, moments: Array) -> float | None:
         """The Neel order parameter of the sites' n_alpha - n_beta, if there is one."""
+        return None
+
+    def order_parameter(self, populations: Array, moments: Array) -> float | None:
+        """That of the order that the mean field started from, if there is one."""
         return None

@@ -56,11 +56,7 @@ class DenseHamiltonian(Hamiltonian):
         """(nao, norb) for a mean field (nspin, nao, nao); None if the functions are those."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if not isinstance(getattr(type(self), name, None), cached_property)
-        }
+        return without_cached(self)
 
     def memory(self, ranks: int = 1) -> float:
         return self.integrals.memory(ranks) + 8.0 * 6 * self.norb**2  # hcore, overlap and roots
@@ -198,6 +194,15 @@ class DenseHamiltonian(Hamiltonian):
         dual = (self.overlap.matrix @ orbitals).T
         matrices = (dual @ (operation @ orbitals) for operation in operations)
         return [csr_array(np.where(np.abs(matrix) > ROUNDING, matrix, 0)) for matrix in matrices]
+
+
+def without_cached(owner: Any) -> dict[str, Any]:
+    """The attributes to pickle."""
+    return {
+        name: value
+        for name, value in vars(owner).items()
+        if not isinstance(getattr(type(owner), name, None), cached_property)
+    }
 
 
 def _agree(first: Array, second: Array) -> bool:

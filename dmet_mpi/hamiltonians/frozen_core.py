@@ -1,6 +1,6 @@
 """A molecule whose core orbitals keep their Hartree-Fock form, and so leave the embedding."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +22,24 @@ ON_ITS_ATOM = 0.5  # the least part of a core orbital that its own atom must hol
 def core_orbitals(nuclear_charge: int, ecp_electrons: int) -> int:
     """An atom's chemical core as PySCF counts it, less what its ECP replaces."""
     return max(chemcore_atm[nuclear_charge] - ecp_electrons // 2, 0)
+
+
+def outside_core(
+    projector: Array, groups: Array, cores: Array, atom_of: Callable[[int], int] = int
+) -> Array:
+    """What is left of each group of local orbitals without the `cores` orbitals of it that lie
+    most within the core's `projector`."""
+    identity, kept = np.eye(len(projector)), []
+    for group, n in enumerate(cores):
+        own = identity[:, groups == group]
+        weights, vectors = np.linalg.eigh(-own.T @ projector @ own)
+        if n and -weights[n - 1] < ON_ITS_ATOM:
+            raise InputError(
+                f"system.frozen_core: the core of atom {atom_of(group)} is not among the lowest "
+                "orbitals, or is not local; set it to false, or give the atom an ECP"
+            )
+        kept.append(complement(own, own @ vectors[:, :n]) if n else own)
+    return np.hstack(kept)
 
 
 class FrozenCore(Hamiltonian):
@@ -109,17 +127,7 @@ class FrozenCore(Hamiltonian):
 
     def _valence(self, core: Array) -> Array:
         """(nspin, all local orbitals, norb): those nearest to them outside the core."""
-        projector, identity, kept = (core @ core.mT).mean(axis=0), np.eye(core.shape[1]), []
-        for atom, n in enumerate(self.cores):
-            own = identity[:, self.whole.orbital_sites == atom]
-            weights, vectors = np.linalg.eigh(-own.T @ projector @ own)
-            if n and -weights[n - 1] < ON_ITS_ATOM:
-                raise InputError(
-                    f"system.frozen_core: the core of atom {atom} is not among the lowest "
-                    "orbitals, or is not local; set it to false, or give the atom an ECP"
-                )
-            kept.append(complement(own, own @ vectors[:, :n]) if n else own)
-        rest = np.hstack(kept)
+        rest = outside_core((core @ core.mT).mean(axis=0), self.whole.orbital_sites, self.cores)
         return np.array([orthonormalized(rest - c @ (c.T @ rest)) for c in core])
 
     def veff(self, mean_field: MeanField, density: Array, progress: Progress) -> Array:

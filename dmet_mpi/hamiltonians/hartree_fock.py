@@ -55,7 +55,7 @@ def solve_hartree_fock(
     options = problem.options
     starts = [np.array([guess] * (2 - options.restricted)) for guess in guesses]
     if not options.restricted:
-        starts.insert(0, _antiferromagnet(problem, guesses[0], sites))
+        starts.insert(0, polarized(guesses[0], sites, problem.hcore, problem.nelec))
     stable: list[float] = []
     best = _lowest([_Run(problem, stable).solve(start) for start in starts])
     unpolarized = np.ptp(best.density, axis=0).max() < SAME_DENSITY and not options.restricted
@@ -220,18 +220,26 @@ class _Run(lib.diis.DIIS):
         return self._as_pyscf(self._filled)
 
 
-def _antiferromagnet(problem: ScfProblem, guess: Array, sites: Array) -> Array:
-    """`guess` with each site's open shells fully polarised, against those of its neighbours."""
+def polarized(
+    guess: Array,
+    sites: Array,
+    hcore: Array,
+    nelec: tuple[int, int],
+    moments: Sequence[float] | None = None,
+) -> Array:
+    """`guess` for two spins, with each site's open shells polarised: up to these `moments`, or else
+    fully and against those of its neighbours."""
     _, sites = np.unique(sites, return_inverse=True)
     membership = np.eye(sites.max() + 1)[sites]
     polarization = np.zeros_like(guess)
-    signs = _alternating_signs(np.sqrt(membership.T @ problem.hcore**2 @ membership))
+    signs = _alternating_signs(np.sqrt(membership.T @ hcore**2 @ membership))
     for site, sign in enumerate(signs):
         block = np.ix_(sites == site, sites == site)
         filling, orbitals = np.linalg.eigh(guess[block])
-        moments = np.minimum(filling, 1 - filling).clip(0)
-        polarization[block] = sign * (orbitals * moments) @ orbitals.T
-    if np.trace(polarization).round(6) * (problem.nelec[0] - problem.nelec[1]) < 0:
+        room = np.minimum(filling, 1 - filling).clip(0)
+        share = sign if moments is None else np.clip(moments[site] / (2 * room.sum() + 1e-9), -1, 1)
+        polarization[block] = share * (orbitals * room) @ orbitals.T
+    if np.trace(polarization).round(6) * (nelec[0] - nelec[1]) < 0:
         polarization = -polarization
     return np.array([guess + polarization, guess - polarization])
 

@@ -25,12 +25,11 @@ def occupations(mo_energy: Array, weights: Array | float, n: int, beta: float | 
     return below + shell * (n - weights[below].sum()) / weights[shell].sum()
 
 
-def require_gap(mo_energy: Array, weights: Array | float, n: int) -> None:
-    """Raise unless the lowest `n` levels define one determinant."""
+def require_gap(mo_energy: Array, weights: Array | float, n: int, least: float = 0.0) -> None:
+    """Raise unless the lowest `n` levels define one determinant, with at least this gap."""
     sorted_mo_energy = _sorted(mo_energy, np.broadcast_to(weights, mo_energy.shape))
-    if (
-        0 < n < len(sorted_mo_energy)
-        and sorted_mo_energy[n] - sorted_mo_energy[n - 1] <= DEGENERATE
+    if 0 < n < len(sorted_mo_energy) and sorted_mo_energy[n] - sorted_mo_energy[n - 1] <= max(
+        DEGENERATE, least
     ):
         shell = np.flatnonzero(np.abs(sorted_mo_energy - sorted_mo_energy[n]) <= DEGENERATE)
         raise MeanFieldError(

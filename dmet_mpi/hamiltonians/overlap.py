@@ -23,13 +23,13 @@ class Overlap:
     @cached_property
     def root(self) -> Array:
         values, vectors = self._spectrum
-        return (vectors * np.sqrt(values)) @ vectors.T
+        return (vectors * np.sqrt(values)) @ vectors.conj().T
 
     @cached_property
     def inverse_root(self) -> Array:
         """Its columns are the Lowdin orbitals."""
         values, vectors = self._spectrum
-        return (vectors / np.sqrt(values)) @ vectors.T
+        return (vectors / np.sqrt(values)) @ vectors.conj().T
 
     @property
     def amplification(self) -> float:
@@ -60,8 +60,8 @@ class Overlap:
 
 
 def orthonormalized(vectors: Array) -> Array:
-    """The orthonormal vectors nearest to these (n, m)."""
+    """The orthonormal vectors nearest to these (..., n, m)."""
     left, values, right = np.linalg.svd(vectors, full_matrices=False)
-    if values.size and not values[-1] ** 2 > SINGULAR * values[0] ** 2:
+    if values.size and not values.min() ** 2 > SINGULAR * values.max() ** 2:
         raise InputError("its projected functions are dependent")
     return left @ right

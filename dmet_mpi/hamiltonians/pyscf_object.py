@@ -92,8 +92,6 @@ def _hamiltonian(mf: Any, density: Array, options: MoleculeOptions) -> DenseHami
 def _require_hartree_fock(mf: Any) -> None:
     if not isinstance(mf, scf.hf.SCF):
         raise refusal(f"a {type(mf).__name__} is not a PySCF mean field")
-    if hasattr(mf.mol, "lattice_vectors"):
-        raise refusal("it is periodic")
     if isinstance(mf, scf.hf.KohnShamDFT):
         raise refusal("it is Kohn-Sham, and the embedding needs the Hartree-Fock potential")
     if getattr(mf, "with_solvent", None) is not None:

@@ -7,6 +7,7 @@ system, ncell = norb, and that is the plain matrix.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -101,19 +102,44 @@ class Translations:
             return matrices[..., self.column]
         return self.columns(matrices, np.arange(self.orbitals.size))
 
+    def towards(self, orbital: int) -> tuple[Array, Array]:
+        """The translation that takes an orbital of the first cell to this one: where each orbital
+        goes, and the sign that it gains. Both are (norb,)."""
+        *shift, _ = np.unravel_index(self._places[orbital], self.orbitals.shape)
+        axes, back = tuple(range(len(shift))), np.negative(shift)
+        signs = np.roll(self.signs, back, axes) * self.signs
+        for axis in np.flatnonzero(self.twists):  # a round trip changes the sign
+            np.moveaxis(signs, axis, 0)[self.grid[axis] - shift[axis] :] *= -1
+        return np.roll(self.orbitals, back, axes).ravel()[self._places], signs.ravel()[self._places]
+
     def columns(self, matrices: Array, wanted: Array, progress: Progress = silent) -> Array:
         """Any columns (nspin, norb, len(wanted)) of stored matrices (nspin, norb, ncell)."""
-        result, axes = np.empty((*matrices.shape[:2], len(wanted))), tuple(range(len(self.grid)))
-        places = np.unravel_index(np.argsort(self.orbitals, axis=None)[wanted], self.orbitals.shape)
-        for k, (*shift, column) in enumerate(zip(*places, strict=True)):
+        result, copies = (
+            np.empty((*matrices.shape[:2], len(wanted))),
+            self._places[wanted] // len(self.cell),
+        )
+        for copy in np.unique(copies):
             progress("one-body matrices")
-            signs = np.roll(self.signs, np.negative(shift), axes) * self.signs
-            for axis in np.flatnonzero(self.twists):  # a round trip changes the sign
-                np.moveaxis(signs, axis, 0)[self.grid[axis] - shift[axis] :] *= -1
-            signs *= self.signs[(*shift, column)] * self.signs[(*(0 for _ in shift), column)]
-            images = np.roll(self.orbitals, np.negative(shift), axes)
-            result[:, images, k] = signs * matrices[:, self.orbitals, column]
+            (chosen,) = np.nonzero(copies == copy)
+            (images, signs), own = self.towards(wanted[chosen[0]]), self.column[wanted[chosen]]
+            factors = np.outer(signs, signs[self.cell[own]])
+            result[:, images[:, None], chosen] = factors * matrices[:, :, own]
         return result
+
+    def moved(self, operation: Any, matrices: Array) -> Array:
+        """T M T^T of stored matrices, for a sparse signed permutation T that keeps the group."""
+        sources = operation[self.cell]  # a row has one element
+        columns = self.columns(matrices, sources.indices) * sources.data
+        return np.array([operation @ spin for spin in columns])
+
+    def flip_error(self, operation: Any, matrices: Array) -> float:
+        """How far `operation` is from exchanging the two spins of `matrices`."""
+        return float(np.abs(self.moved(operation, matrices) - matrices[::-1]).max())
+
+    @cached_property
+    def _places(self) -> Array:
+        """Of each orbital in the flattened `orbitals`."""
+        return np.argsort(self.orbitals, axis=None)
 
     def same_as(self, other: "Translations") -> bool:
         names = ("orbitals", "signs", "twists")

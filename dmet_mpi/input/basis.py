@@ -37,15 +37,18 @@ def is_file_name(written: str) -> bool:
     return bool(re.fullmatch(r".*[./\\].*", written.strip()))
 
 
-def _source(written: str, look_up: Callable[[str], str], files: Files) -> Source:
+def _source(written: str, look_up: Callable[[str], Source], files: Files) -> Source:
     return files.read(read_basis_file, written) if is_file_name(written) else look_up(written)
 
 
 def choose_basis(
-    given: str | dict[str, str], elements: Sequence[str], files: Files
+    given: str | dict[str, str],
+    elements: Sequence[str],
+    files: Files,
+    look_up: Callable[[str], Source] = basis_name,
 ) -> dict[str, Source]:
     """Where each element's basis comes from."""
-    names, _ = _by_element(given, elements, basis_name, files)
+    names, _ = _by_element(given, elements, look_up, files)
     faults = _lacking(names)
     if unnamed := [symbol for symbol in elements if symbol not in names]:
         faults.append(f"names no basis for {listed(unnamed)}; add one, or a `default`")
@@ -82,7 +85,7 @@ def check_cores(names: dict[str, Source], ecp: dict[str, Any]) -> list[str]:
         partner = _partner_ecp(name, symbol)
         basis = f"the basis {display_name(name)} of {symbol}"
         cure = f'set ecp = "{display_name(partner)}"' if partner else "name its ECP"
-        if not partner and not _lacks_core(name, symbol):
+        if not partner and not lacks_core(name, symbol):
             if symbol in ecp and ecp[symbol][0] > 0:
                 findings.warnings.append(
                     f"system.ecp: {symbol} gets an ECP, but {basis} is made for all electrons"
@@ -139,7 +142,7 @@ def default_auxiliary_basis(name: Source, symbol: str) -> list[Any]:
 def _by_element(
     given: str | dict[str, str],
     elements: Sequence[str],
-    look_up: Callable[[str], str],
+    look_up: Callable[[str], Source],
     files: Files,
 ) -> tuple[dict[str, Source], set[str]]:
     """Each element's library name, and the elements that the input names themselves."""
@@ -183,7 +186,7 @@ def _partner_ecp(name: Source, symbol: str) -> Source | None:
     return next((candidate for candidate in candidates if load_ecp(candidate, symbol)), None)
 
 
-def _lacks_core(name: Source, symbol: str) -> bool:
+def lacks_core(name: Source, symbol: str) -> bool:
     """For valence sets whose ECP PySCF does not ship: can the basis not hold a 1s orbital?"""
     charge = NUCLEAR_CHARGE[symbol]
     if _VALENCE_FROM_RB.search(_library_name(name)) and charge >= NUCLEAR_CHARGE["Rb"]:

@@ -4,7 +4,7 @@ A new Hamiltonian, bath or update gets its line in a table here, and its name in
 """
 
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
@@ -13,26 +13,24 @@ from dmet_mpi.dmet.impurities import MemoryCheck, SolveOptions
 from dmet_mpi.dmet.updates.base import OneShot, Update
 from dmet_mpi.dmet.updates.block_fit import BlockFit, BlockFitOptions
 from dmet_mpi.dmet.updates.projected import Projected
+from dmet_mpi.dmet.updates.valence import ValenceOnly
 from dmet_mpi.embedding.baths.base import Bath
 from dmet_mpi.embedding.baths.mp2 import Mp2Bath
 from dmet_mpi.embedding.baths.schmidt import SchmidtBath
 from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.impurity import ImpurityBuilder, InteractingBath, NonInteractingBath
 from dmet_mpi.errors import InputError
 from dmet_mpi.fitting.gradient import Hyperparameters
 from dmet_mpi.fitting.methods import METHODS, FitOptions
 from dmet_mpi.hamiltonians.base import Hamiltonian, MeanFieldOptions
-from dmet_mpi.hamiltonians.hubbard import Hubbard
-from dmet_mpi.hamiltonians.lattice import Lattice
-from dmet_mpi.input.calculation import Calculation, FcidumpData, LatticeData, MoleculeData
-from dmet_mpi.input.reader import external_calculation, external_settings
+from dmet_mpi.hamiltonians.lattice.hamiltonian import Lattice
+from dmet_mpi.hamiltonians.lattice.model import Model
+from dmet_mpi.input.calculation import Calculation, FcidumpData, MoleculeData
+from dmet_mpi.input.reader import external_calculation, external_outline, external_settings
 from dmet_mpi.input.schema import BathSettings, Settings
 from dmet_mpi.solvers import SolverOptions
 
 UpdateFactory = Callable[[Fragmentation], Update]
-
-
-def _hubbard(data: LatticeData, table: Any) -> Hamiltonian:
-    return Hubbard(Lattice(data.shape, data.boundary), table.U, table.t, table.t_prime, data.nelec)
 
 
 def _molecule(data: MoleculeData, table: Any) -> Hamiltonian:
@@ -42,6 +40,12 @@ def _molecule(data: MoleculeData, table: Any) -> Hamiltonian:
     auxiliary = data.auxiliary_basis and data.mole(data.auxiliary_basis)
     whole = Molecule(data.mole(data.basis), auxiliary, _molecule_options(table))
     return FrozenCore(whole, data.cores) if any(data.cores) else whole
+
+
+def _crystal(data: Any, table: Any) -> Hamiltonian:
+    from dmet_mpi.hamiltonians.crystal.hamiltonian import Crystal
+
+    return Crystal(data)
 
 
 def _fcidump(data: FcidumpData, table: Any) -> Hamiltonian:
@@ -59,12 +63,15 @@ def _block_fit(fragmentation: Fragmentation, settings: Settings) -> Update:
     options = BlockFitOptions(
         method, dmet.acceleration == "diis", dmet.update_fock, dmet.anchor_after, dmet.patience or 0
     )
+    if fit.valence and fragmentation.hamiltonian.valence is not None:
+        return ValenceOnly(fragmentation, partial(BlockFit, options=options))
     return BlockFit(fragmentation, options)
 
 
 HAMILTONIANS: dict[str, Callable[[Any, Any], Hamiltonian]] = {
-    "hubbard": _hubbard,
+    **dict.fromkeys(("hubbard", "lattice"), lambda model, table: Lattice(model)),
     "molecule": _molecule,
+    "crystal": _crystal,
     "fcidump": _fcidump,
     "pyscf": lambda hamiltonian, table: hamiltonian,
 }
@@ -88,6 +95,10 @@ def build_bath(settings: Settings) -> Bath:
     return BATHS[settings.bath.method](settings.bath)
 
 
+def build_impurity(settings: Settings) -> ImpurityBuilder:
+    return InteractingBath() if settings.bath.interacting else NonInteractingBath()
+
+
 def build_update(settings: Settings) -> UpdateFactory:
     return partial(UPDATES[settings.fit.method], settings=settings)  # type: ignore[call-arg]
 
@@ -99,6 +110,8 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     from dmet_mpi.hamiltonians.pyscf_object import hamiltonian_of
 
     system = external_settings(tables["system"])
+    if hasattr(getattr(mf, "mol", None), "lattice_vectors"):
+        return _periodic_calculation(mf, system, tables)
     whole = hamiltonian_of(mf, _molecule_options(system))
     method = "rhf" if whole.given and len(whole.given.density) == 1 else "uhf"
     tables = tables | {"mean_field": {**tables.get("mean_field", {}), "method": method}}
@@ -115,6 +128,18 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     return external_calculation(tables, ours.orbital_sites, ours.nelec, ours, atoms)
 
 
+def _periodic_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calculation:
+    from dmet_mpi.hamiltonians.crystal.pyscf_object import crystal_of
+    from dmet_mpi.input.crystal import crystal_outline
+
+    crystal = crystal_of(mf, system.localization, system.frozen_core)
+    method = "rhf" if crystal.given and len(crystal.given[1]) == 1 else "uhf"
+    smearing = {"smearing_beta": 1 / mf.sigma} if getattr(mf, "sigma", None) else {}
+    tables = tables | {"mean_field": {**smearing, **tables.get("mean_field", {}), "method": method}}
+    sites = crystal.orbital_sites[: crystal.torus.width]
+    return external_outline(tables, replace(crystal_outline(crystal.system, sites), data=crystal))
+
+
 def _molecule_options(table: Any) -> Any:
     from dmet_mpi.hamiltonians.molecule import MoleculeOptions
 
@@ -123,20 +148,20 @@ def _molecule_options(table: Any) -> Any:
 
 def mean_field_options(settings: Settings) -> MeanFieldOptions:
     table = settings.mean_field
-    return MeanFieldOptions(table.method == "rhf", **table.model_dump(exclude={"method"}))
+    limits = table.smearing_beta, table.max_iterations, table.allow_unconverged
+    return MeanFieldOptions(table.method == "rhf", *limits)
 
 
-def solver_options(settings: Settings) -> SolverOptions:
-    table = settings.solver
-    return SolverOptions(
-        table.max_iterations, table.bond_dimension, settings.system.kind == "hubbard"
-    )
+def solver_options(calculation: Calculation) -> SolverOptions:
+    table, data = calculation.settings.solver, calculation.data
+    on_site = isinstance(data, Model) and data.is_on_site
+    return SolverOptions(table.max_iterations, table.bond_dimension, on_site)
 
 
-def solve_options(settings: Settings, require_memory: MemoryCheck) -> SolveOptions:
-    solver, dmet = settings.solver, settings.dmet
+def solve_options(calculation: Calculation, require_memory: MemoryCheck) -> SolveOptions:
+    solver, dmet = calculation.settings.solver, calculation.settings.dmet
     return SolveOptions(
-        solver_options(settings),
+        solver_options(calculation),
         solver.tolerance,
         solver.electron_tolerance,
         solver.warm_start,

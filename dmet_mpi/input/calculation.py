@@ -8,15 +8,6 @@ from dmet_mpi.input.schema import Settings
 
 
 @dataclass(frozen=True)
-class LatticeData:
-    """A Hubbard lattice with its defaults filled in. Sites are numbered in C order."""
-
-    shape: tuple[int, ...]
-    boundary: tuple[str, ...]  # one for each axis
-    nelec: tuple[int, int]
-
-
-@dataclass(frozen=True)
 class MoleculeData:
     """A molecule as numbers only, so that no text of the input reaches PySCF's parsers."""
 
@@ -58,6 +49,7 @@ class Outline:
     data: Any = None
     resolved: dict[str, Any] = field(default_factory=dict)  # keys of [system] that were filled in
     atoms: tuple[Array, Array] | None = None  # atomic numbers, and positions in bohr
+    copies: int = 1  # of a crystal's cell, which is all that the other fields describe
 
 
 @dataclass(frozen=True)
@@ -65,7 +57,7 @@ class Calculation:
     """One checked DMET calculation. `settings.mean_field.method` is never None here."""
 
     settings: Settings
-    data: Any  # one of the records above; for `from_pyscf`, the Hamiltonian itself
+    data: Any  # a record above or a lattice model; for `from_pyscf`, the Hamiltonian itself
     fragments: tuple[Array, ...]  # sorted local-orbital indices; together, each orbital once
     warnings: tuple[str, ...] = ()
 

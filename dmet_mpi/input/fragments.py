@@ -17,7 +17,11 @@ from dmet_mpi.input.validation import Checked
 
 
 def build_fragments(
-    fragments: Checked[FragmentSettings], outline: Outline, is_lattice: bool, findings: Findings
+    fragments: Checked[FragmentSettings],
+    outline: Outline,
+    is_lattice: bool,
+    is_crystal: bool,
+    findings: Findings,
 ) -> tuple[int | None, tuple[Array, ...]]:
     """The number of fragments, where it is known, and each one's orbitals, where those are."""
     ways = [way for way in FRAGMENT_WAYS if fragments.given(way)]
@@ -31,15 +35,18 @@ def build_fragments(
     elif fragments.usable(way := ways[0]):
         value = getattr(fragments.table, way)
         with findings.collect(f"fragments.{way}"):
-            if way == "shape" and not is_lattice:
-                raise InputError("is for lattices; use atoms_per_fragment, atoms or orbitals")
+            if way == "shape" and not (is_lattice or is_crystal):
+                raise InputError(
+                    "is for lattices and crystals; use atoms_per_fragment, atoms or orbitals"
+                )
             if (labels := _labels(way, value, outline, findings)) is not None:
-                count = int(labels.max()) + 1
-                if not way.startswith(("atoms", "automatic")):
-                    return count, _members(labels.tobytes(), count)
-                if outline.orbital_sites is None:
-                    return count, ()
-                return count, _members(labels[outline.orbital_sites].tobytes(), count)
+                count, copies = int(labels.max()) + 1, 1 if way == "shape" else outline.copies
+                if way.startswith(("atoms", "automatic")):
+                    if outline.orbital_sites is None:
+                        return count * copies, ()
+                    labels = labels[outline.orbital_sites]
+                labels = (count * np.arange(copies)[:, None] + labels).ravel()
+                return count * copies, _members(labels.tobytes(), count * copies)
         if way in ("atoms", "orbitals"):
             return len(value), ()
     return None, ()
@@ -59,7 +66,11 @@ def _labels(way: str, value: Any, outline: Outline, findings: Findings) -> Array
             )
         return None if count is None else np.arange(count) // value
     if way == "shape":
-        return None if outline.lattice_shape is None else _tile(outline.lattice_shape, value)
+        if outline.lattice_shape is None or norb is None:
+            return None
+        return _tile(outline.lattice_shape, value).repeat(
+            norb * outline.copies // math.prod(outline.lattice_shape)
+        )
     return _explicit(value, count, noun)
 
 

@@ -48,7 +48,7 @@ def outline_molecule(
     if frame is None:
         return Outline(spin=table.spin)
     resolved |= {
-        key: _absolute(getattr(table, key), files) for key in FILE_KEYS if system.usable(key)
+        key: absolute(getattr(table, key), files) for key in FILE_KEYS if system.usable(key)
     }
     resolved["unit"] = frame.unit or table.unit
     coordinates = _coordinates(system, frame, findings)
@@ -75,10 +75,10 @@ def outline_molecule(
     return Outline(len(symbols), orbital_sites, None, spin, data, resolved, (numbers, coordinates))
 
 
-def _absolute(given: Any, files: Files) -> Any:
+def absolute(given: Any, files: Files) -> Any:
     """A basis or ECP key with its files as absolute paths, so that it loads from anywhere."""
     if isinstance(given, dict):
-        return {key: _absolute(value, files) for key, value in given.items()}
+        return {key: absolute(value, files) for key, value in given.items()}
     return str(files.path(given)) if isinstance(given, str) and is_file_name(given) else given
 
 

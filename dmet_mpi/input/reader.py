@@ -46,7 +46,7 @@ def load_input(
         with findings.collect():
             overridden.append(".".join(apply_override(tables, override)))
     tables = name_tables(tables, findings)
-    system = _system(tables, ("hubbard", "molecule", "fcidump"), findings)
+    system = _system(tables, ("hubbard", "lattice", "molecule", "crystal", "fcidump"), findings)
     if "scan" in tables:
         _refuse_overridden_scan(tables["scan"], overridden, findings)
         return load_scan(tables, system, files, findings)
@@ -69,19 +69,23 @@ def external_calculation(
 
     `orbital_sites` (norb,) gives each local orbital's atom; `nelec` is (N_alpha, N_beta).
     """
-    findings = Findings()
+    sites, spin = np.asarray(orbital_sites, dtype=int), int(nelec[0] - nelec[1])
+    findings, outline = Findings(), Outline()
+    with findings.collect():
+        split_electrons(int(sum(nelec)), spin, len(sites), ("mol.charge", "mol.spin"))
+    if len(sites):
+        outline = Outline(int(sites.max()) + 1, sites, None, spin, data, {}, atoms)
+    return external_outline(tables, outline, findings)
+
+
+def external_outline(
+    tables: Mapping[str, Any], outline: Outline, findings: Findings | None = None
+) -> Calculation:
+    findings = findings or Findings()
     named = name_tables(plain(tables), findings)
     if "scan" in named:
         findings.faults.append("scan: a PySCF object is one calculation; loop over objects instead")
     checked = check_tables(named, _system(named, ("pyscf",), findings), findings)
-    sites, spin = np.asarray(orbital_sites, dtype=int), int(nelec[0] - nelec[1])
-    with findings.collect():
-        split_electrons(int(sum(nelec)), spin, len(sites), ("mol.charge", "mol.spin"))
-    outline = (
-        Outline(int(sites.max()) + 1, sites, None, spin, data, {}, atoms)
-        if len(sites)
-        else Outline()
-    )
     calculation = resolve(checked, outline, findings)
     findings.raise_faults()
     assert calculation is not None

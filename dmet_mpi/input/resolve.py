@@ -6,19 +6,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmet_mpi.fitting.methods import METHODS, default_tolerance
+from dmet_mpi.hamiltonians.crystal.system import CrystalSystem
+from dmet_mpi.hamiltonians.lattice.model import Model
 from dmet_mpi.input.accuracy import with_defaults
 from dmet_mpi.input.calculation import Calculation, Outline
 from dmet_mpi.input.fcidump import read_fcidump
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.fragments import build_fragments
-from dmet_mpi.input.lattice import outline_lattice
+from dmet_mpi.input.lattice import order
+from dmet_mpi.input.lattice.outline import outline_lattice
 from dmet_mpi.input.schema import (
     TABLES,
     BathSettings,
+    CrystalSettings,
     FcidumpSettings,
     FitSettings,
     HubbardSettings,
+    LatticeSettings,
     MeanFieldSettings,
     Settings,
     SolverSettings,
@@ -48,31 +53,56 @@ def outline_system(
 ) -> Outline:
     if (system := checked.get("system")) is None:
         return Outline()
-    if isinstance(system.table, HubbardSettings):
-        return outline_lattice(system, findings)
+    if isinstance(system.table, HubbardSettings | LatticeSettings):
+        return outline_lattice(system, files, findings)
     if isinstance(system.table, FcidumpSettings):
         return _outline_fcidump(system, files, findings)
-    from dmet_mpi.input.molecule import outline_molecule  # only molecules need PySCF
+    if isinstance(system.table, CrystalSettings):
+        from dmet_mpi.input.crystal import outline_crystal
+
+        return outline_crystal(system, files, findings, frame)
+    from dmet_mpi.input.molecule import outline_molecule  # only these two need PySCF
 
     return outline_molecule(system, files, findings, frame)
 
 
 def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Calculation | None:
     """Check the other tables against the system and fill in defaults. None after any fault."""
-    is_lattice = "system" not in checked or isinstance(checked["system"].table, HubbardSettings)
+    is_lattice = "system" not in checked or isinstance(
+        checked["system"].table, HubbardSettings | LatticeSettings
+    )
     _check_bath(checked, "system" in checked and is_lattice, findings)
     checked = with_defaults(checked)
-    count, fragments = build_fragments(checked["fragments"], outline, is_lattice, findings)
+    is_crystal = not is_lattice and bool(
+        outline.lattice_shape or checked["system"].table.kind == "crystal"
+    )
+    count, fragments = build_fragments(
+        checked["fragments"], outline, is_lattice, is_crystal, findings
+    )
     _check_solver(checked["solver"].table, count, findings)
     filled = {
         "system": outline.resolved,
         "mean_field": _fill_mean_field(checked["mean_field"].table, outline.spin, findings),
         "fit": _fill_fit(checked["fit"], findings),
     }
+    data, mean_field = outline.data, checked["mean_field"]
+    if isinstance(data, Model) and not mean_field.failed:
+        with findings.collect():
+            data, filled["mean_field"]["method"] = order.with_start(data, mean_field.table)
+    elif isinstance(data, CrystalSystem) and not mean_field.failed:
+        from dmet_mpi.input.crystal import with_moments
+
+        with findings.collect():
+            data, filled["mean_field"]["method"] = with_moments(data, mean_field.table)
+    elif not is_lattice and (not is_crystal or data is not None):
+        given = [key for key in order.KEYS if getattr(mean_field.table, key)]
+        findings.faults += [f"mean_field.{key}: is for lattices" for key in given]
+    if not is_lattice and not checked["bath"].table.interacting:
+        findings.faults.append("bath.interacting: false is for lattices")
     if findings.faults or "system" not in checked:
         return None
     tables = {name: c.table.model_copy(update=filled.get(name)) for name, c in checked.items()}
-    return Calculation(Settings(**tables), outline.data, fragments, tuple(findings.warnings))
+    return Calculation(Settings(**tables), data, fragments, tuple(findings.warnings))
 
 
 def _outline_fcidump(system: Checked[FcidumpSettings], files: Files, findings: Findings) -> Outline:
@@ -110,7 +140,8 @@ def _check_bath(checked: CheckedTables, is_lattice: bool, findings: Findings) ->
     bath, dmet = checked["bath"], checked["dmet"].table
     if is_lattice and dmet.accuracy:
         findings.faults.append(
-            "dmet.accuracy: is for molecules; on a lattice, choose the fragments and the solver"
+            "dmet.accuracy: is for molecules and crystals; on a lattice, "
+            "choose the fragments and the solver"
         )
     plain = bath.table.method == "dmet" and (bath.given("method") or not dmet.accuracy)
     if plain and bath.usable("method") and checked["dmet"].usable("accuracy"):

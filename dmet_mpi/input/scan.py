@@ -11,7 +11,14 @@ from dmet_mpi.input.calculation import Calculation, Input
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, listed, quoted
 from dmet_mpi.input.resolve import CheckedTables, check_tables, outline_system, resolve
-from dmet_mpi.input.schema import TABLES, MoleculeSettings, ScanSettings, Settings, Table
+from dmet_mpi.input.schema import (
+    TABLES,
+    CrystalSettings,
+    MoleculeSettings,
+    ScanSettings,
+    Settings,
+    Table,
+)
 from dmet_mpi.input.source import Tables, assign
 from dmet_mpi.input.spelling import match, nearest
 from dmet_mpi.input.validation import Checked, check_table, numeric_keys
@@ -82,11 +89,15 @@ def _points(
         return key, [_Point(value, _with(tables, key, value)) for value in table.values]
     elif table.geometries is not None and system is not None:
         with findings.collect("scan.geometries"):
-            if system is not MoleculeSettings:
-                raise InputError('is for systems of kind "molecule"; scan a key instead')
+            if system not in (MoleculeSettings, CrystalSettings):
+                raise InputError(
+                    'is for systems of kind "molecule" or "crystal"; scan a key instead'
+                )
             from dmet_mpi.input.geometry import read_geometry  # only molecules need PySCF
+            from dmet_mpi.input.geometry.periodic import read_crystal
 
-            frames = files.read(read_geometry, table.geometries, files.deadline)
+            reader = read_crystal if system is CrystalSettings else read_geometry
+            frames = files.read(reader, table.geometries, files.deadline)
             tables = _with(_with(tables, "system.atoms", None), "system.geometry", None)
             return "frame", [_Point(at, tables, frame) for at, frame in enumerate(frames)]
     return key, []
@@ -136,7 +147,12 @@ def _whole_settings(
     point stay open; the scanned key has its first value."""
     tables = {name: checked.table for name, checked in first.items()}
     tables["scan"] = scan if scan.geometries else scan.model_copy(update={"key": key})
-    for name, path_key in (("system", "geometry"), ("system", "file"), ("scan", "geometries")):
+    for name, path_key in (
+        ("system", "geometry"),
+        ("system", "file"),
+        ("system", "wannier90"),
+        ("scan", "geometries"),
+    ):
         if path := getattr(tables[name], path_key, None):
             tables[name] = tables[name].model_copy(update={path_key: str(files.path(path))})
     if tables["dmet"].accuracy:  # or the plain defaults would stand in place of its own
@@ -145,7 +161,9 @@ def _whole_settings(
             name: filled[name].table for name in ("fragments", "bath", "solver", "fit", "dmet")
         }
     tables["system"] = tables["system"].model_copy(update=unit)
-    if scan.geometries or getattr(tables["system"], "geometry", None):
+    if isinstance(tables["system"], MoleculeSettings) and (
+        scan.geometries or tables["system"].geometry
+    ):
         still_open = [name for name in ("charge", "spin") if not first["system"].given(name)]
         tables["system"] = tables["system"].model_copy(update=dict.fromkeys(still_open))
     return Settings(**tables)

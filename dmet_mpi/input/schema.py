@@ -1,8 +1,9 @@
 """The input's tables and keys. docs/input.md describes each."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, NotRequired
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, with_config
+from typing_extensions import TypedDict
 
 from dmet_mpi.fitting.gradient import Hyperparameters
 from dmet_mpi.input import limits
@@ -18,10 +19,12 @@ from dmet_mpi.input.values import (
     Groups,
     Growth,
     Index,
+    Indices,
     NonNegative,
     Number,
     Positive,
     Real,
+    Reals,
     Shape,
     Shrink,
     Text,
@@ -29,6 +32,8 @@ from dmet_mpi.input.values import (
 )
 
 Boundary = Literal["periodic", "antiperiodic", "open"]
+LatticeName = Literal["chain", "square", "cubic", "triangular", "honeycomb", "kagome", "three-band"]
+Start = Literal["neel", "ferromagnetic", "paramagnetic", "charge", "stripe", "moments"]
 SolverName = Literal["fci", "ccsd", "mp2", "hf", "dmrg"]
 FitName = Literal["alm", "alm-gradient", "ls", "cvx", "projected", "none"]
 
@@ -44,6 +49,20 @@ class Table(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
+Bond = TypedDict(
+    "Bond", {"from": Index, "to": Index, "cell": NotRequired[list[Whole]], "value": Real}
+)
+with_config(ConfigDict(extra="forbid"))(Bond)
+
+
+@with_config(ConfigDict(extra="forbid"))
+class Pin(TypedDict):
+    sites: Indices
+    field: NotRequired[Real]
+    potential: NotRequired[Real]
+    staggered: NotRequired[Flag]
+
+
 class HubbardSettings(Table):
     kind: Literal["hubbard"] = "hubbard"
     shape: Shape
@@ -53,6 +72,31 @@ class HubbardSettings(Table):
     electrons: Count | None = None
     spin: Whole | None = None
     boundary: _Boundaries = "periodic"
+    pinning: list[Pin] | None = None
+
+
+class LatticeSettings(Table):
+    kind: Literal["lattice"] = "lattice"
+    shape: Shape
+    name: Annotated[LatticeName, Choice()] | None = None
+    t: Real | None = None
+    t_prime: Real | None = None
+    delta: Real | None = None
+    orbitals: Count | None = None
+    onsite: Reals | None = None
+    hoppings: list[Bond] | None = None
+    wannier90: Text | None = None
+    U: Reals = 0.0
+    V: Annotated[Annotated[Real, ONE] | Annotated[list[Bond], MANY], ONE_OR_LIST] | None = None
+    J: Real | None = None
+    U_prime: Real | None = None
+    sites: list[Index] | None = None
+    vectors: list[list[Real]] | None = None
+    positions: list[list[Real]] | None = None
+    electrons: Count | None = None
+    spin: Whole | None = None
+    boundary: _Boundaries = "periodic"
+    pinning: list[Pin] | None = None
 
 
 class MoleculeSettings(Table):
@@ -68,6 +112,24 @@ class MoleculeSettings(Table):
     localization: _Localization = "lowdin"
     pre_orthogonalization: _PreOrthogonalization = "ano"
     density_fitting: FlagOrText = False
+    frozen_core: Flag = False
+
+
+class CrystalSettings(Table):
+    kind: Literal["crystal"] = "crystal"
+    cell: list[list[Real]] | None = None
+    atoms: Text | None = None
+    geometry: Text | None = None
+    unit: Annotated[Literal["angstrom", "bohr"], Choice()] = "angstrom"
+    fractional: Flag = False
+    scale: Positive = 1.0
+    basis: ByElement
+    pseudo: Text | None = None
+    density_fitting: Text | None = None
+    kmesh: Shape
+    exxdiv: Annotated[Literal["ewald", "none"], Choice()] = "ewald"
+    spin: Whole = 0
+    localization: Annotated[Literal["lowdin", "iao"], Choice()] = "lowdin"
     frozen_core: Flag = False
 
 
@@ -90,6 +152,10 @@ class MeanFieldSettings(Table):
     smearing_beta: Positive | None = None
     max_iterations: Count = 200
     allow_unconverged: Flag = False
+    start: Annotated[Start, Choice()] | None = None
+    period: Count | None = None
+    moments: Annotated[list[Real], Field(min_length=1)] | None = None
+    magnetic_cell: Shape | None = None
 
 
 class FragmentSettings(Table):
@@ -106,6 +172,7 @@ class BathSettings(Table):
     method: Annotated[Literal["dmet", "mp2"], Choice()] = "dmet"
     threshold: Shrink = 1e-4
     fill: Flag | None = None
+    interacting: Flag = True
 
 
 class SolverSettings(Table):
@@ -122,6 +189,7 @@ class FitSettings(Table):
     method: Annotated[FitName, Choice()] = "alm"
     tolerance: Positive | None = None
     branch: Annotated[Literal["paper", "lowest"], Choice()] = "paper"
+    valence: Flag = True
     step: Positive = Hyperparameters.step
     step_min: Positive = Hyperparameters.step_min
     step_factor: Shrink = Hyperparameters.step_factor
@@ -161,9 +229,14 @@ class ScanSettings(Table):
 
 
 class Settings(Table):
-    system: HubbardSettings | MoleculeSettings | FcidumpSettings | PyscfSettings = Field(
-        discriminator="kind"
-    )
+    system: (
+        HubbardSettings
+        | LatticeSettings
+        | MoleculeSettings
+        | CrystalSettings
+        | FcidumpSettings
+        | PyscfSettings
+    ) = Field(discriminator="kind")
     fragments: FragmentSettings
     mean_field: MeanFieldSettings = MeanFieldSettings()
     bath: BathSettings = BathSettings()
@@ -175,7 +248,9 @@ class Settings(Table):
 
 SYSTEMS: dict[str, type[Table]] = {
     "hubbard": HubbardSettings,
+    "lattice": LatticeSettings,
     "molecule": MoleculeSettings,
+    "crystal": CrystalSettings,
     "fcidump": FcidumpSettings,
     "pyscf": PyscfSettings,
 }

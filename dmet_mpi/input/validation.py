@@ -23,6 +23,7 @@ _DEMANDS = {
     "greater_than_equal": "must be at least {ge:g}",
     "less_than_equal": "must be at most {le:g}",
     "list_type": "needs a list in brackets",
+    "dict_type": "needs a table in braces",
     "too_short": "needs at least one entry",
     "too_long": "may have at most {max_length:,} entries",
 }
@@ -32,6 +33,7 @@ _SYNONYMS = {
     "mult": "spin (N_alpha - N_beta, the multiplicity less one)",
     "nelec": "electrons",
     "filling": "electrons (their number)",
+    "kpts": "kmesh",
     "beta": "smearing_beta",
     "max_cycle": "max_iterations",
 }
@@ -143,6 +145,8 @@ def _fault(key: str, error: Mapping[str, Any]) -> str:
         if part not in (ONE.tag, MANY.tag):
             key += f"[{quoted(part)}]"
     context = error.get("ctx", {})
+    if error["type"] in ("missing", "extra_forbidden"):  # within an inline table
+        return f"{key}: {'is missing' if error['type'] == 'missing' else 'unknown key'}"
     if error["type"] == "value_error":
         return f"{key}: {context['error']}"
     demand = (
@@ -154,7 +158,9 @@ def _fault(key: str, error: Mapping[str, Any]) -> str:
 def _unknown_key(name: str, written: str, fields: Collection[str]) -> str:
     shown = written if written.isidentifier() and len(written) < 50 else quoted(written)
     synonym = _SYNONYMS.get(match(written, _SYNONYMS) or "", "")
-    if synonym.partition(" ")[0] in fields:
+    if match(written, ["dimension", "pbc"]) and "kmesh" in fields:
+        cure = "true 1D and 2D cells are not supported, so put a chain or a layer in a box"
+    elif synonym.partition(" ")[0] in fields:
         cure = f"did you mean {synonym}?"
     elif (home := _home(written)) and not nearest(written, fields, cutoff=0.8):
         cure = f"it belongs in {home}"

@@ -134,4 +134,9 @@ FlagOrText = Annotated[bool | str, BeforeValidator(_flag_or_text)]
 Shape = Annotated[list[Count], BeforeValidator(_axes)]
 _Group = Annotated[list[Index], Field(min_length=1)]
 Groups = Annotated[list[_Group], Field(min_length=1), BeforeValidator(_ranges_expanded)]
+Indices = Annotated[
+    _Group,
+    BeforeValidator(lambda v: _ranges_expanded([v if isinstance(v, list | tuple) else [v]])[0]),
+]
+Reals = Annotated[Annotated[Real, ONE] | Annotated[list[Real], MANY], ONE_OR_LIST]
 ByElement = Annotated[Annotated[Text, ONE] | Annotated[dict[str, Text], MANY], ONE_OR_TABLE]

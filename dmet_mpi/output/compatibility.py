@@ -22,11 +22,12 @@ FREE = {
     },
 }
 # These say where the system comes from. What counts is the content, which the fingerprint covers.
-SOURCES = ("atoms", "geometry", "file", "unit", "basis", "ecp", "density_fitting")
+SOURCES = ("atoms", "geometry", "file", "wannier90", "unit", "basis", "ecp", "density_fitting")
 # What the keys that it lacks were in a checkpoint of format 1.
 FORMAT_1: dict[str, dict[str, Any]] = {
-    "system": {"frozen_core": False},
-    "bath": {"method": "dmet", "fill": True},
+    "system": {"frozen_core": False, "pinning": None},
+    "mean_field": dict.fromkeys(("start", "period", "moments", "magnetic_cell")),
+    "bath": {"method": "dmet", "fill": True, "interacting": True},
     "dmet": {"energy": "democratic", "chemical_potential": True},
 }
 
@@ -46,7 +47,7 @@ def require_same_problem(
         if table == "fragments" and key != "symmetry":
             return not same_fragments
         if table == "fit":
-            return key in ("method", "branch")
+            return key in ("method", "branch", "valence")
         return key not in FREE.get(table, ()) or (
             table == "mean_field" and not mean_field_converged
         )
@@ -58,7 +59,7 @@ def require_same_problem(
         if new[table].get(key, value) != value and matters(table, key)
     ]
     if not faults and not (same_system and same_fragments):
-        source = next((key for key in SOURCES[:3] if new["system"].get(key)), "kind")
+        source = next((key for key in SOURCES[:4] if new["system"].get(key)), "kind")
         faults = [
             f"system.{source}: the Hamiltonian is not the checkpoint's; has its content changed?"
         ]

@@ -19,7 +19,8 @@ RESULTS = "results.json"
 TABLE = "scan.csv"
 LOG = "run.log"
 POINTS = "point_[0-9][0-9][0-9]*"
-PLOTS = ("convergence.png", "occupations.png", "lattice.png", "scan.png", "ranks.png")
+PLOTS = ("convergence.png", "occupations.png", "lattice.png", "scan.png", "ranks.png", "bands.png")
+CACHED = "cached-*.h5"
 TEMPORARY = ".dmet_mpi-*.tmp"
 LOCK = ".dmet_mpi.lock"
 LOCK_PATIENCE = 3.0  # the ranks of a killed job can outlive their launcher by a moment
@@ -125,7 +126,8 @@ def tidy(folder: Path, discard: bool) -> None:
     run = (RESULTS, PREVIOUS, CHECKPOINT, DAMAGED, TABLE, LOG, *PLOTS) if discard else ()
     with writing(folder):
         for place in (*_points(folder), folder):
-            for path in (*place.glob(TEMPORARY + "*"), *(place / name for name in run)):
+            cached = place.glob(CACHED) if discard else ()
+            for path in (*place.glob(TEMPORARY + "*"), *cached, *(place / name for name in run)):
                 path.unlink(missing_ok=True)
             if discard and place != folder and not any(place.iterdir()):
                 place.rmdir()

@@ -139,6 +139,8 @@ def _observable_lines(observed: Mapping[str, Any]) -> list[str]:
             f"{observed['staggered_magnetization']:.6f} (as S_z, half of the spin moments below)"
         )
         lines.append(entry("Staggered moment", moment))
+    if observed["order_parameter"] not in (None, observed["staggered_magnetization"]):
+        lines.append(entry("Order parameter", f"{observed['order_parameter']:.6f}"))
     if observed["dipole"] is not None:
         vector = np.round(observed["dipole"], 4) + 0.0
         lines.append(

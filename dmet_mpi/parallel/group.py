@@ -7,6 +7,7 @@ sum and does not wait for it. So no collective is ever left half done, and the g
 
 import os
 import pickle
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -21,6 +22,7 @@ from dmet_mpi.parallel.ledger import METER
 
 R = TypeVar("R")
 
+AWAKE = 3e-3  # seconds before a wait turns to sleep: most are shorter, and waking takes as long
 SMALL = 127  # numbers that are summed along with the word on who is still in
 
 
@@ -126,6 +128,9 @@ class Group(Team):
         while not request.Test():
             try:
                 with METER.waiting():
+                    awake = time.monotonic() + AWAKE
+                    while not request.Test() and time.monotonic() < awake:
+                        os.sched_yield()
                     for _ in polling(request.Test):
                         self._watch()
             except KeyboardInterrupt:

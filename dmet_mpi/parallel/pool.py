@@ -111,8 +111,9 @@ class ImpurityPool:
             self._call(rank, task(Worker.adopt, index, part(position, len(ranks))))
         self.owners[index] = ranks
 
-    def share_low_level(self, iteration: int, density: Array, fock: Array) -> None:
-        self.executor.call_all(task(Worker.take_low_level, iteration, density, fock))
+    def share_low_level(self, iteration: int, *matrices: Array) -> None:
+        """Those of a `LowLevel`."""
+        self.executor.call_all(task(Worker.take_low_level, iteration, *matrices))
 
     def map(
         self,

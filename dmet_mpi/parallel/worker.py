@@ -72,8 +72,8 @@ class Worker:
     def take_mean_field(self, mean_field: MeanField) -> None:
         self.mean_field = mean_field
 
-    def take_low_level(self, iteration: int, density: Array, fock: Array) -> None:
-        self.store.low_level = LowLevel(self.hamiltonian, self.mean_field, iteration, density, fock)
+    def take_low_level(self, iteration: int, *matrices: Array) -> None:
+        self.store.low_level = LowLevel(self.hamiltonian, self.mean_field, iteration, *matrices)
 
     def work(
         self, batch: Mapping[int, Task[ImpurityStore, Any]], threads: int | None

@@ -6,8 +6,8 @@ from molecule_samples import WATER, chain, fcidump, ring_integrals, solve
 from pyscf import ao2mo, gto, lo, scf
 
 from dmet_mpi.errors import MeanFieldError
-from dmet_mpi.hamiltonians.hubbard import Hubbard
-from dmet_mpi.hamiltonians.lattice import Lattice
+from dmet_mpi.input import load_input
+from dmet_mpi.input.build import build_hamiltonian
 
 
 @pytest.mark.parametrize(
@@ -21,7 +21,9 @@ from dmet_mpi.hamiltonians.lattice import Lattice
     ],
 )
 def test_a_ring_has_the_lattices_mean_field(sites, repulsion, n, method, beta):
-    lattice = Hubbard(Lattice((sites,), ("periodic",)), repulsion, 1.0, 0.0, (n, n))
+    system = {"kind": "hubbard", "shape": [sites], "U": repulsion, "electrons": 2 * n}
+    tables = {"system": system, "mean_field": {"method": method}, "fragments": {"shape": [1]}}
+    lattice = build_hamiltonian(load_input(tables).calculations[0])
     expected = solve(lattice, method, smearing_beta=beta)
     result = solve(fcidump(*ring_integrals(sites, repulsion), (n, n)), method, smearing_beta=beta)
     assert result.energy == pytest.approx(expected.energy, abs=1e-8)

@@ -23,7 +23,7 @@ def mean_field(shape, tile, table=(), **system):
         "fragments": {"shape": tile},
     }
     calculation = load_input(tables).calculations[0]
-    return build_hamiltonian(calculation, 1e9).mean_field(
+    return build_hamiltonian(calculation).mean_field(
         mean_field_options(calculation.settings), calculation.fragments, silent
     )
 

@@ -90,7 +90,9 @@ def test_a_group_stops_and_its_slices_restart_on_other_ranks(launch, tmp_path, r
 
 def test_points_without_continuation_run_side_by_side(launch, tmp_path):
     case = LATTICE, "scan.key=system.U", "scan.values=[2,4,6,8,10]", "scan.continuation=false"
-    stop = fault("dmet_mpi.hamiltonians.hubbard:Hubbard.mean_field", "send", "SIGUSR1", 2, 1)
+    stop = fault(
+        "dmet_mpi.hamiltonians.lattice.hamiltonian:Lattice.mean_field", "send", "SIGUSR1", 2, 1
+    )
     assert launch(*line(*case), ranks=3, env=faulty(stop)).returncode == 75
     job = launch(*line(*case), "--restart", ranks=2)
     assert job.returncode == 0 and "2 points at a time" in job.stdout, job.stdout + job.stderr

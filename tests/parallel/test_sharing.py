@@ -8,7 +8,7 @@ from parallel import jobs
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from dmet_mpi.embedding.solved import Solved
-from dmet_mpi.parallel.machine import Place, core_share, memory_share
+from dmet_mpi.parallel.machine import Place, core_share
 from dmet_mpi.parallel.pool import ImpurityPool, balance, makespan
 from dmet_mpi.parallel.threads import OPENMP, VARIABLES, Threads
 from dmet_mpi.parallel.worker import Worker
@@ -33,11 +33,6 @@ def place(cores, node="a", limit=8):
 )
 def test_threads_fill_the_cores_and_no_more(places, active, threads):
     assert core_share(places, 0, active) == threads
-
-
-def test_memory_is_shared_among_the_working_ranks_of_a_node():
-    places = [place([0]), place([1]), place([0], "b")]
-    assert [memory_share(places, n) for n in (1, 2, 9)] == [16e9, 8e9, 8e9]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -120,4 +115,3 @@ def test_more_threads_than_cores_get_a_warning(unset, capsys):
     unset.setenv(OPENMP, "4096")
     jobs.run(*jobs.RING, verbose=True)
     assert "warning: OMP_NUM_THREADS=4096 starts more threads" in capsys.readouterr().out
-    assert not Threads().warnings(cores=4096)

@@ -20,14 +20,14 @@ from dmet_mpi.parallel.threads import thread_warnings
 DEAF = """
 import pathlib, sys, numpy as np
 from dmet_mpi.cli import main
-from dmet_mpi.hamiltonians import hubbard_scf
+from dmet_mpi.hamiltonians.lattice import scf
 
 def fill(*_):
     pathlib.Path("waiting").touch()
     np.linalg.eigh(np.random.default_rng(0).random((7000, 7000)))
     sys.exit("the call was waited for")
 
-hubbard_scf.Bands.fill = fill
+scf.Bands.fill = fill
 sys.exit(main(sys.argv[1:]))
 """
 LATE = """

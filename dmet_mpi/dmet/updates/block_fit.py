@@ -8,10 +8,11 @@ from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.dmet.convergence import stalled
 from dmet_mpi.dmet.state import State
 from dmet_mpi.dmet.updates.base import Settled, Step, Update, summary
+from dmet_mpi.embedding.equivalence import INVARIANT
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.fitting.methods import FitOptions, judge, solve
 from dmet_mpi.fitting.problem import Blocks
-from dmet_mpi.fitting.result import Branch
+from dmet_mpi.fitting.result import Branch, Outcome
 from dmet_mpi.numerics.diis import extrapolate
 
 # The level shift starts at the largest coupling between fragments, and grows by this factor up to
@@ -69,7 +70,9 @@ class BlockFit(Update):
         step = self._fit(fock, shift * centre, target, _branches(saved), progress)
         step.saved.update({} if any(each.new_branch for each in step.fits) else history)
         step.saved.update({"level_shift": np.array(shift), "centre": centre} if shift else {})
-        step.saved.update({"anchor": saved["anchor"]} if "anchor" in saved else {})
+        step.saved.update(
+            {name: saved[name] for name in ("anchor", "passed_over") if name in saved}
+        )
         return replace(step, change=change, anchored="anchor" in saved, level_shift=shift)
 
     def _accelerated(
@@ -111,12 +114,23 @@ class BlockFit(Update):
         names = ("alpha spin: ", "beta spin: ") if len(fock) == 2 else ("",)
         harmless = " (harmless: every impurity is the whole system)" * parts.exact
         step = Step(np.empty_like(parts.mean_field.density), fock, 0.0, [], {"target": target})
-        for spin, problem in enumerate(self.problems(fock, target)):
+        mirrored = self._is_mirrored(fock - shift, target)
+        for spin in range(len(fock)):
+            # Only an Aufbau match is unique, and so surely the other spin's too.
+            copied = spin and mirrored and step.fits[0].verdict == "aufbau"
+            if copied:
+                target[1] = self._flipped(target[0])
+            problem = self.problems(fock, target)[spin]
             problem = replace(problem, symmetries=tuple(symmetries))
             shifted = replace(problem, fock=parts.cells.hermitian_to_k(fock[spin] - shift[spin]))
-            outcome = solve(
-                shifted, self.options.fit, previous[spin] if previous else None, progress
-            )
+            if copied:
+                outcome = Outcome(self._other_spin(step), 0, step.fits[0].new_branch)
+            else:
+                outcome = solve(
+                    shifted, self.options.fit, previous[spin] if previous else None, progress
+                )
+            if outcome.passed_over:
+                step.saved["passed_over"] = np.array(outcome.passed_over * parts.cells.n_cells)
             branch = outcome.branch
             if shift.any():  # the best lower bound of the shifted f may be a poor one of f
                 best = max(branch.potential, branch.bound_potential, key=problem.dual)
@@ -128,6 +142,29 @@ class BlockFit(Update):
             if assessment.warning:
                 step.warnings.append(names[spin] + assessment.warning + harmless)
         return step
+
+    def _is_mirrored(self, fock: Array, target: Array) -> bool:
+        """Whether one spin's problem is the image of the other's."""
+        if not (flip := self.fragmentation.spin_flip) or not flip.keeps(fock):
+            return False
+        return self.blocks.largest(self._flipped(target[0]) - target[1]) < INVARIANT
+
+    def _flipped(self, packed: Array) -> Array:
+        cells, flip = self.fragmentation.cells, self.fragmentation.spin_flip
+        assert flip is not None
+        matrix = np.zeros_like(self.fragmentation.mean_field.density[:1])
+        matrix[0, cells.cell] = self.blocks.unpack(packed)
+        return self.blocks.pack(cells.moved(flip.matrix, matrix)[0, cells.cell])
+
+    def _other_spin(self, step: Step) -> Branch:
+        cells, flip, alpha = (
+            self.fragmentation.cells,
+            self.fragmentation.spin_flip,
+            _branches(step.saved)[0],
+        )
+        assert flip is not None
+        density = cells.hermitian_to_k(cells.moved(flip.matrix, step.density[:1])[0])
+        return Branch(density, self._flipped(alpha.potential), self._flipped(alpha.bound_potential))
 
     def _largest_coupling(self) -> float:
         """The largest element of f between two fragments."""
@@ -148,6 +185,12 @@ class BlockFit(Update):
         parts, iterations, warnings = self.fragmentation, state.iterations, []
         if changes := [str(each.iteration) for each in iterations if each.branch_changed]:
             warnings.append(f"the fit changed branch in iteration {', '.join(changes)}")
+        if "passed_over" in state.update:
+            warnings.append(
+                f"the first fit found a branch whose Tr(fD) is {state.update['passed_over']:.2g} "
+                "lower, and kept to that of the paper's algorithm; compare with "
+                'fit.branch = "lowest"'
+            )
         if anchored := [each.iteration for each in iterations if each.anchored]:
             warnings.append(
                 f"from iteration {anchored[0]} on, the fit was anchored to the density it had "

@@ -24,8 +24,11 @@ _READERS: dict[Callable[[str], Iterable[Frame]], tuple[str, tuple[str, ...]]] = 
 }
 _NOT_READ = {
     "a Tripos MOL2 file": (r"^@<TRIPOS>", (".mol2",)),
-    "a CIF file of a crystal": (r"^_cell_length_a|^_atom_site", (".cif", ".mmcif")),
-    "a VASP file of a crystal": (r"^(?:Direct|Cartesian)\s*$", (".vasp", "poscar", "contcar")),
+    'a CIF file, for kind = "crystal"': (r"^_cell_length_a|^_atom_site", (".cif", ".mmcif")),
+    'a VASP file, for kind = "crystal"': (
+        r"^(?:Direct|Cartesian)\s*$",
+        (".vasp", "poscar", "contcar"),
+    ),
     "a Turbomole file": (r"^\$coord", (".tmol", "coord")),
     "a Molden file": (r"^\[Molden Format\]", (".molden",)),
     "an XML file": (r"\A<", (".cml", ".xml")),
@@ -67,7 +70,7 @@ def _frames(text: str, name: str, deadline: Deadline) -> list[Frame]:
         for kind, (mark, endings) in _NOT_READ.items():
             if shows(mark) or name.endswith(endings):
                 raise InputError(
-                    f"is {kind}, a format that is not read; convert it to XYZ, PDB, MOL, SDF or "
-                    "Gaussian input"
+                    f"is {kind}, a format that is not read as a molecule; convert it to XYZ, PDB, "
+                    "MOL, SDF or Gaussian input"
                 ) from None
         raise

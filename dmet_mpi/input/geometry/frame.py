@@ -39,6 +39,7 @@ class Frame:
     parameters: dict[str, float] = field(default_factory=dict)  # the comment's name=number
     unit: str | None = None  # where the format fixes it
     warnings: tuple[str, ...] = ()
+    cell: Array | None = None  # (3, 3), of a crystal
 
     def as_text(self) -> str:
         """Text that `parse_atoms` reads back exactly."""

@@ -35,6 +35,19 @@ Places = dict[tuple[str, int], int]  # the first column of each property, by its
 
 
 def parse_xyz(text: str) -> Iterator[Frame]:
+    """Of molecules."""
+    for frame in parse_frames(text):
+        # By the format's rule a cell is periodic unless pbc says otherwise.
+        info = pairs(frame.comment)
+        if re.search("[tT1]", info.get("pbc", "T" if "lattice" in info else "F")):
+            raise InputError(
+                'its comment line describes a periodic cell; set kind = "crystal", or for a '
+                'molecule in a box, write pbc="F F F"'
+            )
+        yield frame
+
+
+def parse_frames(text: str) -> Iterator[Frame]:
     lines = [line.strip() for line in text.split("\n")]
     at = _next_text(lines, 0)
     if at == len(lines):
@@ -104,12 +117,6 @@ def _uncounted(lines: Sequence[str], start: int) -> Frame:
 def _frame(rows: Sequence[Row], comment_line: Row) -> Frame:
     where, comment = comment_line[0], comment_line[1][:_LONGEST_COMMENT]
     info = pairs(comment)
-    # By the format's rule a cell is periodic unless pbc says otherwise.
-    if re.search("[tT1]", info.get("pbc", "T" if "lattice" in info else "F")):
-        raise InputError(
-            f"{where}: describes a periodic cell, and only molecules can be treated; "
-            'for a molecule in a box, write pbc="F F F"'
-        )
     columns, places = _columns(info, where)
     frame = frame_of(rows, columns)
     free_text = comment.replace(info.get("properties", "\n"), "")

@@ -58,12 +58,15 @@ def save(figure: Figure, path: Path) -> Path:
 def energy_axis(run: Record) -> tuple[str, str, str]:
     """The key of the energy to show, its name and its unit."""
     system = run["input"]["system"]
-    if system["kind"] == "hubbard":
+    if system["kind"] in ("hubbard", "lattice"):
+        in_t = system["t"] == 1 or (system["t"] is None and system["name"])
         return (
             "energy_per_site",
             "energy per site",
-            "t" if system["t"] == 1 else "unit of the input",
+            "t" if in_t else "eV" if system.get("wannier90") else "unit of the input",
         )
+    if run.get("geometry") or system["kind"] == "crystal":
+        return "energy", "energy a cell", "hartree"
     return "energy", "energy", "FCIDUMP units" if system["kind"] == "fcidump" else "hartree"
 
 

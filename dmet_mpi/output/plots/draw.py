@@ -7,11 +7,11 @@ from matplotlib.figure import Figure
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.output.folder import PLOTS
-from dmet_mpi.output.plots import curves, occupations, ranks, sites
+from dmet_mpi.output.plots import bands, curves, occupations, ranks, sites
 from dmet_mpi.output.plots.canvas import Record, save, scan_label
 from dmet_mpi.output.results import along_parameter, read_results
 
-CONVERGENCE, OCCUPATIONS, LATTICE, SCAN, RANKS = PLOTS
+CONVERGENCE, OCCUPATIONS, LATTICE, SCAN, RANKS, BANDS = PLOTS
 
 
 def draw_folder(folder: Path) -> list[Path]:
@@ -42,6 +42,8 @@ def _run_figures(run: Record) -> Iterator[tuple[str, Figure]]:
     yield OCCUPATIONS, occupations.figure(iterations, numbers, "DMET iteration")
     yield LATTICE, sites.figure(run, f"after iteration {numbers[-1]}")
     yield RANKS, ranks.figure(iterations)
+    if run.get("bands"):
+        yield BANDS, bands.figure(run)
 
 
 def _scan_figures(scan: Record, solved: list[Record]) -> Iterator[tuple[str, Figure]]:

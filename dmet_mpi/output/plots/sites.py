@@ -1,7 +1,10 @@
 """Charge and spin: maps for lattices of two or three axes, curves for chains, bars for atoms."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from dmet_mpi.common import Array
@@ -13,6 +16,7 @@ NAMED_UP_TO = 40  # atoms
 NUMBERED_UP_TO = 8  # sites along an axis
 OUTLINED_UP_TO = 24
 MOST_LAYERS = 4
+SHOWN_CELLS = 8  # along an axis
 
 
 def figure(run: Record, when: str) -> Figure:
@@ -20,15 +24,27 @@ def figure(run: Record, when: str) -> Figure:
     charge, spin = np.array(observed["populations"]), np.array(observed["spin_moments"])
     shape = tuple(system.get("shape", ()))
     axes = [axis for axis, length in enumerate(shape) if length > 1]
-    if len(axes) > 1:
+    if (
+        len(axes) > 1
+        and system["kind"] != "hubbard"
+        and system.get("name") not in ("square", "cubic")
+    ):
+        result = _in_space(run, shape, charge, spin)
+    elif len(axes) > 1:
         owner = np.empty(len(charge), dtype=int)
         for index, fragment in enumerate(run["fragments"]):
             owner[fragment] = index
         fields = (each.reshape(shape).squeeze() for each in (charge, spin, owner))
         result = _maps(axes, *fields)
     else:
-        noun = {"hubbard": "site", "fcidump": "orbital"}.get(system["kind"], "atom")
-        result = _profiles(noun, observed["sites"], charge, spin)
+        noun = {"hubbard": "site", "lattice": "site", "fcidump": "orbital"}.get(
+            system["kind"], "atom"
+        )
+        # Of a crystal, the first cell.
+        shown = slice(
+            len(run["geometry"]["positions"]) if run.get("geometry") and not shape else None
+        )
+        result = _profiles(noun, observed["sites"][shown], charge[shown], spin[shown])
     result.suptitle(f"Charge and spin {when}")
     return result
 
@@ -82,6 +98,56 @@ def _maps(axes: list[int], charge: Array, spin: Array, owner: Array) -> Figure:
             if depth > 1:
                 panel.set_title(f"layer {layer} (of {depth})", fontsize="medium")
         result.colorbar(image, ax=list(row), label=name)
+    return result
+
+
+def _in_space(run: Record, shape: tuple[int, ...], charge: Array, spin: Array) -> Figure:
+    """The first cells of the first layer, with the shortest bonds; those within a fragment dark."""
+    vectors, inside, sites = (
+        np.array(run["geometry"][k]) for k in ("vectors", "positions", "sites")
+    )
+    cells = np.indices(shape).reshape(len(shape), -1).T
+    points = (cells @ vectors)[:, None] + inside
+    plane = np.flatnonzero(np.array(shape) > 1)[:2]
+    reach = np.where(np.isin(range(len(shape)), plane), SHOWN_CELLS, 1)
+    shown = np.repeat((cells < reach).all(axis=1), len(inside))
+    frame = np.linalg.qr(vectors[plane].T)
+    points = points.reshape(len(shown), -1)[shown] @ (frame.Q * np.sign(frame.R.diagonal()))
+    owner = np.empty(len(shown), dtype=int)
+    for index, fragment in enumerate(map(np.array, run["fragments"])):
+        owner[fragment // len(sites) * len(inside) + sites[fragment % len(sites)]] = index
+    distances = np.linalg.norm(points[:, None] - points, axis=2)
+    shortest = distances[distances > 1e-6].min()
+    pairs = np.argwhere(np.triu((distances > 1e-6) & (distances < 1.05 * shortest)))
+    within = np.ptp(owner[shown][pairs], axis=1) == 0
+    result, axes = panels(2, size=(5.6, 4.0))
+    size = (190 * shortest / np.ptp(points, axis=0).max()) ** 2
+    for panel, field, centre, name, colours in zip(
+        axes, (charge, spin), (charge.mean(), 0), (CHARGE, SPIN), ("PuOr", "RdBu_r"), strict=True
+    ):
+        panel.add_collection(
+            LineCollection(
+                list(points[pairs]), colors=np.where(within, "black", "#cccccc").tolist(), zorder=1
+            )
+        )
+        span = 1.25 * max(np.abs(field - centre).max(), LEAST_RANGE)
+        style: dict[str, Any] = {
+            "cmap": colours,
+            "vmin": centre - span,
+            "vmax": centre + span,
+            "edgecolors": "#555555",
+        }
+        dots = panel.scatter(
+            points[:, 0],
+            points[:, 1],
+            s=min(size / 2, 400),
+            c=field[shown],
+            lw=0.4,
+            zorder=2,
+            **style,
+        )
+        panel.set(aspect="equal", xlabel="x", ylabel="y")
+        result.colorbar(dots, ax=panel, label=name, shrink=0.8)
     return result
 
 

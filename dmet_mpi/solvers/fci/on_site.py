@@ -33,9 +33,10 @@ class OnSiteHamiltonian(CiHamiltonian):
     def product(self, h1: Array, symmetric: bool, dtype: type = float) -> Product:
         (alpha, beta), rows, n = self.spins, self.rows, self.n_fragment
         opposite, bath = self.eri[len(self.eri) // 2], slice(n, None)
-        within = BathTerms(h1[:, bath, bath], opposite[bath, bath, bath, bath], beta, dtype)
-        outside = h1.copy()
-        outside[:, bath, bath] = 0
+        outside, within = h1.copy(), None
+        if (interaction := opposite[bath, bath, bath, bath]).any():  # else all is sparse
+            within = BathTerms(h1[:, bath, bath], interaction, beta, dtype)
+            outside[:, bath, bath] = 0
         h_a, h_b = (
             s.operator(h).astype(dtype) for s, h in ((alpha, outside[0]), (beta, outside[-1]))
         )
@@ -50,7 +51,8 @@ class OnSiteHamiltonian(CiHamiltonian):
                 sigma[part] += (h_b @ block).T
             for n_alpha, part in alpha.within(rows.own):
                 self.progress("FCI product")
-                within.add(n_alpha, ci[part], sigma[part])
+                if within:
+                    within.add(n_alpha, ci[part], sigma[part])
             rows.add_product(h_a.dot, ci, sigma)
             return sigma.ravel()
 

@@ -1,17 +1,17 @@
-"""Hartree-Fock for the Hubbard model: a fixed point in the site densities, solved in k-space."""
+"""Hartree-Fock on a lattice: a fixed point in the density's field, solved in k-space."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.hamiltonians.base import MeanFieldOptions
-from dmet_mpi.hamiltonians.occupation import occupations, require_gap
+from dmet_mpi.hamiltonians.lattice.interaction import Interaction
+from dmet_mpi.hamiltonians.occupation import occupations
 from dmet_mpi.hamiltonians.translations import Translations
 from dmet_mpi.numerics.diis import extrapolate
 from dmet_mpi.numerics.fermi import lowest_levels
 
-TOLERANCE = 1e-11  # of the site densities; close to their rounding error
+TOLERANCE = 1e-11  # of the density; close to their rounding error
 DIIS_BELOW = 3e-3  # from further away DIIS may settle on a saddle point
 DIIS_DEPTH = 10
 DIIS_PATIENCE = 30  # steps, after which damping takes over again
@@ -21,8 +21,8 @@ DIIS_PATIENCE = 30  # steps, after which damping takes over again
 class Filling:
     """The bands of one potential, filled."""
 
-    density: Array  # (nspin, nsite, ncell)
-    sites: Array  # (nspin, nsite): its diagonal
+    density: Array  # (nspin, norb, ncell)
+    field: Array  # what the interaction sees of it
     mo_energy: Array  # (nspin, nk, ncell)
     kinetic: float  # hopping energy minus temperature times entropy, of both spins
 
@@ -30,26 +30,26 @@ class Filling:
 @dataclass(frozen=True)
 class Bands:
     translations: Translations
-    hopping: Array  # (nsite, ncell)
-    U: float
+    hcore: Array  # (norb, ncell), or with a spin axis
+    interaction: Interaction
     nelec: tuple[int, int]
     beta: float | None
 
-    def cost_of_invariance(self, sites: Array) -> float:
+    def cost_of_invariance(self, field: Array) -> float:
         """How far the lowest determinant with these translations lies above the lowest of all."""
         weights, cost = self.translations.weights, 0.0
-        for mo_energy, n in zip(self.fill(sites).mo_energy, self.nelec, strict=False):
+        for mo_energy, n in zip(self.fill(field).mo_energy, self.nelec, strict=False):
             if n % 2 and 1 not in weights:
                 return np.inf
             invariant = weights @ (mo_energy * lowest_levels(mo_energy, weights, n)).sum(axis=1)
             cost += invariant - np.sort(np.repeat(mo_energy, weights, axis=0), axis=None)[:n].sum()
         return float(cost)
 
-    def fill(self, sites: Array) -> Filling:
-        """Diagonalise and fill the Fock matrix of the site densities (nspin, nsite)."""
+    def fill(self, field: Array) -> Filling:
+        """Diagonalise and fill the Fock matrix of a density's field."""
         cells = self.translations
-        on_site = self.U * sites[::-1, None, cells.cell, None] * np.eye(len(cells.cell))
-        mo_energy, orbitals = np.linalg.eigh(cells.to_k(self.hopping) + on_site)
+        fock = self.hcore + self.interaction.stored(cells, self.interaction.veff(field))
+        mo_energy, orbitals = np.linalg.eigh([cells.to_k(spin) for spin in fock])
         weights = cells.weights[:, None]
         filled = np.array(
             [
@@ -59,63 +59,58 @@ class Bands:
         )
         blocks = (orbitals * filled[..., None, :]) @ orbitals.conj().swapaxes(-1, -2)
         density = np.array([cells.from_k(block) for block in blocks])
-        kinetic = cells.n_cells * np.sum(self.hopping * density)
+        kinetic = cells.n_cells * np.sum(self.hcore * density)
         if self.beta is not None:
             shares = np.maximum([filled, 1 - filled], 1e-300)
             kinetic += np.sum(weights * shares * np.log(shares)) / self.beta
-        return Filling(density, cells.diagonal(density), mo_energy, kinetic * 2 / len(sites))
+        return Filling(
+            density, self.interaction.field(cells, density), mo_energy, kinetic * 2 / len(field)
+        )
 
 
 @dataclass(frozen=True)
-class SiteDensities:
-    sites: Array  # (nspin, nsite): the densities whose potential gave the last filling
-    converged: bool
+class Solution:
+    field: Array  # of the density whose potential gave the last filling
+    error: float
     iterations: int
-    warnings: tuple[str, ...]
+    filling: Filling
+
+    @property
+    def converged(self) -> bool:
+        return self.error < TOLERANCE
 
 
-def solve_site_densities(
-    bands: Bands, start: Array, options: MeanFieldOptions, progress: Progress
-) -> SiteDensities:
+def solve(bands: Bands, start: Array, max_iterations: int, progress: Progress) -> Solution:
     """Descend in the free energy by optimal damping, and finish by DIIS."""
     trial, mixed, kinetic = start, start, None
     history: list[Array] = []
     threshold = DIIS_BELOW
-    for iteration in range(1, options.max_iterations + 1):
-        sites, filling = trial, bands.fill(trial)
-        error = np.abs(filling.sites - sites).max()
+    for iteration in range(1, max_iterations + 1):
+        field, filling = trial, bands.fill(trial)
+        error = np.abs(filling.field - field).max()
         progress(f"mean field step {iteration}, error {error:.1e}")
         if error < TOLERANCE:
             break
-        mixed, kinetic = _damp(bands.U, mixed, kinetic, filling)
+        mixed, kinetic = _damp(bands.interaction, mixed, kinetic, filling)
         if len(history) == DIIS_PATIENCE and error > 1e-3 * threshold:
             history, threshold, trial = [], threshold / 3, mixed
         elif history or error < threshold or iteration % 60 == 0:
-            history.append(np.array([sites, filling.sites - sites]))
+            history.append(np.array([field, filling.field - field]))
             inputs, errors = np.array(history[-DIIS_DEPTH:]).swapaxes(0, 1)
             trial = extrapolate(inputs + errors / 2, errors)
         else:
             trial = mixed
-
-    converged, warnings = bool(error < TOLERANCE), tuple[str, ...]()
-    if not converged:
-        warnings = options.unconverged(
-            f"the mean field has not converged in {iteration} steps (error {error:.1e})",
-            "If levels cross at the Fermi level, set or lower mean_field.smearing_beta; otherwise "
-            "raise mean_field.max_iterations",
-        )
-    if bands.beta is None:
-        for mo_energy, n in zip(filling.mo_energy, bands.nelec, strict=False):
-            require_gap(mo_energy, bands.translations.weights[:, None], n)
-    return SiteDensities(sites, converged, iteration, warnings)
+    return Solution(field, float(error), iteration, filling)
 
 
-def _damp(U: float, sites: Array, kinetic: float | None, new: Filling) -> tuple[Array, float]:
+def _damp(
+    interaction: Interaction, field: Array, kinetic: float | None, new: Filling
+) -> tuple[Array, float]:
     """The mixture of two ensembles with the least energy, which is quadratic in the share."""
     if kinetic is None:
-        return new.sites, new.kinetic
-    change = new.sites - sites
-    slope = new.kinetic - kinetic + U * (sites[0] @ change[-1] + change[0] @ sites[-1])
-    curvature = 2 * U * change[0] @ change[-1]
+        return new.field, new.kinetic
+    change = new.field - field
+    response = interaction.veff(change) * 2 / len(change)
+    slope, curvature = new.kinetic - kinetic + np.vdot(response, field), np.vdot(response, change)
     share = 1.0 if curvature <= -slope else max(-slope / max(curvature, 1e-300), 0.02)
-    return sites + share * change, kinetic + share * (new.kinetic - kinetic)
+    return field + share * change, kinetic + share * (new.kinetic - kinetic)

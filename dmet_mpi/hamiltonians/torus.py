@@ -1,7 +1,9 @@
-"""The geometry of a hypercubic lattice: its bonds and its groups of translations."""
+"""A block of equal cells with its boundaries, and its groups of translations.
 
-import itertools
-from collections.abc import Iterator, Sequence
+Orbitals are numbered cell by cell, and cells in C order.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -17,14 +19,15 @@ Shift = tuple[int, ...]
 
 
 @dataclass(frozen=True)
-class Lattice:
+class Torus:
     shape: tuple[int, ...]
     boundary: tuple[str, ...]
+    width: int = 1  # orbitals in a cell
 
     @cached_property
     def positions(self) -> Array:
-        """(nsite, naxis), in C order."""
-        return np.indices(self.shape).reshape(len(self.shape), -1).T
+        """(norb, naxis): the cell of each orbital."""
+        return np.indices(self.shape).reshape(len(self.shape), -1).T.repeat(self.width, axis=0)
 
     def move(self, sites: Array, shift: Array | Shift) -> tuple[Array, Array]:
         """Where `shift` takes `sites`, and the sign gained: 0 for a site that leaves the lattice.
@@ -36,15 +39,7 @@ class Lattice:
             [{"periodic": 1, "antiperiodic": -1, "open": 0}[b] for b in self.boundary]
         )
         signs = np.prod(factor ** np.abs(crossings), axis=-1).astype(float)
-        return np.ravel_multi_index(tuple(np.moveaxis(inside, -1, 0)), self.shape), signs
-
-    def neighbours(self, order: int) -> Iterator[Shift]:
-        """The shifts to nearest (1) or next-nearest (2) neighbours. Axes of length 1 have none."""
-        steps = [(-1, 0, 1) if length > 1 else (0,) for length in self.shape]
-        chain = sum(length > 1 for length in self.shape) == 1
-        for shift in itertools.product(*steps):
-            if np.count_nonzero(shift) == (1 if chain else order):
-                yield tuple(order * s for s in shift) if chain else shift
+        return flat_indices(inside, self.shape) * self.width + sites % self.width, signs
 
     def translations(self, fields: Array, fragments: Sequence[Array] | None) -> Translations:
         """The translations that keep `fields` (..., nsite) and map fragments onto others. Without
@@ -65,7 +60,8 @@ class Lattice:
         steps = np.eye(len(self.shape), dtype=int)
         outline = [sizes[owner], *(owner[self.move(sites, step)[0]] == owner for step in steps)]
         likely = self._nearly_keeps(np.vstack([*fields.reshape(-1, len(sites)), *outline]))
-        within = flat_indices(self.positions - self.positions[first], self.shape)
+        alike = (sites - first) % self.width == 0
+        within = flat_indices((self.positions - self.positions[first])[alike], self.shape)
         group = maximal_subgroup(self.shape, likely, is_symmetry, within)
         generators, orders = cyclic_factors(self.shape, group)
         if not orders:
@@ -81,8 +77,9 @@ class Lattice:
 
     def _nearly_keeps(self, fields: Array) -> Array:
         """For every shift at once, by the autocorrelation of `fields` (any, nsite)."""
-        fields = (fields - fields.mean(axis=1, keepdims=True)).reshape(-1, *self.shape)
+        fields = fields.reshape(len(fields), -1, self.width).mT
+        fields = (fields - fields.mean(axis=2, keepdims=True)).reshape(-1, *self.shape)
         power = np.sum(np.abs(np.fft.fftn(fields, axes=range(1, fields.ndim))) ** 2, axis=0)
         overlaps = np.fft.ifftn(power).real.ravel()
-        closed = ~self.positions[:, np.equal(self.boundary, "open")].any(axis=1)
+        closed = ~self.positions[:: self.width, np.equal(self.boundary, "open")].any(axis=1)
         return closed & (overlaps > (1 - 1e-12) * overlaps[0] - 1e-10)

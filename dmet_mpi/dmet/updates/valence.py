@@ -1,0 +1,84 @@
+"""An update within the valence orbitals alone, which span the mean field's occupied ones.
+
+The other orbitals' correlated occupations are near 0, and so only just matchable. D stays empty
+there, and the baths keep the size of the valence.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from dmet_mpi.common import Array, Progress, Saved
+from dmet_mpi.dmet.state import State
+from dmet_mpi.dmet.updates.base import Settled, Step, Update
+from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.hamiltonians.translations import Translations
+
+
+class ValenceOnly(Update):
+    def __init__(self, parts: Fragmentation, update: Callable[[Fragmentation], Update]) -> None:
+        super().__init__(parts)
+        valence, cells, whole = parts.hamiltonian.valence, parts.cells, parts.mean_field
+        assert valence is not None
+        own, numbers = valence[cells.cell], valence.cumsum() - 1
+        self._block: Any = (..., *np.ix_(valence, own))
+        mean_field = replace(
+            whole,
+            **{name: getattr(whole, name)[self._block] for name in ("hcore", "fock", "density")},
+            translations=Translations(
+                numbers[cells.orbitals[..., own]], cells.signs[..., own], cells.twists
+            ),
+        )
+        fragments = [
+            numbers[each[valence[each]]] for each in parts.fragments if valence[each].any()
+        ]
+        self.inner = update(
+            replace(parts, mean_field=mean_field, fragments=fragments, use_symmetry=False)
+        )
+
+    def step(
+        self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
+    ) -> Step:
+        block, inner = self._block, self._inside(state)
+        step = self.inner.step(inner, fock[block], self._refilled(rdm1[block]), settled, progress)
+        density, whole = np.zeros_like(state.density), state.mean_field.fock
+        density[block], is_first = step.density, np.array_equal(step.fock, whole[block])
+        return replace(step, density=density, fock=whole if is_first else fock)
+
+    def correlation_potential(self, saved: Saved) -> Array:
+        potential = super().correlation_potential(saved)
+        potential[self._block] = self.inner.correlation_potential(saved)
+        return potential
+
+    def continuation(self, saved: Saved) -> Saved:
+        return self.inner.continuation(saved)
+
+    def warnings(self, state: State) -> list[str]:
+        return self.inner.warnings(self._inside(state))
+
+    def _inside(self, state: State) -> State:
+        density, fock = state.density[self._block], state.fock[self._block]
+        inner = self.inner.fragmentation.mean_field
+        return replace(state, mean_field=inner, density=density, fock=fock, high_level=None)
+
+    def _refilled(self, rdm1: Array) -> Array:
+        """With the electrons that the other orbitals took: each natural orbital of the blocks has
+        its odds of being occupied raised by one factor, which keeps it below 1."""
+        parts, blocks, result = self.inner.fragmentation, self.inner.blocks, rdm1.copy()
+        for matrix, n in zip(result, parts.nelec / parts.cells.n_cells, strict=True):
+            filling, natural = np.linalg.eigh(blocks.unpack(blocks.pack(matrix[parts.cells.cell])))
+            filling = _with_sum(filling.clip(1e-12, 1 - 1e-12), n)
+            matrix[parts.cells.cell] = (natural * filling) @ natural.T
+        return result
+
+
+def _with_sum(filling: Array, total: float) -> Array:
+    def raised(log_factor: float) -> Array:
+        return filling / (filling + (1 - filling) * np.exp(-log_factor))
+
+    if not raised(-20).sum() < total < raised(20).sum():
+        return filling
+    return raised(brentq(lambda x: raised(x).sum() - total, -20, 20, xtol=1e-15))

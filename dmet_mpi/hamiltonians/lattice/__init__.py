@@ -1,0 +1,1 @@
+"""Lattice models: any cell, with short-ranged density and Hund interactions."""

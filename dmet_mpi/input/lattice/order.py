@@ -1,0 +1,109 @@
+"""The order that a lattice's mean field starts from, and pinning fields."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.errors import InputError
+from dmet_mpi.hamiltonians.lattice.model import Cell, Model, Order
+from dmet_mpi.input.schema import MeanFieldSettings
+
+MAGNETIC = 0.6  # of the largest U; a site with less only passes the exchange on, as a ligand does
+KEYS = ("start", "period", "moments", "magnetic_cell")
+
+
+def alternation(cell: Cell, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """The signs of a cell's sites, and the axes along which they alternate, that superexchange
+    favours most."""
+    bonds, count = cell.hoppings.both_ways(), len(cell.positions)
+    strength = np.array([np.abs(cell.U[cell.sites == site]).max() for site in range(count)])
+    own, best = strength >= MAGNETIC * strength.max(), []
+    for axes in itertools.product(*((0, 1)[: 1 + (length > 1)] for length in shape)):
+        links = np.zeros((count, count))
+        terms = bonds.value**2 * (1 - 2 * (bonds.shift @ axes % 2))
+        np.add.at(links, (cell.sites[bonds.first], cell.sites[bonds.second]), terms)
+        links /= (bonds.value**2).max(initial=0) or 1.0
+        through = links[own][:, ~own]
+        exchange = links[own][:, own] + through @ through.T + 1e-6 * np.diag(range(own.sum()))
+        energies, modes = np.linalg.eigh(exchange)
+        signs = np.zeros(count)
+        signs[own] = np.sign(modes[:, 0].round(3))
+        best.append((round(energies[0], 9), -sum(axes), axes, signs * signs[signs != 0][0]))
+    *_, axes, signs = min(best, key=lambda each: each[:3])
+    return signs, np.array(axes)
+
+
+def pinning_potential(pins: Sequence[Any] | None, neel: Array) -> Array | None:
+    """(2, site), of `potential` n - `field` S_z."""
+    if not pins:
+        return None
+    potential = np.zeros((2, len(neel)))
+    for index, pin in enumerate(pins):
+        if (sites := np.unique(pin["sites"]))[-1] >= len(neel):
+            raise InputError(f"system.pinning[{index}]: the last site is {len(neel) - 1}")
+        signs = neel[sites] if pin.get("staggered") else np.ones(len(sites))
+        size = pin.get("potential", 0.0) + np.array([-0.5, 0.5]) * pin.get("field", 0.0)
+        potential[:, sites] += np.outer(size, signs)
+    return potential
+
+
+def with_start(model: Model, table: MeanFieldSettings) -> tuple[Model, str]:
+    """The model with its start, and the method of the mean field, which by default suits both."""
+    start = table.start or ("moments" if table.moments else "stripe" if table.period else None)
+    for key, wanted in (("period", "stripe"), ("moments", "moments"), ("magnetic_cell", "moments")):
+        if getattr(table, key) and start != wanted:
+            raise InputError(f'mean_field.{key}: goes with start = "{wanted}"')
+        if start == wanted and key != "magnetic_cell" and not getattr(table, key):
+            raise InputError(f'mean_field.{key}: is missing, and start = "{wanted}" needs it')
+    pinned = model.pinning is not None and np.ptp(model.pinning, axis=0).any()
+    magnetic = pinned or start not in (None, "paramagnetic", "charge")
+    if magnetic and table.method == "rhf":
+        raise InputError('mean_field.method: a magnetic start or a pinning field needs "uhf"')
+    polarized = model.nelec[0] != model.nelec[1]
+    if start == "ferromagnetic" and not polarized:
+        raise InputError(
+            "mean_field.start: each spin keeps its electrons, so a ferromagnet needs system.spin"
+        )
+    method = table.method or ("uhf" if magnetic or polarized else "rhf")
+    if start is None:
+        start = "paramagnetic" if method == "rhf" else "neel"
+        start = "charge" if method == "uhf" and (model.cell.U < 0).all() else start
+    return replace(model, start=Order(_pattern(start, model, table), start == "charge")), method
+
+
+def _pattern(start: str, model: Model, table: MeanFieldSettings) -> Array:
+    neel, shape = model.neel, model.torus.shape
+    if start == "moments":
+        return _tiled(table, shape, len(model.cell.positions))
+    if start == "stripe":
+        period = table.period or 1
+        if shape[0] % period or (
+            model.torus.boundary[0] != "open" and shape[0] // period * (period - 1) % 2
+        ):
+            raise InputError(
+                f"mean_field.period: stripes of period {period} do not fit the {shape[0]} cells of "
+                "the first axis; the spins of an even period repeat after two stripes"
+            )
+        along = np.arange(len(neel)) * shape[0] // len(neel)
+        return neel * np.sin(np.pi * (along + 0.5) / period).round(12)
+    return {"ferromagnetic": 1 + 0 * neel, "paramagnetic": 0 * neel}.get(start, neel)
+
+
+def _tiled(table: MeanFieldSettings, shape: tuple[int, ...], n_sites: int) -> Array:
+    """Moments by site of a magnetic cell, which is by default one cell or the whole lattice."""
+    moments = np.array(table.moments)
+    block = tuple(table.magnetic_cell or (shape if len(moments) > n_sites else [1] * len(shape)))
+    if len(block) != len(shape) or np.mod(shape, block).any():
+        raise InputError(f"mean_field.magnetic_cell: does not divide the lattice {list(shape)}")
+    if len(moments) != math.prod(block) * n_sites:
+        raise InputError(
+            f"mean_field.moments: has {len(moments)} entries, and the magnetic_cell {list(block)} "
+            f"has {math.prod(block) * n_sites} sites"
+        )
+    copies = (*np.floor_divide(shape, block), 1)
+    return np.tile(moments.reshape(*block, n_sites), copies).ravel() / max(np.abs(moments).max(), 1)

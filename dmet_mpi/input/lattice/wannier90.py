@@ -1,0 +1,99 @@
+"""Wannier90's `_hr.dat` files: <m, 0|H|n, R> for both R and -R, each times its degeneracy."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.errors import InputError
+from dmet_mpi.input import limits
+from dmet_mpi.input.findings import quoted
+from dmet_mpi.input.spelling import TYPOGRAPHY, number
+from dmet_mpi.input.text import read_text
+
+ROUNDING = 2e-5  # the files have six decimals
+NEARLY_REAL = 0.01  # of the largest hopping; more is spin-orbit coupling or a poor gauge
+
+
+@dataclass(frozen=True)
+class Wannier:
+    shifts: Array  # (nR, 3)
+    matrices: Array  # (nR, n, n), real
+    warnings: tuple[str, ...]
+
+
+def read_wannier90(path: Path) -> Wannier:
+    text = read_text(path, limits.WANNIER_BYTES).translate(TYPOGRAPHY)
+    lines = [(at, line.split()) for at, line in enumerate(text.split("\n"), 1)][1:]
+    try:
+        return _parse([(at, words) for at, words in lines if words and words[0][0] not in "#!"])
+    except InputError as error:
+        raise InputError(f"{path.name}: {error}") from None
+
+
+def _parse(lines: list[tuple[int, list[str]]]) -> Wannier:
+    counts: list[int] = []
+    rest = iter(lines)
+    while len(counts) < 2 or len(counts) < 2 + counts[1]:
+        at, words = next(rest, (None, []))
+        if at is None or not all(w.isdecimal() and len(w) < 9 and int(w) for w in words):
+            raise InputError(
+                f"{f'line {at}' if at else 'ends early'}: after the comment come the numbers of "
+                "orbitals and of vectors, and then each vector's degeneracy, all positive"
+            )
+        counts += map(int, words)
+    (n, n_vectors, *degeneracies), rows = counts, list(rest)
+    if len(degeneracies) != n_vectors or len(rows) != n_vectors * n * n:
+        raise InputError(
+            f"has {len(degeneracies)} degeneracies and {len(rows)} elements, but {n_vectors} "
+            f"vectors of {n} orbitals need {n_vectors} and {n_vectors * n * n}; is it cut short?"
+        )
+    table = _table(rows, n).reshape(n_vectors, n * n, 7)
+    shifts, (m, k) = table[:, 0, :3].astype(int), table[..., 3:5].astype(int).transpose(2, 0, 1) - 1
+    matrices = np.full((n_vectors, n, n), np.nan, dtype=complex)
+    matrices[np.arange(n_vectors)[:, None], m, k] = table[..., 5] + 1j * table[..., 6]
+    places = {tuple(shift): index for index, shift in enumerate(shifts.tolist())}
+    if np.isnan(matrices).any() or np.ptp(table[..., :3], axis=1).any() or len(places) < n_vectors:
+        raise InputError("needs each vector once, with all its elements on consecutive lines")
+    matrices /= np.array(degeneracies)[:, None, None]
+    for shift, index in places.items():
+        other = places.get(tuple(-x for x in shift))
+        opposite = 0 if other is None else matrices[other].conj().T
+        if np.abs(matrices[index] - opposite).max() > ROUNDING:
+            raise InputError(f"is not Hermitian: the elements of R = {shift} and -R differ")
+    return Wannier(shifts, matrices.real, _check_real(shifts, matrices))
+
+
+def _table(rows: list[tuple[int, list[str]]], n: int) -> Array:
+    try:
+        table = np.array([words for _, words in rows], dtype=float).reshape(len(rows), 7)
+    except ValueError:
+        table = np.array(
+            [list(map(number, w)) if len(w) == 7 else [None] * 7 for _, w in rows], dtype=float
+        )
+    indices = table[:, 3:5]
+    good: Any = (np.abs(table) <= limits.MAGNITUDE).all(axis=1) & (table[:, :5] % 1 == 0).all(
+        axis=1
+    )
+    good &= ((indices >= 1) & (indices <= n)).all(axis=1)
+    if not good.all():
+        at, words = rows[int(np.argmin(good))]
+        raise InputError(
+            f"line {at} ({quoted(' '.join(words))}): needs R1 R2 R3, two orbitals from 1 to {n}, "
+            "and the real and the imaginary part"
+        )
+    return table
+
+
+def _check_real(shifts: Array, matrices: Array) -> tuple[str, ...]:
+    levels = ~shifts.any(axis=1)[:, None, None] & np.eye(matrices.shape[1], dtype=bool)
+    imaginary, largest = np.abs(matrices.imag).max(), np.abs(matrices * ~levels).max()
+    if imaginary > NEARLY_REAL * largest + ROUNDING:
+        raise InputError(
+            f"has imaginary parts of up to {imaginary:.2g}; only real Hamiltonians can be treated"
+        )
+    return (f"the Wannier90 file's imaginary parts, up to {imaginary:.1e}, are dropped",) * bool(
+        imaginary > 1e-6
+    )

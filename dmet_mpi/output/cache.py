@@ -1,0 +1,36 @@
+"""What a Hamiltonian keeps in the output folder, so that a restart need not compute it again."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from dmet_mpi.common import Cache, Saved
+from dmet_mpi.errors import DmetError
+from dmet_mpi.output import container
+from dmet_mpi.output.folder import CACHED, replacing
+
+
+@dataclass(frozen=True)
+class FolderCache(Cache):
+    """One file a name, with the checksums of a checkpoint. A damaged one counts as missing."""
+
+    folder: Path
+    fingerprint: str
+
+    def has(self, name: str) -> bool:
+        return self._path(name).exists()
+
+    def load(self, name: str) -> Saved | None:
+        with suppress(DmetError):
+            return container.Reader(self._path(name)).arrays("cached/") if self.has(name) else None
+        return None
+
+    def save(self, name: str, arrays: Saved) -> None:
+        named = {f"cached/{key}": array for key, array in arrays.items()}
+        with replacing(self._path(name)) as path:
+            container.write_alone(
+                path, [named | container.header_arrays({}, container.describe(named))]
+            )
+
+    def _path(self, name: str) -> Path:
+        return self.folder / CACHED.replace("*", f"{self.fingerprint[:16]}-{name}")
