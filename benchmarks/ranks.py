@@ -21,6 +21,7 @@ GROUPS: Tables = {"fragments": {"automatic": "groups"}, "solver": {"method": "cc
 ONE_SOLVE: Tables = ONE_SHOT | {"dmet": {"chemical_potential": False}}
 RING: Tables = ONE_SOLVE | {
     "system": {"kind": "hubbard", "shape": [42], "U": 4.0},
+    "mean_field": {"method": "uhf"},
     "fragments": {"shape": [7]},
     "solver": {"tolerance": 1e-5},
 }

@@ -17,7 +17,10 @@ HONEYCOMB = {
     size: dmet(f"honeycomb_{size}", "honeycomb", f"fragments.shape={tile}")
     for size, tile in ((2, [1, 1]), (4, [2, 1]))
 }
-STRIPE = dmet("stripe", "stripe")
+STRIPES = {
+    "Non-interacting": dmet("stripe", "stripe"),
+    "Interacting": dmet("stripe_interacting", "stripe", "bath.interacting=true"),
+}
 CUPRATE = {
     "With V": dmet("cuprate", "cuprate"),
     "V = 0": dmet("cuprate_v0", "cuprate", "system.V=0"),
@@ -48,23 +51,25 @@ def report(folder: Folder) -> Report:
     axes.axvline(TRANSITION, color=GREY, ls="--", label="Monte Carlo transition")
     label(axes, "U / t", "staggered moment, as S_z")
 
-    stripe = folder[STRIPE]
-    order = f"{stripe['observables']['order_parameter']:.3f}"
-    row = f"{stripe['energy_per_site']:.4f}", PUBLISHED_STRIPE, order, docs.iterations(stripe)
+    columns = "Bath", "Energy per site", "Published", "Order parameter", "Fit", "Iterations"
+    stripes = [(name, *_stripe(folder[task])) for name, task in STRIPES.items()]
     head = ("Run", "Energy a cell, eV", "Holes on Cu", "Its moment", "Gap, eV", "Iterations")
     tables = {
-        "stripe": docs.table(
-            ("Energy per site", "Published", "Order parameter", "Iterations"), [row]
-        ),
+        "stripe": docs.table(columns, stripes),
         "cuprate": docs.table(head, [(name, *_cuprate(folder[t])) for name, t in CUPRATE.items()]),
     }
     figures = {
         "honeycomb": figure,
-        "stripe": sites.figure(stripe, "of the stripes"),
+        "stripe": sites.figure(folder[STRIPES["Interacting"]], "of the stripes"),
         "cuprate": sites.figure(folder[CUPRATE["With V"]], "of the holes"),
         "doped_bands": bands.figure(folder[HOLES]),
     }
     return Report(tables, figures)
+
+
+def _stripe(run: Record) -> list[str]:
+    order, energy = run["observables"]["order_parameter"], run["energy_per_site"]
+    return [f"{energy:.4f}", PUBLISHED_STRIPE, f"{order:.3f}", run["verdict"], docs.iterations(run)]
 
 
 def _cuprate(run: Record) -> list[str]:
@@ -91,12 +96,20 @@ def sweep_report(folder: Folder) -> Report:
                 f"{len(counts)} of {len(own)}",
                 f"{np.median(counts):g}",
                 max(counts),
+                sum(run["iterations"][-1]["tied"] for run in own.values()),
                 others,
             )
         )
-    head = ("Lattice", "Converged", "Median iterations", "Most", "Not converged: U, filling, t'")
+    head = (
+        "Lattice",
+        "Converged",
+        "Median iterations",
+        "Most",
+        "Tied",
+        "Not converged: U, filling, t'",
+    )
     return Report({"sweep": docs.table(head, rows)}, {})
 
 
-STUDY = Study([STRIPE, *HONEYCOMB.values(), *CUPRATE.values(), HOLES], report)
+STUDY = Study([*STRIPES.values(), *HONEYCOMB.values(), *CUPRATE.values(), HOLES], report)
 SWEEP_STUDY = Study(list(SWEEP.values()), sweep_report)

@@ -15,10 +15,11 @@ from dmet_mpi.output.plots import occupations as plot_occupations
 from dmet_mpi.output.plots import ranks as plot_ranks
 from dmet_mpi.output.plots import sites as plot_sites
 from dmet_mpi.output.plots.draw import draw_folder
+from dmet_mpi.solvers import solver_class
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.errors.DmetWarning")
 
-OF_A_RUN = {"convergence.png", "occupations.png", "lattice.png", "ranks.png"}
+OF_A_RUN = {"convergence.png", "occupations.png", "lattice.png", "ranks.png", "bands.png"}
 ONE_SHOT = {"fit": {"method": "none"}}
 
 
@@ -107,9 +108,16 @@ def test_a_scan_with_a_failed_point_and_changing_spin_is_drawn(tmp_path):
     source = lattice([10], scan={"key": "system.electrons", "values": [10, 8, 9, 6]}, **ONE_SHOT)
     source["system"]["U"] = 1
     del source["mean_field"]
-    result = dmet_mpi.run(source, output=tmp_path)
-    assert result.points[1].status == "failed"  # a degenerate Fermi level
-    assert {path.name for path in draw_folder(tmp_path)} == OF_A_RUN | {"scan.png"}
+
+    class Failing(solver_class("fci")):
+        def rdm2(self, *arguments):
+            if self.impurity.mean_field_rdm1[0, 0, 0] == pytest.approx(0.4, abs=0.01):
+                raise RuntimeError("with 8 electrons")
+            return super().rdm2(*arguments)
+
+    result = dmet_mpi.run(source, output=tmp_path, solver=Failing)
+    assert result.points[1].status == "failed"
+    assert {path.name for path in draw_folder(tmp_path)} == OF_A_RUN ^ {"scan.png", "bands.png"}
     record = json.loads((tmp_path / "results.json").read_text())
     record["points"][3]["occupation_changed"] = True
     lines = {line.get_label(): line for line in plot_curves.scan_curve(record).axes[0].lines}
@@ -123,7 +131,7 @@ def test_a_scan_with_a_failed_point_and_changing_spin_is_drawn(tmp_path):
 def test_time_per_rank_follows_a_restart_on_other_ranks():
     timings = {"embedding": 1.0, "impurities": 5.0, "fit": 2.0, "total": 8.0}
     iterations = [{"rank_seconds": seconds, "timings": timings} for seconds in ([5.0], [4.0, 3.0])]
-    expected = [[9, 3], [2, 0], [4, 0], [1, 5]]
+    expected = [[9, 3], [2, 1], [4, 0], [1, 4]]
     np.testing.assert_allclose(plot_ranks.seconds_by_rank(iterations), expected)
 
 

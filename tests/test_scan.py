@@ -32,7 +32,7 @@ key = "system.U"
 values = [0, 1, 2, 3]
 """
 # Eight electrons leave the ring's Fermi level degenerate, which RHF without smearing refuses.
-FILLINGS = ["scan.key=system.electrons", "scan.values=[10, 8, 6]"]
+FILLINGS = ["scan.key=system.electrons", "scan.values=[10, 8, 6]", "fit.method=cvx"]
 
 
 @pytest.fixture

@@ -58,9 +58,9 @@ class Convergence:
         return self.converged(state) or spent or self.wanders(state)
 
     def wanders(self, state: State) -> bool:
-        """A level shift is a fresh start."""
-        shifted = [each for each in state.iterations if each.level_shift]
-        return stalled(shifted or state.iterations, self.patience)
+        """A level shift is a fresh start, and so is tying fragments."""
+        stages = [(bool(each.level_shift), each.tied) for each in state.iterations]
+        return stalled(state.iterations[stages.index(stages[-1]) if stages else 0 :], self.patience)
 
     def slack(self, state: State) -> float:
         if not state.iterations or not self.self_consistent:

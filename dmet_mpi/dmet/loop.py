@@ -170,4 +170,5 @@ class Loop:
             branch_changed=any(fit.new_branch for fit in step.fits),
             anchored=step.anchored,
             level_shift=step.level_shift,
+            tied=step.tied,
         )

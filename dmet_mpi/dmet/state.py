@@ -44,6 +44,7 @@ class Iteration:
     branch_changed: bool
     anchored: bool = False
     level_shift: float = 0.0
+    tied: bool = False
     energies: dict[str, float | None] = field(default_factory=dict)
     low_level_energy: float | None = None
     error_estimate: float | None = None

@@ -110,7 +110,7 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     from dmet_mpi.hamiltonians.pyscf_object import hamiltonian_of
 
     system = external_settings(tables["system"])
-    if hasattr(getattr(mf, "mol", None), "lattice_vectors"):
+    if hasattr(getattr(mf, "cell", None), "lattice_vectors"):
         return _periodic_calculation(mf, system, tables)
     whole = hamiltonian_of(mf, _molecule_options(system))
     method = "rhf" if whole.given and len(whole.given.density) == 1 else "uhf"

@@ -15,6 +15,8 @@ from dmet_mpi.input.findings import Findings, listed
 from dmet_mpi.input.schema import FRAGMENT_WAYS, FragmentSettings
 from dmet_mpi.input.validation import Checked
 
+SMALL_CELL = 12  # orbitals of a crystal's cell that is one group: that halves the error for h-BN
+
 
 def build_fragments(
     fragments: Checked[FragmentSettings],
@@ -79,6 +81,9 @@ def _automatic(grouped: bool, outline: Outline) -> Array | None:
         return None
     if outline.atoms is None:
         raise InputError("needs a molecule's atoms; give the fragments in another way")
+    sites = outline.orbital_sites
+    if grouped and outline.lattice_shape and sites is not None and len(sites) <= SMALL_CELL:
+        return np.zeros(outline.n_sites, dtype=int)
     from dmet_mpi.input.bonding import bonded_groups  # only molecules need PySCF
 
     return bonded_groups(*outline.atoms) if grouped else np.arange(outline.n_sites)

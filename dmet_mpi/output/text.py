@@ -47,7 +47,7 @@ def iteration_line(record: Mapping[str, Any]) -> str:
         f"{record['iteration']:>4} {energy:>16} {change:>9} {record['density_change']:>8.1e} "
         f"{record['mismatch']:>8.1e}  {record['verdict']:<10} {record['timings']['total']:>8.2f}"
         f"{'  new branch' * record['branch_changed']}{'  anchored' * record['anchored']}"
-        f"{'  level shift' * bool(record['level_shift'])}"
+        f"{'  level shift' * bool(record['level_shift'])}{'  tied' * record['tied']}"
     )
 
 

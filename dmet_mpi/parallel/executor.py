@@ -143,7 +143,9 @@ class Executor(Generic[W]):
 
     def abort(self, code: int) -> None:
         time.sleep(0.2)  # the launcher drops the output that it has not yet passed on
-        self.comm.Abort(code)
+        from mpi4py import MPI
+
+        MPI.COMM_WORLD.Abort(code)  # on any other communicator, MPICH often loses the code
 
     def _group(self, comm: Any) -> Group:
         return Group(comm, self._watch, self.stop.request)

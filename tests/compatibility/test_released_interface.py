@@ -196,5 +196,10 @@ def test_every_flag_and_exit_code(launch, tmp_path):
     assert launch(*one, "--max-time", "00:00:00").returncode == 75
     assert launch(*one, "--overwrite", "--set", "dmet.max_iterations=1").returncode == 3
     assert launch(*one, "--restart").returncode == launch("plot", "out").returncode == 0
-    assert launch(*one, "--overwrite", "--set", "system.shape=[8]").returncode == 1
+    assert (
+        launch(
+            *one, "--overwrite", "--set", "mean_field.max_iterations=1", "--set", "system.spin=2"
+        ).returncode
+        == 1
+    )
     assert launch("--version").stdout.startswith("dmet_mpi ")

@@ -34,17 +34,17 @@ TIGHT = ["dmet.max_iterations=3", "solver.tolerance=1e-10", "solver.electron_tol
 ONE_SHOT_CCSD = {"solver": {"method": "ccsd"}, "fit": {"method": "none"}}
 SYSTEMS = {
     "plaquettes": (hubbard([4, 4], {"shape": [2, 2]}), 1),
-    "two kinds of bond": (hubbard([4, 4], {"shape": [2, 1]}), 2),
-    "sublattices": (hubbard([4, 6], {"shape": [1, 1]}), 2),
+    "two kinds of bond": (hubbard([4, 4], {"shape": [2, 1]}), 1),
+    "sublattices": (hubbard([4, 6], {"shape": [1, 1]}), 1),
     "antiperiodic": (hubbard([8], {"shape": [2]}, "rhf", boundary="antiperiodic"), 1),
     "antiperiodic plane": (
         hubbard([4, 4], {"shape": [2, 1]}, boundary=["antiperiodic", "periodic"]),
-        2,
+        1,
     ),
     "cylinder": (hubbard([4, 4], {"shape": [1, 2]}, boundary=["open", "periodic"]), 4),
-    "cube": (hubbard([4, 2, 2], {"shape": [2, 1, 1]}), 2),
+    "cube": (hubbard([4, 2, 2], {"shape": [2, 1, 1]}), 1),
     "interleaved": (hubbard([8], {"orbitals": [[0, 3], [2, 5], [4, 7], [1, 6]]}), 1),
-    "mapped onto itself": (hubbard([8], {"orbitals": [[0, 4], [1, 5], [2, 6], [3, 7]]}), 4),
+    "mapped onto itself": (hubbard([8], {"orbitals": [[0, 4], [1, 5], [2, 6], [3, 7]]}), 1),
     "unequal": (hubbard([8], {"orbitals": [[0], [1, 2, 3], [4], [5, 6, 7]]}) | ONE_SHOT_CCSD, 2),
     "mirror": (molecule(CHAIN, 2), 2),
     "mirror broken by spin": (molecule(STRETCHED, 2, method="uhf"), 4),

@@ -97,9 +97,12 @@ def test_each_spin_keeps_its_electrons_under_smearing():
 
 
 @pytest.mark.parametrize(("method", "electrons"), [("rhf", 36), ("uhf", 32)])
-def test_a_degenerate_fermi_level_names_smearing(method, electrons):
-    with pytest.raises(MeanFieldError, match="smearing_beta"):
-        mean_field([6, 6], [2, 2], {"method": method}, electrons=electrons, U=8)
+def test_a_degenerate_fermi_level_gets_smearing(method, electrons):
+    chosen, given = (
+        mean_field([6, 6], [2, 2], {"method": method} | table, electrons=electrons, U=8)
+        for table in ({}, {"smearing_beta": 100})
+    )
+    assert "smearing_beta = 100 was chosen" in chosen.warnings[0] and chosen.energy == given.energy
 
 
 def test_an_unconverged_mean_field_is_an_error_unless_allowed():

@@ -70,7 +70,7 @@ def test_defaults_are_filled_in():
     assert (odd.settings.system.spin, odd.data.nelec) == (1, (7, 6))
     assert (even.settings.mean_field.method, odd.settings.mean_field.method) == ("rhf", "uhf")
     assert (even.settings.fit.tolerance, odd.settings.fit.tolerance) == (1e-8, 1e-6)
-    assert even.data.boundary == ("periodic", "periodic")
+    assert even.data.torus.boundary == ("periodic", "periodic")
 
 
 @pytest.mark.parametrize(
@@ -104,7 +104,11 @@ def test_dict_may_hold_numpy_and_tuples_and_is_not_changed():
     system = {"KIND": "Hubbard", "shape": (np.int64(4),), "u": np.float32(2), "T": 3}
     source = {"system": system, "fragments": {"atoms": np.array([[3, 0], [1, 2]])}}
     read = calculation("system.U=5", source=source)
-    assert (read.data.shape, read.settings.system.U, read.settings.system.t) == ((4,), 5.0, 3.0)
+    assert (read.data.torus.shape, read.settings.system.U, read.settings.system.t) == (
+        (4,),
+        5.0,
+        3.0,
+    )
     assert groups(read) == [[0, 3], [1, 2]]
     assert system["u"] == 2
 

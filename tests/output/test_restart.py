@@ -206,6 +206,7 @@ def test_a_file_system_without_links_or_locks_works(tmp_path, monkeypatch):
         raise OSError(38, "Function not implemented")
 
     monkeypatch.setattr(folder.fcntl, "flock", unsupported)
+    monkeypatch.setattr(folder.fcntl, "lockf", unsupported)
     monkeypatch.setattr(folder.Path, "hardlink_to", unsupported)
     assert_continues(tmp_path)
     assert "cannot be locked" in (tmp_path / "run.log").read_text()

@@ -27,6 +27,7 @@ class Step:
     warnings: list[str] = field(default_factory=list)
     anchored: bool = False
     level_shift: float = 0.0
+    tied: bool = False
 
 
 class Update(ABC):

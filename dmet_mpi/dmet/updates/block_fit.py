@@ -8,6 +8,7 @@ from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.dmet.convergence import stalled
 from dmet_mpi.dmet.state import State
 from dmet_mpi.dmet.updates.base import Settled, Step, Update, summary
+from dmet_mpi.dmet.updates.ties import Ties
 from dmet_mpi.embedding.equivalence import INVARIANT
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.fitting.methods import FitOptions, judge, solve
@@ -18,7 +19,7 @@ from dmet_mpi.numerics.diis import extrapolate
 # The level shift starts at the largest coupling between fragments, and grows by this factor up to
 # this many of them. A third of it lets D oscillate, and three times it takes a third longer.
 SHIFT_GROWTH, LARGEST_SHIFT = 3.0, 10.0
-MIXING, DAMPED_ABOVE = 0.5, 1e-2  # with it, DIIS waits for this change, or it can run far away
+MIXING, DAMPED_ABOVE = 0.5, 3e-3  # with it, DIIS waits for this change, or it can run far away
 DIIS_DEPTH, SHIFTED_DEPTH = 8, 12  # older steps are too far away; the shift adds slow modes
 ROUNDING = 1e-9  # of a block's eigenvalues
 CLOSED_GAP = 1e-6  # of the largest element of f
@@ -45,16 +46,19 @@ class BlockFit(Update):
 
     def __init__(self, fragmentation: Fragmentation, options: BlockFitOptions) -> None:
         super().__init__(fragmentation)
-        self.options = options
+        self.options, self._ties = options, Ties(fragmentation, self.blocks)
 
     def step(
         self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
     ) -> Step:
-        saved, shift = state.update, self._level_shift(state)
+        saved, tied = dict(state.update), self._ties.is_due(state, self.options.patience)
+        if tied and not state.iterations[-1].tied:
+            saved = self.continuation(saved)
+        shift = self._level_shift(state, tied)
         fock = (fock if self.options.update_fock else state.mean_field.fock) - saved.get(
             "anchor", 0
         )
-        blocks = self.blocks_of(rdm1)
+        blocks = self._ties.averaged(self.blocks_of(rdm1)) if tied else self.blocks_of(rdm1)
         fitted = saved["target"] if "target" in saved else self.blocks_of(state.density)
         change = max(self.blocks.largest(blocks - fitted), float(np.abs(fock - state.fock).max()))
         given, found = fitted, blocks
@@ -71,9 +75,11 @@ class BlockFit(Update):
         step.saved.update({} if any(each.new_branch for each in step.fits) else history)
         step.saved.update({"level_shift": np.array(shift), "centre": centre} if shift else {})
         step.saved.update(
-            {name: saved[name] for name in ("anchor", "passed_over") if name in saved}
+            {name: state.update[name] for name in ("anchor", "passed_over") if name in state.update}
         )
-        return replace(step, change=change, anchored="anchor" in saved, level_shift=shift)
+        return replace(
+            step, change=change, anchored="anchor" in saved, level_shift=shift, tied=tied
+        )
 
     def _accelerated(
         self, saved: Saved, shift: float, change: float, given: Array, found: Array
@@ -91,12 +97,20 @@ class BlockFit(Update):
             )
             for name, new in (("diis/inputs", given), ("diis/outputs", found))
         }
-        return next_target(history["diis/inputs"], history["diis/outputs"], self.blocks), history
+        target = next_target(history["diis/inputs"], history["diis/outputs"], self.blocks)
+        # A doped lattice has other solutions within DIIS's reach, so it may only double a step.
+        plain, further = np.abs(found - given).max(), np.abs(target - found).max()
+        if self.fragmentation.hamiltonian.n_sites and DAMPED_ABOVE < plain < further:
+            target = found + (target - found) * plain / further
+        return target, history
 
-    def _level_shift(self, state: State) -> float:
+    def _level_shift(self, state: State, tied: bool) -> float:
         """eta: set once the run makes no progress, and raised if it keeps losing its branch."""
         shift, options = float(state.update.get("level_shift", 0)), self.options
-        since = [each for each in state.iterations if each.level_shift == shift]
+        shift *= not tied or state.iterations[-1].tied
+        since = [
+            each for each in state.iterations if (each.level_shift, each.tied) == (shift, tied)
+        ]
         lost = options.anchor_after <= sum(each.branch_changed for each in since)
         if not options.anchor_after or "anchor" in state.update:
             return shift
@@ -185,6 +199,13 @@ class BlockFit(Update):
         parts, iterations, warnings = self.fragmentation, state.iterations, []
         if changes := [str(each.iteration) for each in iterations if each.branch_changed]:
             warnings.append(f"the fit changed branch in iteration {', '.join(changes)}")
+        if iterations[-1].tied and state.high_level:
+            blocks = self.blocks_of(state.high_level.rdm1)
+            warnings.append(
+                "fragments that the mean field has alike kept drifting apart, so the fit took the "
+                f"mean of their blocks; they differ from it by "
+                f"{self.blocks.largest(blocks - self._ties.averaged(blocks)):.0e}"
+            )
         if "passed_over" in state.update:
             warnings.append(
                 f"the first fit found a branch whose Tr(fD) is {state.update['passed_over']:.2g} "

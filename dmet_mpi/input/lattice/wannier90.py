@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -74,12 +73,9 @@ def _table(rows: list[tuple[int, list[str]]], n: int) -> Array:
             [list(map(number, w)) if len(w) == 7 else [None] * 7 for _, w in rows], dtype=float
         )
     indices = table[:, 3:5]
-    good: Any = (np.abs(table) <= limits.MAGNITUDE).all(axis=1) & (table[:, :5] % 1 == 0).all(
-        axis=1
-    )
-    good &= ((indices >= 1) & (indices <= n)).all(axis=1)
-    if not good.all():
-        at, words = rows[int(np.argmin(good))]
+    good = np.abs(table) <= limits.MAGNITUDE, table[:, :5] % 1 == 0, indices >= 1, indices <= n
+    if len(bad := np.nonzero(~np.hstack(good))[0]):
+        at, words = rows[bad[0]]
         raise InputError(
             f"line {at} ({quoted(' '.join(words))}): needs R1 R2 R3, two orbitals from 1 to {n}, "
             "and the real and the imaginary part"
