@@ -138,7 +138,7 @@ def _parse(
 def _run_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="dmet-mpi",
-        description="Self-consistent density matrix embedding for lattices and molecules.",
+        description="Density matrix embedding for molecules, lattices and solids.",
         epilog=EPILOG,
         allow_abbrev=False,
         formatter_class=argparse.RawDescriptionHelpFormatter,

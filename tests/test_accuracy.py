@@ -147,7 +147,7 @@ def test_the_democratic_energy_and_a_filled_bath_come_with_warnings():
 
 
 @pytest.mark.parametrize("fit", ["alm", "projected"])
-@pytest.mark.parametrize("spin", [0, 1])
+@pytest.mark.parametrize("spin", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_the_mp2_bath_converges_in_the_loop_and_restarts(fit, spin, tmp_path):
     tables = molecule(H12, "sto-3g", "loose", charge=spin, spin=spin) | {"fit": {"method": fit}}
     result = dmet_mpi.run(tables)

@@ -94,6 +94,14 @@ def test_two_cells_give_k_point_ccsd(unrestricted):
     assert result.energy == pytest.approx(whole.e_tot, abs=1e-6)
 
 
+def test_an_object_may_have_read_its_tensors_from_a_file():
+    first = pyscf_chain(3, exxdiv=None)
+    mf = scf.KRHF(first.cell, first.kpts, exxdiv=None).density_fit()
+    mf.with_df._cderi = first.with_df._cderi
+    result = dmet_mpi.from_pyscf(mf.run(), shape=[1, 1, 1], solver="hf", fit="none")
+    assert result.energy == pytest.approx(first.e_tot, abs=1e-7)
+
+
 def test_accuracy_nears_k_point_ccsd():
     mf = pyscf_chain(3, exxdiv=None)
     result, whole = dmet_mpi.from_pyscf(mf, accuracy="normal"), cc.KRCCSD(mf).run()
@@ -181,7 +189,14 @@ def from_file(path, text, *overrides):
 
 @pytest.mark.parametrize(
     ("text", "pairs"),
-    [(CIF, 4), (POSCAR.format(""), 1), (POSCAR.format("Li H\n"), 1), (XYZ.format(4), 1)],
+    [
+        (CIF, 4),
+        (POSCAR.format(""), 1),
+        (POSCAR.format("Li H\n"), 1),
+        (XYZ.format(4), 1),
+        (POSCAR.format("").replace("Direct", "Direct(2) [A1B1]"), 1),
+        (POSCAR.format("Li H\n").replace("Li H", "lattice = 4", 1), 1),
+    ],
 )
 def test_each_format_gives_rock_salt(tmp_path, text, pairs):
     data = from_file(tmp_path / "f", text).calculations[0].data
@@ -222,3 +237,15 @@ def test_scans_of_the_lattice_constant_and_of_frames(tmp_path):
 def test_bad_crystals_are_named(keys, message):
     with pytest.raises(dmet_mpi.InputError, match=message):
         dmet_mpi.run(chain(**keys))
+
+
+def test_periodic_objects_that_cannot_be_embedded_are_named():
+    cell = gto.M(a=BOX, atom=PAIR, basis="sto-3g", verbose=0)
+    shifted = cell.make_kpts([1, 1, 2], scaled_center=[0, 0, 0.25])
+    for mf, message in (
+        (cell.RHF(), "not a KRHF or KUHF"),
+        (scf.KRHF(cell), "not GDF"),
+        (scf.KRHF(cell, shifted).density_fit().run(), "Gamma-centred"),
+    ):
+        with pytest.raises(dmet_mpi.InputError, match=f"periodic object.*{message}"):
+            dmet_mpi.from_pyscf(mf, shape=[1, 1, 1])

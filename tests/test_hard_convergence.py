@@ -77,3 +77,24 @@ def test_lithium_superoxide_converges_or_names_what_does():
     assert dmet_mpi.run(source, overrides=["fit.method=projected"]).converged
     accurate = dmet_mpi.run(source, overrides=["dmet.accuracy=normal"])
     assert accurate.energy == pytest.approx(-156.64298, abs=1.6e-3)  # whole-molecule UCCSD
+
+
+def doped(length, electrons, U, t_prime, *overrides):
+    system = {"kind": "hubbard", "shape": [length] * 2, "U": U, "t_prime": t_prime}
+    tables = {"system": system | {"electrons": electrons}, "fragments": {"shape": [2, 2]}}
+    return dmet_mpi.run(tables, overrides=["mean_field.method=uhf", *overrides])
+
+
+@pytest.mark.slow
+def test_diis_ends_where_the_plain_iteration_does():
+    ours, plain = (doped(8, 58, 8, -0.2, f"dmet.acceleration={a}") for a in ("diis", "none"))
+    assert ours.converged and ours.energy_per_site == pytest.approx(plain.energy_per_site, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_fragments_that_drift_apart_are_tied():
+    result = doped(10, 88, 4, 0.2)
+    assert result.converged and result.iterations[-1]["tied"]
+    assert any("mean of their blocks" in each for each in result.warnings)
+    blocks = [[m[0][np.ix_(f, f)] for f in result.fragments] for m in (result.density, result.rdm1)]
+    assert blocks[0] == pytest.approx(np.tile(np.mean(blocks[1], axis=0), (25, 1, 1)), abs=1e-6)

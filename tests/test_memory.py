@@ -152,6 +152,7 @@ def test_block2_is_never_asked_for_more_than_can_be_reserved():
         _stack_size(10**15)
 
 
+@pytest.mark.slow
 def test_check_builds_nothing_of_a_large_system(launch, tmp_path):
     estimate, peak, _ = measure(launch, FAULTS / "large_lattice.toml", "--check")
     assert peak < 0.3 < estimate

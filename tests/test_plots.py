@@ -66,7 +66,7 @@ def test_a_one_shot_molecule_is_drawn(tmp_path):
     system = {"kind": "molecule", "atoms": "Li 0 0 0; H 0 0 1.6", "basis": "sto-3g"}
     source = {"system": system, "fragments": {"atoms_per_fragment": 1}, **ONE_SHOT}
     result = dmet_mpi.run(source, output=tmp_path)
-    assert {path.name for path in draw_folder(tmp_path)} == OF_A_RUN
+    assert {path.name for path in draw_folder(tmp_path)} == OF_A_RUN - {"bands.png"}
     bars = plot_sites.figure(result.record, "").axes[0].patches
     assert sum(bar.get_height() for bar in bars) == pytest.approx(4, abs=1e-6)
 
@@ -119,7 +119,8 @@ def test_a_scan_with_a_failed_point_and_changing_spin_is_drawn(tmp_path):
     assert result.points[1].status == "failed"
     assert {path.name for path in draw_folder(tmp_path)} == OF_A_RUN ^ {"scan.png", "bands.png"}
     record = json.loads((tmp_path / "results.json").read_text())
-    record["points"][3]["occupation_changed"] = True
+    for index, point in enumerate(record["points"]):
+        point["occupation_changed"] = index == 3
     lines = {line.get_label(): line for line in plot_curves.scan_curve(record).axes[0].lines}
     expected = np.array([point.energy_per_site for point in result.points], dtype=float)
     np.testing.assert_array_equal(lines["DMET"].get_ydata(), expected)

@@ -148,13 +148,13 @@ def test_an_unconverged_point_makes_the_scan_unconverged(ring):
 @pytest.mark.mpi
 def test_a_failed_point_loses_no_other_under_mpi(ring, launch, tmp_path):
     done = launch(ring, *(f"--set={each}" for each in FILLINGS), ranks=2)
-    assert done.returncode == 1 and "smearing_beta" in done.stdout
+    assert done.returncode == 1 and "gap has closed" in done.stdout
     rows = table(tmp_path / "ring.out")
     assert [row["status"] for row in rows] == ["converged", "failed", "converged"]
     assert rows[1]["energy"] == ""
     serial = dmet_mpi.run(ring, overrides=FILLINGS, output=tmp_path / "serial")
     assert_same_table(rows, table(tmp_path / "serial"))
-    assert serial.points[1].energy is None and "smearing_beta" in serial.points[1].error
+    assert serial.points[1].energy is None and "gap has closed" in serial.points[1].error
     assert min(results(tmp_path / "ring.out")["points"][2]["iterations"][0]["rank_seconds"]) > 0
 
 

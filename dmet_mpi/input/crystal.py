@@ -41,11 +41,11 @@ def outline_crystal(
         return Outline()
     resolved = {key: absolute(getattr(table, key), files) for key in ("basis", "density_fitting")}
     with own.collect():
-        if frame and frame.cell is not None:
+        is_point, frame = frame is not None, _with_cell(table, frame or _own_frame(table, files))
+        if is_point and frame.cell is not None:
             resolved |= {"atoms": frame.as_text(), "cell": frame.cell.tolist(), "geometry": None}
         elif table.geometry:
             resolved["geometry"] = str(files.path(table.geometry))
-        frame = frame or _own_frame(table, files)
         vectors, coordinates = _in_bohr(table, frame)
         own.warnings += [*frame.warnings, *_check_mesh(table.kmesh, vectors, coordinates)]
     names, pseudo, auxiliary = {}, {}, None
@@ -99,9 +99,9 @@ def with_moments(data: CrystalSystem, table: MeanFieldSettings) -> tuple[Crystal
 
 
 def _own_frame(table: CrystalSettings, files: Files) -> Frame:
-    given = [key for key in ("cell", "atoms", "geometry") if getattr(table, key)]
-    if given not in (["cell", "atoms"], ["geometry"]):
-        raise InputError("system: a crystal needs cell and atoms, or else geometry (a file)")
+    given = [key for key in ("atoms", "geometry") if getattr(table, key)]
+    if len(given) != 1:
+        raise InputError("system: a crystal needs exactly one of atoms and geometry (a file)")
     findings, frames = Findings(), []
     with findings.collect(f"system.{given[-1]}"):
         frames = (
@@ -114,11 +114,21 @@ def _own_frame(table: CrystalSettings, files: Files) -> Frame:
                 f"has {len(frames)} frames; keep one, or scan them with scan.geometries"
             )
     findings.raise_faults()
-    if table.cell and list(map(len, table.cell)) != [3, 3, 3]:
+    return frames[0]
+
+
+def _with_cell(table: CrystalSettings, frame: Frame) -> Frame:
+    if (frame.cell is None) == (table.cell is None):
+        raise InputError(
+            "system.cell: is missing, and no file gives it, as CIF, POSCAR and extended XYZ do"
+            if table.cell is None
+            else "system.cell: the geometry file has a cell too; remove this key"
+        )
+    if table.cell is not None and list(map(len, table.cell)) != [3, 3, 3]:
         raise InputError(
             "system.cell: needs three vectors of three numbers; put a chain or a layer in a box"
         )
-    return replace(frames[0], cell=np.array(table.cell)) if table.cell else frames[0]
+    return replace(frame, cell=np.array(table.cell)) if table.cell else frame
 
 
 def _in_bohr(table: CrystalSettings, frame: Frame) -> tuple[Array, Array]:

@@ -31,7 +31,8 @@ def assert_continued(fixture, record):
         for old, new in zip(stored, point["iterations"], strict=False):
             assert (old["energy"], old["timings"]) == (new["energy"], new["timings"])
     if fixture.name == "anchored":
-        assert stored[-1]["anchored"] and record["iterations"][-1]["anchored"]
+        key = "anchored" if fixture.parent.name == "format_1" else "level_shift"
+        assert stored[-1][key] and record["iterations"][-1][key]
 
 
 @pytest.mark.parametrize("fixture", RUNS, ids=lambda path: f"{path.parent.name}-{path.name}")

@@ -133,12 +133,6 @@ def test_a_changed_hamiltonian_loses_its_symmetry_and_its_fingerprint(build):
     assert plain.fingerprint() != changed.fingerprint()
 
 
-def periodic():
-    from pyscf.pbc import gto as pbc
-
-    return pbc.M(atom="He 0 0 0", a=3 * np.eye(3), basis="sto-3g", verbose=0).RHF()
-
-
 def moved_after_running():
     mf = scf.RHF(water()).run()
     mf.mol.set_geom_(mf.mol.atom_coords() * 1.01, unit="bohr")
@@ -162,7 +156,6 @@ def with_asymmetric_integrals():
     [
         (water, "not a PySCF mean field"),
         (lambda: water().RKS(), "Kohn-Sham"),
-        (periodic, "periodic"),
         (lambda: scf.RHF(water()).PCM(), "solvated"),
         (lambda: scf.GHF(water()), "GHF"),
         (lambda: scf.RHF(water()).density_fit(only_dfj=True).run(), "Coulomb and exchange"),

@@ -110,16 +110,38 @@ def test_charge_and_multiplicity_in_a_comment_are_used(load, comment, charge, sp
     assert "is used" in calculation.warnings[0]
 
 
-@pytest.mark.parametrize("comment", ["triplet water", "the dication", "S=1", "spin: 2", "q=2"])
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "triplet water",
+        "the dication",
+        "S=1",
+        "spin: 2",
+        "q=2",
+        "charge 2 removed",
+        "Mulliken charge: 2",
+    ],
+)
 def test_doubtful_words_draw_a_warning(load, comment):
     calculation = load(f"3\n{comment}\n{WATER}")
     assert (calculation.data.charge, calculation.data.spin) == (0, 0)
     assert "not used" in calculation.warnings[0]
 
 
-@pytest.mark.parametrize("comment", ["charge transfer", "0 1", "step 3, 2 s 5", "singlet", "1 1"])
+@pytest.mark.parametrize(
+    "comment", ["charge transfer", "0 1", "step 3, 2 s 5", "singlet", "1 1", "E(1s) 2s: 2"]
+)
 def test_other_words_draw_none(load, comment):
     assert not load(f"3\n{comment}\n{WATER}").warnings
+
+
+def test_numbers_that_count_frames_are_no_charges(tmp_path):
+    (tmp_path / "f.xyz").write_text("".join(f"3\n{k} 1\n{WATER}" for k in range(4)))
+    tables = {"system": {"kind": "molecule", "basis": "sto-3g"}, "fragments": {"atoms": ["0-2"]}}
+    points = load_input(tables | {"scan": {"geometries": tmp_path / "f.xyz"}}).calculations
+    assert [point.data.charge for point in points] == [0] * 4 and "not used" in points[2].warnings[
+        0
+    ]
 
 
 def test_a_refused_spin_names_the_comment(load):
@@ -205,6 +227,7 @@ def test_a_drawing_without_hydrogens_is_no_molecule(load):
         ("m.mol2", "@<TRIPOS>MOLECULE\nwater\n", "MOL2 file, a format that is not read"),
         ("m.xyz", "$coord\n0 0 0 o\n$end\n", "Turbomole file, a format that is not read"),
         ("m.mol", molfile().replace("V2000", "V3000"), "V3000"),
+        ("m.pdb", " " + pdb(), "line 1: ATOM or HETATM must"),
         ("m.mol", molfile()[:120], "record 1"),
         ("m.pdb", pdb().replace("0.757", "x.757"), "line 2: needs x, y and z"),
         ("m.gjf", f"{ROUTE}0 1\n{Z_MATRIX[:-12]}", "line 9.*defined"),

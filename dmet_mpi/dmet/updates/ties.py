@@ -1,5 +1,7 @@
-"""Fragments of a lattice that are alike in the mean field, though no real determinant keeps the
-translations between them. Their differences are soft modes, along which a run can drift for ever."""
+"""Fragments that are alike in the mean field, though no real determinant keeps them so.
+
+Their differences are soft modes, along which a run can drift for ever.
+"""
 
 from functools import cached_property
 
@@ -36,7 +38,7 @@ class Ties:
 
     @cached_property
     def _groups(self) -> list[Array]:
-        """For each set of alike fragments, their places (fragment, element) in the packed blocks."""
+        """For each set of alike fragments, its places (fragment, element) in the packed blocks."""
         parts, blocks, groups = self._parts, self._blocks, list[list[Array]]()
         if not (parts.hamiltonian.torus and parts.use_symmetry) or len(set(parts.solvers)) > 1:
             return []

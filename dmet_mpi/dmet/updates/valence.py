@@ -62,7 +62,10 @@ class ValenceOnly(Update):
     def _inside(self, state: State) -> State:
         density, fock = state.density[self._block], state.fock[self._block]
         inner = self.inner.fragmentation.mean_field
-        return replace(state, mean_field=inner, density=density, fock=fock, high_level=None)
+        found = state.high_level and replace(
+            state.high_level, rdm1=state.high_level.rdm1[self._block]
+        )
+        return replace(state, mean_field=inner, density=density, fock=fock, high_level=found)
 
     def _refilled(self, rdm1: Array) -> Array:
         """With the electrons that the other orbitals took: each natural orbital of the blocks has

@@ -47,13 +47,15 @@ def crystal_of(mf: Any, localization: str, frozen_core: bool) -> Crystal:
 
     numbers = np.array([charge(label) for label in labels])
     pairs = zip(numbers.tolist(), (numbers - cell.atom_charges()).tolist(), strict=True)
+    # An object that read its tensors from a file has no auxiliary cell.
+    auxiliary = mf.with_df.auxcell or df.df.make_auxcell(cell, mf.with_df.auxbasis)
     system = CrystalSystem(
         cell.lattice_vectors(),
         labels,
         cell.atom_coords(),
         by_label(cell._basis),
         by_label(cell._pseudo),
-        by_label(mf.with_df.auxcell._basis),
+        by_label(auxiliary._basis),
         kmesh,
         (alpha, beta),
         mf.exxdiv == "ewald",

@@ -13,7 +13,7 @@ _NUMBER = r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][+-]?\d++)?"
 _NAMED = re.compile(rf"""(?<!\w)([^\W\d]\w*+)\s*+=\s*+["']?({_NUMBER})(?![\d.]|\s++[\d+-].*")""")
 _CHARGE = r"(?:(?:total|net|formal|molecular|mol|tot)[ _-]?)?charge|ch(?:r?g|arg)"
 _MULTIPLICITY = r"(?:spin[ _-]?)?(?:multiplicity|multi?p?)|2S ?\+ ?1"
-_UNPAIRED = r"(?:n[ _]?)?unpaired(?:[ _]electrons)?|ms2|2S"
+_UNPAIRED = r"(?:n[ _]?)?unpaired(?:[ _]electrons)?|ms2|(?-i:2S)"
 # Each name with its key, what is taken from its value, and whether it has only that meaning.
 _NAMES = (
     (_CHARGE, "charge", 0, True),
@@ -27,6 +27,12 @@ _STATES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "sep
 _IONS = {"dianion": -2, "anion": -1, "cation": 1, "dication": 2}
 _BARE = re.compile(r"([+-]?\d)[\s,]++([1-9])(?:\s++[^\d\s.+-].*)?")
 _MOST_NAMED = 20
+_OF_AN_ATOM = re.compile(
+    r"(mulliken|l.wdin|hirshfeld|partial|atomic|nuclear|point)[ _-]$", re.IGNORECASE
+)
+_NEXT = re.compile(
+    rf"\s*+(?:$|[^\w\s]|\w++\s*+[=:]|and |{_CHARGE}|{_MULTIPLICITY}|{_UNPAIRED})", re.IGNORECASE
+)
 
 
 def pairs(comment: str) -> dict[str, str]:
@@ -40,8 +46,16 @@ def parameters(comment: str) -> dict[str, float]:
     return {name: value for name, text in found if abs(value := number(text) or 0.0) < 1e300}
 
 
-def statements(comment: str, electrons: int) -> dict[str, Stated]:
-    """For a molecule that has so many `electrons` when it is neutral."""
+def _is_set_apart(match: re.Match[str]) -> bool:
+    """Unlike a name and a number within prose, as in "charge 2 removed"."""
+    if _OF_AN_ATOM.search(match.string[max(match.start() - 12, 0) : match.start()]):
+        return False
+    return "=" in match[1] or ":" in match[1] or bool(_NEXT.match(match.string, match.end()))
+
+
+def statements(comment: str, electrons: int, is_alone: bool) -> dict[str, Stated]:
+    """For a molecule that has so many `electrons` when it is neutral. Two bare numbers may count
+    frames, so they bind only in a frame that `is_alone` in its file."""
     found: dict[str, Stated] = {}
 
     def note(key: str, value: float | None, words: str, binding: bool) -> None:
@@ -60,12 +74,17 @@ def statements(comment: str, electrons: int) -> dict[str, Stated]:
                 if value and (match[0][:4].lower() == "spin" or assigned and match[0][0] in "SM"):
                     note(key, None, match[0], False)
             elif whole or (plain and assigned):
-                note(key, None if value is None else value - offset, match[0], plain)
+                note(
+                    key,
+                    None if value is None else value - offset,
+                    match[0],
+                    plain and _is_set_apart(match),
+                )
     if bare := _BARE.fullmatch(comment.strip()):  # as in the inputs of Gaussian and Psi4
         charge, spin = int(bare[1]), int(bare[2]) - 1
         if (electrons - charge - spin) % 2 == 0:
-            note("charge", charge, comment, True)
-            note("spin", spin, comment, True)
+            note("charge", charge, comment, is_alone)
+            note("spin", spin, comment, is_alone)
     for word in re.findall(r"[a-z]++", comment.lower()):
         if word in _STATES:
             note("spin", _STATES.index(word), word, False)

@@ -12,6 +12,8 @@ from dmet_mpi.input.geometry.frame import Frame, Row, Stated
 from dmet_mpi.input.geometry.through_ase import frame_from
 from dmet_mpi.input.spelling import number
 
+_TEXT = ("REMARK", "TITLE", "HEADER", "COMPND")
+
 
 def parse_pdb(text: str) -> Iterator[Frame]:
     """One frame for each model. A unit cell is not used."""
@@ -19,6 +21,10 @@ def parse_pdb(text: str) -> Iterator[Frame]:
     for at, line in enumerate(text.split("\n"), 1):
         if line.startswith(("ATOM", "HETATM")):
             models[-1].append((f"line {at}", line.ljust(80)))
+        elif re.match(r".{0,12}(?:ATOM|HETATM) *\d", line, re.IGNORECASE) and not line.startswith(
+            _TEXT
+        ):
+            raise InputError(f"line {at}: ATOM or HETATM must stand in capitals at its very start")
         elif line.startswith(("END", "MODEL")):
             models.append([])
     if not any(models):

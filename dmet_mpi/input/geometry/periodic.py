@@ -19,18 +19,22 @@ from dmet_mpi.input.geometry.xyz import parse_frames
 from dmet_mpi.input.spelling import TYPOGRAPHY, number
 from dmet_mpi.input.text import read_text
 
+_REAL = r"[ \t]*+[+-]?[\d.][\d.eEdD+-]*+"
+# A comment, the scale, and three vectors.
+_POSCAR = re.compile(
+    rf"\s*?[^\n]*+\n\s*+{_REAL}[^\n]*+\n(?:\s*+(?:{_REAL}){{3}}[ \t]*+(?:[!#][^\n]*+)?\n){{3}}"
+)
+
 
 def read_crystal(path: Path, deadline: Deadline | None = None) -> list[Frame]:
     text = read_text(path, limits.XYZ_BYTES).translate(TYPOGRAPHY)
     try:
         if re.search(r"^\s*_cell[_.]length_a", text, re.MULTILINE | re.IGNORECASE):
             return [_cif(text)]
-        if re.search(r"\blattice\s*=", text[:200_000], re.IGNORECASE):
-            frames = (deadline or Deadline()).within(parse_frames(text), "the first {} frames")
-            return list(map(_with_cell, frames))
-        if re.search(r"^\s*(direct|cartesian|[dck])\s*$", text, re.MULTILINE | re.IGNORECASE):
+        if _POSCAR.match(text):
             return [_poscar(text)]
-        raise InputError("is none of CIF, POSCAR and extended XYZ with Lattice=, so it has no cell")
+        frames = (deadline or Deadline()).within(parse_frames(text), "the first {} frames")
+        return list(map(_with_cell, frames))
     except InputError as error:
         raise InputError(f"{path.name}: {fault}" for fault in error.faults) from None
 
@@ -72,7 +76,9 @@ def _poscar(text: str) -> Frame:
 
 
 def _with_cell(frame: Frame) -> Frame:
-    info = pairs(frame.comment)
+    """A plain XYZ frame has none."""
+    if "lattice" not in (info := pairs(frame.comment)):
+        return frame
     cell = np.array(
         [number(word) for word in re.split(r"[\s,\[\]]+", info.get("lattice", "")) if word],
         dtype=float,

@@ -85,7 +85,8 @@ def _counted(lines: Sequence[str], start: int) -> tuple[Frame, int]:
             )
         rows.append((f"line {at + 1}", lines[at].partition("#")[0]))
         at += 1
-    return _frame(rows, (f"line {start + 2}", lines[start + 1])), at
+    is_alone = start == _next_text(lines, 0) and _next_text(lines, at) == len(lines)
+    return _frame(rows, (f"line {start + 2}", lines[start + 1]), is_alone), at
 
 
 def _uncounted(lines: Sequence[str], start: int) -> Frame:
@@ -114,13 +115,13 @@ def _uncounted(lines: Sequence[str], start: int) -> Frame:
     return _frame(rows, (f"line {start + 1}", comment))
 
 
-def _frame(rows: Sequence[Row], comment_line: Row) -> Frame:
+def _frame(rows: Sequence[Row], comment_line: Row, is_alone: bool = True) -> Frame:
     where, comment = comment_line[0], comment_line[1][:_LONGEST_COMMENT]
     info = pairs(comment)
     columns, places = _columns(info, where)
     frame = frame_of(rows, columns)
     free_text = comment.replace(info.get("properties", "\n"), "")
-    stated = statements(free_text, sum(NUCLEAR_CHARGE[symbol] for symbol in frame.symbols))
+    stated = statements(free_text, sum(NUCLEAR_CHARGE[s] for s in frame.symbols), is_alone)
     for key, summed in _sums(rows, places).items():
         if key not in stated or not stated[key].binding:
             stated[key] = summed

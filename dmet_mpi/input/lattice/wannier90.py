@@ -84,7 +84,9 @@ def _table(rows: list[tuple[int, list[str]]], n: int) -> Array:
 
 
 def _check_real(shifts: Array, matrices: Array) -> tuple[str, ...]:
-    levels = ~shifts.any(axis=1)[:, None, None] & np.eye(matrices.shape[1], dtype=bool)
+    levels = (np.abs(shifts).sum(axis=1) == 0)[:, None, None] & np.eye(
+        matrices.shape[1], dtype=bool
+    )
     imaginary, largest = np.abs(matrices.imag).max(), np.abs(matrices * ~levels).max()
     if imaginary > NEARLY_REAL * largest + ROUNDING:
         raise InputError(
