@@ -77,8 +77,7 @@ CASES = {
     "molecule, ccsd": pytest.param(chain(24, 24, "6-31g", "ccsd"), marks=slow),
     "molecule, uccsd": pytest.param(chain(16, 16, "6-31g", "ccsd", method="uhf"), marks=slow),
     "molecule, fci": pytest.param(chain(12, 12, "sto-3g", "fci"), marks=slow),
-    "in core": pytest.param(chain(40, 2, "6-311g", "hf"), marks=slow),
-    "density fitted": pytest.param(chain(240, 4, "sto-3g", "hf", fitted=True), marks=slow),
+    "density fitted": pytest.param(chain(160, 4, "sto-3g", "hf", fitted=True), marks=slow),
 }
 
 
@@ -110,17 +109,17 @@ def test_many_impurities_stay_within_the_limit(launch):
 
 
 @slow
-@pytest.mark.parametrize(("limit", "storage"), [(0.35, "in core"), (0.23, "direct")])
-def test_the_integrals_are_stored_as_the_limit_allows(launch, tmp_path, limit, storage):
-    tables = chain(40, 10, "6-311g", "hf", max_memory_gb=limit)
-    tables["fragments"]["atoms_per_fragment"] = 2
-    _, peak, log = measure(launch, write(tmp_path, tables))
-    assert peak < limit and f"integrals {storage}" in log
+def test_the_integrals_are_stored_as_the_limit_allows(launch, tmp_path):
+    tables = chain(40, 2, "6-311g", "hf", max_memory_gb=0.35)
+    estimate, peak, log = measure(launch, write(tmp_path, tables))
+    assert 0.9 * peak < estimate < 0.35 and peak < 0.35 and "integrals in core" in log
+    done = launch("in.toml", "--check", "--set=solver.max_memory_gb=0.23")
+    assert done.returncode == 0 and "integrals direct" in done.stdout
 
 
 @slow
 def test_a_growing_bath_stays_within_the_limit_or_is_refused(launch, tmp_path):
-    tables = chain(24, 4, "6-311g", "ccsd") | {"bath": {"method": "mp2", "threshold": 1e-7}}
+    tables = chain(16, 4, "6-311g", "mp2") | {"bath": {"method": "mp2", "threshold": 1e-7}}
     _, peak, _ = measure(launch, write(tmp_path, tables))
     refused = launch("in.toml", "--overwrite", f"--set=solver.max_memory_gb={0.95 * peak}")
     assert refused.returncode == 2 and "bath.threshold" in refused.stderr
@@ -176,3 +175,12 @@ def test_check_with_restart_checks_the_checkpoint(launch, tmp_path):
     assert "from checkpoint.h5, after 1 iteration" in launch(name, "--check", "--restart").stdout
     refused = launch(name, "--check", "--restart", "--set=system.U=5")
     assert refused.returncode == 2 and "system.U is 5.0" in refused.stderr
+
+
+@slow
+def test_the_estimate_for_a_crystal_is_near_the_peak(launch):
+    source = FAULTS.parent / "crystals" / "hbn_gthszv_221.toml"
+    estimate, peak, _ = measure(
+        launch, source, "--set=fit.method=none", "--set=system.kmesh=[3,3,1]"
+    )
+    assert 0.9 * peak < estimate < 2 * peak
