@@ -83,10 +83,8 @@ class Plan:
 
     def _impurity(self, n_fragment: int, solver: SolverChoice, size: Size) -> ImpurityPlan:
         settings = self.calculation.settings
-        restricted, options = (
-            settings.mean_field.method == "rhf",
-            build.solver_options(self.calculation),
-        )
+        restricted = settings.mean_field.method == "rhf"
+        options = build.solver_options(self.calculation)
         kind = solver_class(solver)
         useful = kind.useful_ranks(*size, restricted, options)
         options = replace(options, ranks=min(useful, len(self.places) // self.n_distinct) or 1)

@@ -5,7 +5,7 @@ whether it has a request, and all then answer each request in turn from their sl
 has nothing left to ask must `serve` until none has.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
@@ -21,17 +21,15 @@ Pair = tuple[Array, Array]  # two sets of orbitals; only p >= q is kept if they 
 Request = tuple[Callable[..., Array], tuple[Array, ...]]
 
 
-class SlicedIntegrals(Integrals):
+class Sliced(ABC):
+    """The rounds, and the transformation to orbitals."""
+
     team: Team = ALONE
     _built = False
 
     @abstractmethod
     def _build(self, progress: Progress) -> None:
         """Compute this rank's slice. All ranks do so at once."""
-
-    @abstractmethod
-    def _partial_jk(self, density: Array, progress: Progress) -> Array:
-        """This slice's terms of J and K, as (2, n, nao, nao)."""
 
     @abstractmethod
     def _partial_half(self, left: Array, right: Array, progress: Progress) -> Array:
@@ -47,15 +45,11 @@ class SlicedIntegrals(Integrals):
 
     def prepare(self, progress: Progress) -> None:
         if not self._built:
-            self._ask((SlicedIntegrals._answer_nothing, ()), progress)
+            self._ask((Sliced._answer_nothing, ()), progress)
 
     def serve(self, progress: Progress) -> None:
         while self._round(None, progress):
             pass
-
-    def get_jk(self, density: Array, progress: Progress) -> tuple[Array, Array]:
-        coulomb, exchange = self._ask((SlicedIntegrals._answer_jk, (density,)), progress)
-        return coulomb, exchange
 
     def ao2mo(self, orbitals: Orbitals, progress: Progress) -> Array:
         bra, ket = orbitals[:2], orbitals[2:]
@@ -74,7 +68,7 @@ class SlicedIntegrals(Integrals):
         return np.array([ao2mo.restore(1, block, basis.shape[-1]) for block in blocks])
 
     def _half(self, pair: Pair, progress: Progress) -> Array:
-        return self._ask((SlicedIntegrals._answer_half, pair), progress)
+        return self._ask((Sliced._answer_half, pair), progress)
 
     def _ask(self, request: Request, progress: Progress) -> Any:
         return self.team.summon(lambda: self._round(request, progress)[self.team.rank])
@@ -94,8 +88,20 @@ class SlicedIntegrals(Integrals):
     def _answer_nothing(self, rank: int, progress: Progress) -> Array:
         return np.zeros(0)
 
-    def _answer_jk(self, rank: int, density: Array, progress: Progress) -> Array:
-        return self.team.sum_to(self._partial_jk(density, progress), rank)
-
     def _answer_half(self, rank: int, left: Array, right: Array, progress: Progress) -> Array:
         return self.team.gather(self._partial_half(left, right, progress), rank)
+
+
+class SlicedIntegrals(Sliced, Integrals):
+    """With J and K of plain matrices."""
+
+    @abstractmethod
+    def _partial_jk(self, density: Array, progress: Progress) -> Array:
+        """This slice's terms of J and K, as (2, n, nao, nao)."""
+
+    def get_jk(self, density: Array, progress: Progress) -> tuple[Array, Array]:
+        coulomb, exchange = self._ask((SlicedIntegrals._answer_jk, (density,)), progress)
+        return coulomb, exchange
+
+    def _answer_jk(self, rank: int, density: Array, progress: Progress) -> Array:
+        return self.team.sum_to(self._partial_jk(density, progress), rank)

@@ -48,7 +48,7 @@ def outline_crystal(
             resolved["geometry"] = str(files.path(table.geometry))
         vectors, coordinates = _in_bohr(table, frame)
         own.warnings += [*frame.warnings, *_check_mesh(table.kmesh, vectors, coordinates)]
-    names, pseudo, auxiliary = {}, {}, None
+    names, pseudo, auxiliary = {}, {}, dict[str, Any]()
     if frame and not own.faults:
         elements = tuple(dict.fromkeys(frame.symbols))
         with own.collect("system.basis"):

@@ -87,3 +87,18 @@ def test_without_block2_the_message_says_how_to_get_it(monkeypatch):
         monkeypatch.delitem(sys.modules, f"dmet_mpi.solvers.{module}", raising=False)
     with pytest.raises(InputError, match="pip install block2"):
         solver_class("dmrg")
+
+
+@pytest.mark.dmrg
+@pytest.mark.parametrize(("installed", "expected"), [("block2-mpi", "7"), (None, "source")])
+def test_block2_needs_no_distribution_of_that_name(monkeypatch, installed, expected):
+    pytest.importorskip("block2")
+    from dmet_mpi.solvers.dmrg import mps
+
+    def version(name):
+        if name != installed:
+            raise mps.PackageNotFoundError(name)
+        return "7"
+
+    monkeypatch.setattr(mps, "version", version)
+    assert mps._version.__wrapped__().startswith(expected)

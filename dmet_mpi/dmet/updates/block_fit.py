@@ -8,8 +8,8 @@ from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.dmet.convergence import stalled
 from dmet_mpi.dmet.state import State
 from dmet_mpi.dmet.updates.base import Settled, Step, Update, summary
+from dmet_mpi.dmet.updates.spin_mirror import SpinMirror
 from dmet_mpi.dmet.updates.ties import Ties
-from dmet_mpi.embedding.equivalence import INVARIANT
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.fitting.methods import FitOptions, judge, solve
 from dmet_mpi.fitting.problem import Blocks
@@ -128,17 +128,18 @@ class BlockFit(Update):
         names = ("alpha spin: ", "beta spin: ") if len(fock) == 2 else ("",)
         harmless = " (harmless: every impurity is the whole system)" * parts.exact
         step = Step(np.empty_like(parts.mean_field.density), fock, 0.0, [], {"target": target})
-        mirrored = self._is_mirrored(fock - shift, target)
+        mirror = SpinMirror.of(parts, self.blocks, fock - shift, target)
         for spin in range(len(fock)):
             # Only an Aufbau match is unique, and so surely the other spin's too.
-            copied = spin and mirrored and step.fits[0].verdict == "aufbau"
-            if copied:
-                target[1] = self._flipped(target[0])
+            copy = mirror if spin and step.fits[0].verdict == "aufbau" else None
+            if copy:
+                target[1] = copy.packed(target[0])
             problem = self.problems(fock, target)[spin]
             problem = replace(problem, symmetries=tuple(symmetries))
             shifted = replace(problem, fock=parts.cells.hermitian_to_k(fock[spin] - shift[spin]))
-            if copied:
-                outcome = Outcome(self._other_spin(step), 0, step.fits[0].new_branch)
+            if copy:
+                branch = copy.branch(_branches(step.saved)[0])
+                outcome = Outcome(branch, 0, step.fits[0].new_branch)
             else:
                 outcome = solve(
                     shifted, self.options.fit, previous[spin] if previous else None, progress
@@ -156,29 +157,6 @@ class BlockFit(Update):
             if assessment.warning:
                 step.warnings.append(names[spin] + assessment.warning + harmless)
         return step
-
-    def _is_mirrored(self, fock: Array, target: Array) -> bool:
-        """Whether one spin's problem is the image of the other's."""
-        if not (flip := self.fragmentation.spin_flip) or not flip.keeps(fock):
-            return False
-        return self.blocks.largest(self._flipped(target[0]) - target[1]) < INVARIANT
-
-    def _flipped(self, packed: Array) -> Array:
-        cells, flip = self.fragmentation.cells, self.fragmentation.spin_flip
-        assert flip is not None
-        matrix = np.zeros_like(self.fragmentation.mean_field.density[:1])
-        matrix[0, cells.cell] = self.blocks.unpack(packed)
-        return self.blocks.pack(cells.moved(flip.matrix, matrix)[0, cells.cell])
-
-    def _other_spin(self, step: Step) -> Branch:
-        cells, flip, alpha = (
-            self.fragmentation.cells,
-            self.fragmentation.spin_flip,
-            _branches(step.saved)[0],
-        )
-        assert flip is not None
-        density = cells.hermitian_to_k(cells.moved(flip.matrix, step.density[:1])[0])
-        return Branch(density, self._flipped(alpha.potential), self._flipped(alpha.bound_potential))
 
     def _largest_coupling(self) -> float:
         """The largest element of f between two fragments."""

@@ -120,21 +120,11 @@ class Crystal(Hamiltonian):
 
     def fingerprint(self) -> str:
         system = self.system
-        numbers = (
-            system.vectors,
-            system.coordinates,
-            system.kmesh,
-            system.nelec,
-            system.precision * 1e8,
-        )
-        words = (
-            system.symbols,
-            system.basis,
-            system.pseudo,
-            system.auxiliary_basis,
-            system.localization,
-        )
-        return digest(["crystal", *numbers, system.ewald, self._cores, repr(words)])
+        parts = ["crystal", *system.symbols, system.localization, system.ewald, self._cores]
+        parts += [system.vectors, system.coordinates, system.kmesh, system.nelec]
+        for table in (system.basis, system.pseudo, system.auxiliary_basis):
+            parts += [_numbers(table.get(symbol, [])) for symbol in sorted(set(system.symbols))]
+        return digest([*parts, np.log10(system.precision)])
 
     def memory(self, ranks: int = 1) -> float:
         if len(self.mesh) * self.cell.nao <= 4 * QUICK:
@@ -327,3 +317,10 @@ class Crystal(Hamiltonian):
         counts = np.stack([self._cores, 0 * self._cores], axis=1).ravel()
         rest = orbitals @ outside_core(on_site, self._groups, counts, lambda group: group // 2)
         return orthonormalized(rest - core @ rest)
+
+
+def _numbers(nested: Any) -> list[float]:
+    """All that PySCF's nested lists hold."""
+    if np.isscalar(nested):
+        return [float(nested)]  # type: ignore[arg-type]
+    return [number for part in nested for number in _numbers(part)]

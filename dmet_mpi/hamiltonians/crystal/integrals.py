@@ -13,12 +13,10 @@ import numpy as np
 from dmet_mpi.common import Array, Cache, Progress
 from dmet_mpi.hamiltonians.crystal.mesh import Mesh
 from dmet_mpi.hamiltonians.crystal.system import CrystalSystem
-from dmet_mpi.hamiltonians.sliced import Pair, SlicedIntegrals
+from dmet_mpi.hamiltonians.sliced import Pair, Sliced
 
 
-class BlochIntegrals(SlicedIntegrals):
-    storage = "density fitted"
-
+class BlochIntegrals(Sliced):
     def __init__(self, system: CrystalSystem, cache: Cache, given: Any = None) -> None:
         """`given` is a user's GDF object, with its k-points in the mesh's order."""
         self.system, self.cache, self.mesh = system, cache, Mesh(system.kmesh)
@@ -47,7 +45,7 @@ class BlochIntegrals(SlicedIntegrals):
         super().prepare(progress)
 
     def release(self) -> None:
-        """PySCF's file of the tensors."""
+        """Let go of PySCF's temporary file of the tensors."""
         vars(self).pop("fitting", None)
 
     def _build(self, progress: Progress) -> None:
@@ -94,9 +92,6 @@ class BlochIntegrals(SlicedIntegrals):
                     second = factors[other].reshape(nao, -1)
                     veff[:, at, k] -= weight * (half.reshape(len(half), nao, -1) @ second.conj().T)
         return self.team.sum_to(veff.view(float) / n_k, rank)
-
-    def _partial_jk(self, density: Array, progress: Progress) -> Array:
-        raise NotImplementedError("a matrix of the supercell is never formed; use veff_blocks")
 
     def _partial_half(self, left: Array, right: Array, progress: Progress) -> Array:
         """The real and the imaginary part of A(q) = sum_k X(k)^H L(k, k + q) X(k + q) / N."""

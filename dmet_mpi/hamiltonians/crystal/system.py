@@ -15,7 +15,7 @@ class CrystalSystem:
     coordinates: Array  # (natom, 3), in bohr
     basis: dict[str, Any]  # by element, in PySCF's nested lists, as are the next two
     pseudo: dict[str, Any]
-    auxiliary_basis: Any
+    auxiliary_basis: dict[str, Any]
     kmesh: tuple[int, ...]
     nelec: tuple[int, int]  # of the whole supercell
     ewald: bool
