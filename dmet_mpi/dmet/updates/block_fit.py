@@ -19,7 +19,8 @@ from dmet_mpi.numerics.diis import extrapolate
 # The level shift starts at the largest coupling between fragments, and grows by this factor up to
 # this many of them. A third of it lets D oscillate, and three times it takes a third longer.
 SHIFT_GROWTH, LARGEST_SHIFT = 3.0, 10.0
-MIXING, DAMPED_ABOVE = 0.5, 3e-3  # with it, DIIS waits for this change, or it can run far away
+MIXING, DAMPED_ABOVE = 0.5, 1e-2  # with it, DIIS waits for this change, or it can run far away
+FAR_ON_LATTICE = 3e-3  # the same for lattices, whose solutions lie closer together
 DIIS_DEPTH, SHIFTED_DEPTH = 8, 12  # older steps are too far away; the shift adds slow modes
 ROUNDING = 1e-9  # of a block's eigenvalues
 CLOSED_GAP = 1e-6  # of the largest element of f
@@ -85,7 +86,8 @@ class BlockFit(Update):
         self, saved: Saved, shift: float, change: float, given: Array, found: Array
     ) -> tuple[Array, Saved]:
         """What to fit next, after `given` has led to `found`; and the history for DIIS."""
-        if shift and (change > DAMPED_ABOVE or not self.options.diis):
+        far = FAR_ON_LATTICE if self.fragmentation.hamiltonian.n_sites else DAMPED_ABOVE
+        if shift and (change > far or not self.options.diis):
             is_block = np.arange(given.shape[1]) < len(self.blocks.rows)
             return np.where(is_block, given + MIXING * (found - given), found), {}
         if "target" not in saved or not self.options.diis:
@@ -100,7 +102,7 @@ class BlockFit(Update):
         target = next_target(history["diis/inputs"], history["diis/outputs"], self.blocks)
         # A doped lattice has other solutions within DIIS's reach, so it may only double a step.
         plain, further = np.abs(found - given).max(), np.abs(target - found).max()
-        if self.fragmentation.hamiltonian.n_sites and DAMPED_ABOVE < plain < further:
+        if self.fragmentation.hamiltonian.n_sites and far < plain < further:
             target = found + (target - found) * plain / further
         return target, history
 
