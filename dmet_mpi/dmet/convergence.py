@@ -58,9 +58,12 @@ class Convergence:
         return self.converged(state) or spent or self.wanders(state)
 
     def wanders(self, state: State) -> bool:
-        """A level shift is a fresh start, and so is tying fragments."""
+        """A level shift is a fresh start, and so is tying fragments. But the shift only chooses
+        among matching projectors: where there is none, it must soon beat what came before it."""
         stages = [(bool(each.level_shift), each.tied) for each in state.iterations]
-        return stalled(state.iterations[stages.index(stages[-1]) if stages else 0 :], self.patience)
+        stage = state.iterations[stages.index(stages[-1]) if stages else 0 :]
+        hopeless = len(stage) > self.patience and all(x.verdict == "unmatched" for x in stage)
+        return stalled(state.iterations if hopeless else stage, self.patience)
 
     def slack(self, state: State) -> float:
         if not state.iterations or not self.self_consistent:
