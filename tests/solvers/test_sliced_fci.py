@@ -1,6 +1,7 @@
 """The FCI of large lattice impurities, made to take small ones, against PySCF's FCI."""
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 from threading import Barrier
 
 import numpy as np
@@ -8,9 +9,10 @@ import pytest
 from pyscf import fci
 
 from dmet_mpi.common import silent
-from dmet_mpi.numerics.team import Team
+from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.solvers import Impurity, SolverOptions
 from dmet_mpi.solvers.fci import solver as module
+from dmet_mpi.solvers.fci.isolation import ABSENT, weight_bounds
 
 OPTIONS = SolverOptions(on_site=True)
 
@@ -133,6 +135,29 @@ def test_a_degenerate_state_is_still_found():
         return solver.diagnostics(h1, solver.solve(h1, None, 1e-8, silent), silent)
 
     assert "degenerate" in on_team(2, impurity, work)[0][0]
+
+
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_lower_triplet_is_still_found(size):
+    """Four electrons on a ring of six half fill a degenerate shell, and obey Hund's rule."""
+    hopping = -np.roll(np.eye(6), 1, axis=0) - np.roll(np.eye(6), -1, axis=0)
+    eri = np.zeros((1, 6, 6, 6, 6))
+    eri[0][np.diag_indices(6, 4)] = 2.0
+    impurity = Impurity(hopping[None], eri, (2, 2), 3, np.eye(6)[None] / 3)
+
+    def work(solver):
+        solution = solver.solve(impurity.h1, None, 1e-8, silent)
+        return solver.diagnostics(impurity.h1, solution, silent)
+
+    assert "triplet" in on_team(size, impurity, work)[0][0]
+
+
+@pytest.mark.parametrize("weight", [0.0, 1e-6, 1e-2])
+def test_the_bound_on_a_hidden_state_never_falls_below_its_weight(weight):
+    levels = np.r_[0.0, np.linspace(0.5, 30, 2000)]
+    vector = np.sqrt(np.r_[weight, np.full(2000, (1 - weight) / 2000)])
+    bounds = list(islice(weight_bounds(lambda v: levels * v, vector, 1e-3, ALONE), 80))
+    assert min(bounds) >= weight and (min(bounds) < ABSENT) == (weight == 0)
 
 
 def test_sixteen_orbitals_fit_in_16_gb_and_in_less_on_more_ranks():

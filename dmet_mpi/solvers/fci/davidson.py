@@ -61,6 +61,14 @@ def norm(vector: Array, team: Team) -> float:
     return float(np.sqrt(overlaps(vector, vector, team)))
 
 
+def deflated(state: Array, team: Team, vector: Array) -> Array:
+    """`vector` without its part along a unit vector, in place."""
+    overlap = float(overlaps(state, vector, team))
+    for p in pieces(vector):
+        vector[p] -= overlap * state[p]
+    return vector
+
+
 def davidson(
     apply: Operator, diagonal: Diagonal, work: Array, project: Operator, space: int, team: Team
 ) -> Generator[Estimate, None, None]:

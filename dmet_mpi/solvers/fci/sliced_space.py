@@ -16,7 +16,6 @@ class SlicedSpace(CiSpace):
     """A `ci` is this rank's rows, with the strings of both spins in the order of `Sectors`."""
 
     key = SLICES + "ci"
-    rough = np.float32
     hamiltonian: OnSiteHamiltonian
 
     def __init__(self, impurity: Impurity, team: Team) -> None:

@@ -15,8 +15,9 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import SolverError
 from dmet_mpi.numerics.team import Team
 from dmet_mpi.solvers.base import Solution, Solver, SolverOptions, WaveFunction, usable
-from dmet_mpi.solvers.fci.davidson import Diagonal, davidson, norm, overlaps, pieces
+from dmet_mpi.solvers.fci.davidson import Diagonal, davidson, deflated, norm, overlaps, pieces
 from dmet_mpi.solvers.fci.hamiltonian import StringHamiltonian
+from dmet_mpi.solvers.fci.isolation import is_isolated
 from dmet_mpi.solvers.fci.sliced_space import SlicedSpace
 from dmet_mpi.solvers.fci.space import CiSpace, singlets
 
@@ -25,7 +26,6 @@ _LEAST_GAP = 1e-4  # relative; a smaller one would ask for residuals that are ou
 _DEGENERATE = 1e-6  # levels closer than this, relative to the energy scale, count as one
 _NOISE = 0.1  # the norm of what is added to a cold start
 _PLACED = 0.05  # the second state's residual over its gap, at which it is clearly another level
-_CLEAR = 1e-2  # a relative gap that single precision leaves no doubt about
 SLICED_FROM = 3e5  # determinants of a lattice impurity
 LEAST_SLICE = 2e5  # determinants that are worth a rank
 
@@ -153,34 +153,29 @@ class FciSolver(Solver):
         h1, ground = space.enter(h1, solution.wave_function[space.key])
         energies = Diagonal.of(space.diagonal(h1), space.team)
         scale = _scale(energies, h1)
-        # Not the noise that picked the solution among degenerate states.
-        vectors = [self._noise(1, energies, scale)]
-
-        def search(dtype: type, resolution: float) -> float:
-            product = space.hamiltonian.product(h1, False, dtype)
-            deflate = partial(_deflated, ground.astype(dtype, copy=False), space.team)
-            steps = davidson(
-                lambda vector: deflate(product(vector)),
-                energies,
-                vectors.pop().astype(dtype),
-                deflate,
-                self._spaces[0],
-                space.team,
-            )
-            for step, estimate in enumerate(islice(steps, max(self.options.max_iterations, 200))):
-                progress(f"FCI second state, step {step + 1}")
-                gap = estimate.value - solution.energy
-                if estimate.residual < max(_PLACED * abs(gap), resolution * scale):
-                    break
-            steps.close()
-            vectors.append(estimate.vector())
-            return gap
-
-        if space.rough is not float and search(space.rough, _PLACED * _CLEAR) > _CLEAR * scale:
+        if isinstance(space, SlicedSpace) and is_isolated(
+            space, h1, ground, solution.energy, scale, progress
+        ):
             return []
-        if (gap := search(float, _DEGENERATE)) > _DEGENERATE * scale:
+        product = space.hamiltonian.product(h1, False)
+        deflate = partial(deflated, ground, space.team)
+        steps = davidson(
+            lambda vector: deflate(product(vector)),
+            energies,
+            self._noise(1, energies, scale),  # not that which picked among degenerate states
+            deflate,
+            self._spaces[0],
+            space.team,
+        )
+        for step, estimate in enumerate(islice(steps, max(self.options.max_iterations, 200))):
+            progress(f"FCI second state, step {step + 1}")
+            gap = estimate.value - solution.energy
+            if estimate.residual < max(_PLACED * abs(gap), _DEGENERATE * scale):
+                break
+        steps.close()
+        if gap > _DEGENERATE * scale:
             return []
-        spin = space.spin_square(vectors[0]) if self.impurity.restricted else 0.0
+        spin = space.spin_square(estimate.vector()) if self.impurity.restricted else 0.0
         return [_warning(gap, gap > -_DEGENERATE * scale, spin)]
 
     def _noise(self, seed: int, energies: Diagonal, scale: float) -> Array:
@@ -266,14 +261,6 @@ def _scale(energies: Diagonal, h1: Array) -> float:
 def _random(seed: int, start: int, size: int) -> Array:
     """A part of a fixed sequence in (-0.5, 0.5), without any pattern that a symmetry could have."""
     return np.random.Generator(np.random.PCG64(seed).advance(start)).random(size) - 0.5
-
-
-def _deflated(state: Array, team: Team, vector: Array) -> Array:
-    """In place."""
-    overlap = float(overlaps(state, vector, team))
-    for p in pieces(vector):
-        vector[p] -= overlap * state[p]
-    return vector
 
 
 def _warning(gap: float, degenerate: bool, spin_square: float) -> str:

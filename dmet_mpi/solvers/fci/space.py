@@ -21,7 +21,6 @@ class CiSpace:
 
     key = "ci"  # in the wave function
     team, offset = ALONE, 0  # who shares a vector, and where in it this rank's part begins
-    rough: type = float  # the precision in which a product is fastest
 
     def __init__(self, impurity: Impurity) -> None:
         self.impurity = impurity
