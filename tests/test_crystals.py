@@ -10,6 +10,7 @@ from parallel.jobs import fault, faulty, results
 from pyscf.pbc import cc, gto, scf
 
 import dmet_mpi
+from dmet_mpi.hamiltonians.crystal.shared_fitting import can_share
 from dmet_mpi.input import load_input
 from dmet_mpi.output.plots.draw import draw_folder
 
@@ -151,6 +152,28 @@ def test_a_stop_keeps_the_tensors_and_the_steps_for_other_ranks(launch, tmp_path
     assert results(tmp_path)["mean_field_energy"] == pytest.approx(-0.82409030, abs=1e-7)  # KUHF
     alone = dmet_mpi.run(line[0], overrides=["mean_field.start=neel"])
     assert results(tmp_path)["energy"] == pytest.approx(alone.energy, abs=1e-7)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "name, kmesh, ranks",
+    [
+        ("hchain_321g_113", [1, 1, 4], 5),  # more ranks than q
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in (("lih_gthszv_211", [3, 2, 1], 2), ("lih_ae_sto3g_211", [1, 1, 1], 3))
+        ),
+    ],
+)
+def test_tensors_that_the_ranks_build_are_those_of_pyscfs_gdf(launch, tmp_path, name, kmesh, ranks):
+    """One rank takes them from the public class, as all do with an untested version of PySCF."""
+    changes = [f"system.kmesh={kmesh}", "fit.method=none", "solver.method=mp2"]
+    line = CASES / f"{name}.toml", "--output=out", *(f"--set={each}" for each in changes)
+    by_root = fault("dmet_mpi.hamiltonians.crystal.integrals:BlochIntegrals._block", "fail", "root")
+    done = launch(*line, ranks=ranks, env=faulty(by_root) if can_share() else {})
+    assert done.returncode == 0, done.stderr
+    alone = dmet_mpi.run(line[0], overrides=changes)
+    assert results(tmp_path)["energy"] == pytest.approx(alone.energy, abs=1e-8)
 
 
 def test_a_metal_needs_smearing():

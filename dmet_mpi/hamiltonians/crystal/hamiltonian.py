@@ -19,6 +19,7 @@ from dmet_mpi.hamiltonians.crystal import local_orbitals
 from dmet_mpi.hamiltonians.crystal.integrals import BlochIntegrals
 from dmet_mpi.hamiltonians.crystal.mesh import Mesh
 from dmet_mpi.hamiltonians.crystal.scf import BlochProblem, KPointRun
+from dmet_mpi.hamiltonians.crystal.shared_fitting import can_share
 from dmet_mpi.hamiltonians.crystal.system import CrystalSystem
 from dmet_mpi.hamiltonians.dense import digest, without_cached
 from dmet_mpi.hamiltonians.frozen_core import outside_core
@@ -129,7 +130,9 @@ class Crystal(Hamiltonian):
     def memory(self, ranks: int = 1) -> float:
         if len(self.mesh) * self.cell.nao <= 4 * QUICK:
             _ = self._overlaps  # a dependent basis is refused before any work
-        return self._block_bytes * (-(-len(self.mesh.transfers) // ranks) + 1)
+        share = self._block_bytes * -(-len(self.mesh.transfers) // ranks)
+        building = BUILDING + 2 * share if ranks > 1 and can_share() else 0.0
+        return share + self._block_bytes + building
 
     def mean_field_memory(self, nspin: int) -> float:
         matrices = 16.0 * len(self.mesh) * self.cell.nao**2 * 45 * nspin

@@ -6,12 +6,16 @@ orbitals that are given and the densities are real in the supercell, which is ne
 
 from collections.abc import Iterator
 from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
+from pyscf import lib
 
 from dmet_mpi.common import Array, Cache, Progress
 from dmet_mpi.hamiltonians.crystal.mesh import Mesh
+from dmet_mpi.hamiltonians.crystal.shared_fitting import build_share, can_share
 from dmet_mpi.hamiltonians.crystal.system import CrystalSystem
 from dmet_mpi.hamiltonians.sliced import Pair, Sliced
 
@@ -21,6 +25,7 @@ class BlochIntegrals(Sliced):
         """`given` is a user's GDF object, with its k-points in the mesh's order."""
         self.system, self.cache, self.mesh = system, cache, Mesh(system.kmesh)
         self.factors: dict[int, Array] = {}  # by q: (k, a, P, b)
+        self._is_given = bool(given)
         if given:
             self.fitting, self.kpts = given
 
@@ -38,8 +43,8 @@ class BlochIntegrals(Sliced):
         return fitting
 
     def prepare(self, progress: Progress) -> None:
-        """PySCF builds all blocks in one go: here, while the root has the node's cores."""
-        if not self._built and not all(self.cache.has(f"factors_{q}") for q in self.mesh.transfers):
+        """Unless the ranks share that, the root builds all blocks while it has the node's cores."""
+        if not self._built and not self._is_cached and not self._ranks_build:
             progress("density fitting")
             self._computed(0)
         super().prepare(progress)
@@ -48,15 +53,44 @@ class BlochIntegrals(Sliced):
         """Let go of PySCF's temporary file of the tensors."""
         vars(self).pop("fitting", None)
 
+    @property
+    def _is_cached(self) -> bool:
+        return all(self.cache.has(f"factors_{q}") for q in self.mesh.transfers)
+
+    @property
+    def _ranks_build(self) -> bool:
+        return self.team.size > 1 and not self._is_given and can_share() and not self._is_cached
+
     def _build(self, progress: Progress) -> None:
         self.factors, team = {}, self.team
-        for position, q in enumerate(self.mesh.transfers):
+        shares = [self.mesh.transfers[rank :: team.size] for rank in range(team.size)]
+        if shared := team.broadcast(team.rank == 0 and self._ranks_build, 0):
+            self._build_own(shares, progress)
+        for owner, q in ((owner, q) for owner, share in enumerate(shares) for q in share):
             progress("density fitting")
-            parts, owner = [np.zeros(0)] * team.size, position % team.size
-            block = self._block(q) if team.rank == 0 else np.zeros(0, complex)
-            parts[owner], shape = block.view(float).ravel(), team.broadcast(block.shape, 0)
-            if (flat := team.exchange(parts)[0]).size:
-                self.factors[q] = flat.view(complex).reshape(shape)
+            if not shared:
+                block = self._moved(self._block(q) if team.rank == 0 else None, 0, owner)
+                self.factors |= {} if block is None else {q: block}
+            elif (block := self._moved(self.factors.get(q), owner, 0)) is not None:
+                self.cache.save(f"factors_{q}", {"factors": block.view(float)})
+
+    def _build_own(self, shares: list[list[int]], progress: Progress) -> None:
+        with TemporaryDirectory(prefix="dmet_mpi-fitting-", dir=lib.param.TMPDIR) as folder:
+            path = Path(folder, "tensors.h5")
+            build_share(self.fitting, self.mesh, shares, path, self.team, progress)
+            self.fitting._cderi = str(path)  # PySCF's documented way to read them from a file
+            try:
+                self.factors = {q: self._computed(q) for q in shares[self.team.rank]}
+            finally:
+                self.release()
+
+    def _moved(self, block: Array | None, source: int, target: int) -> Array | None:
+        """The block that `source` gives, on `target` alone."""
+        team, block = self.team, np.zeros(0, complex) if block is None else block
+        parts, shape = [np.zeros(0)] * team.size, team.broadcast(block.shape, source)
+        parts[target] = block.view(float).ravel()
+        flat = team.exchange(parts)[0]
+        return flat.view(complex).reshape(shape) if team.rank == target else None
 
     def _block(self, q: int) -> Array:
         if saved := self.cache.load(f"factors_{q}"):

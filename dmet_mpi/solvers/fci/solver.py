@@ -13,7 +13,6 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import SolverError
-from dmet_mpi.numerics.team import Team
 from dmet_mpi.solvers.base import Solution, Solver, SolverOptions, WaveFunction, usable
 from dmet_mpi.solvers.fci.davidson import Diagonal, davidson, deflated, norm, overlaps, pieces
 from dmet_mpi.solvers.fci.hamiltonian import StringHamiltonian
