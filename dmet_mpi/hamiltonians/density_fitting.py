@@ -6,6 +6,7 @@ pairs ab that overlap, whose number grows linearly with an extended molecule.
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -14,8 +15,11 @@ from pyscf import df, gto
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.hamiltonians.shell_pairs import Pairs
 from dmet_mpi.hamiltonians.sliced import Pair, SlicedIntegrals
+from dmet_mpi.numerics.cholesky import shared_cholesky
+from dmet_mpi.numerics.team import Team
 
 METRIC_CUTOFF = 1e-7  # of the eigenvalues of a singular Coulomb metric, as in PySCF
+PANEL = 128  # columns of the metric that a rank factorises at a time
 BATCH = 1000  # pairs that a rank fits at a time
 # A long, thin molecule has hardly more pairs than auxiliary functions. L L^T is then about as small
 # as L, and gives K in a time that grows as the square of the length, not the fourth power.
@@ -67,14 +71,15 @@ class FittedIntegrals(FactorIntegrals):
     def _build(self, progress: Progress) -> None:
         team, pairs, self.factors = self.team, self.pairs, np.zeros(0)
         progress("Coulomb metric")
-        fit, naux = _fit(self.auxiliary), self.auxiliary.nao
+        fit, naux = _fit(self.auxiliary, team, progress), self.auxiliary.nao
         rounds = -(-len(pairs) // (BATCH * team.size))
         batches = pairs.shell_ranges(self.mol, np.ones(len(pairs)), rounds * team.size)
         shares = [team.share(naux, member) for member in range(team.size)]
         factors, filled = np.empty((len(pairs), len(range(naux)[shares[team.rank]]))), 0
+        tables = gto.moleintor.make_cintopt(self.mol._atm, self.mol._bas, self.mol._env, "int3c2e")
         for shells in batches[team.rank :: team.size]:
             progress(f"three-centre integrals, {100 * shells.start // self.mol.nbas}%")
-            fitted = fit(self._three_centre(shells))
+            fitted = fit(self._three_centre(shells, tables))
             flat = team.exchange([fitted[:, share] for share in shares])[0]
             factors.reshape(-1)[filled : (filled := filled + flat.size)] = flat
         self.factors, few = factors, len(pairs) <= FEW_PAIRS * factors.shape[1]
@@ -86,21 +91,27 @@ class FittedIntegrals(FactorIntegrals):
         exchange = [self.pairs.exchange(product, each, progress) for each in density]
         return np.array([self.pairs.unpack(self.pairs.pack(density) @ product), exchange])
 
-    def _three_centre(self, shells: range) -> Array:
+    def _three_centre(self, shells: range, tables: Any) -> Array:
         """(ab|P) as (pairs, naux) for the functions a of these shells."""
-        if not shells:
-            return np.zeros((0, self.auxiliary.nao))
-        _, low, places = self.pairs.of_shells(self.mol, shells.start, shells.stop)
-        part = (shells.start, shells.stop, low, shells.stop, 0, self.auxiliary.nbas)
-        return df.incore.aux_e2(self.mol, self.auxiliary, shls_slice=part)[places]
+        blocks = [np.zeros((0, self.auxiliary.nao))]
+        for shell in shells:
+            _, low, places = self.pairs.of_shells(self.mol, shell, shell + 1)
+            part = (shell, shell + 1, low, shell + 1, 0, self.auxiliary.nbas)
+            found = df.incore.aux_e2(self.mol, self.auxiliary, cintopt=tables, shls_slice=part)
+            blocks.append(found[places])
+        return np.vstack(blocks)
 
 
-def _fit(auxiliary: gto.Mole) -> Callable[[Array], Array]:
+def _fit(auxiliary: gto.Mole, team: Team, progress: Progress) -> Callable[[Array], Array]:
     """The product of (ab|P) with an inverse square root of the metric (P|Q)."""
-    try:
-        metric = auxiliary.intor("int2c2e", hermi=1)
-        lower = scipy.linalg.cholesky(metric, lower=True, overwrite_a=True, check_finite=False)
-    except scipy.linalg.LinAlgError:
+    offsets = auxiliary.ao_loc_nr()
+    shells = np.unique(np.searchsorted(offsets, [*range(0, offsets[-1], PANEL), offsets[-1]]))
+
+    def panel(k: int) -> Array:
+        part = shells[k], auxiliary.nbas, shells[k], shells[k + 1]
+        return np.ascontiguousarray(auxiliary.intor("int2c2e", shls_slice=part))
+
+    if (lower := shared_cholesky(panel, offsets[shells].tolist(), team, progress)) is None:
         weights, vectors = scipy.linalg.eigh(auxiliary.intor("int2c2e"), overwrite_a=True)
         vectors = vectors[:, weights > METRIC_CUTOFF]
         # Symmetric, so that it does not hang on the signs that each rank's library picks.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ TOLERANCE = 5e-11  # of the orbital gradient; with ordinary gaps the density is 
 SAME_ENERGY = 1e-8  # closer solutions count as one, so that rounding never decides between them
 SAME_DENSITY = 1e-6  # likewise for the densities of the two spins
 PATIENCE = 20  # DIIS steps that do not halve the error; in long chains the ends take that to settle
+PLAIN_STEPS = 14, 0.3  # and their damping; enough for a chain of 360 hydrogens
 TIE_ROUNDS = 3  # a tie that only the start has, as in an ion from neutral atoms, is gone by then
 
 
@@ -105,6 +107,7 @@ class _Run(lib.diis.DIIS):
         self.problem, self.stable, self.beta = problem, stable, problem.options.smearing_beta
         self.restricted, self.steps, self.tie = problem.options.restricted, 0, False
         self.shape = (2 - self.restricted, *problem.hcore.shape)
+        self._lowest: tuple[float, Any] = np.inf, None  # an energy of this run, and its orbitals
         mol = gto.M(verbose=0)
         mol.nelectron, mol.spin = sum(problem.nelec), problem.nelec[0] - problem.nelec[1]
         mf = self.mf = without_files((scf.hf.RHF if self.restricted else scf.uhf.UHF)(mol))
@@ -122,8 +125,10 @@ class _Run(lib.diis.DIIS):
             return found
         if found.converged and self.restricted and not self.tie:
             return found
+        if not found.converged and self._steps_left and self.restricted:
+            found = self._after_plain_steps(density) or found
         if not found.converged and self._steps_left:
-            found = self._second_order(self.mf.mo_coeff)
+            found = self._second_order(self._lowest[1])  # DIIS may have climbed since
         while found.converged and self._steps_left and (start := self._downhill(found)) is not None:
             if (lower := self._second_order(start)).free_energy > found.free_energy - SAME_ENERGY:
                 break
@@ -142,9 +147,19 @@ class _Run(lib.diis.DIIS):
     def _as_pyscf(self, matrices: Array) -> Array:
         return 2 * matrices[0] if self.restricted else matrices
 
-    def _diis(self, dm: Array, damped: int = 0) -> ScfSolution:
+    def _after_plain_steps(self, density: Array) -> ScfSolution | None:
+        """In a long chain DIIS is drawn to a saddle point, which steps without it lead away from.
+        This is a start of its own, and counts only if it ends lower than all before it."""
+        spent, self.steps = self.steps, 0
+        found = self._diis(self._as_pyscf(density), *PLAIN_STEPS)
+        if found.converged and found.free_energy <= self._lowest[0] + SAME_ENERGY:
+            return found
+        self.steps = spent
+        return None
+
+    def _diis(self, dm: Array, damped: int = 0, damping: float = 0.8) -> ScfSolution:
         mf, self._history = self.mf, Diis(int(np.prod(self.shape)), 12)
-        mf.damp, mf.diis_start_cycle = 0.8 if damped else 0.0, damped + 1
+        mf.damp, mf.diis_start_cycle = damping if damped else 0.0, damped + 1
         return self._iterate(mf, damped + PATIENCE, dm)
 
     def _second_order(self, mo_coeff: Any) -> ScfSolution:
@@ -171,6 +186,8 @@ class _Run(lib.diis.DIIS):
             density, fock = dm.reshape(self.shape) / (1 + self.restricted), fock.reshape(self.shape)
             steps[:] = [ScfSolution(density, fock, energy, error, done, self.steps, self.tie)]
             errors.append(np.inf if self._undecided else error)
+            if (rank := np.inf if self._undecided else energy) <= self._lowest[0] + SAME_ENERGY:
+                self._lowest = rank, local["mo_coeff"]
             return done or min(errors) > min(errors[:-patience], default=np.inf) / 2
 
         mf.check_convergence, mf.max_cycle = check_convergence, max(self._steps_left, 1)
@@ -182,7 +199,9 @@ class _Run(lib.diis.DIIS):
         known = any(abs(found.free_energy - energy) < SAME_ENERGY for energy in self.stable)
         if known or all(n in (0, self.shape[1]) for n in self.problem.nelec):
             return None
-        analyse = stability.rhf_internal if self.restricted else stability.uhf_internal
+        analyse = stability.uhf_internal
+        if self.restricted:  # in a long chain, PySCF's three roots cost more than the solution did
+            analyse = partial(stability.rhf_internal, nroots=1)
         mo_coeff, is_stable = analyse(self.mf, with_symmetry=False, return_status=True)
         self.stable += [found.free_energy] * is_stable
         return None if is_stable else mo_coeff

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from pyscf import gto
@@ -89,29 +90,33 @@ class Pairs:
 
     def transformed(self, values: Array, left: Array, right: Array, progress: Progress) -> Array:
         """X[pq, :] from X[ab, :]; only p >= q if `left` is `right`. Give the fewer as `left`."""
-        sizes = right.shape[1], left.shape[1]
-        q, p = (
-            np.tril_indices(sizes[0])
-            if left is right
-            else np.indices(sizes[::-1])[::-1].reshape(2, -1)
-        )
+        sizes, same = (right.shape[1], left.shape[1]), left is right
+        q, p = np.tril_indices(sizes[0]) if same else np.indices(sizes[::-1])[::-1].reshape(2, -1)
         result, start = np.empty((len(p), values.shape[1])), 0
-        for half in self.half_transformed(values, left, progress):
-            block = (right.T @ half).reshape(*sizes, -1)[q, p]
-            result[:, start : (start := start + block.shape[1])] = block
+        for half in self.half_transformed(values, left, progress, lower=same):
+            block = (right.T @ half).reshape(*sizes, -1)
+            part = slice(start, start := start + block.shape[2])
+            result[:, part] = block[q, p] + block[p, q] if same else block[q, p]
         return result
 
     def half_transformed(
-        self, values: Array, orbitals: Array, progress: Progress
+        self, values: Array, orbitals: Array, progress: Progress, lower: bool = False
     ) -> Iterator[Array]:
-        """sum_b X[ab, P] C[b, i] as (a, i P), for one block of columns P after another."""
+        """sum_b X[ab, P] C[b, i] as (a, i P), for one block of columns P after another. With
+        `lower`, of the triangle that gives X when its transpose is added."""
         width, step = values.shape[1], int(BLOCK_BYTES / 8 / max(orbitals.size, 1)) + 16
+        terms: list[tuple[Array, Any]]
+        if lower:
+            weighted = orbitals[self.b] * np.where(self.a == self.b, 0.5, 1.0)[:, None]
+            terms = [(weighted[i:j].T, slice(i, j)) for i, j in pairwise(self.starts.tolist())]
+        else:
+            terms = [(orbitals[partners].T, rows) for partners, rows in self._partners]
         for start in range(0, width if orbitals.size else 0, step):
             progress(f"transforming integrals, {100 * start // width}%")
             block = values[:, start : start + step]
             half = np.empty((*orbitals.shape, block.shape[1]))
-            for result, (partners, rows) in zip(half, self._partners, strict=True):
-                np.dot(orbitals[partners].T, block[rows], out=result)
+            for result, (coefficients, rows) in zip(half, terms, strict=True):
+                np.matmul(coefficients, block[rows], out=result)
             yield half.reshape(len(half), -1)
 
     @cached_property

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.dmet.state import State
@@ -79,6 +78,8 @@ class ValenceOnly(Update):
 
 
 def _with_sum(filling: Array, total: float) -> Array:
+    from scipy.optimize import brentq  # its import takes longer than a small lattice's whole run
+
     def raised(log_factor: float) -> Array:
         return filling / (filling + (1 - filling) * np.exp(-log_factor))
 
