@@ -9,7 +9,9 @@ PLAIN_LATTICES = {
     f"{n}x{n}, no symmetry": changed(lattice(n), NO_SYMMETRY) for n in (6, 8, 12, 16, 20)
 }
 LATTICES = {f"{n}x{n}": lattice(n) for n in (6, 12, 20, 40, 60)}
-CHAINS = {f"H{n}, density fitting": changed(chain(n, 3), DENSITY_FITTING) for n in (36, 72, 180)}
+CHAINS = {
+    f"H{n}, density fitting": changed(chain(n, 3), DENSITY_FITTING) for n in (36, 72, 180, 360)
+}
 HEAD = ["Work", "Impurities", "Wall time, s", "In impurities", "In the fit", "Iterations", "Energy"]
 HEAD += ["Peak memory, GB", "Target", "Result"]
 

@@ -30,8 +30,8 @@ def test_dmrg_gives_the_energy_of_fci(method, electrons):
 
 
 @pytest.mark.slow
-def test_a_4x2_fragment_is_beyond_fci_and_within_dmrg():
-    tables = lattice([8, 8], [4, 2], "uhf", 64, bond_dimension=200, max_memory_gb=16)
+def test_dmrg_solves_a_4x2_fragment_in_less_memory_than_fci_needs():
+    tables = lattice([8, 8], [4, 2], "uhf", 64, bond_dimension=200, max_memory_gb=8)
     with pytest.raises(dmet_mpi.InputError, match="16 orbitals"):
         dmet_mpi.run(tables, overrides=["solver.method=fci"])
     result = dmet_mpi.run(tables)

@@ -171,11 +171,12 @@ class Impurities:
 
     def _assign(self, sizes: Mapping[int, Size]) -> None:
         solvers, restricted = self.fragmentation.solvers, len(self.fragmentation.nelec) == 1
+        options = replace(self.options.solver, world=self.pool.world if len(sizes) == 1 else 1)
         costs, useful = {}, {}
         for index, size in sizes.items():
             solver = solver_class(solvers[index])
-            costs[index] = solver.cost(*size, restricted, self.options.solver)
-            useful[index] = solver.useful_ranks(*size, restricted, self.options.solver)
+            costs[index] = solver.cost(*size, restricted, options)
+            useful[index] = solver.useful_ranks(*size, restricted, options)
         self.pool.assign(costs, useful)
 
     def _count_tolerance(self, uncertainty: float) -> float:

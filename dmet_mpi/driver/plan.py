@@ -84,7 +84,8 @@ class Plan:
     def _impurity(self, n_fragment: int, solver: SolverChoice, size: Size) -> ImpurityPlan:
         settings = self.calculation.settings
         restricted = settings.mean_field.method == "rhf"
-        options = build.solver_options(self.calculation)
+        world = len(self.places) if self.n_distinct == 1 else 1
+        options = replace(build.solver_options(self.calculation), world=world)
         kind = solver_class(solver)
         useful = kind.useful_ranks(*size, restricted, options)
         options = replace(options, ranks=min(useful, len(self.places) // self.n_distinct) or 1)

@@ -39,6 +39,10 @@ class Team:
         """Run `work` while the other members are at hand, which the root must first call."""
         return work()
 
+    def meet(self) -> None:
+        """Return once all members are here."""
+        self.sum(np.zeros(0))
+
     def each(self, value: float) -> Array:
         """Every member's number, as (size,)."""
         return self.sum(np.where(np.arange(self.size) == self.rank, value, 0.0))

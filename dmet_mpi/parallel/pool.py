@@ -69,6 +69,17 @@ class ImpurityPool:
         self._seconds: dict[int, float] = defaultdict(float)
         self._measured: dict[int, float] = {}
 
+    @property
+    def world(self) -> int:
+        """The number of ranks if they are MPI's world, in its order; otherwise 1."""
+        if self.executor.comm is None:
+            return 1
+        from mpi4py import MPI
+
+        return (
+            self.executor.size if MPI.COMM_WORLD.Compare(self.executor.comm) == MPI.CONGRUENT else 1
+        )
+
     def assign(self, costs: Mapping[int, float], useful: Mapping[int, int]) -> None:
         """Give these impurities owners, by measured cost or else by these estimates. `useful` is
         the number of ranks that each could keep busy."""

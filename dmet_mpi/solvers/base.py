@@ -50,6 +50,7 @@ class SolverOptions:
     bond_dimension: int = 500
     on_site: bool = False  # the interaction is that of a Hubbard lattice
     ranks: int = 1  # that share the impurity; for `Solver.memory`
+    world: int = 1  # the size of MPI's world, if this impurity may have all of it
 
 
 @dataclass(frozen=True)

@@ -125,3 +125,12 @@ def test_dipole_is_pyscfs(options):
     result = solve(system)
     expected = scf.hf.dip_moment(mol, 2 * in_ao_basis(result).mean(axis=0), verbose=0)
     np.testing.assert_allclose(system.dipole(result, result.density), expected, atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_long_chain_pairs_up_from_end_to_end():
+    """Peierls: short and long bonds take turns, with no wall between two patterns."""
+    _, system = molecule(chain(150), "sto-6g", auxiliary="def2-svp-jkfit")
+    found = solve(system)
+    bonds = np.diagonal(found.density[0], 1)
+    assert found.converged and bonds[::2].min() > 1.5 * bonds[1::2].max()

@@ -9,7 +9,6 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError, SolverError
+from dmet_mpi.numerics.team import Team
 from dmet_mpi.solvers.base import Impurity, WaveFunction
+from dmet_mpi.solvers.dmrg.sharing import scratch_folder
 
 try:
     from pyblock2.driver.core import DMRGDriver, SymmetryTypes
@@ -59,20 +60,23 @@ def _reserved(size: int) -> mmap.mmap:
 
 
 @contextmanager
-def open_chain(impurity: Impurity, bond_dimension: int) -> Iterator["Chain"]:
+def open_chain(impurity: Impurity, bond_dimension: int, team: Team) -> Iterator["Chain"]:
     """A chain with its own scratch folder. block2's state is global: open one at a time."""
     pools = [pool["num_threads"] for pool in threadpool_info()]
     try:
         # block2 sets the process's thread counts; leaving the limiter puts them back.
-        with TemporaryDirectory(prefix="dmet_mpi-dmrg-") as scratch, threadpool_limits(None):
+        with scratch_folder(team) as (scratch, sharing), threadpool_limits(None):
+            stack = _stack_size(int(working_memory(impurity.norb, bond_dimension)))
+            sharing.meet()
             driver = DMRGDriver(
-                stack_mem=_stack_size(int(working_memory(impurity.norb, bond_dimension))),
+                stack_mem=stack,
                 scratch=scratch,
                 n_threads=min(pools, default=1),
                 symm_type=SymmetryTypes.SU2 if impurity.restricted else SymmetryTypes.SZ,
+                mpi=sharing.size > 1,
             )
             try:
-                yield Chain(driver, impurity)
+                yield Chain(driver, impurity, sharing)
             finally:
                 driver.finalize()
     except (OSError, RuntimeError, MemoryError) as error:
@@ -83,10 +87,14 @@ def open_chain(impurity: Impurity, bond_dimension: int) -> Iterator["Chain"]:
 
 
 class Chain:
-    """One state. All orbital indices here are positions on the chain."""
+    """One state. All orbital indices here are positions on the chain.
 
-    def __init__(self, driver: Any, impurity: Impurity) -> None:
-        self._driver, self._restricted = driver, impurity.restricted
+    A rank cannot withdraw from block2's collectives, so the team meets before each call of it. All
+    go by the first member's numbers, which so take the same branches.
+    """
+
+    def __init__(self, driver: Any, impurity: Impurity, team: Team) -> None:
+        self._driver, self._restricted, self._team = driver, impurity.restricted, team
         self._folder = Path(driver.scratch)
         self._kind = f"{_version()} {impurity.h1.shape} {impurity.nelec}"
         n_alpha, n_beta = impurity.nelec
@@ -95,17 +103,22 @@ class Chain:
         self._state: Any = None
         self._hamiltonian: Any = None
 
+    @property
+    def _ready(self) -> Any:
+        self._team.meet()
+        return self._driver
+
     def randomise(self, bond_dimension: int) -> None:
-        self._state = self._driver.get_random_mps(_TAG, bond_dim=bond_dimension)
+        self._state = self._ready.get_random_mps(_TAG, bond_dim=bond_dimension)
 
     def set_hamiltonian(self, h1: Array, eri: Array) -> None:
         h1, eri = np.array(h1, order="C"), np.array(eri, order="C")
         integrals = (h1[0], eri[0]) if self._restricted else (tuple(h1), tuple(eri))
-        self._hamiltonian = self._driver.get_qc_mpo(*integrals, integral_cutoff=1e-14, iprint=0)
+        self._hamiltonian = self._ready.get_qc_mpo(*integrals, integral_cutoff=1e-14, iprint=0)
 
     def sweep(self, bond_dimension: int, noise: float, residual: float) -> float:
         """One two-site sweep; returns the largest weight that it discarded."""
-        self._driver.dmrg(
+        self._ready.dmrg(
             self._hamiltonian,
             self._state,
             n_sweeps=1,
@@ -117,20 +130,21 @@ class Chain:
             dav_max_iter=200,
             store_wfn_spectra=False,
         )
-        return float(self._driver.get_dmrg_results()[1][-1])
+        return self._team.broadcast(float(self._driver.get_dmrg_results()[1][-1]), 0)
 
     def energy(self) -> float:
         """That of the truncated state, which the sweeps' own eigenvalues undercut."""
-        state = self._state.deep_copy("COPY")
-        return float(self._driver.expectation(state, self._hamiltonian, state))
+        state = self._ready.copy_mps(self._state, "COPY")
+        energy = self._ready.expectation(state, self._hamiltonian, state)
+        return self._team.broadcast(float(energy), 0)
 
     def rdm1(self) -> Array:
-        rdm1 = np.array(self._driver.get_1pdm(self._state))
+        rdm1 = self._team.broadcast(np.array(self._ready.get_1pdm(self._state)), 0)
         rdm1 = rdm1[None] / 2 if self._restricted else rdm1
         return (rdm1 + rdm1.mT) / 2
 
     def rdm2(self) -> Array:
-        rdm2 = np.array(self._driver.get_2pdm(self._state))
+        rdm2 = self._team.broadcast(np.array(self._ready.get_2pdm(self._state)), 0)
         return (rdm2[None] if self._restricted else rdm2).transpose(0, 1, 4, 2, 3)
 
     def export(self) -> WaveFunction:
@@ -138,9 +152,11 @@ class Chain:
 
         So two states never share keys, and nobody extrapolates them element by element.
         """
-        self._state.info.save_data(str(self._folder / f"{_TAG}-mps_info.bin"))
-        files = {p.name: p.read_bytes() for p in self._folder.iterdir() if _is_ours(p.name)}
-        digest = self._digest(files)
+        files = {}
+        if self._team.rank == 0:
+            self._state.info.save_data(str(self._folder / f"{_TAG}-mps_info.bin"))
+            files = {p.name: p.read_bytes() for p in self._folder.iterdir() if _is_ours(p.name)}
+        digest = self._digest(files := self._team.broadcast(files, 0))
         return {f"{digest}:{name}": np.frombuffer(data, np.uint8) for name, data in files.items()}
 
     def load(self, arrays: WaveFunction) -> bool:
@@ -149,9 +165,9 @@ class Chain:
         files = {key[2]: arrays["".join(key)].tobytes() for key in keys}
         if {key[0] for key in keys} != {self._digest(files)}:
             return False
-        for name, data in files.items():
+        for name, data in files.items() if self._team.rank == 0 else ():
             (self._folder / name).write_bytes(data)
-        self._state = self._driver.load_mps(_TAG)
+        self._state = self._ready.load_mps(_TAG)
         return True
 
     def _digest(self, files: dict[str, bytes]) -> str:

@@ -13,11 +13,13 @@ from dmet_mpi.errors import SolverError
 from dmet_mpi.numerics.tensors import nearest_orthogonal, rotate_two_body
 from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, WaveFunction, usable
 from dmet_mpi.solvers.dmrg.mps import Chain, open_chain, working_memory
+from dmet_mpi.solvers.dmrg.sharing import can_share_folder, has_mpi
 from dmet_mpi.solvers.fci.solver import FciSolver
 
 _TIGHTEST = 1e-10  # of the 1-RDM; block2's eigensolver resolves no more
 # The sweeps that grow a random state: each one's share of the bond dimension, and its noise.
 _WARM_UP = ((0.15, 1e-3),) * 4 + ((0.4, 1e-4),) * 2 + ((1.0, 1e-6),) * 2
+_SHARED_FROM = 10  # orbitals; a smaller impurity takes about a second
 _LARGE_DISCARDED = 1e-5  # the energy is then wrong in its fourth digit
 
 
@@ -36,7 +38,7 @@ class DmrgSolver(Solver):
             return self._exact.solve(h1, guess, tolerance, progress)
         bond = self.options.bond_dimension
         guess = usable(guess, {"order": (self.impurity.norb,), "discarded": (1,)})
-        with open_chain(self.impurity, bond) as chain:
+        with open_chain(self.impurity, bond, self.team) as chain:
             warm = guess is not None and chain.load(guess)
             order = guess["order"].astype(int) if guess and warm else self._order()
             orbitals = self._local[:, :, order]
@@ -93,7 +95,7 @@ class DmrgSolver(Solver):
         if self._exact:
             return self._exact.rdm2(h1, solution, progress)
         progress("DMRG 2-RDM")
-        with open_chain(self.impurity, self.options.bond_dimension) as chain:
+        with open_chain(self.impurity, self.options.bond_dimension, self.team) as chain:
             if not chain.load(solution.wave_function):
                 raise SolverError("The DMRG state is not of this block2. Run with --overwrite.")
             rdm2 = chain.rdm2()
@@ -103,9 +105,23 @@ class DmrgSolver(Solver):
         if self._exact:
             return self._exact.diagnostics(h1, solution, progress)
         discarded = solution.wave_function["discarded"][0]
-        if discarded < _LARGE_DISCARDED:
-            return []
-        return [f"DMRG discarded a weight of {discarded:.0e}. Raise solver.bond_dimension."]
+        found = {
+            f"DMRG discarded a weight of {discarded:.0e}. Raise solver.bond_dimension.": (
+                discarded >= _LARGE_DISCARDED
+            ),
+            "DMRG gained nothing from its ranks. Set TMPDIR to a folder that all nodes share.": (
+                not can_share_folder(self.team)
+            ),
+        }
+        return [text for text, applies in found.items() if applies]
+
+    @classmethod
+    def useful_ranks(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> int:
+        """block2 deals the terms out by their first orbital, and knows only MPI's world."""
+        fits = norb >= _SHARED_FROM and options.world <= norb // 2
+        return options.world if options.world > 1 and fits and has_mpi() else 1
 
     @classmethod
     def memory(
