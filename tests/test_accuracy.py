@@ -108,12 +108,20 @@ def test_distant_molecules_add_up(first, second, spin):
 
 
 def test_the_estimate_is_the_step_from_the_next_looser_threshold(tmp_path):
-    scan = {"scan": {"key": "bath.threshold", "values": [1e-2, 1e-3]}}
+    scan = {"scan": {"key": "bath.threshold", "values": [1e-3, 1e-4]}}
     coarse, fine = dmet_mpi.run(molecule(H12) | scan, output=tmp_path).points
-    assert max(sizes(coarse)) < max(sizes(fine)) < 24
+    assert max(sizes(coarse)) < min(sizes(fine)) == 24  # complete, so no electron strays
     assert fine.error_estimate == pytest.approx(abs(fine.energy - coarse.energy), abs=2e-4)
     again = dmet_mpi.run(json.loads((tmp_path / "results.json").read_text())["input"])
     assert again.points[1].energy == pytest.approx(fine.energy, abs=1e-10)
+
+
+def test_the_estimate_counts_stray_electrons_where_two_baths_agree():
+    """No MP2 orbital passes these thresholds, so the step between them is zero."""
+    mf = hartree_fock(H12, "sto-3g")
+    result = dmet_mpi.from_pyscf(mf, accuracy="loose", bath={"threshold": 0.5})
+    stray = abs(sum(result.observables["populations"]) - 12) * abs(mf.mo_energy[5])  # PySCF's HOMO
+    assert stray > 1e-4 and result.error_estimate == pytest.approx(stray, rel=0.3)
 
 
 def test_on_a_lattice_the_two_energies_are_one():

@@ -48,6 +48,7 @@ class Impurities:
         self.tolerance, self._slack = slack * options.tolerance, slack
         self._members: dict[int, dict[int, Member]] = {}
         self._last_round: tuple[Array, dict[int, Solution]] | None = None
+        self._highest_level = self._count_error = 0.0
 
     def embed(
         self, bath: Bath, density: Array, previous: Mapping[int, EmbeddingBasis]
@@ -78,6 +79,8 @@ class Impurities:
         )
         scale = max(each.energy for each in couplings.values()) or 1.0
         fluctuation = sum(len(self._members[i]) * c.fluctuation for i, c in couplings.items())
+        levels = [c.highest_level for c in couplings.values() if c.highest_level is not None]
+        self._highest_level = max(levels, default=0.0)
         nspin = len(self.fragmentation.nelec)
         slope = np.eye(nspin) * max(fluctuation, LEAST_FLUCTUATION) / (2 * scale)
         search = ChemicalPotentialSearch.start(np.zeros(nspin), slope, scale, FIRST_ERROR)
@@ -110,6 +113,7 @@ class Impurities:
                 "the electron count jumps at the chemical potential, where an impurity's ground "
                 "state changes; the result is the mixture of the two states"
             )
+        self._count_error = 2 * float(error.mean())
         size, stray = np.abs(error).max(), STRAY_ELECTRONS * max(self.fragmentation.nelec)
         if not self.options.chemical_potential:
             if size * self.fragmentation.cells.n_cells > stray:
@@ -124,6 +128,12 @@ class Impurities:
                 "mean_field.smearing_beta)"
             )
         return high_level, warnings
+
+    @property
+    def stray_energy(self) -> float:
+        """What the electrons that the fragments hold too many or too few are worth."""
+        copies = self.fragmentation.cells.n_cells / self.fragmentation.hamiltonian.per
+        return abs(self._highest_level * self._count_error) * copies
 
     def coarse_energy(self, builder: ImpurityBuilder, bases: Mapping[int, Array]) -> float | None:
         """The energy in smaller bases, at the last chemical potential; None if a solve fails."""

@@ -120,7 +120,9 @@ class Loop:
         if (energy := impurities.coarse_energy(self.builder, bases)) is None:
             failed = "there is no error estimate, as the solver failed in the next smaller bath"
             return replace(record, warnings=[*record.warnings, failed])
-        return replace(record, error_estimate=abs(energy - record.energy))
+        # Two baths can agree by chance, which the count of electrons then often betrays.
+        estimate = max(abs(energy - record.energy), impurities.stray_energy)
+        return replace(record, error_estimate=estimate)
 
     def _fock(self, state: State) -> Array:
         mean_field, progress = state.mean_field, self.pool.executor.progress

@@ -40,6 +40,7 @@ class Coupling:
 
     energy: float  # a typical element of the Fock matrix
     fluctuation: float  # the variance of the fragment's number of alpha electrons
+    highest_level: float | None  # of the impurity's occupied ones, if it has any
 
 
 @dataclass(frozen=True)
@@ -87,9 +88,11 @@ class ImpurityStore:
         impurity = embedded.impurity
         large = impurity.norb >= PACKED_FROM
         self.loaded[index] = _with_eri(embedded, pack_pairs(impurity.eri)) if large else embedded
-        fock = np.abs(impurity.h1 + impurity_veff(impurity.eri, impurity.mean_field_rdm1))
-        energy = max(fock[:, :n, n:].max(initial=0), 0.01 * fock.max())
-        return Coupling(float(energy), float(np.sum(impurity.mean_field_rdm1[0, :n, n:] ** 2)))
+        fock = impurity.h1 + impurity_veff(impurity.eri, impurity.mean_field_rdm1)
+        energy = max(np.abs(fock[:, :n, n:]).max(initial=0), 0.01 * np.abs(fock).max())
+        fluctuation = np.sum(impurity.mean_field_rdm1[0, :n, n:] ** 2)
+        occupied = np.linalg.eigvalsh(fock[0])[: impurity.nelec[0]].tolist()
+        return Coupling(float(energy), float(fluctuation), max(occupied, default=None))
 
     def unload(self, index: int) -> None:
         self.bases.pop(index, None)

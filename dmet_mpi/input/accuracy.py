@@ -29,7 +29,8 @@ def with_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
         default("solver", method="ccsd")
         default("fit", method="none")
         default("dmet", energy="cumulant")
-        # Self-consistency needs the right number of electrons, and solves without noise.
+        # Self-consistency needs the right number of electrons, and solves without noise. One shot
+        # does without a chemical potential, which would couple molecules at any distance.
         if checked["fit"].table.method == "none":
             default("solver", tolerance=tolerance)
             default("dmet", chemical_potential=False)
