@@ -63,7 +63,7 @@ class BathTerms:
             hops = bath_operators(self._n, n)
             terms = np.tensordot(eri, hops) + np.multiply.outer(h1[0], np.eye(hops.shape[-1]))
             own = np.tensordot(h1[-1], hops)
-            self._sectors.append((columns, terms.mT.astype(dtype), own.T.astype(dtype)))
+            self._sectors.append((columns, terms.mT.astype(dtype, "C"), own.T.astype(dtype)))
 
     def add(self, n_alpha: int, ci: Array, sigma: Array) -> None:
         """For rows that make up whole strings of the fragment, with `n_alpha` in the bath."""
@@ -72,7 +72,8 @@ class BathTerms:
             d_a, d_b = len(partners), len(own)
             staying = np.einsum("Ip,ppji->Iji", occupations.astype(own.dtype), terms) + own
             hopping = terms.reshape(-1, d_b, d_b)
-            table = np.concatenate([hopping, -hopping, staying])
+            # In any other layout, each `take` would copy the whole table.
+            table = np.ascontiguousarray(np.concatenate([hopping, -hopping, staying]))
             shape = (-1, d_a, (columns.stop - columns.start) // d_b, d_b)
             source, target = ci[:, columns].reshape(shape), sigma[:, columns].reshape(shape)
             step = max(GATHERED // (partners.shape[1] * source[0, 0].size), 1)
