@@ -11,7 +11,7 @@ from dmet_mpi.driver.execute import Request, execute
 from dmet_mpi.driver.plan import OwnParts
 from dmet_mpi.driver.result import Result
 from dmet_mpi.embedding.baths.base import Bath
-from dmet_mpi.errors import DmetWarning
+from dmet_mpi.errors import DmetWarning, InputError
 from dmet_mpi.input import load_input
 from dmet_mpi.input.build import UpdateFactory, pyscf_calculation
 from dmet_mpi.input.calculation import Input
@@ -93,10 +93,13 @@ def from_pyscf(
 
 def _tables(keys: Mapping[str, Any], choices: Mapping[str, Any]) -> dict[str, Any]:
     """`choices` are tables, or only their methods."""
-    tables = {**keys, "system": {"kind": "pyscf"}}
+    tables = {name: value for name, value in keys.items() if value is not None}
     for name, own in KEYS.items():
-        if given := {key: tables.pop(key) for key in own if key in tables}:
-            tables[name] = {**tables.get(name, {}), **given}
+        given = {key: tables.pop(key) for key in own if key in tables}
+        if given := given | ({"kind": "pyscf"} if name == "system" else {}):
+            if not isinstance(table := tables.get(name, {}), Mapping):
+                raise InputError(f"{name}: must be a dictionary of keys, not {table!r}")
+            tables[name] = {**table, **given}
     return tables | {k: v if isinstance(v, Mapping) else {"method": v} for k, v in choices.items()}
 
 

@@ -6,9 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from parallel.jobs import counting
 from pyscf import cc, gto, mp, scf
 
 import dmet_mpi
+from dmet_mpi.dmet.impurities import Impurities
+from dmet_mpi.errors import Stopped
+from dmet_mpi.parallel.executor import Executor
 from dmet_mpi.solvers import solver_class
 
 ROOT = Path(__file__).parents[1]
@@ -16,6 +20,7 @@ CASES = ROOT / "tests" / "reference" / "molecules"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
 PEROXYL = "O 0 0 0; O 0 0 1.33; H 0.94 0 -0.25"
+COARSE = "dmet_mpi.embedding.store:ImpurityStore._coarse"
 H12 = "; ".join(f"H 0 {0.2 * (i % 3)} {i}" for i in range(12))
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
@@ -232,3 +237,48 @@ def test_three_ranks_give_one_ranks_energy_and_estimate(launch, tmp_path):
     alone = dmet_mpi.run(CASES / "ethanol.toml", overrides=keys)
     for key in ("energy", "error_estimate"):
         assert found[key] == pytest.approx(alone.record[key], abs=1e-8, rel=0)
+
+
+def test_halves_that_are_not_filled_are_not_taken_for_the_whole():
+    tables = molecule("Li 0 0 0; Li 0 0 2.67", "cc-pvdz", "loose") | {"fit": {"method": "alm"}}
+    result = dmet_mpi.run(tables, overrides=["dmet.max_iterations=2"])
+    assert max(sizes(result)) < 28 and not any("harmless" in each for each in result.warnings)
+
+
+def test_from_pyscf_drops_no_key_in_silence():
+    mf = hartree_fock(WATER, "sto-3g")
+    keys = {"atoms": [[0, 1, 2]], "solver": "mp2", "dmet": None}
+    result = dmet_mpi.from_pyscf(
+        mf, system={"frozen_core": True}, mean_field={"method": "uhf"}, **keys
+    )
+    assert result.energy == pytest.approx(mp.MP2(mf, frozen=1).run().e_tot, abs=1e-7)
+    assert "mean_field.method = 'uhf' is not used" in result.warnings[0]
+    with pytest.raises(dmet_mpi.InputError, match="system.charge"):
+        dmet_mpi.from_pyscf(mf, system={"charge": 2}, **keys)
+
+
+def test_a_restart_keeps_the_solves_of_the_error_estimate(tmp_path, monkeypatch):
+    tables = molecule(H12, accuracy="loose") | {"fragments": {"atoms": ["0-3", "4-8", "9-11"]}}
+    monkeypatch.setattr(Impurities, "stray_energy", 0.0)
+    expected, solves = dmet_mpi.run(tables).error_estimate, counting(monkeypatch, COARSE)
+    progress = Executor.progress
+
+    def one_solve_a_job(executor, text):
+        if len(solves) > before:
+            executor.stop.request("the time limit")
+        progress(executor, text)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Executor, "progress", one_solve_a_job)
+        for _ in range(2):
+            before = len(solves)
+            with pytest.raises(Stopped):
+                dmet_mpi.run(tables, output=tmp_path, restart=True)
+    found = dmet_mpi.run(tables, output=tmp_path, restart=True).error_estimate
+    assert len(solves) == 3 and found == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_restart_says_that_it_adds_no_estimate_to_a_finished_run(tmp_path):
+    dmet_mpi.run(molecule(WATER), overrides=["dmet.error_estimate=false"], output=tmp_path)
+    again = dmet_mpi.run(molecule(WATER), output=tmp_path, restart=True)
+    assert again.error_estimate is None and "no error estimate" in again.warnings[0]

@@ -272,3 +272,20 @@ def test_periodic_objects_that_cannot_be_embedded_are_named():
     ):
         with pytest.raises(dmet_mpi.InputError, match=f"periodic object.*{message}"):
             dmet_mpi.from_pyscf(mf, shape=[1, 1, 1])
+
+
+def test_an_odd_cell_on_an_even_mesh_is_pyscfs_kuhf():
+    box, keys = np.diag([4.0, 4.0, 2.0]).tolist(), {"basis": "sto-3g", "kmesh": [1, 1, 4]}
+    tables = chain(cell=box, atoms="H 0 0 0", spin=1, **keys) | {"fit": {"method": "none"}}
+    cell = gto.M(a=box, atom="H 0 0 0", basis="sto-3g", spin=1, verbose=0)
+    mf = scf.KUHF(cell, cell.make_kpts([1, 1, 4])).density_fit()
+    mf.nelec = 4, 0
+    assert dmet_mpi.run(tables).mean_field_energy == pytest.approx(mf.kernel(), abs=1e-7)
+
+
+def test_moments_that_the_cell_cannot_hold_are_not_dropped_in_silence():
+    with pytest.raises(dmet_mpi.InputError, match="need system.spin"):
+        dmet_mpi.run(chain() | {"mean_field": {"moments": [1, 1]}})
+    bonded = chain(atoms="H 0 0 0; H 0 0 0.74", basis="sto-3g")
+    result = dmet_mpi.run(bonded | {"mean_field": {"moments": [1, -1]}, "fit": {"method": "none"}})
+    assert any("lost the moments" in each for each in result.warnings)

@@ -306,3 +306,69 @@ def test_a_wannier90_file_is_the_cell_that_it_describes(tmp_path):
 def test_bad_lattices_are_named(override, message):
     with pytest.raises(dmet_mpi.InputError, match=message):
         load_input(lattice(LADDER, [1]), [override])
+
+
+def hubbard(shape, tile, **keys):
+    return {
+        "system": {"kind": "hubbard", "shape": shape, "U": 8} | keys,
+        "fragments": {"shape": tile},
+    }
+
+
+def pinned(sign, key, **keys):
+    return hubbard([4, 4], [2, 1], pinning=[{"sites": [0], key: 0.5 * sign}], **keys)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda sign: pinned(sign, "field"),
+        lambda sign: pinned(sign, "potential", U=-8) | {"mean_field": {"method": "uhf"}},
+        lambda sign: hubbard([3, 3], [1, 1], boundary="open", spin=sign),
+    ],
+)
+def test_the_start_follows_the_sign_of_a_field_or_of_the_spin(model):
+    """Turning all spins, or exchanging particles and holes, takes one model into the other."""
+    first, second = (dmet_mpi.run(model(sign), overrides=["fit.method=none"]) for sign in (1, -1))
+    shift = 1.0 * ("potential" in str(model(1)))  # v n becomes 2 v - v n
+    assert first.mean_field_energy == pytest.approx(second.mean_field_energy + shift, abs=1e-8)
+
+
+def test_every_half_filled_site_of_an_own_cell_starts_with_a_moment():
+    """The references are the named honeycomb lattice, and twice a single chain."""
+    tables = {"mean_field": {"start": "neel"}, "fit": {"method": "none"}}
+    unequal = {"shape": [4, 4], "U": [8, 4.5], "onsite": [-4, -2.25]}
+    honeycomb = [bond(0, 1, cell, -1) for cell in ([0, 0], [-1, 0], [0, -1])]
+    chains = {"shape": [10], "U": 8, "orbitals": 2, "sites": [0, 1]}
+    own, named, two, one = (
+        dmet_mpi.run(lattice(system, [1] * len(system["shape"]), **tables)).mean_field_energy
+        for system in (
+            unequal | {"orbitals": 2, "hoppings": honeycomb},
+            unequal | {"name": "honeycomb"},
+            chains | {"hoppings": [bond(0, 0, [1], -1), bond(1, 1, [1], -1)]},
+            {"shape": [10], "U": 8, "name": "chain"},
+        )
+    )
+    assert own == pytest.approx(named, abs=1e-8) and two == pytest.approx(2 * one, abs=1e-8)
+
+
+def test_stripes_must_close_on_a_lattice_whose_cells_do_not_alternate():
+    def stripes(length):
+        system = {"name": "honeycomb", "shape": [length, 3], "U": 6}
+        return load_input(lattice(system, [1, 1], mean_field={"period": 3}))
+
+    assert stripes(6).calculations[0].data.start.pattern.any()
+    with pytest.raises(dmet_mpi.InputError, match="mean_field.period"):
+        stripes(9)
+
+
+def test_doubtful_lattice_runs_name_a_better_setting():
+    def warnings(tables):
+        return " ".join(dmet_mpi.run(tables).warnings)
+
+    ladder = hubbard([6, 2], [1, 2], boundary="open", pinning=[{"sites": [0], "field": 0.5}])
+    assert 'compare with fit.method = "projected"' in warnings(ladder)
+    extended = {"name": "square", "shape": [4, 4], "U": 2, "V": 2}
+    assert 'start = "charge"' in warnings(lattice(extended, [1, 1], fit={"method": "none"}))
+    halves = {"bath": {"interacting": False}, "dmet": {"max_iterations": 3}}
+    assert "harmless" not in warnings(hubbard([6], [3], U=4) | halves)

@@ -56,6 +56,7 @@ class Impurities:
         """The bases of the low-level state that the ranks hold, whose D is `density`."""
         fragments, hamiltonian = self.fragmentation.fragments, self.fragmentation.hamiltonian
         classes = self._classes = self.fragmentation.classes(density)
+        self._bath_can_grow = bath.can_grow
         whole = hamiltonian.norb, hamiltonian.nelec
         if not self.pool.is_assigned(classes):
             self._assign({i: bath.expected_size(len(fragments[i]), *whole) for i in classes})
@@ -119,7 +120,7 @@ class Impurities:
             if size * self.fragmentation.cells.n_cells > stray:
                 warnings.append(
                     f"the fragments' electrons are off by {size:.1e}; set dmet.chemical_potential "
-                    "= true, or lower bath.threshold"
+                    f"= true{', or lower bath.threshold' * self._bath_can_grow}"
                 )
         elif size > max(WRONG_COUNT, 10 * self._count_tolerance(high_level.uncertainty)):
             warnings.append(
@@ -142,7 +143,7 @@ class Impurities:
         members, solutions = dict(self._members), dict(self._last_round[1])
         observables = dict(self._observables)
         tasks = {
-            i: task(ImpurityStore.solve_once, i, builder, basis, mu, tolerance)
+            i: task(ImpurityStore.solve_coarse, i, builder, basis, mu, tolerance)
             for i, basis in bases.items()
             if basis.shape[-1] < self.sizes[i][0]
         }

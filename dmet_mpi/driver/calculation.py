@@ -12,7 +12,7 @@ from dmet_mpi.dmet.state import State
 from dmet_mpi.driver.plan import Plan
 from dmet_mpi.driver.result import Result, describe_run, failed, provenance
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.errors import DmetError, Stopped, StorageError, unexpected
+from dmet_mpi.errors import DmetError, InputError, Stopped, StorageError, unexpected
 from dmet_mpi.hamiltonians.base import MeanField
 from dmet_mpi.input import build
 from dmet_mpi.output import stored_state, text
@@ -52,6 +52,7 @@ class Run:
         self.ranks, self.executor, self.log = ranks, ranks.executor, ranks.log
         self.checkpoints = Checkpoints(folder, self.executor) if folder else None
         self.warnings = list(plan.calculation.warnings)
+        self.was_refused = False  # as a point of a scan, for want of memory
         self._reader: Reader | None = None
         self._damage: list[str] = []
 
@@ -128,6 +129,7 @@ class Run:
             if self.executor.stuck:
                 raise
             error = raised if isinstance(raised, DmetError) else unexpected(raised, "the point")
+            self.was_refused = isinstance(error, InputError)
             self.log(f"error: {error}")
             self.log.to_file("".join(getattr(error, "__notes__", ())))
             return failed(error)
@@ -136,7 +138,7 @@ class Run:
         """Give every rank the Hamiltonian, and its share of the checkpoint's impurities."""
         plan, executor, places = self.plan, self.executor, self.ranks.places
         names = [solver for solver in plan.solvers if isinstance(solver, str)]
-        n, options = len(plan.solvers), build.solver_options(plan.calculation)
+        n, options = len(plan.solvers), build.solver_options(plan.calculation, plan.bath)
         if self.folder:
             plan.hamiltonian.cache = FolderCache(self.folder, plan.identity["fingerprint"])
         executor.call_all(
@@ -181,10 +183,13 @@ class Run:
         plan, settings, mean_field = self.plan, self.settings, self.state.mean_field
         self.executor.call_all(task(Worker.take_mean_field, mean_field))
         fragments, symmetry = plan.calculation.fragments, settings.fragments.symmetry
-        parts = Fragmentation(plan.hamiltonian, mean_field, fragments, plan.solvers, symmetry)
+        fills = plan.bath.fill and settings.bath.interacting
+        parts = Fragmentation(
+            plan.hamiltonian, mean_field, fragments, plan.solvers, symmetry, fills
+        )
         update = (plan.own.update or build.build_update(settings))(parts)
         options, limits = (
-            build.solve_options(plan.calculation, plan.require_memory),
+            build.solve_options(plan.calculation, plan.bath, plan.require_memory),
             build.build_convergence(settings, update),
         )
         return Loop(parts, plan.bath, build.build_impurity(settings), update, pool, options, limits)

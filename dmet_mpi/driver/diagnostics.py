@@ -33,6 +33,12 @@ def run_warnings(loop: Loop, state: State, status: str) -> list[str]:
     ]
 
 
+def _is_whole(parts: Fragmentation, state: State) -> bool:
+    """Whether every impurity is the whole system, also where that is only so for this D."""
+    shapes = [basis.orbitals.shape for basis in state.bases.values()]
+    return parts.exact or bool(shapes) and all(norb == size for _, norb, size in shapes)
+
+
 def _method_warnings(loop: Loop, state: State) -> list[str]:
     """On choices that are known to cost accuracy."""
     last, mean_field, warnings = state.iterations[-1], state.mean_field, []
@@ -53,10 +59,13 @@ def _method_warnings(loop: Loop, state: State) -> list[str]:
             f"({state.bases[filled[0]].n_filled}), so its energy depends on the rest of the system "
             "being small; to compare systems, set bath.fill = false"
         ] * (not loop.fragmentation.exact)
+    unestimated = loop.convergence.finished(state) and "error_estimate" not in last.timings
+    if loop.options.error_estimate and unestimated:
+        warnings.append("there is no error estimate, as the run had ended without; use --overwrite")
     raised = (last.low_level_energy or mean_field.energy) - mean_field.energy
     correlation = mean_field.energy - (other or last.energy)
     # Strong correlation on a lattice takes D far from Hartree-Fock, and rightly so.
-    expected = loop.fragmentation.exact or loop.fragmentation.hamiltonian.n_sites
+    expected = _is_whole(loop.fragmentation, state) or loop.fragmentation.hamiltonian.n_sites
     if raised > max(DISTORTED * abs(correlation), LARGE_MOVE) and not expected:
         warnings.append(
             f"self-consistency has raised the mean-field energy of D by {raised:.3g}, against a "
@@ -83,7 +92,7 @@ def _state_warnings(parts: Fragmentation, state: State) -> list[str]:
     asked, higher = (n / 2 * (n / 2 + 1) for n in (unpaired, unpaired + 2))
     found = state.high_level.spin_squares.max()
     # A singlet's mean field with broken symmetry has any S^2, and its impurities inherit that.
-    if found > asked + HIGHER_SPIN * (higher - asked) and (unpaired or parts.exact):
+    if found > asked + HIGHER_SPIN * (higher - asked) and (unpaired or _is_whole(parts, state)):
         warnings.append(
             f"S^2 is {found:.2f} in an impurity, where a multiplicity of {unpaired + 1} has "
             f"{asked:.2f} and one of {unpaired + 3} has {higher:.2f}. The solver keeps only "
@@ -116,6 +125,14 @@ def _energy_warnings(parts: Fragmentation, state: State) -> list[str]:
             f"the fit has entangled fragment {parts.cell_fragments[entangled[0]]} with parts "
             f"that it hardly interacts with, and the energy has moved by {shift:+.2g}; take "
             "that as the least error of the result"
+        ]
+    holes = any(fit.verdict != "aufbau" for fit in state.iterations[-1].fits)
+    raised = shift > max(DISTORTED * abs(correlation), LARGE_MOVE)
+    if parts.hamiltonian.n_sites and holes and raised and not smeared:
+        return [
+            f"the fit has closed the mean field's gap and raised the energy by {shift:.4g}, "
+            f"against a correlation energy of {correlation:.4g} before; compare with "
+            'fit.method = "projected"'
         ]
     if mean_field.converged and abs(shift) > max(LARGE_SHARE * abs(correlation), LARGE_MOVE):
         return [

@@ -85,7 +85,7 @@ class Plan:
         settings = self.calculation.settings
         restricted = settings.mean_field.method == "rhf"
         world = len(self.places) if self.n_distinct == 1 else 1
-        options = replace(build.solver_options(self.calculation), world=world)
+        options = replace(build.solver_options(self.calculation, self.bath), world=world)
         kind = solver_class(solver)
         useful = kind.useful_ranks(*size, restricted, options)
         options = replace(options, ranks=min(useful, len(self.places) // self.n_distinct) or 1)

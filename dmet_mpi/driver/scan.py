@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -61,19 +62,14 @@ class Scan:
         self.resume()
         self._publish("running")
         points = self._points(runs)
-        for number, value in enumerate(self.source.scan_values, 1):
+        for number in range(1, len(self.source.scan_values) + 1):
             try:
                 point = next(points)
             except (Stopped, KeyboardInterrupt):
+                self._add_finished()
                 self._publish("stopped")
                 raise
-            extra: dict[str, Any] = {
-                "value": value,
-                "occupation_changed": self._occupation_changed(point),
-            }
-            named = self.source.scan_parameters.items()
-            extra["parameters"] = {name: values[number - 1] for name, values in named}
-            self.points.append(replace(point, record=extra | point.record))
+            self._add(point)
             if (
                 number >= min(len(self.source.scan_values), GROWTH * written)
                 or time.monotonic() > when + STALE
@@ -86,6 +82,24 @@ class Scan:
         )
         return result
 
+    def _add(self, point: Result) -> None:
+        index, named = len(self.points), self.source.scan_parameters.items()
+        extra = {
+            "value": self.source.scan_values[index],
+            "occupation_changed": self._occupation_changed(point),
+            "parameters": {name: values[index] for name, values in named},
+        }
+        self.points.append(replace(point, record=extra | point.record))
+
+    def _add_finished(self) -> None:
+        """At a stop, the next points that groups of ranks have finished but not yet handed in."""
+        with suppress(InputError):
+            while self.folder and len(self.points) < len(self.source.scan_values):
+                point = Result(read_results(point_folder(self.folder, len(self.points))))
+                if point.status not in ("converged", "not converged"):
+                    return
+                self._add(point)
+
     def _points(self, runs: list[Run]) -> Iterator[Result]:
         """In order. `runs` is emptied, so that a finished point's integrals are let go."""
         ranks, values, scan = self.ranks, self.source.scan_values, self.source.settings.scan
@@ -93,9 +107,9 @@ class Scan:
         groups = [] if scan and scan.continuation else groups_for(runs, ranks, self.folder)
         if len(groups) > 1:
             ranks.log(text.entry("Scan", f"{len(groups)} points at a time"))
-            for result, lines in outcomes(runs, groups, ranks):
-                ranks.log("", next(heads), *lines)
-                yield result
+            for found in outcomes(runs, groups, ranks):
+                ranks.log("", next(heads), *(() if isinstance(found, Run) else found[1]))
+                yield found.as_point() if isinstance(found, Run) else found[0]
         for head, value in zip(heads, values, strict=False):
             ranks.log("", head)
             yield self._point(runs.pop(0), self._label(value))

@@ -46,16 +46,17 @@ def groups_for(runs: Sequence[Run], ranks: Ranks, folder: Path | None) -> list[r
     return [range(size)]
 
 
-def outcomes(runs: list[Run], groups: Sequence[range], ranks: Ranks) -> Iterator[Outcome]:
-    """Of each of `runs` in turn, which is emptied."""
+def outcomes(runs: list[Run], groups: Sequence[range], ranks: Ranks) -> Iterator[Outcome | Run]:
+    """Of each of `runs` in turn, which is emptied. One that has outgrown its group's memory is
+    handed back."""
     count = len(groups)
     per_wave = count * -(-len(runs) // (count * WAVES))
     while runs:
+        wave, runs[:] = runs[:per_wave], runs[per_wave:]
         points = [
             Point(run.plan.calculation, run.folder and run.folder.resolve(), run.continues)
-            for run in runs[:per_wave]
+            for run in wave
         ]
-        del runs[:per_wave]
         tasks = {
             rank: task(
                 _lead, k, points[k::count] * (rank == group[0]), portion(ranks.places, group)
@@ -64,10 +65,14 @@ def outcomes(runs: list[Run], groups: Sequence[range], ranks: Ranks) -> Iterator
             for rank in group
         }
         replies = ranks.executor.call(tasks)
-        yield from (replies[groups[k % count][0]][k // count] for k in range(len(points)))
+        for k in range(len(points)):
+            run = wave.pop(0)
+            yield replies[groups[k % count][0]][k // count] or run
 
 
-def _lead(worker: Worker, label: int, points: list[Point], places: list[Place]) -> list[Outcome]:
+def _lead(
+    worker: Worker, label: int, points: list[Point], places: list[Place]
+) -> list[Outcome | None]:
     """Run the points with this group as the whole world."""
     comm = worker.executor.split(label)
     executor = Executor[Worker](comm, worker.executor.stop)
@@ -78,12 +83,13 @@ def _lead(worker: Worker, label: int, points: list[Point], places: list[Place]) 
         except Cancelled:
             raise Stopped("stopped by another group of ranks") from None
 
-    def run(point: Point) -> Outcome:
+    def run(point: Point) -> Outcome | None:
         log, plan = KeptLog(), make_plan(point.calculation, OwnParts(), places)
         each = Run(plan, Ranks(executor, worker.threads, places, log), point.folder)
         if point.restart:
             each.find_checkpoint()
-        return each.as_point(), log.lines
+        result = each.as_point()
+        return None if each.was_refused else (result, log.lines)
 
     executor.report = report
     try:

@@ -22,6 +22,7 @@ class Fragmentation:
     fragments: Sequence[Array]
     solvers: Sequence[SolverChoice]  # one for each fragment
     use_symmetry: bool
+    fills: bool = True  # whether a small environment is taken whole, and with its interaction
 
     @property
     def cells(self) -> Translations:
@@ -65,8 +66,9 @@ class Fragmentation:
 
     @property
     def exact(self) -> bool:
-        """Whether every impurity is the whole system, as with one fragment or two halves."""
-        return 2 * min(map(len, self.fragments)) >= self.mean_field.density.shape[1]
+        """Whether every impurity is the whole system for any D: one fragment, or filled halves."""
+        reach = (1 + self.fills) * min(map(len, self.fragments))
+        return reach >= self.mean_field.density.shape[1]
 
     @cached_property
     def isolated(self) -> list[int]:

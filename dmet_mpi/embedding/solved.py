@@ -1,7 +1,8 @@
 """An impurity's earlier solutions: as a guess, and in the slices of a group of ranks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class Solved:
     tolerance: float
     nelec: tuple[int, int]
     solution: Solution
+    coarse: dict[str, Any] = field(default_factory=dict)  # of the error estimate's smaller basis
 
     def with_wave_function(self, arrays: WaveFunction) -> "Solved":
         return replace(self, solution=replace(self.solution, wave_function=arrays))

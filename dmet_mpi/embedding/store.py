@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
+from typing import Any
 
 import numpy as np
 
@@ -132,25 +133,43 @@ class ImpurityStore:
         solver, h1_energy = self._solver(index), self.loaded[index].h1_energy
         return self._observe(solver, h1_energy, *self._last(index), (orbitals, overlap))
 
-    def solve_once(
+    def solve_coarse(
         self, index: int, builder: ImpurityBuilder, basis: Array, mu: Array, tolerance: float
     ) -> tuple[Solution, FragmentObservables] | None:
-        """This fragment in a part of its basis, keeping nothing. None if the solver fails."""
+        """This fragment in a part of its basis. None if the solver fails."""
+        last = self.solved[index][-1]
+        if np.shape(last.coarse.get("basis", ())) != basis.shape:
+            try:
+                last = replace(last, coarse=self._coarse(index, builder, basis, mu, tolerance))
+            except SolverError as error:
+                if self.team.size > 1 and not isinstance(error, ConvergenceError):
+                    raise  # it may be this rank's alone, and the others would wait for ever
+                return None
+            self.solved[index][-1] = last
+        found = last.coarse
+        turn = basis.mT @ found["basis"]  # a restart builds the basis again, in another gauge
+        solution = Solution(0.0, turn @ found["rdm1"] @ turn.mT, {}, found["uncertainty"])
+        return solution, FragmentObservables(*(found[f.name] for f in fields(FragmentObservables)))
+
+    def _coarse(
+        self, index: int, builder: ImpurityBuilder, basis: Array, mu: Array, tolerance: float
+    ) -> dict[str, Any]:
         self._drop_large_solvers()
         n = self.loaded[index].impurity.n_fragment
         eri = rotate_two_body(self._unpacked(index).impurity.eri, self.bases[index].mT @ basis)
         embedded = builder.build(self.low_level, basis, n, self.progress, eri)
-        h1, probes = (
+        h1, solver = (
             with_chemical_potential(embedded.impurity, mu),
-            (np.eye(n), basis[0].T @ basis[-1]),
+            self._new_solver(index, embedded),
         )
-        try:
-            solver = self._new_solver(index, embedded)
-            solution = solver.solve(h1, None, tolerance, self.progress)
-            observables = self._observe(solver, embedded.h1_energy, h1, solution, probes)
-        except SolverError:
-            return None
-        return replace(solution, wave_function={}), observables
+        solution = solver.solve(h1, None, tolerance, self.progress)
+        probes = np.eye(n), basis[0].T @ basis[-1]
+        observed = vars(self._observe(solver, embedded.h1_energy, h1, solution, probes))
+        return observed | {
+            "basis": basis,
+            "rdm1": solution.rdm1,
+            "uncertainty": solution.uncertainty,
+        }
 
     def diagnostics(self, index: int) -> list[str]:
         return self._solver(index).doubts(*self._last(index), self.progress)

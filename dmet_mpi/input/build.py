@@ -105,13 +105,28 @@ def build_update(settings: Settings) -> UpdateFactory:
 
 def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     """The checked tables of `from_pyscf`, with the object's Hamiltonian as their data."""
+    periodic = hasattr(getattr(mf, "cell", None), "lattice_vectors")
+    build = _periodic_calculation if periodic else _molecular_calculation
+    found = build(mf, external_settings(tables["system"]), tables)
+    method, warnings = found.settings.mean_field.method, found.warnings
+    if (asked := tables.get("mean_field", {}).get("method", method)) != method:
+        warnings += (
+            f"mean_field.method = {asked!r} is not used: the object decides, and is {method}",
+        )
+    if periodic and getattr(mf, "sigma", None):
+        shared = method == "uhf" and not mf.fix_spin
+        warnings += (
+            "the mean field is converged anew, with Fermi smearing and a whole number of "
+            "electrons of each spin, so it may differ from the object's",
+        ) * (shared or mf.smearing_method.lower() != "fermi")
+    return replace(found, warnings=warnings)
+
+
+def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calculation:
     from dmet_mpi.hamiltonians.frozen_core import FrozenCore, core_orbitals
     from dmet_mpi.hamiltonians.molecule import Molecule
     from dmet_mpi.hamiltonians.pyscf_object import hamiltonian_of
 
-    system = external_settings(tables["system"])
-    if hasattr(getattr(mf, "cell", None), "lattice_vectors"):
-        return _periodic_calculation(mf, system, tables)
     whole = hamiltonian_of(mf, _molecule_options(system))
     method = "rhf" if whole.given and len(whole.given.density) == 1 else "uhf"
     tables = tables | {"mean_field": {**tables.get("mean_field", {}), "method": method}}
@@ -152,16 +167,18 @@ def mean_field_options(settings: Settings) -> MeanFieldOptions:
     return MeanFieldOptions(table.method == "rhf", *limits)
 
 
-def solver_options(calculation: Calculation) -> SolverOptions:
+def solver_options(calculation: Calculation, bath: Bath) -> SolverOptions:
     table, data = calculation.settings.solver, calculation.data
-    on_site = isinstance(data, Model) and data.is_on_site
+    on_site = isinstance(data, Model) and data.is_on_site and not bath.can_grow
     return SolverOptions(table.max_iterations, table.bond_dimension, on_site)
 
 
-def solve_options(calculation: Calculation, require_memory: MemoryCheck) -> SolveOptions:
+def solve_options(
+    calculation: Calculation, bath: Bath, require_memory: MemoryCheck
+) -> SolveOptions:
     solver, dmet = calculation.settings.solver, calculation.settings.dmet
     return SolveOptions(
-        solver_options(calculation),
+        solver_options(calculation, bath),
         solver.tolerance,
         solver.electron_tolerance,
         solver.warm_start,

@@ -94,6 +94,12 @@ def with_moments(data: CrystalSystem, table: MeanFieldSettings) -> tuple[Crystal
     magnetic = bool(table.start or table.moments)
     if magnetic and table.method == "rhf":
         raise InputError('mean_field.method: a magnetic start needs "uhf"')
+    moments = np.array(table.moments or [1, -1][: len(data.symbols)])
+    if magnetic and data.nelec[0] == data.nelec[1] and (moments > 0).any() != (moments < 0).any():
+        raise InputError(
+            "mean_field: each spin keeps its electrons, so moments of one sign in every cell need "
+            "system.spin; an antiferromagnet needs its magnetic cell"
+        )
     method = table.method or ("uhf" if magnetic or data.nelec[0] != data.nelec[1] else "rhf")
     return replace(data, moments=tuple(table.moments) if table.moments else None), method
 

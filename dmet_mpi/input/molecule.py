@@ -31,6 +31,9 @@ from dmet_mpi.input.schema import MoleculeSettings
 from dmet_mpi.input.validation import Checked
 
 _COINCIDENT = 0.1  # bohr
+_IN_BOHR = re.compile(  # "a.u." alone is more often the unit of an energy
+    r"\bbohrs?\b|(coord\w*|geometry|units?)\W+(in )?(a\.?u\b|atomic\b)", re.IGNORECASE
+)
 FILE_KEYS = ("basis", "ecp", "density_fitting")
 
 
@@ -136,7 +139,7 @@ def _coordinates(system: Checked[MoleculeSettings], frame: Frame, findings: Find
     coordinates = frame.coordinates / (BOHR if unit == "angstrom" else 1.0)
     findings.warnings += frame.warnings
     check_reading(frame, 1 / BOHR if unit == "angstrom" else 1.0, f"system.{key}", findings)
-    if not system.given("unit") and re.search(r"\bbohrs?\b", frame.comment, re.IGNORECASE):
+    if not system.given("unit") and _IN_BOHR.search(frame.comment):
         findings.warnings.append(
             "the XYZ comment speaks of bohr, but the coordinates are read as angstrom; "
             "set system.unit to say which they are"

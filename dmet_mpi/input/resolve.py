@@ -89,6 +89,7 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
     if isinstance(data, Model) and not mean_field.failed:
         with findings.collect():
             data, filled["mean_field"]["method"] = order.with_start(data, mean_field.table)
+            findings.warnings += order.start_warnings(data)
     elif isinstance(data, CrystalSystem) and not mean_field.failed:
         from dmet_mpi.input.crystal import with_moments
 

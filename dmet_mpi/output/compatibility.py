@@ -5,7 +5,7 @@ from typing import Any
 
 from dmet_mpi.errors import InputError
 
-# These decide how closely or how fast the answer is found, never which answer it is.
+# These decide how closely, how fast or along which path the equations are solved, but change none.
 FREE = {
     "mean_field": {"max_iterations", "allow_unconverged"},
     "solver": {"tolerance", "electron_tolerance", "max_iterations", "warm_start", "max_memory_gb"},

@@ -23,7 +23,10 @@ COLUMNS = (
     "occupation_changed",
     "error_estimate",
 )
-NO_COORDINATE = re.compile(r".*energy.*|e(_?tot|_.*)?|i|index|frame|step", re.IGNORECASE)
+NO_COORDINATE = re.compile(
+    r".*ener.*|d?e([_(].*|tot.*|corr|pot|kin)?|e?(scf|[ru]?hf|dft|mp2|ccsd.*)|i|index|frame|step",
+    re.IGNORECASE,
+)
 
 
 def write_results(folder: Path, record: Mapping[str, Any]) -> None:

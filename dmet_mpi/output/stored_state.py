@@ -82,6 +82,7 @@ def impurity_arrays(solved: Mapping[int, list[Solved]], rank: int, leads: bool) 
             prefix = f"impurities/{index}/{age}/"
             request = np.array([each.iteration, *each.nelec, each.tolerance, *each.mu])
             whole = {prefix + "request": request} | _flatten(each.solution, prefix)
+            whole |= _flatten(each.coarse, f"{prefix}coarse/")
             for key in each.slices:
                 name = f"{prefix}wave_function/{key}"
                 arrays[f"{name}/{rank}"] = whole.pop(name)
@@ -111,9 +112,8 @@ def read_impurity(reader: Reader, index: int, part: int = 0, parts: int = 1) -> 
         iteration, n_alpha, n_beta, tolerance, *mu = tree["request"].tolist()
         wave_function = _flatten(tree.get("wave_function", {}), "")
         solution = Solution(tree["energy"], tree["rdm1"], wave_function, tree["uncertainty"])
-        solutions.append(
-            Solved(int(iteration), np.array(mu), tolerance, (int(n_alpha), int(n_beta)), solution)
-        )
+        request = int(iteration), np.array(mu), tolerance, (int(n_alpha), int(n_beta))
+        solutions.append(Solved(*request, solution, tree.get("coarse", {})))
     return solutions
 
 

@@ -4,6 +4,7 @@ A failure anywhere cancels the other ranks' work and is raised once, on the root
 cancellation or a signal when it reports its progress.
 """
 
+import pickle
 import time
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
@@ -266,6 +267,10 @@ class Executor(Generic[W]):
 def _portable(error: BaseException, rank: int) -> DmetError:
     """An error that can be sent to another rank and read there."""
     if isinstance(error, DmetError):
+        try:
+            pickle.loads(pickle.dumps(error))
+        except Exception:  # a caller's own subclass
+            return DmetError(str(error))
         return error
     if isinstance(error, KeyboardInterrupt):
         return Stopped("stopped by SIGINT")

@@ -116,7 +116,7 @@ class Worker:
         self.store.progress = progress
         try:
             progress(each.function.__name__)
-            return each(self.store)
+            result = each(self.store)
         except Cancelled:
             raise
         except Exception as error:
@@ -126,3 +126,6 @@ class Worker:
             if isinstance(error, DmetError):
                 raise SolverError(f"{where}: {error}") from error
             raise unexpected(error, where) from error
+        if interruptions:  # which the task took for its solver's failure
+            raise interruptions[0]
+        return result

@@ -48,7 +48,7 @@ class Impurity:
 class SolverOptions:
     max_iterations: int = 200
     bond_dimension: int = 500
-    on_site: bool = False  # the interaction is that of a Hubbard lattice
+    on_site: bool = False  # a Hubbard lattice's interaction, and a bath no larger than its fragment
     ranks: int = 1  # that share the impurity; for `Solver.memory`
     world: int = 1  # the size of MPI's world, if this impurity may have all of it
 

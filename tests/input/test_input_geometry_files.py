@@ -10,6 +10,7 @@ from pyscf import gto
 import dmet_mpi
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import load_input
+from dmet_mpi.input.geometry.comment import parameters
 from dmet_mpi.output.plots import curves
 from dmet_mpi.output.results import along_parameter
 
@@ -102,6 +103,14 @@ def test_elements_in_capitals_stay_what_they_are(load, atoms):
         ("0 3", 0, 2),
         ("-1 2 water", -1, 1),
         ("unpaired=2", 0, 2),
+        ("charge/multiplicity: 1 2", 1, 1),
+        ("Charge and mult = -1, 4", -1, 3),
+        ("charge mult 1 2", 1, 1),
+        ("molecular_charge=0 molecular_multiplicity=3", 0, 2),
+        ("ICHARG=2 MULT=1", 2, 0),
+        ("charge (e) = 2, multiplicity (2S+1) = 3", 2, 2),
+        ("num_unpaired=2", 0, 2),
+        ("(0,3)", 0, 2),
     ],
 )
 def test_charge_and_multiplicity_in_a_comment_are_used(load, comment, charge, spin):
@@ -120,6 +129,15 @@ def test_charge_and_multiplicity_in_a_comment_are_used(load, comment, charge, sp
         "q=2",
         "charge 2 removed",
         "Mulliken charge: 2",
+        "charge: +2e",
+        "charge(2) mult(1)",
+        "total_spin=2",
+        "qtot=2",
+        "Sz=1",
+        "water 1 2",
+        "+2 charge",
+        "2 unpaired electrons",
+        "[H2O]2+",
     ],
 )
 def test_doubtful_words_draw_a_warning(load, comment):
@@ -129,7 +147,9 @@ def test_doubtful_words_draw_a_warning(load, comment):
 
 
 @pytest.mark.parametrize(
-    "comment", ["charge transfer", "0 1", "step 3, 2 s 5", "singlet", "1 1", "E(1s) 2s: 2"]
+    "comment",
+    ["charge transfer", "0 1", "step 3, 2 s 5", "singlet", "1 1", "E(1s) 2s: 2"]
+    + ["spin=0 step=4", "from Multiwfn 3", "E = -76.02 a.u.", "charge=0 mult=1 frame=3"],
 )
 def test_other_words_draw_none(load, comment):
     assert not load(f"3\n{comment}\n{WATER}").warnings
@@ -215,6 +235,42 @@ def test_each_format_gives_its_charge(load, name, text, charge, spin):
     assert (data.charge, data.spin) == (charge, spin)
 
 
+def methyl(name, length):
+    atoms = [(" C1 ", 0, 0, 0), (name, 0, 0, length), (" H1 ", 1.03, 0, -0.33)]
+    atoms += [(" HE2", -0.515, 0.892, -0.33), (" HG ", -0.515, -0.892, -0.33)]
+    return "".join(f"HETATM    1 {n}{'':14}{x:8.3f}{y:8.3f}{z:8.3f}\n" for n, x, y, z in atoms)
+
+
+@pytest.mark.parametrize(("name", "length"), [(" Br ", 1.94), (" Cl1", 1.78), (" NA ", 2.3)])
+def test_a_pdb_name_in_the_wrong_columns_is_no_other_element(load, name, length):
+    if not name.isupper():
+        assert load(methyl(name, length), "m.pdb").data.symbols == ("C", name[1:3], *"HHH")
+    with pytest.raises(InputError, match=f"line 2: .* lies like {name[1:3].capitalize()}"):
+        load(methyl(name.upper(), length), "m.pdb")
+
+
+@pytest.mark.parametrize(("name", "length"), [(" CA ", 1.53), (" NE2", 1.33), (" SG ", 1.81)])
+def test_a_protein_keeps_its_pdb_names(load, name, length):
+    data = load(methyl(name, length), "m.pdb", spin=int(name[1] != "N")).data
+    assert data.symbols == ("C", name[1], *"HHH")
+
+
+def test_labels_are_checked_in_a_z_matrix_and_in_any_case(load):
+    with pytest.raises(InputError, match="label 'HE1' is ambiguous"):
+        load(f"{ROUTE}0 1\nO\nHE1 1 0.96\nHE2 1 0.96 2 104.5\n", "m.gjf")
+    assert "bonded like H" in load(WATER.replace("H", "He1")).warnings[0]
+    assert "bonded like C" in load("Ca 0 0 0\nO 0 0 1.2").warnings[0]
+    assert not load("He 0 0 0\nH 0 0 0.77", charge=1).warnings
+    assert not load("Sc 0 0 0\nO 0 0 1.668", spin=1).warnings
+
+
+@pytest.mark.parametrize(("length", "warns"), [(1.43, True), (1.21, True), (1.13, False)])
+def test_methanol_without_hydrogens_is_no_carbon_monoxide(load, length, warns):
+    atoms = [("C", 0, 0, 0), ("O", length, 0, 0)]
+    assert bool(load(molfile("", atoms, [(1, 2)]), "m.mol").warnings) == warns
+    assert "hydrogens" in load(molfile("", atoms[:1], []), "m.mol").warnings[0]
+
+
 def test_a_drawing_without_hydrogens_is_no_molecule(load):
     atoms = [("C", 0, 0, 0), ("C", 1.3, 0.75, 0), ("O", 2.6, 0, 0)]
     warnings = load(molfile("", atoms, ((1, 2), (2, 3)), "2D"), "m.mol").warnings
@@ -283,6 +339,18 @@ def test_a_general_fcidump_is_read_if_it_is_symmetric(tmp_path):
         if len(set(lines[lacking].split()[1:])) > 1:
             with pytest.raises(InputError, match="without all their permutations"):
                 read(lines[:lacking] + lines[lacking + 1 :])
+
+
+@pytest.mark.parametrize(
+    ("comment", "expected"),
+    [
+        ("R(H-H)=0.9 d(1,2) = 2 O-H=1.5A", {"R(H-H)": 0.9, "d(1,2)": 2.0, "O-H": 1.5}),
+        ("r=0,9 s=3/4 t=10,25", {}),
+        ("r=1,theta=2", {"r": 1.0, "theta": 2.0}),
+    ],
+)
+def test_the_named_numbers_of_a_comment(comment, expected):
+    assert parameters(comment) == expected
 
 
 def test_a_scan_carries_the_numbers_of_its_comments(tmp_path):

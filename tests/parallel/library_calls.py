@@ -56,6 +56,15 @@ def every_rank_gets_the_error():
 
     with pytest.raises(SolverError, match=r"\(rank 2\): no luck"):
         ring(solver=solver_that(fail))
+
+    class Local(DmetError):
+        """Which cannot be pickled."""
+
+    def no_update(_):
+        raise Local("no update")
+
+    with pytest.raises(DmetError, match="no update"):
+        ring(update=no_update)
     with pytest.raises(InputError, match="system.U"):
         ring("system.U=large")
     with pytest.raises(InputError, match="must be given the root's solver"):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import h5py
 import pytest
-from jobs import ROOT, errors, fault, faulty, results
+from jobs import MEAN_FIELD, ROOT, errors, fault, faulty, results
 
 import dmet_mpi
 
@@ -97,6 +97,23 @@ def test_points_without_continuation_run_side_by_side(launch, tmp_path):
     job = launch(*line(*case), "--restart", ranks=2)
     assert job.returncode == 0 and "2 points at a time" in job.stdout, job.stdout + job.stderr
     assert job.stdout.count("Converged after") == 5 and "Restart" in job.stdout
+    energies = [point["energy"] for point in results(tmp_path)["points"]]
+    assert energies == pytest.approx([each.energy for each in alone(*case).points], abs=1e-8)
+
+
+def test_a_stopped_wave_keeps_the_rows_of_its_finished_points(launch, tmp_path):
+    case = LATTICE, "scan.key=system.U", f"scan.values={[*range(4, 13)]}", "scan.continuation=false"
+    stop = faulty(fault(MEAN_FIELD, "send", "SIGUSR1", 2, 0))  # the root's second point of two
+    assert launch(*line(*case), ranks=2, env=stop).returncode == 75
+    first = results(tmp_path)["points"][0]
+    assert (first["value"], first["status"]) == (4, "converged")
+
+
+def test_a_point_that_outgrows_its_group_runs_on_all_ranks(launch, tmp_path):
+    case = LATTICE, "scan.key=system.U", "scan.values=[4,8]", "scan.continuation=false"
+    refusal = fault("dmet_mpi.dmet.impurities:Impurities.load", "refuse", "no memory", 1, 1)
+    job = launch(*line(*case), ranks=2, env=faulty(refusal))
+    assert job.returncode == 0, job.stdout + job.stderr
     energies = [point["energy"] for point in results(tmp_path)["points"]]
     assert energies == pytest.approx([each.energy for each in alone(*case).points], abs=1e-8)
 

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from pyscf import fci
 
+import dmet_mpi
 from dmet_mpi.common import silent
 from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.solvers import Impurity, SolverOptions
@@ -166,3 +167,17 @@ def test_sixteen_orbitals_fit_in_16_gb_and_in_less_on_more_ranks():
         for n in (1, 8)
     )
     assert 8 * 12870**2 * 7 < one < 16e9 and eight < one / 6
+
+
+def test_a_subclass_gets_the_whole_vector():
+    shapes = []
+
+    class Watching(module.FciSolver):
+        def solve(self, *arguments):
+            solution = super().solve(*arguments)
+            shapes.append(solution.wave_function["ci"].shape)
+            return solution
+
+    ring = {"system": {"kind": "hubbard", "shape": [10], "U": 4}, "fragments": {"shape": [2]}}
+    dmet_mpi.run(ring, overrides=["fit.method=none"], solver=Watching)
+    assert set(shapes) == {(6, 6)}

@@ -24,6 +24,7 @@ class Bath(ABC):
     """The root sends it to every rank, and each builds the baths of its own impurities."""
 
     can_grow = False  # whether impurities may be larger than `expected_size`
+    fill = False  # whether an environment that is no larger than the fragment is taken whole
 
     @abstractmethod
     def basis(

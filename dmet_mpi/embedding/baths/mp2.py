@@ -44,8 +44,11 @@ class Mp2Bath(SchmidtBath):
             return np.concatenate([plain.orbitals, added], axis=2)
 
         took = _above(weights, self.threshold)
-        if low_level.iteration > FREE_ITERATIONS and saved["took"].shape == took.shape:
-            took = saved["took"] if np.array_equal(saved["is_hole"], is_hole) else took
+        # A fragment that has only now parted from its class has saved nothing.
+        if low_level.iteration > FREE_ITERATIONS and np.array_equal(
+            saved.get("is_hole", ()), is_hole
+        ):
+            took = saved["took"]
         coarse = _above(np.where(took, weights, 0), COARSER * self.threshold)
         saved = {"took": took, "is_hole": is_hole, "coarse": enlarged(coarse)}
         return replace(plain, orbitals=enlarged(took), saved=saved)

@@ -18,7 +18,7 @@ ENTANGLED = 1e-9
 class SchmidtBath(Bath):
     """The left singular vectors of D[environment, fragment]."""
 
-    fill: bool = True  # take an environment that is no larger than the fragment whole
+    fill: bool = True
 
     def basis(
         self, low_level: LowLevel, fragment: Array, saved: Saved, progress: Progress

@@ -31,6 +31,7 @@ from dmet_mpi.hamiltonians.translations import Translations
 from dmet_mpi.numerics.team import Team
 
 AGREEMENT = 1e-6  # hartree a cell, with a user's PySCF object; above the noise of lattice sums
+NO_MOMENT = 1e-4  # a difference of the two spins' densities
 BUILDING = 1.5e8  # bytes that PySCF's lattice sums take for a small cell
 
 
@@ -203,6 +204,8 @@ class Crystal(Hamiltonian):
         if self.given:
             self._require_given(energy(start, hcore + veff(start) - self._madelung * start))
         density, warnings = run.solve(start)
+        if any(self.system.moments or ()) and np.abs(density[0] - density[-1]).max() < NO_MOMENT:
+            warnings += ("the mean field has lost the moments that it started from",)
         fock = hcore + veff(density)
         total, orbitals, core_energy = energy(density, fock), self._local(density), 0.0
         if self._cores.any():

@@ -49,6 +49,8 @@ class KPointRun(lib.diis.DIIS):
         mf.get_occ, mf.diis, mf.check_convergence = self._get_occ, self, self._check
         mf.energy_tot = lambda *_, **__: 0.0  # the steps do not use it
         mf.direct_scf = mf.conv_check = False
+        if not self.restricted:
+            mf.nelec = problem.nelec  # PySCF would take the cell's spin for the supercell's
 
     @property
     def converged(self) -> bool:

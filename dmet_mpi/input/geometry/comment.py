@@ -10,10 +10,31 @@ _PAIR = re.compile(
     r"""(?<!\w)(\w++)\s*+=\s*+("[^"]*+"|'[^']*+'|\[[^a-zA-Z=]*\]|\[[^\]=]*+\]|\S++)"""
 )
 _NUMBER = r"[+-]?(?:\d++\.?\d*+|\.\d++)(?:[eEdD][+-]?\d++)?"
-_NAMED = re.compile(rf"""(?<!\w)([^\W\d]\w*+)\s*+=\s*+["']?({_NUMBER})(?![\d.]|\s++[\d+-].*")""")
-_CHARGE = r"(?:(?:total|net|formal|molecular|mol|tot)[ _-]?)?charge|ch(?:r?g|arg)"
-_MULTIPLICITY = r"(?:spin[ _-]?)?(?:multiplicity|multi?p?)|2S ?\+ ?1"
-_UNPAIRED = r"(?:n[ _]?)?unpaired(?:[ _]electrons)?|ms2|(?-i:2S)"
+_ATOMS = r"[A-Z][a-z]?\d{0,4}(?:-[A-Z][a-z]?\d{0,4}){1,3}"
+_NAME = rf"{_ATOMS}|[^\W\d]\w*+(?:\([\w, -]{{1,24}}\))?"  # as in O-H, r and d(1,2)
+_NAMED = re.compile(
+    rf"""(?<!\w)({_NAME})\s*+=\s*+["']?((?>{_NUMBER}))(?![\d.]|[,/]\d|\s++[\d+-].*")"""
+)
+_WHOLE = r"(?:(?:total|net|formal|molecular|mol|tot|system)[ _-]?)?"
+_CHARGE = rf"{_WHOLE}charge(?:_tot(?:al)?| ?\(e\))?|i?ch(?:r?g|arg)"
+_MULTIPLICITY = rf"{_WHOLE}(?:spin[ _-]?)?(?:multiplicity|multi?p?)(?: ?\(2S ?\+ ?1\))?|2S ?\+ ?1"
+_UNPAIRED = r"(?:n(?:um)?[ _]?)?unpaired(?:[ _]e(?:lectrons)?)?|ms2|(?-i:2S)"
+_BOTH = re.compile(
+    rf"(?:{_CHARGE})(?:[\s,/&]|and)++(?:{_MULTIPLICITY})[\s=:(]++([+-]?\d)[\s,/]++([1-9])(?![\d.])",
+    re.IGNORECASE,
+)
+# Whatever else looks like a charge or a spin: a word for it beside a digit, or an ion's formula.
+_HINTS = {
+    key: re.compile(
+        rf"(?:(?:{word})[a-z_]*+|\b(?:{letter})\s*+=)[^\d,;]{{0,8}}?[1-9](?!\d|\.\d*[1-9])"
+        rf"|(?<![\w.=:])[+-]?[1-9][+-]? (?:{word})|{formula}",
+        re.IGNORECASE,
+    )
+    for key, word, letter, formula in (
+        ("charge", "ch(?:r?g|arg)|qtot|total_q", "(?!)", r"(?:[]^]\d?| \d)[+-](?!\S)"),
+        ("spin", "mult(?!i[a-oq-z])|spin|unpaired", "ms|sz|m", "(?!)"),
+    )
+}
 # Each name with its key, what is taken from its value, and whether it has only that meaning.
 _NAMES = (
     (_CHARGE, "charge", 0, True),
@@ -25,7 +46,7 @@ _NAMES = (
 )
 _STATES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
 _IONS = {"dianion": -2, "anion": -1, "cation": 1, "dication": 2}
-_BARE = re.compile(r"([+-]?\d)[\s,]++([1-9])(?:\s++[^\d\s.+-].*)?")
+_BARE = re.compile(r"(\D*[a-z][\s,:]++)?\(?([+-]?\d)[\s,]++([1-9])\)?(?(1)|(?:\s++[^\d\s.+-].*)?)")
 _MOST_NAMED = 20
 _OF_AN_ATOM = re.compile(
     r"(mulliken|l.wdin|hirshfeld|partial|atomic|nuclear|point)[ _-]$", re.IGNORECASE
@@ -62,6 +83,9 @@ def statements(comment: str, electrons: int, is_alone: bool) -> dict[str, Stated
         if key not in found or binding > found[key].binding:
             found[key] = Stated(value, f"the XYZ comment says {quoted(words)}", binding)
 
+    if both := _BOTH.search(comment):
+        note("charge", int(both[1]), both[0], True)
+        note("spin", int(both[2]) - 1, both[0], True)
     for name, key, offset, plain in _NAMES:
         pattern = (
             rf"""(?<![\w+])(?:{name})["']?(\s*+[=:]\s*+|\s++(?:of |is )?)["']?([^\s,;"'|)}}]++)"""
@@ -81,13 +105,16 @@ def statements(comment: str, electrons: int, is_alone: bool) -> dict[str, Stated
                     plain and _is_set_apart(match),
                 )
     if bare := _BARE.fullmatch(comment.strip()):  # as in the inputs of Gaussian and Psi4
-        charge, spin = int(bare[1]), int(bare[2]) - 1
-        if (electrons - charge - spin) % 2 == 0:
-            note("charge", charge, comment, is_alone)
-            note("spin", spin, comment, is_alone)
+        charge, spin = int(bare[2]), int(bare[3]) - 1
+        if (electrons - charge - spin) % 2 == 0 and (is_alone or not bare[1]):
+            note("charge", charge, comment, is_alone and not bare[1])
+            note("spin", spin, comment, is_alone and not bare[1])
     for word in re.findall(r"[a-z]++", comment.lower()):
         if word in _STATES:
             note("spin", _STATES.index(word), word, False)
         elif word in _IONS:
             note("charge", _IONS[word], word, False)
+    for key, hint in _HINTS.items():
+        if seen := hint.search(comment):
+            note(key, None, seen[0], False)
     return found

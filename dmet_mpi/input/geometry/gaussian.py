@@ -89,7 +89,9 @@ def _z_matrix(rows: list[Row], later: list[Row]) -> Frame:
                 "atoms, each with a number or a variable that is defined"
             )
         lines.append(" ".join([str(symbol), *map("{} {}".format, partners, sizes)]))
-    return frame_from(lambda: parse_zmatrix(lines), "the Z-matrix")
+    atoms = (row for row, line in zip(rows, lines, strict=False) if line.split()[0] != "X")
+    labels = tuple((where, words_of(line)[0]) for where, line in atoms)
+    return replace(frame_from(lambda: parse_zmatrix(lines), "the Z-matrix"), rows=labels)
 
 
 def _value(word: str, variables: dict[str, float | None]) -> float | None:

@@ -12,6 +12,8 @@ from dmet_mpi.input.geometry.frame import Frame, Stated
 from dmet_mpi.input.geometry.through_ase import frame_from
 
 _VALENCE = {"C": 4, "N": 3, "O": 2, "S": 2, "Si": 4, "P": 3}
+# The longest bond in angstrom; with hydrogens on them, these atoms are farther apart.
+_DIATOMICS: dict[tuple[str, ...], float] = {("C", "O"): 1.17, ("N", "O"): 1.19, ("O", "O"): 1.3}
 _AROMATIC = 4  # the code of a bond of order 1.5
 _DOUBLET = 4  # among the codes of an atom's charge, which is otherwise 4 less the code
 
@@ -39,9 +41,10 @@ def _record(lines: list[str], where: str) -> Frame:
     except (ValueError, IndexError):
         raise InputError(f"{where}: its atoms, bonds or M lines do not match its counts") from None
     wanted = np.array([_VALENCE.get(symbol, 0) for symbol in frame.symbols])
-    short = np.flatnonzero((bonds > 0) & (bonds + np.abs(charges) + unpaired < wanted - 0.6))
+    short = np.flatnonzero(bonds + np.abs(charges) + unpaired < wanted - 0.6)
+    bare_geometry = "H" in frame.symbols and not bonds.any()
     warnings = []
-    if len(short) and len(frame.symbols) > 1 + ("O" in frame.symbols):  # O2, NO and CO are so
+    if len(short) and not bare_geometry and not _is_diatomic(frame):
         warnings.append(
             f"atom {short[0]} of the MOL file has too few bonds; hydrogens that the file only "
             "implies are not added"
@@ -57,6 +60,12 @@ def _record(lines: list[str], where: str) -> Frame:
         if total
     }
     return replace(frame, stated=stated, warnings=tuple(warnings))
+
+
+def _is_diatomic(frame: Frame) -> bool:
+    """Whether it is a real molecule of two atoms whose bonds the format cannot count."""
+    length = np.linalg.norm(frame.coordinates[0] - frame.coordinates[-1])
+    return bool(length < _DIATOMICS.get(tuple(sorted(frame.symbols)), 0.0))
 
 
 def _chemistry(lines: list[str], natom: int) -> np.ndarray:

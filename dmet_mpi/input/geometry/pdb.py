@@ -5,10 +5,13 @@ from collections.abc import Iterator
 from dataclasses import replace
 from io import StringIO
 
+from pyscf.data.nist import BOHR
+
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.elements import element
 from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.geometry.frame import Frame, Row, Stated
+from dmet_mpi.input.geometry.misreads import better_as
 from dmet_mpi.input.geometry.through_ase import frame_from
 from dmet_mpi.input.spelling import number
 
@@ -49,6 +52,7 @@ def _model(rows: list[Row]) -> Frame:
     )
     text = StringIO("".join(lines))
     frame = frame_from(lambda: read(text, format="proteindatabank"), rows[0][0])
+    _refuse_shifted_names(rows, frame)
     if "H" not in frame.symbols and {"C", "N", "O"} & set(frame.symbols):
         warnings.append("the PDB file has no hydrogens, and none are added")
     ions = [re.fullmatch(r"(\d)([+-])|([+-]\d)", line[78:80]) for _, line in rows]
@@ -59,10 +63,28 @@ def _model(rows: list[Row]) -> Frame:
 
 def _label(where: str, line: str) -> str:
     """The element's own columns, or else the first two of the name: " CA " is carbon, "CA  "
-    calcium, and a name of four characters such as HE21 is hydrogen."""
+    calcium, " Cl " chlorine, and a name of four characters such as HE21 is hydrogen."""
     name = line[12:16]
     from_name = "H" if re.fullmatch(r"H\w\w\S", name) else re.sub("[^A-Za-z]", "", name[:2])
-    for label in (line[76:78].strip().capitalize(), from_name, from_name[:1]):
+    spelled = name[1:3] if re.match(r"[ \d][A-Z][a-z]", name) else ""
+    for label in (line[76:78].strip().capitalize(), spelled, from_name, from_name[:1]):
         if label.isalpha() and element(label):
             return label
     raise InputError(f"{where}: {quoted(name)} names no element; give it in columns 77 and 78")
+
+
+def _refuse_shifted_names(rows: list[Row], frame: Frame) -> None:
+    """Some programs begin every name in column 14, and their " BR1" is no boron."""
+    others = {
+        atom: other
+        for atom, (_, line) in enumerate(rows)
+        if not element(line[76:78])
+        and re.match(r"[ \d][A-Z]{2}", line[12:15])
+        and (other := element(line[13:15]))
+    }
+    for atom in better_as(others, frame.symbols, frame.coordinates / BOHR):
+        where, line = rows[atom]
+        raise InputError(
+            f"{where}: by its columns, the name {line[12:16]!r} is {frame.symbols[atom]}, but it "
+            f"lies like {others[atom]}; give the element in columns 77 and 78"
+        )

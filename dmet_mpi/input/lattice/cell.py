@@ -54,6 +54,11 @@ def unit_cell(table: LatticeSettings, files: Files, findings: Findings) -> Cell:
             J[a, b] = J[b, a] = table.J or 0.0
             between = (U[a] + U[b]) / 2 - 2 * J[a, b] if table.U_prime is None else table.U_prime
             V.append((a, b, (0,) * naxis, between))
+    if table.U_prime is None and len(weak := np.argwhere((J > 0) & (U[:, None] + U < 4 * J))):
+        findings.warnings.append(
+            f"system.J acts on every site, and makes U' = U - 2J attractive for orbital "
+            f"{weak[0, 0]}; to spare a ligand, give each of its orbitals a site of its own"
+        )
     shape = _geometry(table, int(sites[-1]) + 1)
     return Cell(sites, onsite, U, Bonds.of(hoppings, naxis), Bonds.of(V, naxis), J, *shape)
 

@@ -13,29 +13,50 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.hamiltonians.lattice.model import Cell, Model, Order
 from dmet_mpi.input.schema import MeanFieldSettings
 
-MAGNETIC = 0.6  # of the largest U; a site with less only passes the exchange on, as a ligand does
+MAGNETIC = 0.6  # of the largest U; an empty or full site with less is a ligand, without a moment
+TIE = 1e-9  # between two levels
 KEYS = ("start", "period", "moments", "magnetic_cell")
 
 
-def alternation(cell: Cell, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def alternation(cell: Cell, shape: tuple[int, ...], electrons: float) -> tuple[Array, Array]:
     """The signs of a cell's sites, and the axes along which they alternate, that superexchange
-    favours most."""
+    favours most with so many `electrons` a cell."""
     bonds, count = cell.hoppings.both_ways(), len(cell.positions)
-    strength = np.array([np.abs(cell.U[cell.sites == site]).max() for site in range(count)])
-    own, best = strength >= MAGNETIC * strength.max(), []
+    own, best = _magnetic_sites(cell, electrons), []
     for axes in itertools.product(*((0, 1)[: 1 + (length > 1)] for length in shape)):
         links = np.zeros((count, count))
         terms = bonds.value**2 * (1 - 2 * (bonds.shift @ axes % 2))
         np.add.at(links, (cell.sites[bonds.first], cell.sites[bonds.second]), terms)
         links /= (bonds.value**2).max(initial=0) or 1.0
         through = links[own][:, ~own]
-        exchange = links[own][:, own] + through @ through.T + 1e-6 * np.diag(range(own.sum()))
-        energies, modes = np.linalg.eigh(exchange)
-        signs = np.zeros(count)
-        signs[own] = np.sign(modes[:, 0].round(3))
-        best.append((round(energies[0], 9), -sum(axes), axes, signs * signs[signs != 0][0]))
+        exchange, signs = links[own][:, own] + through @ through.T, np.zeros(count)
+        signs[own] = found = _opposed(exchange)
+        best.append(((found @ exchange @ found).round(9), -sum(axes), axes, signs * found[0]))
     *_, axes, signs = min(best, key=lambda each: each[:3])
     return signs, np.array(axes)
+
+
+def _magnetic_sites(cell: Cell, electrons: float) -> Array:
+    """Those of large U, and those with an orbital that holds about one electron without hopping."""
+    levels = np.array([cell.onsite, cell.onsite + cell.U])
+    fermi = np.sort(levels, axis=None)[max(round(electrons), 1) - 1]
+    below, tied = levels < fermi - TIE, np.abs(levels - fermi) <= TIE
+    filling = (below + tied * (round(electrons) - below.sum()) / tied.sum()).sum(axis=0)
+    single = (np.abs(filling - 1) < 0.5) & (cell.U > 0)
+    large = np.abs(cell.U) >= MAGNETIC * np.abs(cell.U).max()
+    return np.bincount(cell.sites, single | large) > 0
+
+
+def _opposed(exchange: Array) -> Array:
+    """The signs of the lowest mode. Sites that it leaves out oppose the field of the others."""
+    modes = np.linalg.eigh(exchange + 1e-6 * np.diag(range(len(exchange))))[1]
+    signs = np.sign(modes[:, 0].round(3))
+    field = exchange @ signs
+    while not signs.all():
+        site = np.argmax(np.where(signs, -1, np.abs(field).round(12)))
+        signs[site] = -1 if field[site] > 1e-12 else 1
+        field += exchange[site] * signs[site]
+    return signs
 
 
 def pinning_potential(pins: Sequence[Any] | None, neel: Array) -> Array | None:
@@ -73,7 +94,31 @@ def with_start(model: Model, table: MeanFieldSettings) -> tuple[Model, str]:
     if start is None:
         start = "paramagnetic" if method == "rhf" else "neel"
         start = "charge" if method == "uhf" and (model.cell.U < 0).all() else start
-    return replace(model, start=Order(_pattern(start, model, table), start == "charge")), method
+    found = Order(_pattern(start, model, table), start == "charge")
+    return replace(model, start=found if start == "moments" else _oriented(found, model)), method
+
+
+def _oriented(start: Order, model: Model) -> Order:
+    """The pattern or its opposite, whichever goes with the net spin, or else with the fields."""
+    pattern, cell = start.pattern, model.cell
+    up, down = np.zeros((2, len(pattern))) if model.pinning is None else model.pinning
+    if start.in_charge:
+        levels = np.bincount(cell.sites, cell.onsite + cell.U / 2) / np.bincount(cell.sites)
+        levels = np.resize(levels, len(pattern)) + (up + down) / 2
+        cost = pattern @ (levels - levels.mean())
+    else:
+        cost = (model.nelec[1] - model.nelec[0]) * pattern.sum().round(9) or pattern @ (up - down)
+    return replace(start, pattern=-pattern) if cost > TIE else start
+
+
+def start_warnings(model: Model) -> list[str]:
+    """Without hopping, alternating charges are the lower once a site's V add up to its U."""
+    cell, bonds = model.cell, model.cell.V.both_ways()
+    apart = bonds.shift.any(axis=1) | (cell.sites[bonds.first] != cell.sites[bonds.second])
+    repulsion = np.bincount(bonds.first[apart], bonds.value[apart], len(cell.U))
+    if model.start.in_charge or not (repulsion > np.maximum(cell.U, 0) + TIE).all():
+        return []
+    return ['V outweighs U, so a charge order may be lower; try mean_field.start = "charge"']
 
 
 def _pattern(start: str, model: Model, table: MeanFieldSettings) -> Array:
@@ -82,12 +127,12 @@ def _pattern(start: str, model: Model, table: MeanFieldSettings) -> Array:
         return _tiled(table, shape, len(model.cell.positions))
     if start == "stripe":
         period = table.period or 1
-        if shape[0] % period or (
-            model.torus.boundary[0] != "open" and shape[0] // period * (period - 1) % 2
-        ):
+        rows = neel.reshape(shape[0], -1)
+        changes = shape[0] // period + shape[0] * int(rows[0] @ rows[1 % shape[0]] < 0)  # of sign
+        if shape[0] % period or (model.torus.boundary[0] != "open" and changes % 2):
             raise InputError(
                 f"mean_field.period: stripes of period {period} do not fit the {shape[0]} cells of "
-                "the first axis; the spins of an even period repeat after two stripes"
+                "the first axis; the spins may repeat only after two stripes"
             )
         along = np.arange(len(neel)) * shape[0] // len(neel)
         return neel * np.sin(np.pi * (along + 0.5) / period).round(12)

@@ -65,7 +65,11 @@ def outline_lattice(system: Checked[Any], files: Files, findings: Findings) -> O
 
 def _model(table: Any, name: str | None, torus: Torus, cell: Cell, nelec: tuple[int, int]) -> Model:
     """Its start is yet to be chosen."""
-    order = (NAMED[name].neel, NAMED[name].alternates) if name else alternation(cell, torus.shape)
+    order = (
+        (NAMED[name].neel, NAMED[name].alternates)
+        if name
+        else alternation(cell, torus.shape, sum(nelec) / math.prod(torus.shape))
+    )
     neel = neel_pattern(torus.shape, *map(np.array, order))
     edges = ", ".join(torus.boundary[:1] if len(set(torus.boundary)) == 1 else torus.boundary)
     size, identity = f"lattice {'x'.join(map(str, torus.shape))} ({edges})", None

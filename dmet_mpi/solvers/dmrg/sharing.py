@@ -18,7 +18,16 @@ def has_mpi() -> bool:
     maps = Path("/proc/self/maps")
     if not hasattr(block2.sz, "MPICommunicator") or not maps.exists():
         return False
-    return len(set(re.findall(r"\S+/libmpi(?:ch)?\.so\S*", maps.read_text()))) == 1
+    return (
+        len(
+            set(
+                re.findall(
+                    r"\S+/libmpi(?:ch|_(?:gnu|cray|intel|nvidia)\w*)?\.so\S*", maps.read_text()
+                )
+            )
+        )
+        == 1
+    )
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from math import comb
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.errors import SolverError
+from dmet_mpi.errors import ConvergenceError
 from dmet_mpi.solvers.base import Solution, Solver, SolverOptions, WaveFunction, usable
 from dmet_mpi.solvers.fci.davidson import Diagonal, davidson, deflated, norm, overlaps, pieces
 from dmet_mpi.solvers.fci.hamiltonian import StringHamiltonian
@@ -32,7 +32,7 @@ LEAST_SLICE = 2e5  # determinants that are worth a rank
 class FciSolver(Solver):
     @cached_property
     def _space(self) -> CiSpace:
-        if _is_sliced(self.impurity.norb, self.impurity.nelec, self.options):
+        if self._is_sliced(self.impurity.norb, self.impurity.nelec, self.options):
             return SlicedSpace(self.impurity, self.team)
         return CiSpace(self.impurity)
 
@@ -132,7 +132,7 @@ class FciSolver(Solver):
                 assert gap is not None
                 return energy, vector, gap
             vector += noisy(1e-6)  # all that the projection leaves of a pure quintet
-        raise SolverError(
+        raise ConvergenceError(
             f"FCI did not converge in {len(self._spaces)} rounds of"
             f" {self.options.max_iterations} steps (residual {residual:.1e}). Raise"
             " solver.max_iterations, or loosen solver.tolerance."
@@ -190,7 +190,7 @@ class FciSolver(Solver):
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> int:
         """A rank's share is made of whole strings of the fragment, of which it should have two."""
-        if not _is_sliced(norb, nelec, options):
+        if not cls._is_sliced(norb, nelec, options):
             return 1
         size = _count(norb, nelec[0]) * _count(norb, nelec[1])
         return max(int(min(size / LEAST_SLICE, 2 ** (norb // 2 - 1))), 1)
@@ -200,7 +200,7 @@ class FciSolver(Solver):
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:
         n_a, n_b = (_count(norb, n) for n in nelec)
-        sliced, longest = _is_sliced(norb, nelec, options), max(n_a, n_b)
+        sliced, longest = cls._is_sliced(norb, nelec, options), max(n_a, n_b)
         space = _spaces(n_a * n_b, sliced)[-1]
         if sliced:  # with the guess, the diagonal and the search's spare vectors
             vectors, tables = (2 * space + 2.5 + restricted) * n_a * n_b / options.ranks, 0.0
@@ -216,7 +216,7 @@ class FciSolver(Solver):
     ) -> tuple[float, float]:
         n_a, n_b = (_count(norb, n) for n in nelec)
         longest = max(n_a, n_b)
-        if _is_sliced(norb, nelec, options):
+        if cls._is_sliced(norb, nelec, options):
             tables = (8 * norb**2 + norb**4 / 25) * longest
         else:
             matrices = 4 * min(longest, max(2 * min(n_a, n_b), 1000)) ** 2
@@ -231,15 +231,17 @@ class FciSolver(Solver):
         # Unrestricted integrals may be a lattice's, which take a fifth of this, or a molecule's.
         return 1e-3 + size * norb**4 * (8e-10 if restricted else 1.2e-9)
 
+    @classmethod
+    def _is_sliced(cls, norb: int, nelec: tuple[int, int], options: SolverOptions) -> bool:
+        """Whatever the number of ranks, so that neither results nor checkpoints depend on it. A
+        subclass counts on the whole vector, in PySCF's order."""
+        size = _count(norb, nelec[0]) * _count(norb, nelec[1])
+        return cls is FciSolver and options.on_site and size >= SLICED_FROM
+
 
 def _count(norb: int, n: int) -> float:
     """The number of strings, capped so that products of it are finite floats."""
     return float(min(comb(norb, n), 10**100))
-
-
-def _is_sliced(norb: int, nelec: tuple[int, int], options: SolverOptions) -> bool:
-    """Whatever the number of ranks, so that neither results nor checkpoints depend on it."""
-    return options.on_site and _count(norb, nelec[0]) * _count(norb, nelec[1]) >= SLICED_FROM
 
 
 def _spaces(size: float, sliced: bool) -> tuple[int, ...]:

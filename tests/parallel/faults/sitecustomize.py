@@ -15,6 +15,7 @@ import threading
 import time
 from pathlib import Path
 
+from dmet_mpi.errors import InputError
 from dmet_mpi.parallel.launch import launched
 
 RANK = launched()[1]
@@ -31,6 +32,10 @@ def note_pid(name):
 
 def fail(message):
     raise RuntimeError(message)
+
+
+def refuse(message):
+    raise InputError(message)
 
 
 def send(name):
