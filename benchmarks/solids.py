@@ -1,8 +1,10 @@
-"""A solid beside PySCF's k-point CCSD and Vayesta, with the mean field apart."""
+"""Solids beside PySCF's k-point CCSD and Vayesta, with the mean field apart."""
 
 import time
 import tomllib
 from typing import Any
+
+import numpy as np
 
 from benchmarks.cases import Tables, changed
 from benchmarks.measure import ROOT, Bench, Record
@@ -11,6 +13,9 @@ from studies.docs import table
 
 FOLDER = ROOT / "inputs" / "crystals"
 MEAN_FIELD = ("setup", "integrals", "mean_field")
+SOLIDS = {"h-BN": "boron_nitride", "Diamond": "diamond"}
+KMESH = [3, 3, 1]  # KRCCSD grows as the fourth power of the k-points
+HEAD = ["Solid", "Run", "Integrals and mean field, s", "The rest, s", "Correlation, mEh", "Error"]
 
 
 def mean_field(tables: Tables) -> Any:
@@ -18,7 +23,10 @@ def mean_field(tables: Tables) -> Any:
 
     system = tables["system"]
     keys = {"basis": system["basis"], "pseudo": system.get("pseudo"), "verbose": 0}
-    cell = gto.M(a=system["cell"], atom=system["atoms"], max_memory=8000, **keys)
+    keys |= {"fractional": system.get("fractional", False), "max_memory": 8000}
+    cell = gto.M(
+        a=np.multiply(system["cell"], system.get("scale", 1)), atom=system["atoms"], **keys
+    )
     return scf.KRHF(cell, cell.make_kpts(system["kmesh"]), exxdiv=None).density_fit().run()
 
 
@@ -32,9 +40,23 @@ def whole(tables: Tables) -> Record:
 
 
 def compared(bench: Bench) -> str:
-    name = "hydrogen_chain" if bench.quick else "boron_nitride"
-    tables = tomllib.loads((FOLDER / f"{name}.toml").read_text())
-    tables = changed(tables, {"system": {"exxdiv": "none"}})
+    rows = []
+    for solid, name in ({"H chain": "hydrogen_chain"} if bench.quick else SOLIDS).items():
+        system: Record = {"exxdiv": "none"} | ({} if bench.quick else {"kmesh": KMESH})
+        tables = tomllib.loads((FOLDER / f"{name}.toml").read_text())
+        runs = _runs(bench, changed(tables, {"system": system}))
+        exact = next(iter(runs.values()))
+        for label, run in runs.items():
+            first = [solid * (run is exact), label]
+            if not (row := failed(HEAD, first, run, exact)):
+                row = [*first, number(run["before"]), number(run["after"])]
+                row.append(f"{1e3 * run['correlation']:.2f}")
+                row.append(f"{run['correlation'] / exact['correlation'] - 1:+.1%}")
+            rows.append(row)
+    return table(HEAD, rows)
+
+
+def _runs(bench: Bench, tables: Tables) -> dict[str, Record]:
     runs = {"PySCF's KRCCSD": bench.measure("KRCCSD", "whole_crystal", tables=tables)}
     for level, ranks in bench.choose([("loose", 1), ("normal", 1), ("normal", 2)]):
         label = f"`{level}`" + f", {ranks} ranks" * (ranks > 1)
@@ -48,16 +70,4 @@ def compared(bench: Bench) -> str:
     if bench.peer:
         label = "Vayesta's EWF at 1e-05"
         runs[label] = bench.measure(label, "crystal_ewf", tables=tables, threshold=1e-5)
-    head = ["Run", "Integrals and mean field, s", "The rest, s", "Correlation energy, mEh", "Error"]
-    exact, rows = runs["PySCF's KRCCSD"], []
-    for label, run in runs.items():
-        if not (row := failed(head, [label], run, exact)):
-            row = [
-                label,
-                number(run["before"]),
-                number(run["after"]),
-                f"{1e3 * run['correlation']:.2f}",
-            ]
-            row.append(f"{run['correlation'] / exact['correlation'] - 1:+.1%}")
-        rows.append(row)
-    return table(head, rows)
+    return runs

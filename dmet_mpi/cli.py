@@ -60,13 +60,18 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
     from dmet_mpi.driver.execute import Request, execute
     from dmet_mpi.input import load_input
     from dmet_mpi.input.deadline import Deadline
-    from dmet_mpi.parallel.executor import Executor
+    from dmet_mpi.parallel.executor import Executor, task
     from dmet_mpi.parallel.worker import Worker
 
     # A restart is checked against the whole input.
     deadline = Deadline(CHECK_SECONDS) if options.check and not options.restart else Deadline()
+    executor = Executor[Worker](comm, stop, may_abort=True)
+
+    def load_module(name: str) -> None:
+        executor.call_all(task(Worker.load_module, name))
+
     request = Request(
-        read=lambda: load_input(options.input, options.set, deadline),
+        read=lambda: load_input(options.input, options.set, deadline, load_module),
         deadline=deadline,
         output=options.output or Path(f"{options.input.stem}.out"),
         restart=options.restart,
@@ -74,7 +79,6 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
         check=options.check,
         verbose=True,
     )
-    executor = Executor[Worker](comm, stop, may_abort=True)
 
     def give_up(reason: str) -> None:
         code = _report(Stopped(reason))

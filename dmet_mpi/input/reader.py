@@ -1,7 +1,8 @@
 """The two ways in: an input file or dict, and the tables of `from_pyscf`."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -17,20 +18,27 @@ from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, quoted
 from dmet_mpi.input.resolve import check_tables, outline_system, resolve
 from dmet_mpi.input.scan import load_scan
-from dmet_mpi.input.schema import PyscfSettings, Table
+from dmet_mpi.input.schema import CrystalSettings, MoleculeSettings, PyscfSettings, Table
 from dmet_mpi.input.source import Tables, apply_override, plain, read_file
 from dmet_mpi.input.spelling import match
 from dmet_mpi.input.validation import check_table, name_tables, system_model
+
+SLOW_IMPORTS: dict[type[Table] | None, str] = {
+    MoleculeSettings: "dmet_mpi.hamiltonians.molecule",
+    CrystalSettings: "dmet_mpi.hamiltonians.crystal.hamiltonian",
+}
 
 
 def load_input(
     source: str | os.PathLike[str] | Mapping[str, Any],
     overrides: Sequence[str] = (),
     deadline: Deadline | None = None,
+    load_module: Callable[[str], object] = import_module,
 ) -> Input:
     """Read and check a TOML file, or a dict of its tables, with `KEY=VALUE` overrides on top.
 
-    Raises one `InputError` with every fault.
+    Raises one `InputError` with every fault. `load_module` is told the slow import that the system
+    needs as soon as that is known, so that all ranks can make it at once.
     """
     if isinstance(source, Mapping):
         tables, files = plain(source), Files(Path(), deadline)
@@ -47,6 +55,8 @@ def load_input(
             overridden.append(".".join(apply_override(tables, override)))
     tables = name_tables(tables, findings)
     system = _system(tables, ("hubbard", "lattice", "molecule", "crystal", "fcidump"), findings)
+    if system in SLOW_IMPORTS:
+        load_module(SLOW_IMPORTS[system])
     if "scan" in tables:
         _refuse_overridden_scan(tables["scan"], overridden, findings)
         return load_scan(tables, system, files, findings)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
 from typing import Any
 
 from dmet_mpi.common import Array
@@ -31,6 +32,9 @@ class Worker:
 
     def place(self) -> Place:
         return this_place(tuple(self.threads.user_settings.items()))
+
+    def load_module(self, name: str) -> None:
+        import_module(name)
 
     def open(
         self, hamiltonian: Hamiltonian, names: Sequence[str], n: int, options: SolverOptions
