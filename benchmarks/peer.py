@@ -59,10 +59,13 @@ def ewf(tables: Tables, threshold: float) -> dict[str, Any]:
 
 
 def crystal_ewf(tables: Tables, threshold: float) -> dict[str, Any]:
-    """On the atoms of one cell, with the energy of the density matrices."""
+    """On the atoms' Lowdin orbitals, as it finds no IAOs for diamond, and with the energy of the
+    density matrices."""
     mf = solids.mean_field(tables)
     first, options = time.process_time(), {"bath_options": {"threshold": threshold}}
     embedding = vayesta.ewf.EWF(mf, energy_functional="dm", **options)
+    with embedding.sao_fragmentation() as fragments:
+        fragments.add_all_atomic_fragments()
     embedding.kernel()
     seconds = {"before": first, "after": time.process_time() - first}
     return seconds | {"correlation": float(embedding.e_tot - mf.e_tot)}

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+from benchmarks import solids
 from benchmarks.cases import (
     DENSITY_FITTING,
     NO_SYMMETRY,
@@ -31,6 +32,7 @@ CASES = {
     "Hexadecane, one shot": changed(alkane(16), DENSITY_FITTING | ONE_SHOT | GROUPS),
     "Octane, `normal`": accurate(alkane(8), "normal"),
     FOURTEEN: RING,
+    "Diamond, 3x3x3, `loose`": solids.example("diamond"),
     LONG: accurate(changed(alkane(32, "sto-3g"), DENSITY_FITTING | NO_SYMMETRY), "normal"),
 }
 FOUR_BY_TWO = changed(

@@ -18,6 +18,10 @@ KMESH = [3, 3, 1]  # KRCCSD grows as the fourth power of the k-points
 HEAD = ["Solid", "Run", "Integrals and mean field, s", "The rest, s", "Correlation, mEh", "Error"]
 
 
+def example(name: str) -> Tables:
+    return tomllib.loads((FOLDER / f"{name}.toml").read_text())
+
+
 def mean_field(tables: Tables) -> Any:
     from pyscf.pbc import gto, scf
 
@@ -43,8 +47,7 @@ def compared(bench: Bench) -> str:
     rows = []
     for solid, name in ({"H chain": "hydrogen_chain"} if bench.quick else SOLIDS).items():
         system: Record = {"exxdiv": "none"} | ({} if bench.quick else {"kmesh": KMESH})
-        tables = tomllib.loads((FOLDER / f"{name}.toml").read_text())
-        runs = _runs(bench, changed(tables, {"system": system}))
+        runs = _runs(bench, changed(example(name), {"system": system}))
         exact = next(iter(runs.values()))
         for label, run in runs.items():
             first = [solid * (run is exact), label]

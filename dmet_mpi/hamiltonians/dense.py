@@ -99,6 +99,10 @@ class DenseHamiltonian(Hamiltonian):
             hcore, fock, density, energy, converged, steps, cells, orbitals, warnings + more
         )
 
+    def magnetic_starts(self, guess: Array, hcore: Array) -> list[Array]:
+        """Further starts of UHF, from one spin's `guess`; all in the Lowdin orbitals."""
+        return []
+
     def _solve(
         self, hcore: Array, options: MeanFieldOptions, progress: Progress
     ) -> tuple[Array, Array, bool, int, tuple[str, ...]]:
@@ -120,7 +124,8 @@ class DenseHamiltonian(Hamiltonian):
         )
         problem = ScfProblem(hcore / unit, get_jk, self.nelec, scaled, noise, progress)
         starts = [root @ guess @ root for guess in guesses]
-        found, warnings = solve_hartree_fock(problem, starts, self.orbital_sites)
+        magnetic = [] if options.restricted else self.magnetic_starts(starts[0], hcore)
+        found, warnings = solve_hartree_fock(problem, starts, self.orbital_sites, magnetic)
         return found.density, unit * found.fock, found.converged, found.iterations, warnings
 
     def _take_given(

@@ -48,18 +48,21 @@ class ScfSolution:
 
 
 def solve_hartree_fock(
-    problem: ScfProblem, guesses: Sequence[Array], sites: Array
+    problem: ScfProblem, guesses: Sequence[Array], sites: Array, magnetic: Sequence[Array] = ()
 ) -> tuple[ScfSolution, tuple[str, ...]]:
     """The lowest solution from `guesses`, densities (norb, norb) of one spin, and warnings.
 
-    Each start has `max_iterations` steps of its own.
+    Each start has `max_iterations` steps of its own. The `magnetic` ones have both spins, and count
+    only if they converge.
     """
     options = problem.options
     starts = [np.array([guess] * (2 - options.restricted)) for guess in guesses]
     if not options.restricted:
         starts.insert(0, polarized(guesses[0], sites, problem.hcore, problem.nelec))
     stable: list[float] = []
-    best = _lowest([_Run(problem, stable).solve(start) for start in starts])
+    found = [_Run(problem, stable).solve(start) for start in starts]
+    found += [each for start in magnetic if (each := _Run(problem, stable).solve(start)).converged]
+    best = _lowest(found)
     unpolarized = np.ptp(best.density, axis=0).max() < SAME_DENSITY and not options.restricted
     if (
         options.smearing_beta is not None
@@ -251,7 +254,7 @@ def polarized(
     _, sites = np.unique(sites, return_inverse=True)
     membership = np.eye(sites.max() + 1)[sites]
     polarization = np.zeros_like(guess)
-    signs = _alternating_signs(np.sqrt(membership.T @ hcore**2 @ membership))
+    signs = alternating_signs(np.sqrt(membership.T @ hcore**2 @ membership))
     for site, sign in enumerate(signs):
         block = np.ix_(sites == site, sites == site)
         filling, orbitals = np.linalg.eigh(guess[block])
@@ -263,7 +266,7 @@ def polarized(
     return np.array([guess + polarization, guess - polarization])
 
 
-def _alternating_signs(coupling: Array) -> Array:
+def alternating_signs(coupling: Array) -> Array:
     """+1 or -1 for each site, taken in order of their coupling to those that have a sign."""
     # Rounded so that equal bonds are equal; the floor makes far-apart sites alternate too.
     coupling = coupling - np.diag(np.diag(coupling))

@@ -19,6 +19,7 @@ from dmet_mpi.hamiltonians.density_fitting import BATCH, FEW_PAIRS, FittedIntegr
 from dmet_mpi.hamiltonians.exact_integrals import ExactIntegrals, stored_bytes
 from dmet_mpi.hamiltonians.integrals import Integrals
 from dmet_mpi.hamiltonians.local_orbitals import localize
+from dmet_mpi.hamiltonians.moments import count_metals, magnetic_start
 from dmet_mpi.hamiltonians.overlap import Overlap
 from dmet_mpi.hamiltonians.point_group import atom_signatures, basis_operations
 from dmet_mpi.hamiltonians.shell_pairs import BLOCK_BYTES, partner_counts
@@ -139,14 +140,13 @@ class Molecule(DenseHamiltonian):
         return digest([digest(parts), self.hcore, self.constant, *two_body])
 
     def guesses(self) -> list[Array]:
-        """The superposition of the free atoms' densities."""
-        try:
-            return [np.asarray(hf.init_guess_by_minao(self.mol)) / 2]
-        except (AssertionError, RuntimeError, ValueError, LookupError):
-            # PySCF's atomic data miss some ECPs. Neutral, evenly filled atoms always exist.
-            sizes = np.bincount(self.orbital_sites)[self.orbital_sites]
-            filling = self.mol.atom_charges()[self.orbital_sites] / (2 * sizes)
-            return [(self.overlap.inverse_root * filling) @ self.overlap.inverse_root]
+        return [free_atoms(self.mol, self.overlap)]
+
+    def magnetic_starts(self, guess: Array, hcore: Array) -> list[Array]:
+        """The net spin leads a single metal to its state, but says little of several."""
+        if count_metals(self.atomic_numbers().tolist()) < 2:
+            return []
+        return [magnetic_start(self.mol, guess, hcore, self.nelec[0] - self.nelec[1], None)]
 
     def local_orbitals(self, density: Array) -> Array:
         method, reference = self.options.localization, self.options.pre_orthogonalization
@@ -168,6 +168,17 @@ class Molecule(DenseHamiltonian):
             positions = self.mol.intor_symmetric("int1e_r")
         nuclear = self.mol.atom_charges() @ self.mol.atom_coords()
         return (AU2DEBYE * (nuclear - np.tensordot(positions, electrons))).tolist()
+
+
+def free_atoms(mol: gto.Mole, overlap: Overlap) -> Array:
+    """The superposition of their densities, for one spin."""
+    try:
+        return np.asarray(hf.init_guess_by_minao(mol)) / 2
+    except (AssertionError, RuntimeError, ValueError, LookupError):
+        # PySCF's atomic data miss some ECPs. Neutral, evenly filled atoms always exist.
+        sites = atom_sites(mol)[0]
+        filling = mol.atom_charges()[sites] / (2 * np.bincount(sites)[sites])
+        return (overlap.inverse_root * filling) @ overlap.inverse_root
 
 
 def _nuclear_repulsion(mol: gto.Mole) -> float:

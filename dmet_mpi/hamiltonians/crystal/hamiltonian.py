@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pyscf.scf import hf
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import InputError
@@ -23,15 +22,14 @@ from dmet_mpi.hamiltonians.crystal.shared_fitting import can_share
 from dmet_mpi.hamiltonians.crystal.system import CrystalSystem
 from dmet_mpi.hamiltonians.dense import digest, without_cached
 from dmet_mpi.hamiltonians.frozen_core import outside_core
-from dmet_mpi.hamiltonians.hartree_fock import polarized
-from dmet_mpi.hamiltonians.molecule import QUICK, atom_sites
+from dmet_mpi.hamiltonians.molecule import QUICK, atom_sites, free_atoms
+from dmet_mpi.hamiltonians.moments import lost_moments, magnetic_start
 from dmet_mpi.hamiltonians.overlap import Overlap, orthonormalized
 from dmet_mpi.hamiltonians.torus import Torus
 from dmet_mpi.hamiltonians.translations import Translations
 from dmet_mpi.numerics.team import Team
 
 AGREEMENT = 1e-6  # hartree a cell, with a user's PySCF object; above the noise of lattice sums
-NO_MOMENT = 1e-4  # a difference of the two spins' densities
 BUILDING = 1.5e8  # bytes that PySCF's lattice sums take for a small cell
 
 
@@ -100,6 +98,10 @@ class Crystal(Hamiltonian):
         overlaps = list(map(Overlap, self.mesh.real(self._one_body("int1e_ovlp"))))
         max(overlaps, key=lambda each: each.amplification).check()
         return overlaps
+
+    @property
+    def _spin(self) -> int:
+        return (self.system.nelec[0] - self.system.nelec[1]) // self.per
 
     @property
     def is_sliced(self) -> bool:
@@ -204,8 +206,9 @@ class Crystal(Hamiltonian):
         if self.given:
             self._require_given(energy(start, hcore + veff(start) - self._madelung * start))
         density, warnings = run.solve(start)
-        if any(self.system.moments or ()) and np.abs(density[0] - density[-1]).max() < NO_MOMENT:
-            warnings += ("the mean field has lost the moments that it started from",)
+        moments = np.einsum("kaa->a", density[0] - density[-1]).real / len(mesh)
+        moments = np.bincount(self._ao_sites, moments)
+        warnings += lost_moments(self.system.moments, moments, self._spin)
         fock = hcore + veff(density)
         total, orbitals, core_energy = energy(density, fock), self._local(density), 0.0
         if self._cores.any():
@@ -280,16 +283,11 @@ class Crystal(Hamiltonian):
         if self.given:
             return self.mesh.real(roots @ self.given[1] @ roots)
         molecule = self.cell.to_mol()
-        atoms = np.asarray(hf.init_guess_by_minao(molecule)) / 2
+        plain = Overlap(molecule.intor("int1e_ovlp"))
+        atoms = free_atoms(molecule, plain)
         if not options.restricted:
-            plain = Overlap(molecule.intor("int1e_ovlp"))
-            own = polarized(
-                plain.root @ atoms @ plain.root,
-                self._ao_sites,
-                hcore.mean(axis=0).real,
-                self.system.nelec,
-                self.system.moments,
-            )
+            guess, one_body = plain.root @ atoms @ plain.root, hcore.mean(axis=0).real
+            own = magnetic_start(molecule, guess, one_body, self._spin, self.system.moments)
             atoms = plain.inverse_root @ own @ plain.inverse_root
         density = roots @ atoms.reshape(-1, 1, *roots.shape[1:]) @ roots
         electrons = 2 * np.einsum("skaa->", density).real / len(density)
