@@ -7,7 +7,7 @@ from importlib.util import find_spec
 from benchmarks import accuracy, fits, libraries, one_core, ranks, report, sizes, solids
 from benchmarks.measure import Bench
 from dmet_mpi.errors import DmetError
-from studies.docs import put_table
+from studies.markdown import put_table
 
 PARTS = {
     "fits": fits.cold,

@@ -3,7 +3,7 @@
 from benchmarks.cases import DENSITY_FITTING, PROPANOL, accurate, alkane, changed
 from benchmarks.measure import Bench, Record
 from benchmarks.report import failed, gigabytes, judged, number
-from studies.docs import table
+from studies.markdown import table
 
 MOLECULES = {
     "Butane, 6-31G": (alkane(4), (1e-4,)),

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.cases import NO_SYMMETRY, chain, changed, lattice
 from benchmarks.measure import ROOT, Bench, Record
 from benchmarks.report import failed, gigabytes, judged, number
-from studies.docs import table
+from studies.markdown import table
 
 PROBLEMS = ROOT / "tests" / "reference" / "fits"
 UNMATCHABLE = "h36_size18"

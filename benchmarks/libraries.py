@@ -11,7 +11,7 @@ from benchmarks.measure import Bench
 from benchmarks.report import failed, judged, number
 from dmet_mpi.common import silent
 from dmet_mpi.solvers import Impurity, SolverOptions, solver_class
-from studies.docs import table
+from studies.markdown import table
 
 Race = tuple[Callable[[], float], Callable[[], float]]  # ours and PySCF's; each gives an energy
 

@@ -6,7 +6,7 @@ from typing import Any
 from benchmarks.cases import GRADIENT, PLAIN, Tables, chain, changed, lattice
 from benchmarks.measure import Bench, Record
 from benchmarks.report import failed, iterations, judged, number, seconds
-from studies.docs import table
+from studies.markdown import table
 
 HEAD = ["Work", "Run", "CPU, s", "Iterations", "Energy", "Difference (allowed)", "Time over ours"]
 HEAD += ["Target", "Result"]

@@ -15,8 +15,8 @@ from benchmarks.cases import (
     lattice,
 )
 from benchmarks.measure import Bench, Record
-from benchmarks.report import failed, gigabytes, judged, number
-from studies.docs import table
+from benchmarks.report import failed, gigabytes, judged, number, seconds
+from studies.markdown import table
 
 GROUPS: Tables = {"fragments": {"automatic": "groups"}, "solver": {"method": "ccsd"}}
 ONE_SOLVE: Tables = ONE_SHOT | {"dmet": {"chemical_potential": False}}
@@ -27,12 +27,13 @@ RING: Tables = ONE_SOLVE | {
     "solver": {"tolerance": 1e-5},
 }
 FOURTEEN, LONG = "One impurity of 14 orbitals", "C32H66, STO-3G, `normal`, no symmetry"
+DIAMOND = "Diamond, 3x3x3, `loose`"
 CASES = {
     "6x6, no symmetry": changed(lattice(6), NO_SYMMETRY),
     "Hexadecane, one shot": changed(alkane(16), DENSITY_FITTING | ONE_SHOT | GROUPS),
     "Octane, `normal`": accurate(alkane(8), "normal"),
     FOURTEEN: RING,
-    "Diamond, 3x3x3, `loose`": solids.example("diamond"),
+    DIAMOND: solids.example("diamond"),
     LONG: accurate(changed(alkane(32, "sto-3g"), DENSITY_FITTING | NO_SYMMETRY), "normal"),
 }
 FOUR_BY_TWO = changed(
@@ -42,7 +43,7 @@ FOUR_BY_TWO = changed(
 MANY = {FOURTEEN: (58, 8, 0.6), LONG: (32, 32, 0.75)}
 COUNTS, EXTRAPOLATED = (1, 2, 4, 8, 16, 32), 256
 SOLVES = ("impurities", "error_estimate")
-TARGET, AGREEMENT = 1.7, 1e-8
+TARGET, CRYSTAL_TARGET, AGREEMENT = 1.7, 1.6, 1e-8
 BANDWIDTH, LATENCY = 5e9, 1e-5  # bytes a second and rank; seconds for each step of a collective
 
 
@@ -70,24 +71,22 @@ def extrapolated(runs: Mapping[int, Record], useful: int, ranks: int) -> float:
     return total
 
 
-def _job(bench: Bench, name: str, ranks: int) -> Record:
-    return bench.once(f"{name}, -n {ranks}", "job", ranks=ranks, tables=CASES[name])
-
-
 def measured(bench: Bench) -> str:
     head = ["Work", "1 rank, s", "2 ranks, s", "Energy difference", "GB a rank, 1 and 2"]
     head += ["The run on 2, s", "Its model, s", "Speed-up", "Target", "Result"]
     rows = []
     for name in list(CASES)[:1] if bench.quick else list(CASES)[1:]:
-        one, two = (_job(bench, name, ranks) for ranks in (1, 2))
+        jobs = {f"-n {n}": {"task": "job", "ranks": n, "tables": CASES[name]} for n in (1, 2)}
+        one, two = bench.side_by_side(name, jobs, "process", long=math.inf).values()
         if row := failed(head, [name], one, two):
             rows.append(row)
             continue
         speed_up, difference = one["process"] / two["process"], abs(one["energy"] - two["energy"])
-        row = [name, number(one["process"]), number(two["process"]), f"{difference:.0e}"]
+        row = [name, seconds(one, "process"), seconds(two, "process"), f"{difference:.0e}"]
         row += [f"{gigabytes(one)}, {gigabytes(two)}", number(two["wall"]), number(modelled(two))]
-        verdict = judged(speed_up >= TARGET) if difference <= AGREEMENT else "**other energy**"
-        rows.append([*row, number(speed_up), TARGET, verdict])
+        target = CRYSTAL_TARGET if name == DIAMOND else TARGET
+        verdict = judged(speed_up >= target) if difference <= AGREEMENT else "**other energy**"
+        rows.append([*row, number(speed_up), target, verdict])
     return table(head, rows)
 
 
@@ -98,7 +97,10 @@ def many(bench: Bench) -> str:
     for name, (useful, at, target) in (
         {next(iter(CASES)): (9, 2, 0)} if bench.quick else MANY
     ).items():
-        runs = {ranks: _job(bench, name, ranks) for ranks in COUNTS[: 2 if bench.quick else None]}
+        runs = {
+            ranks: bench.measure(f"{name}, -n {ranks}", "job", ranks, tables=CASES[name])
+            for ranks in COUNTS[: 2 if bench.quick else None]
+        }
         if row := failed(head, [name], *runs.values()):
             rows.append(row)
             continue

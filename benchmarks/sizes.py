@@ -3,7 +3,7 @@
 from benchmarks.cases import DENSITY_FITTING, NO_SYMMETRY, Tables, chain, changed, lattice
 from benchmarks.measure import Bench, Record
 from benchmarks.report import failed, gigabytes, iterations, judged, number
-from studies.docs import table
+from studies.markdown import table
 
 PLAIN_LATTICES = {
     f"{n}x{n}, no symmetry": changed(lattice(n), NO_SYMMETRY) for n in (6, 8, 12, 16, 20)

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.cases import Tables, changed
 from benchmarks.measure import ROOT, Bench, Record
 from benchmarks.report import failed, number
-from studies.docs import table
+from studies.markdown import table
 
 FOLDER = ROOT / "inputs" / "crystals"
 MEAN_FIELD = ("setup", "integrals", "mean_field")

@@ -52,7 +52,7 @@ def run(
     class, or a list with one for each fragment. So do a `bath` object and an `update` class.
     """
     own, folder = OwnParts(_solver_list(solver), bath, update), _path(output)
-    read = partial(load_input, source, overrides)
+    read = partial(load_input, source, overrides, None)
     return _execute(Request(read, own, folder, restart, overwrite, verbose=verbose), comm)
 
 
@@ -77,7 +77,7 @@ def from_pyscf(
     `bath`, `fit` and `solver` are methods or tables; for the rest, see `run`.
     """
 
-    def read() -> Input:
+    def read(_: object) -> Input:
         calculation = pyscf_calculation(mf, _tables(keys, choices))
         return Input(calculation.settings, (calculation,))
 

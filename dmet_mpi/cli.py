@@ -7,6 +7,7 @@ import os
 import re
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -60,18 +61,13 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
     from dmet_mpi.driver.execute import Request, execute
     from dmet_mpi.input import load_input
     from dmet_mpi.input.deadline import Deadline
-    from dmet_mpi.parallel.executor import Executor, task
+    from dmet_mpi.parallel.executor import Executor
     from dmet_mpi.parallel.worker import Worker
 
     # A restart is checked against the whole input.
     deadline = Deadline(CHECK_SECONDS) if options.check and not options.restart else Deadline()
-    executor = Executor[Worker](comm, stop, may_abort=True)
-
-    def load_module(name: str) -> None:
-        executor.call_all(task(Worker.load_module, name))
-
     request = Request(
-        read=lambda: load_input(options.input, options.set, deadline, load_module),
+        read=partial(load_input, options.input, options.set, deadline),
         deadline=deadline,
         output=options.output or Path(f"{options.input.stem}.out"),
         restart=options.restart,
@@ -79,6 +75,7 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
         check=options.check,
         verbose=True,
     )
+    executor = Executor[Worker](comm, stop, may_abort=True)
 
     def give_up(reason: str) -> None:
         code = _report(Stopped(reason))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dmet_mpi.output.plots.canvas import BLUE, GREY, label, panels
-from studies import docs
+from studies import markdown
 from studies.molecule_set import CURVES, DISTANCES, MOLECULES, TORSIONS, Molecule, references
 from studies.runner import Folder, Report, Study, Task, dmet
 
@@ -55,8 +55,8 @@ def report(folder: Folder) -> Report:
     head += ["Estimate holds", "Its largest share of the time"]
     differences, figure = _differences(runs, whole)
     tables = {
-        "accuracy": docs.table(head, summary),
-        "accuracy-molecules": docs.table(("Molecule", "Basis", "Correlation", *PROMISES), rows),
+        "accuracy": markdown.table(head, summary),
+        "accuracy-molecules": markdown.table(("Molecule", "Basis", "Correlation", *PROMISES), rows),
         "accuracy-differences": differences,
     }
     return Report(tables, {"accuracy": figure})
@@ -86,7 +86,7 @@ def _differences(runs: dict, whole: dict) -> tuple:
             axes.plot(places, ours, "o", color=BLUE, label="tight")
             label(axes, title, "energy / (kcal/mol)")
     head = ("In kcal/mol", "Range of CCSD", "Largest error", "Its largest change between points")
-    return docs.table(head, rows), figure
+    return markdown.table(head, rows), figure
 
 
 STUDY = Study(list(TASKS.values()), report)

@@ -1,20 +1,14 @@
-"""Markdown tables, and their way into docs/validation.md."""
+"""The cells of the tables, and their way into docs/validation.md."""
 
-import re
 import shutil
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from dmet_mpi.errors import DmetError
 from dmet_mpi.output.plots.canvas import Record
+from studies.markdown import put_table
 from studies.runner import ROOT
 
 PAGE, FIGURES = ROOT / "docs" / "validation.md", ROOT / "docs" / "figures"
-
-
-def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = [head, ["---"] * len(head), *rows]
-    return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
 def caveat(run: Record) -> str:
@@ -46,12 +40,3 @@ def update(tables: Mapping[str, str], figures: Sequence[Path]) -> None:
         shutil.copyfile(figure, FIGURES / figure.name)
     for name, text in tables.items():
         put_table(PAGE, name, text)
-
-
-def put_table(page: Path, name: str, text: str) -> None:
-    """Put `text` between `<!-- table NAME -->` and the next `<!-- end -->`."""
-    old = page.read_text(encoding="utf-8")
-    place = re.search(rf"<!-- table {re.escape(name)} -->\n(.*?)<!-- end -->", old, re.DOTALL)
-    if not place:
-        raise DmetError(f"{page} has no place for the table {name!r}")
-    page.write_text(f"{old[: place.start(1)]}\n{text}\n\n{old[place.end(1) :]}", encoding="utf-8")

@@ -7,7 +7,7 @@ from scipy.special import expit, j0, j1
 
 from dmet_mpi.output.plots.canvas import BLUE, GREEN, GREY, Record, label, panels
 from dmet_mpi.output.plots.curves import column
-from studies import docs
+from studies import docs, markdown
 from studies.curves import frame_values
 from studies.runner import Folder, Report, Study, dmet, reference
 
@@ -55,9 +55,11 @@ def report(folder: Folder) -> Report:
         )
     ]
     tables = {
-        "bethe": docs.table(("U", "Bethe ansatz", *(f"{n}-site fragments" for n in chains)), by_u),
-        "4x4": docs.table(("U", "Exact", "UHF", "2x2 fragments"), square),
-        "h10": docs.table(
+        "bethe": markdown.table(
+            ("U", "Bethe ansatz", *(f"{n}-site fragments" for n in chains)), by_u
+        ),
+        "4x4": markdown.table(("U", "Exact", "UHF", "2x2 fragments"), square),
+        "h10": markdown.table(
             ("Spacing / bohr", "Full CI", "RHF", *(f"{n}-atom fragments" for n in h10)), by_spacing
         ),
     }

@@ -4,7 +4,7 @@ from matplotlib.figure import Figure
 
 from dmet_mpi.output.plots.canvas import BLUE, GREEN, GREY, Record, label, panels
 from dmet_mpi.output.plots.curves import by_iteration, column
-from studies import docs, starts
+from studies import docs, markdown, starts
 from studies.curves import convex_gap, first_and_last
 from studies.runner import Folder, Report, Study, dmet, reference
 
@@ -49,7 +49,7 @@ def report(folder: Folder) -> Report:
         "h36_start": start_figure,
     }
     return Report(
-        {"h36": docs.table((*head, "`cvx` gap"), rows), "h36-start": start_table}, figures
+        {"h36": markdown.table((*head, "`cvx` gap"), rows), "h36-start": start_table}, figures
     )
 
 

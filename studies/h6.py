@@ -19,7 +19,7 @@ from dmet_mpi.output.plots.canvas import (
     panels,
 )
 from dmet_mpi.output.plots.curves import column
-from studies import docs
+from studies import docs, markdown
 from studies.curves import convex_gap, first_and_last, frame_values
 from studies.runner import Folder, Report, Study, dmet, reference
 
@@ -57,7 +57,7 @@ def report(folder: Folder) -> Report:
     ]
     head = ("Θ", "Full CI", "`alm`", "`alm`, continued", "`ls`", "`alm`, cumulant")
     more = ("`alm` orbitals", "`ls` mismatch", "`cvx` gap")
-    tables = {"h6": docs.table(head + more, rows), "h6-errors": _means(errors, blocks)}
+    tables = {"h6": markdown.table(head + more, rows), "h6-errors": _means(errors, blocks)}
     figures = {
         "h6": _curves(scans, exact, energies, errors),
         "h6_occupations": first_and_last(scans["alm"], list(THETA.round(2)), ANGLE),
@@ -95,7 +95,7 @@ def _means(errors: dict[str, Array], blocks: dict[str, Array]) -> str:
         "Block error, Frobenius",
         "Largest element",
     )
-    return docs.table(head, rows)
+    return markdown.table(head, rows)
 
 
 def _norms(blocks: Array) -> tuple[Array, Array]:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from dmet_mpi.output.plots import occupations
 from dmet_mpi.output.plots.canvas import AMBER, BLUE, GREEN, RED, Record, label, panels
 from dmet_mpi.output.plots.curves import by_iteration, column
-from studies import docs, starts
+from studies import docs, markdown, starts
 from studies.runner import Folder, Report, Study, dmet
 
 PUBLISHED = (-0.52724, -0.51731, -0.51687, -0.51685, -0.51685, -0.51685)  # the paper's Table 1
@@ -52,7 +52,7 @@ def _table_1(runs: dict[str, Record]) -> str:
     energies = [column(run["iterations"], "energy_per_site") for run in runs.values()]
     columns = [[f"{energy:.5f}" for energy in each] for each in (PUBLISHED, *map(tuple, energies))]
     rows = [(number, *row) for number, row in enumerate(zip_longest(*columns, fillvalue=""), 1)]
-    return docs.table(("Iteration", "Paper", *(f"`{fit}`" for fit in runs)), rows)
+    return markdown.table(("Iteration", "Paper", *(f"`{fit}`" for fit in runs)), rows)
 
 
 def _doped_table(runs: dict[str, Record]) -> str:
@@ -73,7 +73,7 @@ def _doped_table(runs: dict[str, Record]) -> str:
             )
         )
     head = ("Fit", "Energy per site", "Iterations", "Last mismatch", "Orbitals", "First Tr(fD)")
-    return docs.table(head, rows)
+    return markdown.table(head, rows)
 
 
 def _headline(alm: Record, least_squares: Record) -> Figure:

@@ -7,7 +7,7 @@ import numpy as np
 from dmet_mpi.output.plots import bands, sites
 from dmet_mpi.output.plots.canvas import BLUE, GREY, RED, Record, label, panels
 from dmet_mpi.output.plots.curves import column
-from studies import docs
+from studies import docs, markdown
 from studies.runner import Folder, Report, Study, dmet
 
 TRANSITION = 3.8  # of the honeycomb lattice, in U / t, by quantum Monte Carlo
@@ -55,8 +55,10 @@ def report(folder: Folder) -> Report:
     stripes = [(name, *_stripe(folder[task])) for name, task in STRIPES.items()]
     head = ("Run", "Energy a cell, eV", "Holes on Cu", "Its moment", "Gap, eV", "Iterations")
     tables = {
-        "stripe": docs.table(columns, stripes),
-        "cuprate": docs.table(head, [(name, *_cuprate(folder[t])) for name, t in CUPRATE.items()]),
+        "stripe": markdown.table(columns, stripes),
+        "cuprate": markdown.table(
+            head, [(name, *_cuprate(folder[t])) for name, t in CUPRATE.items()]
+        ),
     }
     figures = {
         "honeycomb": figure,
@@ -108,7 +110,7 @@ def sweep_report(folder: Folder) -> Report:
         "Tied",
         "Not converged: U, filling, t'",
     )
-    return Report({"sweep": docs.table(head, rows)}, {})
+    return Report({"sweep": markdown.table(head, rows)}, {})
 
 
 STUDY = Study([*STRIPES.values(), *HONEYCOMB.values(), *CUPRATE.values(), HOLES], report)

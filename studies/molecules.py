@@ -1,6 +1,6 @@
 """Ordinary molecules with the plain bath and each update, against CCSD of the whole molecule."""
 
-from studies import docs
+from studies import docs, markdown
 from studies.runner import Folder, Report, Study, Task, dmet, reference
 
 SOURCES = {
@@ -46,7 +46,7 @@ def report(folder: Folder) -> Report:
         raised = f"{1e3 * (last['low_level_energy'] - mean_field):.0f}"
         rows.append([*names, f"{1e3 * (mean_field - ccsd):.0f}", *errors, fit, raised])
     head = ["Molecule", "Basis", "Correlation", *UPDATES, "`alm`'s fit", "Its D above Hartree-Fock"]
-    return Report({"molecules": docs.table(head, rows)}, {})
+    return Report({"molecules": markdown.table(head, rows)}, {})
 
 
 STUDY = Study([task for group in TASKS.values() for task in group], report)

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from dmet_mpi.output.plots.canvas import AMBER, BLUE, GREEN, PURPLE, RED, energy_axis, label, panels
 from dmet_mpi.output.plots.curves import by_iteration, column
-from studies import docs
+from studies import docs, markdown
 from studies.runner import Folder, Task, dmet
 
 
@@ -45,4 +45,4 @@ def compare(folder: Folder, limited: Mapping[int, Task], full: Task) -> tuple[st
     label(energy, "DMET iteration", f"{name} / {unit}", counts=True)
     label(distance, "DMET iteration", f"distance from the usual result / {unit}", counts=True)
     head = ("Step limit", "Mean field above its minimum", "First iteration", "Last")
-    return docs.table((*head, "From the usual result", "Iterations"), rows), figure
+    return markdown.table((*head, "From the usual result", "Iterations"), rows), figure

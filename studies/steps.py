@@ -2,7 +2,7 @@
 
 from dmet_mpi.output.plots.canvas import BLUE, GREY, RED, label, panels
 from dmet_mpi.output.plots.curves import column
-from studies import docs
+from studies import markdown
 from studies.hubbard import HALF
 from studies.runner import Folder, Report, Study, dmet, reference
 
@@ -49,8 +49,8 @@ def report(folder: Folder) -> Report:
         by_setting.append((name, f"{min(steps)} to {max(steps)}", f"{run['energy_per_site']:.6f}"))
     head = ("Bound", "Outer steps, paper", "Outer steps", "Diagonalisations", "Mismatch", "Tr(fD)")
     tables = {
-        "hyperparameters": docs.table(("Fit", "Steps a fit", "Energy per site"), by_setting),
-        "inner-steps": docs.table(head, by_bound),
+        "hyperparameters": markdown.table(("Fit", "Steps a fit", "Energy per site"), by_setting),
+        "inner-steps": markdown.table(head, by_bound),
     }
     return Report(tables, {"inner_steps": figure})
 

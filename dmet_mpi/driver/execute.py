@@ -24,7 +24,8 @@ from dmet_mpi.version import __version__
 
 @dataclass(frozen=True)
 class Request:
-    read: Callable[[], Input]  # called on the root alone
+    # Called on the root alone, with a function that imports a module on all ranks.
+    read: Callable[[Callable[[str], object]], Input]
     own: OwnParts = field(default_factory=OwnParts)
     output: Path | None = None
     restart: bool = False
@@ -50,7 +51,8 @@ def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Res
         raise InputError("restart needs the output folder that holds the checkpoint")
     log, places = Log(request.verbose), executor.call_all(task(Worker.place))
     ranks, executor.report = Ranks(executor, threads, places, log), log.progress
-    source, plans = request.read(), []
+    source = request.read(lambda name: executor.call_all(task(Worker.load_module, name)))
+    plans = []
     is_scan, folder = source.scan_key is not None, request.output
     executor.failure_is_final = not is_scan
     for calculation in request.deadline.within(source.calculations, "the memory of {} points"):
