@@ -24,6 +24,7 @@ def page(tmp_path, monkeypatch):
     return copy
 
 
+@pytest.mark.slow
 def test_one_core_runs_give_the_papers_energy(capsys):
     expected = json.loads((ROOT / "tests/reference/cases/expected.json").read_text())
     assert command.main(["one-core-half", *QUICK]) == 0
@@ -34,6 +35,7 @@ def test_one_core_runs_give_the_papers_energy(capsys):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_two_ranks_give_one_ranks_energy(launch, monkeypatch, capsys):
     for name, value in launch.environment().items():
         monkeypatch.setenv(name, value)

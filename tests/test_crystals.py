@@ -135,6 +135,7 @@ def test_a_frozen_core_is_pyscfs(localization):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_stop_keeps_the_tensors_and_the_steps_for_other_ranks(launch, tmp_path):
     line = (
         CASES / "hchain_sto3g_113.toml",

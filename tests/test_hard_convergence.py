@@ -1,11 +1,13 @@
 """Runs that do not settle by themselves, against the conditions that define their solution."""
 
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import dmet_mpi
+from dmet_mpi.dmet.convergence import stalled
 from dmet_mpi.errors import ConvergenceError
 from dmet_mpi.solvers import solver_class
 
@@ -20,6 +22,7 @@ DOPED_4X4 = {
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 
 
+@pytest.mark.slow
 def test_the_level_shift_ends_on_a_stationary_point_of_the_unshifted_problem(tmp_path):
     result = dmet_mpi.run(FLAT)
     last, (density,), (hamiltonian,) = (
@@ -39,6 +42,7 @@ def test_the_level_shift_ends_on_a_stationary_point_of_the_unshifted_problem(tmp
     assert restarted.energy == pytest.approx(result.energy, abs=1e-9, rel=0)
 
 
+@pytest.mark.slow
 def test_a_run_that_wanders_stops_early_with_advice_that_works():
     result = dmet_mpi.run(DOPED_4X4, overrides=["dmet.anchor_after=0"])
     assert not result.converged and result.n_iterations < 40
@@ -98,3 +102,12 @@ def test_fragments_that_drift_apart_are_tied():
     assert any("mean of their blocks" in each for each in result.warnings)
     blocks = [[m[0][np.ix_(f, f)] for f in result.fragments] for m in (result.density, result.rdm1)]
     assert blocks[0] == pytest.approx(np.tile(np.mean(blocks[1], axis=0), (25, 1, 1)), abs=1e-6)
+
+
+@pytest.mark.parametrize("first", [1e-16, 1e-5])
+def test_a_start_that_hardly_moves_does_not_make_a_falling_run_look_stalled(first):
+    def run(changes):
+        return [SimpleNamespace(density_change=each) for each in (first, *changes)]
+
+    assert not stalled(run(0.1 * 0.5 ** np.arange(10)), 8)
+    assert stalled(run([0.1] * 10), 8)

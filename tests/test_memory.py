@@ -101,6 +101,7 @@ def test_the_estimate_for_a_fcidump_is_near_the_peak(launch, tmp_path):
     assert 0.9 * peak < estimate < 2 * peak
 
 
+@pytest.mark.slow
 def test_many_impurities_stay_within_the_limit(launch):
     estimate, peak, _ = measure(launch, FAULTS / "memory.toml")
     assert 0.9 * peak < estimate and peak < 0.5
@@ -160,6 +161,7 @@ def test_check_builds_nothing_of_a_large_system(launch, tmp_path):
     assert peak < 1 and estimate > 50 * 8 * 20_000**2 / GB
 
 
+@pytest.mark.slow
 def test_check_says_when_it_has_not_seen_all_of_a_scan(launch, tmp_path):
     frames = (f"2\n\nH 0 0 0\nH 0 0 {0.7 + k / 1e4}\n" for k in range(10_000))
     (tmp_path / "f.xyz").write_text("".join(frames))

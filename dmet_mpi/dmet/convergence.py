@@ -7,6 +7,7 @@ from dmet_mpi.dmet.state import Iteration, State
 
 PROGRESS = 0.7  # the change must fall by this factor for a run to be getting anywhere
 NOISE = 1e-7  # a change of the blocks that the solves themselves can cause
+HELD = 0.1  # a first change this much under the second was held back by the start's symmetry
 SLACK = 10.0  # the factor on the solvers' tolerances while the blocks are far from converged
 FAR = 300.0  # in units of the density tolerance
 NEVER_FAR = 1e-4  # or the noise of loose solves could keep a tight tolerance out of reach
@@ -15,6 +16,8 @@ NEVER_FAR = 1e-4  # or the noise of loose solves could keep a tight tolerance ou
 def stalled(iterations: Sequence[Iteration], patience: int) -> bool:
     """Whether the last `patience` iterations have come no closer than those before them."""
     changes = [each.density_change for each in iterations]
+    if len(changes) > 1 and changes[0] < HELD * changes[1]:
+        changes = changes[1:]
     if not 0 < patience < len(changes):
         return False
     return min(changes[-patience:]) > max(PROGRESS * min(changes[:-patience]), NOISE)

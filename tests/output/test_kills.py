@@ -55,6 +55,7 @@ def test_a_killed_run_goes_on_to_the_same_energy(launch, tmp_path, name, seed):
     assert not list(out.glob("*.tmp*"))
 
 
+@pytest.mark.slow
 def test_a_second_job_is_refused_until_the_first_is_killed(launch, tmp_path):
     hold = faulty(fault(FIT, "block", "never", call=2, rank=0))
     first = launch.start("-m", "dmet_mpi", *arguments(*RING), ranks=2, env=hold)

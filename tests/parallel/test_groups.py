@@ -63,12 +63,14 @@ def test_sliced_integrals_give_one_ranks_energy(launch, tmp_path, ranks, overrid
 
 @pytest.mark.parametrize("rank", [0, 2])
 @pytest.mark.parametrize(("target", "case"), [(SLICE, (MOLECULE,)), (EXCHANGE, (LATTICE, *LARGE))])
+@pytest.mark.slow
 def test_a_failure_within_a_collective_is_reported_once(launch, target, case, rank):
     rank = min(rank, 1) if target == EXCHANGE else rank
     job = launch(*line(*case), ranks=3, env=faulty(fault(target, "fail", "broken", 2, rank)))
     assert job.returncode == 1 and len(errors(job)) == 1 and "broken" in job.stderr
 
 
+@pytest.mark.slow
 def test_a_member_that_hangs_does_not_hold_a_failed_job(launch):
     faults = fault(SLICE, "block", "never", 2, 1), fault(SLICE, "fail", "broken", 2, 2)
     job = launch(*line(MOLECULE), ranks=3, env=faulty(*faults))
@@ -76,6 +78,7 @@ def test_a_member_that_hangs_does_not_hold_a_failed_job(launch):
 
 
 @pytest.mark.parametrize(("rank", "then"), [(0, None), (1, 3)])
+@pytest.mark.slow
 def test_a_group_stops_and_its_slices_restart_on_other_ranks(launch, tmp_path, rank, then):
     stop = fault("dmet_mpi.solvers.fci.solver:FciSolver.rdm2", "send", "SIGUSR1", 1, rank)
     job = launch(*line(LATTICE, *LARGE), ranks=2, env=faulty(stop))
@@ -88,6 +91,7 @@ def test_a_group_stops_and_its_slices_restart_on_other_ranks(launch, tmp_path, r
     assert_as_alone(job, tmp_path, LATTICE, *LARGE)
 
 
+@pytest.mark.slow
 def test_points_without_continuation_run_side_by_side(launch, tmp_path):
     case = LATTICE, "scan.key=system.U", "scan.values=[2,4,6,8,10]", "scan.continuation=false"
     stop = fault(
@@ -101,6 +105,7 @@ def test_points_without_continuation_run_side_by_side(launch, tmp_path):
     assert energies == pytest.approx([each.energy for each in alone(*case).points], abs=1e-8)
 
 
+@pytest.mark.slow
 def test_a_stopped_wave_keeps_the_rows_of_its_finished_points(launch, tmp_path):
     case = LATTICE, "scan.key=system.U", f"scan.values={[*range(4, 13)]}", "scan.continuation=false"
     stop = faulty(fault(MEAN_FIELD, "send", "SIGUSR1", 2, 0))  # the root's second point of two
@@ -109,6 +114,7 @@ def test_a_stopped_wave_keeps_the_rows_of_its_finished_points(launch, tmp_path):
     assert (first["value"], first["status"]) == (4, "converged")
 
 
+@pytest.mark.slow
 def test_a_point_that_outgrows_its_group_runs_on_all_ranks(launch, tmp_path):
     case = LATTICE, "scan.key=system.U", "scan.values=[4,8]", "scan.continuation=false"
     refusal = fault("dmet_mpi.dmet.impurities:Impurities.load", "refuse", "no memory", 1, 1)

@@ -32,6 +32,7 @@ def solves_alone():
     return len(calls)
 
 
+@pytest.mark.slow
 def test_a_molecule_agrees_on_three_ranks(launch, tmp_path):
     case = ("h10_ring_1.0", "fragments.symmetry=false")
     jobs.assert_ends_undisturbed(launch(*arguments(*case), ranks=3), tmp_path, case)
@@ -50,6 +51,7 @@ def test_an_error_off_the_root_ends_the_job_with_one_message(launch, tmp_path):
 
 
 @pytest.mark.parametrize("failing, deaf", [(1, 0), pytest.param(0, 1, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_an_error_does_not_wait_for_another_ranks_endless_solve(launch, failing, deaf):
     faults = faulty(
         fault(SOLVE, "block", "never", rank=deaf),
