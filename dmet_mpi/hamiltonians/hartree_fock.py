@@ -21,6 +21,7 @@ SAME_ENERGY = 1e-8  # closer solutions count as one, so that rounding never deci
 SAME_DENSITY = 1e-6  # likewise for the densities of the two spins
 PATIENCE = 20  # DIIS steps that do not halve the error; in long chains the ends take that to settle
 PLAIN_STEPS = 14, 0.3  # and their damping; enough for a chain of 360 hydrogens
+WANDERED = 2 * PATIENCE  # steps to a solution
 TIE_ROUNDS = 3  # a tie that only the start has, as in an ion from neutral atoms, is gone by then
 
 
@@ -62,6 +63,14 @@ def solve_hartree_fock(
     stable: list[float] = []
     found = [_Run(problem, stable).solve(start) for start in starts]
     found += [each for start in magnetic if (each := _Run(problem, stable).solve(start)).converged]
+    if (
+        not options.restricted
+        and options.smearing_beta is None
+        and any(each.iterations > WANDERED for each in found)
+    ):
+        # Rounding then decides where DIIS ends, but not where a descent does.
+        descents = (_Run(problem, stable).descend(start) for start in (*starts, *magnetic))
+        found += [each for each in descents if each.converged]
     best = _lowest(found)
     unpolarized = np.ptp(best.density, axis=0).max() < SAME_DENSITY and not options.restricted
     if (
@@ -132,6 +141,16 @@ class _Run(lib.diis.DIIS):
             found = self._after_plain_steps(density) or found
         if not found.converged and self._steps_left:
             found = self._second_order(self._lowest[1])  # DIIS may have climbed since
+        return self._stable(found)
+
+    def descend(self, density: Array) -> ScfSolution:
+        """Without DIIS: damped steps that settle the occupations, and then second-order ones."""
+        self.mf.damp, self.mf.diis_start_cycle = 0.8, self._steps_left
+        self._iterate(self.mf, PATIENCE, self._as_pyscf(density), most=TIE_ROUNDS + 2)
+        return self._stable(self._second_order(self.mf.mo_coeff))
+
+    def _stable(self, found: ScfSolution) -> ScfSolution:
+        """Follow instabilities down to a minimum."""
         while found.converged and self._steps_left and (start := self._downhill(found)) is not None:
             if (lower := self._second_order(start)).free_energy > found.free_energy - SAME_ENERGY:
                 break
@@ -173,7 +192,7 @@ class _Run(lib.diis.DIIS):
         self.mf.mo_coeff = newton.mo_coeff
         return found
 
-    def _iterate(self, mf: Any, patience: int, *start: Any) -> ScfSolution:
+    def _iterate(self, mf: Any, patience: int, *start: Any, most: int = 0) -> ScfSolution:
         """Run a solver until it has converged, or has not halved its error in `patience` steps."""
         steps: list[ScfSolution] = []
         errors: list[float] = []
@@ -193,7 +212,7 @@ class _Run(lib.diis.DIIS):
                 self._lowest = rank, local["mo_coeff"]
             return done or min(errors) > min(errors[:-patience], default=np.inf) / 2
 
-        mf.check_convergence, mf.max_cycle = check_convergence, max(self._steps_left, 1)
+        mf.check_convergence, mf.max_cycle = check_convergence, most or max(self._steps_left, 1)
         mf.kernel(*start)
         return steps[0]
 
