@@ -32,7 +32,6 @@ class Bench:
     peer: bool
     stock_sizes: Sequence[int]
     failures: list[str] = field(default_factory=list)
-    _remembered: dict[str, Record] = field(default_factory=dict)
 
     def choose(self, cases: Sequence[Each]) -> Sequence[Each]:
         """All of these cases, or in a quick run the first, which is the smallest."""
@@ -51,12 +50,6 @@ class Bench:
         self.failures.append(f"{label}: {failure}")
         print(f"    {failure}", file=sys.stderr, flush=True)
         return {"failure": failure}
-
-    def once(self, label: str, task: str, **arguments: Any) -> Record:
-        """As `measure`, for a long run that several parts need."""
-        if label not in self._remembered:
-            self._remembered[label] = self.measure(label, task, **arguments)
-        return self._remembered[label]
 
     def side_by_side(
         self, label: str, jobs: Mapping[str, Record], clock: str, long: float = LONG

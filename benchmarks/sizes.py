@@ -32,7 +32,7 @@ def chains(bench: Bench) -> str:
 def _rows(bench: Bench, series: dict[str, Tables]) -> list[list[object]]:
     rows = []
     for name in bench.choose(list(series)):
-        run = bench.once(name, "dmet", tables=series[name])
+        run = bench.measure(name, "dmet", tables=series[name])
         rows.append(failed(HEAD, [name], run) or [name, *_cells(run)])
     return rows
 

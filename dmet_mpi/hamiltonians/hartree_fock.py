@@ -20,6 +20,7 @@ TOLERANCE = 5e-11  # of the orbital gradient; with ordinary gaps the density is 
 SAME_ENERGY = 1e-8  # closer solutions count as one, so that rounding never decides between them
 SAME_DENSITY = 1e-6  # likewise for the densities of the two spins
 PATIENCE = 20  # DIIS steps that do not halve the error; in long chains the ends take that to settle
+DAMPING = 0.8  # the share of the last Fock matrix that a damped step keeps
 PLAIN_STEPS = 14, 0.3  # and their damping; enough for a chain of 360 hydrogens
 WANDERED = 2 * PATIENCE  # steps to a solution
 TIE_ROUNDS = 3  # a tie that only the start has, as in an ion from neutral atoms, is gone by then
@@ -145,7 +146,7 @@ class _Run(lib.diis.DIIS):
 
     def descend(self, density: Array) -> ScfSolution:
         """Without DIIS: damped steps that settle the occupations, and then second-order ones."""
-        self.mf.damp, self.mf.diis_start_cycle = 0.8, self._steps_left
+        self.mf.damp, self.mf.diis_start_cycle = DAMPING, self._steps_left
         self._iterate(self.mf, PATIENCE, self._as_pyscf(density), most=TIE_ROUNDS + 2)
         return self._stable(self._second_order(self.mf.mo_coeff))
 
@@ -179,7 +180,7 @@ class _Run(lib.diis.DIIS):
         self.steps = spent
         return None
 
-    def _diis(self, dm: Array, damped: int = 0, damping: float = 0.8) -> ScfSolution:
+    def _diis(self, dm: Array, damped: int = 0, damping: float = DAMPING) -> ScfSolution:
         mf, self._history = self.mf, Diis(int(np.prod(self.shape)), 12)
         mf.damp, mf.diis_start_cycle = damping if damped else 0.0, damped + 1
         return self._iterate(mf, damped + PATIENCE, dm)

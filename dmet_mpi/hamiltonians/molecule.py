@@ -146,7 +146,8 @@ class Molecule(DenseHamiltonian):
         """The net spin leads a single metal to its state, but says little of several."""
         if count_metals(self.atomic_numbers().tolist()) < 2:
             return []
-        return [magnetic_start(self.mol, guess, hcore, self.nelec[0] - self.nelec[1], None)]
+        spin = self.nelec[0] - self.nelec[1]
+        return [magnetic_start(self.mol, self.orbital_sites, guess, hcore, spin, None)]
 
     def local_orbitals(self, density: Array) -> Array:
         method, reference = self.options.localization, self.options.pre_orthogonalization

@@ -27,11 +27,10 @@ NO_MOMENT = 1e-4
 
 
 def magnetic_start(
-    atoms: Any, guess: Array, hcore: Array, spin: int, moments: Sequence[float] | None
+    atoms: Any, sites: Array, guess: Array, hcore: Array, spin: int, moments: Sequence[float] | None
 ) -> Array:
     """`guess`, one spin's density of the `Mole` of these `atoms`, for two spins. `spin` is
     N_alpha - N_beta. Without `moments`, the d and f shells of neighbours are opposed."""
-    sites = np.repeat(np.arange(atoms.natm), np.diff(atoms.aoslice_by_atom()[:, 2:]).ravel())
     shells, ionic = _magnetic_shells(atoms, sites, guess, hcore)
     if moments is None and shells:
         moments = _default_moments(atoms, ionic, spin).tolist()
@@ -48,7 +47,7 @@ def magnetic_start(
     freed = np.trace(guess) - np.trace(density.mean(axis=0))
     room = _room(guess, sites, np.flatnonzero((ionic == 0) & (others == 0)))
     density += room * np.clip(freed / (np.trace(room) or 1.0), 0, 1)
-    return density[::-1] if np.sum(moments).round(6) * spin < 0 else density
+    return density[::-1] if _is_turned(moments, spin) else density
 
 
 def count_metals(numbers: Sequence[int]) -> int:
@@ -58,12 +57,17 @@ def count_metals(numbers: Sequence[int]) -> int:
 
 def lost_moments(asked: Sequence[float] | None, found: Array, spin: int) -> tuple[str, ...]:
     """A warning if the mean field's moments, atom by atom, are not those of the start."""
-    signs = np.sign(asked or ()) * (-1 if np.sum(asked or ()).round(6) * spin < 0 else 1)
+    signs = np.sign(asked or ()) * (-1 if _is_turned(asked or (), spin) else 1)
     lost = [str(a) for a, sign in enumerate(signs) if sign and sign * found[a] < NO_MOMENT]
     return (
         "the mean field has lost the moments that it started from, or reversed them "
         f"(atoms {', '.join(lost)})",
     ) * bool(lost)
+
+
+def _is_turned(moments: Sequence[float], spin: int) -> bool:
+    """Whether the start takes the opposite of these moments, to go with the net spin."""
+    return bool(np.sum(moments).round(6) * spin < 0)
 
 
 def _magnetic_shells(

@@ -6,6 +6,7 @@ from pyscf import gto, scf
 from pyscf.scf import hf
 
 import dmet_mpi
+from dmet_mpi.hamiltonians.molecule import atom_sites
 from dmet_mpi.hamiltonians.moments import lost_moments, magnetic_start
 from dmet_mpi.hamiltonians.overlap import Overlap
 
@@ -20,7 +21,7 @@ def start(metal, keys, moments=None, spin=0):
     overlap = Overlap(mol.intor("int1e_ovlp"))
     guess = overlap.root @ hf.init_guess_by_minao(mol) @ overlap.root / 2
     hcore = overlap.inverse_root @ hf.get_hcore(mol) @ overlap.inverse_root
-    density = magnetic_start(mol, guess, hcore, spin, moments)
+    density = magnetic_start(mol, atom_sites(mol)[0], guess, hcore, spin, moments)
     assert np.linalg.eigvalsh(density).max() < np.linalg.eigvalsh(guess).max() + 0.1
     return lambda label: density.diagonal(0, 1, 2)[:, mol.search_ao_label(label)].sum(axis=1)
 

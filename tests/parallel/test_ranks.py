@@ -50,7 +50,7 @@ def test_an_error_off_the_root_ends_the_job_with_one_message(launch, tmp_path):
     jobs.assert_ends_undisturbed(launch(*arguments(*RING), "--restart"), tmp_path)
 
 
-@pytest.mark.parametrize("failing, deaf", [(1, 0), pytest.param(0, 1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("failing, deaf", [(1, 0), (0, 1)])
 @pytest.mark.slow
 def test_an_error_does_not_wait_for_another_ranks_endless_solve(launch, failing, deaf):
     faults = faulty(

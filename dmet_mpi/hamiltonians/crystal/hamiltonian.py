@@ -287,7 +287,9 @@ class Crystal(Hamiltonian):
         atoms = free_atoms(molecule, plain)
         if not options.restricted:
             guess, one_body = plain.root @ atoms @ plain.root, hcore.mean(axis=0).real
-            own = magnetic_start(molecule, guess, one_body, self._spin, self.system.moments)
+            own = magnetic_start(
+                molecule, self._ao_sites, guess, one_body, self._spin, self.system.moments
+            )
             atoms = plain.inverse_root @ own @ plain.inverse_root
         density = roots @ atoms.reshape(-1, 1, *roots.shape[1:]) @ roots
         electrons = 2 * np.einsum("skaa->", density).real / len(density)
