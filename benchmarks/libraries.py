@@ -25,7 +25,7 @@ def _mole(atoms: str, basis: str = "6-31g") -> Any:
 def _ours(mol: Any, fitted: bool) -> Any:
     from pyscf import df
 
-    from dmet_mpi.hamiltonians.molecule import Molecule, MoleculeOptions
+    from dmet_mpi.systems.molecule import Molecule, MoleculeOptions
 
     return Molecule(
         mol, df.make_auxmol(mol, "cc-pvdz-jkfit") if fitted else None, MoleculeOptions()
@@ -34,7 +34,7 @@ def _ours(mol: Any, fitted: bool) -> Any:
 
 def mean_field(carbons: int, fitted: bool) -> Race:
     """Ours converges the gradient to 5e-11; PySCF is asked only for 1e-7."""
-    from dmet_mpi.hamiltonians.base import MeanFieldOptions
+    from dmet_mpi.mean_field.base import MeanFieldOptions
 
     mol = _mole(alkane(carbons)["system"]["atoms"])
     theirs = mol.RHF().density_fit("cc-pvdz-jkfit") if fitted else mol.RHF()

@@ -15,7 +15,7 @@ from dmet_mpi.errors import DmetWarning, InputError
 from dmet_mpi.input import load_input
 from dmet_mpi.input.build import UpdateFactory, pyscf_calculation
 from dmet_mpi.input.calculation import Input
-from dmet_mpi.input.schema import FragmentSettings
+from dmet_mpi.input.settings.schema import FragmentSettings
 from dmet_mpi.parallel.executor import Executor
 from dmet_mpi.parallel.launch import world
 from dmet_mpi.parallel.signals import StopRequest

@@ -7,7 +7,7 @@ from dmet_mpi.common import Array, Saved
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.chemical_potential import ChemicalPotentialSearch
 from dmet_mpi.embedding.partition import HighLevel
-from dmet_mpi.hamiltonians.base import MeanField
+from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.parallel.pool import ImpurityTime
 
 VERDICTS = ("none", "aufbau", "non-aufbau", "unmatched")  # from best to worst

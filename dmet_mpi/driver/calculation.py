@@ -13,8 +13,8 @@ from dmet_mpi.driver.plan import Plan
 from dmet_mpi.driver.result import Result, describe_run, failed, provenance
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.errors import DmetError, InputError, Stopped, StorageError, unexpected
-from dmet_mpi.hamiltonians.base import MeanField
 from dmet_mpi.input import build
+from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.output import stored_state, text
 from dmet_mpi.output.cache import FolderCache
 from dmet_mpi.output.checkpoint import Checkpoints, newest

@@ -7,7 +7,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.partition import HighLevel
-from dmet_mpi.hamiltonians.bands import band_record
+from dmet_mpi.output.bands import band_record
 
 
 def observables(parts: Fragmentation, high_level: HighLevel, energy: str) -> dict[str, Any]:

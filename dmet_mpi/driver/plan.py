@@ -13,12 +13,12 @@ from dmet_mpi.driver.memory import GB, PYSCF, PYTHON, Budget, Needs, gigabytes, 
 from dmet_mpi.embedding.baths.base import Bath
 from dmet_mpi.embedding.store import kept_memory
 from dmet_mpi.errors import InputError
-from dmet_mpi.hamiltonians.base import Hamiltonian
 from dmet_mpi.input import build
 from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.output.text import count, entry, ranges, warning_lines
 from dmet_mpi.parallel.machine import Place
 from dmet_mpi.solvers import SolverChoice, solver_class
+from dmet_mpi.systems.base import Hamiltonian
 
 IN_CORE_SHARE = 0.5  # of the free memory, for four-index integrals while the baths may yet grow
 LISTED = 100  # fragments that --check shows

@@ -12,8 +12,8 @@ from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.driver.diagnostics import run_warnings
 from dmet_mpi.driver.observables import bands, observables
 from dmet_mpi.errors import DmetError
-from dmet_mpi.hamiltonians.translations import Translations
-from dmet_mpi.input.schema import Settings
+from dmet_mpi.input.settings.schema import Settings
+from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.version import __version__
 
 UNKNOWN = (  # of a run that failed

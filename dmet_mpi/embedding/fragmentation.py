@@ -7,10 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.embedding.equivalence import Image, SpinFlip, Symmetry, classes, fragment_symmetries
-from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField
-from dmet_mpi.hamiltonians.translations import Translations
+from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.solvers import SolverChoice
+from dmet_mpi.symmetry.equivalence import Image, SpinFlip, Symmetry, classes, fragment_symmetries
+from dmet_mpi.symmetry.translations import Translations
+from dmet_mpi.systems.base import Hamiltonian
 
 ISOLATED = 1e-4  # a coupling in D that is worth about 1e-8 hartree
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField
-from dmet_mpi.hamiltonians.translations import Translations
+from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.numerics.tensors import symmetrized
+from dmet_mpi.symmetry.translations import Translations
+from dmet_mpi.systems.base import Hamiltonian
 
 
 @dataclass(frozen=True)

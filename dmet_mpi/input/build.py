@@ -22,20 +22,21 @@ from dmet_mpi.embedding.impurity import ImpurityBuilder, InteractingBath, NonInt
 from dmet_mpi.errors import InputError
 from dmet_mpi.fitting.gradient import Hyperparameters
 from dmet_mpi.fitting.methods import METHODS, FitOptions
-from dmet_mpi.hamiltonians.base import Hamiltonian, MeanFieldOptions
-from dmet_mpi.hamiltonians.lattice.hamiltonian import Lattice
-from dmet_mpi.hamiltonians.lattice.model import Model
 from dmet_mpi.input.calculation import Calculation, FcidumpData, MoleculeData
 from dmet_mpi.input.reader import external_calculation, external_outline, external_settings
-from dmet_mpi.input.schema import BathSettings, Settings
+from dmet_mpi.input.settings.schema import BathSettings, Settings
+from dmet_mpi.mean_field.base import MeanFieldOptions
 from dmet_mpi.solvers import SolverOptions
+from dmet_mpi.systems.base import Hamiltonian
+from dmet_mpi.systems.lattice.hamiltonian import Lattice
+from dmet_mpi.systems.lattice.model import Model
 
 UpdateFactory = Callable[[Fragmentation], Update]
 
 
 def _molecule(data: MoleculeData, table: Any) -> Hamiltonian:
-    from dmet_mpi.hamiltonians.frozen_core import FrozenCore  # only these need PySCF
-    from dmet_mpi.hamiltonians.molecule import Molecule
+    from dmet_mpi.systems.frozen_core import FrozenCore  # only these need PySCF
+    from dmet_mpi.systems.molecule import Molecule
 
     auxiliary = data.auxiliary_basis and data.mole(data.auxiliary_basis)
     whole = Molecule(data.mole(data.basis), auxiliary, _molecule_options(table))
@@ -43,13 +44,13 @@ def _molecule(data: MoleculeData, table: Any) -> Hamiltonian:
 
 
 def _crystal(data: Any, table: Any) -> Hamiltonian:
-    from dmet_mpi.hamiltonians.crystal.hamiltonian import Crystal
+    from dmet_mpi.systems.crystal import Crystal
 
     return Crystal(data)
 
 
 def _fcidump(data: FcidumpData, table: Any) -> Hamiltonian:
-    from dmet_mpi.hamiltonians.arrays import Fcidump
+    from dmet_mpi.systems.arrays import Fcidump
 
     return Fcidump(data.hcore, data.eri, data.nelec, data.constant)
 
@@ -123,9 +124,10 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
 
 
 def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calculation:
-    from dmet_mpi.hamiltonians.frozen_core import FrozenCore, core_orbitals
-    from dmet_mpi.hamiltonians.molecule import Molecule
-    from dmet_mpi.hamiltonians.pyscf_object import hamiltonian_of
+    from dmet_mpi.orbitals.core import core_orbitals
+    from dmet_mpi.systems.frozen_core import FrozenCore
+    from dmet_mpi.systems.molecule import Molecule
+    from dmet_mpi.systems.pyscf_molecule import hamiltonian_of
 
     whole = hamiltonian_of(mf, _molecule_options(system))
     method = "rhf" if whole.given and len(whole.given.density) == 1 else "uhf"
@@ -144,8 +146,8 @@ def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calc
 
 
 def _periodic_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calculation:
-    from dmet_mpi.hamiltonians.crystal.pyscf_object import crystal_of
-    from dmet_mpi.input.crystal import crystal_outline
+    from dmet_mpi.input.systems.crystal import crystal_outline
+    from dmet_mpi.systems.pyscf_crystal import crystal_of
 
     crystal = crystal_of(mf, system.localization, system.frozen_core)
     method = "rhf" if crystal.given and len(crystal.given[1]) == 1 else "uhf"
@@ -156,7 +158,7 @@ def _periodic_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calcu
 
 
 def _molecule_options(table: Any) -> Any:
-    from dmet_mpi.hamiltonians.molecule import MoleculeOptions
+    from dmet_mpi.systems.molecule import MoleculeOptions
 
     return MoleculeOptions(table.localization, table.pre_orthogonalization)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from dmet_mpi.common import Array
-from dmet_mpi.input.schema import Settings
+from dmet_mpi.input.settings.schema import Settings
 
 
 @dataclass(frozen=True)

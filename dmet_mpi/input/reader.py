@@ -18,14 +18,14 @@ from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, quoted
 from dmet_mpi.input.resolve import check_tables, outline_system, resolve
 from dmet_mpi.input.scan import load_scan
-from dmet_mpi.input.schema import CrystalSettings, MoleculeSettings, PyscfSettings, Table
-from dmet_mpi.input.source import Tables, apply_override, plain, read_file
+from dmet_mpi.input.settings.schema import CrystalSettings, MoleculeSettings, PyscfSettings, Table
+from dmet_mpi.input.settings.source import Tables, apply_override, plain, read_file
+from dmet_mpi.input.settings.validation import check_table, name_tables, system_model
 from dmet_mpi.input.spelling import match
-from dmet_mpi.input.validation import check_table, name_tables, system_model
 
 SLOW_IMPORTS: dict[type[Table] | None, str] = {
-    MoleculeSettings: "dmet_mpi.hamiltonians.molecule",
-    CrystalSettings: "dmet_mpi.hamiltonians.crystal.hamiltonian",
+    MoleculeSettings: "dmet_mpi.systems.molecule",
+    CrystalSettings: "dmet_mpi.systems.crystal",
 }
 
 

@@ -6,17 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmet_mpi.fitting.methods import METHODS, default_tolerance
-from dmet_mpi.hamiltonians.crystal.system import CrystalSystem
-from dmet_mpi.hamiltonians.lattice.model import Model
-from dmet_mpi.input.accuracy import with_defaults
 from dmet_mpi.input.calculation import Calculation, Outline
-from dmet_mpi.input.fcidump import read_fcidump
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings
-from dmet_mpi.input.fragments import build_fragments
-from dmet_mpi.input.lattice import order
-from dmet_mpi.input.lattice.outline import outline_lattice
-from dmet_mpi.input.schema import (
+from dmet_mpi.input.formats.fcidump import read_fcidump
+from dmet_mpi.input.settings.defaults import with_defaults
+from dmet_mpi.input.settings.schema import (
     TABLES,
     BathSettings,
     CrystalSettings,
@@ -29,11 +24,16 @@ from dmet_mpi.input.schema import (
     SolverSettings,
     Table,
 )
-from dmet_mpi.input.source import Tables
-from dmet_mpi.input.validation import Checked, check_table
+from dmet_mpi.input.settings.source import Tables
+from dmet_mpi.input.settings.validation import Checked, check_table
+from dmet_mpi.input.systems.fragments import build_fragments
+from dmet_mpi.input.systems.lattice import order
+from dmet_mpi.input.systems.lattice.outline import outline_lattice
+from dmet_mpi.integrals.periodic.cell import CrystalSystem
+from dmet_mpi.systems.lattice.model import Model
 
 if TYPE_CHECKING:
-    from dmet_mpi.input.geometry import Frame
+    from dmet_mpi.input.formats.geometry import Frame
 
 CheckedTables = dict[str, Checked[Any]]
 
@@ -58,10 +58,10 @@ def outline_system(
     if isinstance(system.table, FcidumpSettings):
         return _outline_fcidump(system, files, findings)
     if isinstance(system.table, CrystalSettings):
-        from dmet_mpi.input.crystal import outline_crystal
+        from dmet_mpi.input.systems.crystal import outline_crystal
 
         return outline_crystal(system, files, findings, frame)
-    from dmet_mpi.input.molecule import outline_molecule  # only these two need PySCF
+    from dmet_mpi.input.systems.molecule import outline_molecule  # only these two need PySCF
 
     return outline_molecule(system, files, findings, frame)
 
@@ -91,7 +91,7 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
             data, filled["mean_field"]["method"] = order.with_start(data, mean_field.table)
             findings.warnings += order.start_warnings(data)
     elif isinstance(data, CrystalSystem) and not mean_field.failed:
-        from dmet_mpi.input.crystal import with_moments
+        from dmet_mpi.input.systems.crystal import with_moments
 
         with findings.collect():
             data, filled["mean_field"]["method"] = with_moments(data, mean_field.table)

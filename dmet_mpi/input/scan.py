@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.accuracy import with_defaults
 from dmet_mpi.input.calculation import Calculation, Input
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, listed, quoted
 from dmet_mpi.input.resolve import CheckedTables, check_tables, outline_system, resolve
-from dmet_mpi.input.schema import (
+from dmet_mpi.input.settings.defaults import with_defaults
+from dmet_mpi.input.settings.schema import (
     TABLES,
     CrystalSettings,
     MoleculeSettings,
@@ -19,12 +19,12 @@ from dmet_mpi.input.schema import (
     Settings,
     Table,
 )
-from dmet_mpi.input.source import Tables, assign
+from dmet_mpi.input.settings.source import Tables, assign
+from dmet_mpi.input.settings.validation import Checked, check_table, numeric_keys
 from dmet_mpi.input.spelling import match, nearest
-from dmet_mpi.input.validation import Checked, check_table, numeric_keys
 
 if TYPE_CHECKING:
-    from dmet_mpi.input.geometry import Frame
+    from dmet_mpi.input.formats.geometry import Frame
 
 
 @dataclass(frozen=True)
@@ -93,8 +93,8 @@ def _points(
                 raise InputError(
                     'is for systems of kind "molecule" or "crystal"; scan a key instead'
                 )
-            from dmet_mpi.input.geometry import read_geometry  # only molecules need PySCF
-            from dmet_mpi.input.geometry.periodic import read_crystal
+            from dmet_mpi.input.formats.geometry import read_geometry  # only molecules need PySCF
+            from dmet_mpi.input.formats.geometry.periodic import read_crystal
 
             reader = read_crystal if system is CrystalSettings else read_geometry
             frames = files.read(reader, table.geometries, files.deadline)

@@ -18,11 +18,11 @@ from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.chemical_potential import ChemicalPotentialSearch
 from dmet_mpi.embedding.partition import HighLevel
 from dmet_mpi.embedding.solved import Solved
-from dmet_mpi.hamiltonians.base import MeanField
-from dmet_mpi.hamiltonians.translations import Translations
+from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.output.container import Reader
 from dmet_mpi.parallel.pool import ImpurityTime
 from dmet_mpi.solvers import SLICES, Solution
+from dmet_mpi.symmetry.translations import Translations
 
 Tree = dict[str, Any]  # nested dictionaries with arrays or numbers as leaves
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dmet_mpi.hamiltonians.base import MeanField
+from dmet_mpi.mean_field.base import MeanField
 
 LISTED = 12  # rows of a table by site or fragment; results.json has them all
 

@@ -10,12 +10,13 @@ from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.embedding.solved import Solved
 from dmet_mpi.embedding.store import ImpurityStore
 from dmet_mpi.errors import DmetError, InputError, SolverError, unexpected
-from dmet_mpi.hamiltonians.base import Hamiltonian, MeanField
+from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.parallel.executor import WORLD, Executor, Task, task
 from dmet_mpi.parallel.group import Cancelled
 from dmet_mpi.parallel.machine import Place, this_place
 from dmet_mpi.parallel.threads import Threads
 from dmet_mpi.solvers import SolverChoice, SolverOptions, solver_class
+from dmet_mpi.systems.base import Hamiltonian
 
 
 class Worker:

@@ -10,7 +10,7 @@ from dmet_mpi.dmet.updates.block_fit import next_target
 from dmet_mpi.embedding.baths.base import aligned
 from dmet_mpi.embedding.baths.schmidt import SchmidtBath
 from dmet_mpi.fitting.problem import Blocks
-from dmet_mpi.hamiltonians.translations import Translations
+from dmet_mpi.symmetry.translations import Translations
 
 
 def embedding_basis(density, fragment):

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import load_input
-from dmet_mpi.input.schema import SYSTEMS, TABLES
+from dmet_mpi.input.settings.schema import SYSTEMS, TABLES
 
 seeded = settings(
     derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)

@@ -22,7 +22,7 @@ ENDLESS = ("dmet.energy_tolerance=0", "dmet.density_tolerance=0", "dmet.max_iter
 
 # Places for faults.
 START = "dmet_mpi.cli.world"
-MEAN_FIELD = "dmet_mpi.hamiltonians.lattice.hamiltonian:Lattice.mean_field"
+MEAN_FIELD = "dmet_mpi.systems.lattice.hamiltonian:Lattice.mean_field"
 ROUND = "dmet_mpi.parallel.pool:ImpurityPool.map"
 SOLVE = "dmet_mpi.solvers.fci.solver:FciSolver.solve"
 FIT = "dmet_mpi.dmet.updates.block_fit:BlockFit.step"

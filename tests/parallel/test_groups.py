@@ -29,7 +29,7 @@ LARGE = (
     "fit.method=none",
 )
 EXCHANGE = "dmet_mpi.parallel.group:Group.exchange"
-SLICE = "dmet_mpi.hamiltonians.exact_integrals:ExactIntegrals._partial_half"
+SLICE = "dmet_mpi.integrals.exact:ExactIntegrals._partial_half"
 
 
 def line(path, *overrides):
@@ -94,9 +94,7 @@ def test_a_group_stops_and_its_slices_restart_on_other_ranks(launch, tmp_path, r
 @pytest.mark.slow
 def test_points_without_continuation_run_side_by_side(launch, tmp_path):
     case = LATTICE, "scan.key=system.U", "scan.values=[2,4,6,8,10]", "scan.continuation=false"
-    stop = fault(
-        "dmet_mpi.hamiltonians.lattice.hamiltonian:Lattice.mean_field", "send", "SIGUSR1", 2, 1
-    )
+    stop = fault("dmet_mpi.systems.lattice.hamiltonian:Lattice.mean_field", "send", "SIGUSR1", 2, 1)
     assert launch(*line(*case), ranks=3, env=faulty(stop)).returncode == 75
     job = launch(*line(*case), "--restart", ranks=2)
     assert job.returncode == 0 and "2 points at a time" in job.stdout, job.stdout + job.stderr

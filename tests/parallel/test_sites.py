@@ -20,7 +20,7 @@ from dmet_mpi.parallel.threads import thread_warnings
 DEAF = """
 import pathlib, sys, numpy as np
 from dmet_mpi.cli import main
-from dmet_mpi.hamiltonians.lattice import scf
+from dmet_mpi.systems.lattice import scf
 
 def fill(*_):
     pathlib.Path("waiting").touch()

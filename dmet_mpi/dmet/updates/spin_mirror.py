@@ -6,10 +6,10 @@ from typing import Self
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.embedding.equivalence import INVARIANT, SpinFlip
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.fitting.problem import Blocks
 from dmet_mpi.fitting.result import Branch
+from dmet_mpi.symmetry.equivalence import INVARIANT, SpinFlip
 
 
 @dataclass(frozen=True)

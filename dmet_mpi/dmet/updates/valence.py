@@ -14,7 +14,7 @@ from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.dmet.state import State
 from dmet_mpi.dmet.updates.base import Settled, Step, Update
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.hamiltonians.translations import Translations
+from dmet_mpi.symmetry.translations import Translations
 
 
 class ValenceOnly(Update):

@@ -7,8 +7,8 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.hamiltonians.base import Hamiltonian
 from dmet_mpi.numerics.tensors import nearest_orthogonal
+from dmet_mpi.systems.base import Hamiltonian
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,8 @@ from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.baths.schmidt import SchmidtBath
 from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.hamiltonians.base import Hamiltonian
 from dmet_mpi.numerics.tensors import SPIN_PAIRS
+from dmet_mpi.systems.base import Hamiltonian
 
 LEAST_GAP = 0.1  # of a single excitation; a fitted D can close the gap of its own Fock matrix
 DEGENERATE = 1e-4  # relative; orbitals that a symmetry makes equal differ by less

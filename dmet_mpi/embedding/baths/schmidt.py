@@ -7,7 +7,7 @@ import numpy as np
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
 from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.hamiltonians.translations import Translations
+from dmet_mpi.symmetry.translations import Translations
 
 # The least singular value of a bath orbital. Its vector has a relative error of 1e-16 over the
 # value, so that far below this an impurity would no longer hold a whole number of electrons.

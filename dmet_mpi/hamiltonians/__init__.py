@@ -1,1 +1,0 @@
-"""Hamiltonians and their mean fields, behind one interface. Only molecules import PySCF."""

@@ -1,1 +1,0 @@
-"""Periodic solids in a Gaussian basis, on a mesh of k-points."""

@@ -1,0 +1,1 @@
+"""One reader for each format of file that an input can name."""

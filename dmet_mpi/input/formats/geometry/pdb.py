@@ -1,0 +1,90 @@
+"""Protein Data Bank files. ASE reads the atoms, once each has its element."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from io import StringIO
+
+from pyscf.data.nist import BOHR
+
+from dmet_mpi.errors import InputError
+from dmet_mpi.input.elements import element
+from dmet_mpi.input.findings import quoted
+from dmet_mpi.input.formats.geometry.frame import Frame, Row, Stated
+from dmet_mpi.input.formats.geometry.misreads import better_as
+from dmet_mpi.input.formats.geometry.through_ase import frame_from
+from dmet_mpi.input.spelling import number
+
+_TEXT = ("REMARK", "TITLE", "HEADER", "COMPND")
+
+
+def parse_pdb(text: str) -> Iterator[Frame]:
+    """One frame for each model. A unit cell is not used."""
+    models: list[list[Row]] = [[]]
+    for at, line in enumerate(text.split("\n"), 1):
+        if line.startswith(("ATOM", "HETATM")):
+            models[-1].append((f"line {at}", line.ljust(80)))
+        elif re.match(r".{0,12}(?:ATOM|HETATM) *\d", line, re.IGNORECASE) and not line.startswith(
+            _TEXT
+        ):
+            raise InputError(f"line {at}: ATOM or HETATM must stand in capitals at its very start")
+        elif line.startswith(("END", "MODEL")):
+            models.append([])
+    if not any(models):
+        raise InputError("has no ATOM or HETATM lines, as a PDB file needs")
+    return (_model(rows) for rows in models if rows)
+
+
+def _model(rows: list[Row]) -> Frame:
+    from ase.io import read
+
+    for where, line in rows:
+        if None in (number(line[start : start + 8]) for start in (30, 38, 46)):
+            raise InputError(f"{where}: needs x, y and z in columns 31 to 54")
+    warnings, locations = [], sorted({line[16] for _, line in rows} - {" "})
+    if len(locations) > 1:
+        warnings.append(f"of the PDB file's alternate locations, only {locations[0]} is used")
+        rows = [row for row in rows if row[1][16] in (" ", locations[0])]
+    labels = tuple((where, _label(where, line)) for where, line in rows)
+    lines = (
+        f"{'ATOM':<30}{line[30:54]}{element(label):>24}\n"
+        for (_, line), (_, label) in zip(rows, labels, strict=True)
+    )
+    text = StringIO("".join(lines))
+    frame = frame_from(lambda: read(text, format="proteindatabank"), rows[0][0])
+    _refuse_shifted_names(rows, frame)
+    if "H" not in frame.symbols and {"C", "N", "O"} & set(frame.symbols):
+        warnings.append("the PDB file has no hydrogens, and none are added")
+    ions = [re.fullmatch(r"(\d)([+-])|([+-]\d)", line[78:80]) for _, line in rows]
+    charge = sum(int(ion[3] or ion[2] + ion[1]) for ion in ions if ion)
+    stated = {"charge": Stated(charge, f"the PDB file's charges sum to {charge}")} if charge else {}
+    return replace(frame, rows=labels, stated=stated, warnings=tuple(warnings))
+
+
+def _label(where: str, line: str) -> str:
+    """The element's own columns, or else the first two of the name: " CA " is carbon, "CA  "
+    calcium, " Cl " chlorine, and a name of four characters such as HE21 is hydrogen."""
+    name = line[12:16]
+    from_name = "H" if re.fullmatch(r"H\w\w\S", name) else re.sub("[^A-Za-z]", "", name[:2])
+    spelled = name[1:3] if re.match(r"[ \d][A-Z][a-z]", name) else ""
+    for label in (line[76:78].strip().capitalize(), spelled, from_name, from_name[:1]):
+        if label.isalpha() and element(label):
+            return label
+    raise InputError(f"{where}: {quoted(name)} names no element; give it in columns 77 and 78")
+
+
+def _refuse_shifted_names(rows: list[Row], frame: Frame) -> None:
+    """Some programs begin every name in column 14, and their " BR1" is no boron."""
+    others = {
+        atom: other
+        for atom, (_, line) in enumerate(rows)
+        if not element(line[76:78])
+        and re.match(r"[ \d][A-Z]{2}", line[12:15])
+        and (other := element(line[13:15]))
+    }
+    for atom in better_as(others, frame.symbols, frame.coordinates / BOHR):
+        where, line = rows[atom]
+        raise InputError(
+            f"{where}: by its columns, the name {line[12:16]!r} is {frame.symbols[atom]}, but it "
+            f"lies like {others[atom]}; give the element in columns 77 and 78"
+        )

@@ -1,0 +1,1 @@
+"""The input's tables: their schema, their defaults and the checks of each key."""

@@ -1,0 +1,43 @@
+"""Defaults that follow from other keys, above all from `dmet.accuracy`."""
+
+from dataclasses import replace
+from typing import Any
+
+from dmet_mpi.input.settings.schema import FRAGMENT_WAYS, DmetSettings
+from dmet_mpi.input.settings.validation import Checked
+
+# The threshold of the MP2 bath, and a tolerance of the solves that adds far less to the error.
+LEVELS = {"loose": (1e-3, 1e-4), "normal": (1e-4, 1e-5), "tight": (1e-5, 1e-6)}
+PATIENCE = 15  # iterations without progress; no known run has recovered from that within 50
+
+
+def with_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
+    """A key that the input gives is never changed."""
+    checked = dict(checked)
+
+    def default(name: str, **values: Any) -> None:
+        open_keys = {key: value for key, value in values.items() if not checked[name].given(key)}
+        checked[name] = replace(
+            checked[name], table=checked[name].table.model_copy(update=open_keys)
+        )
+
+    if level := checked["dmet"].table.accuracy:
+        threshold, tolerance = LEVELS[level]
+        if not any(map(checked["fragments"].given, FRAGMENT_WAYS)):
+            default("fragments", automatic="groups")
+        default("bath", method="mp2", threshold=threshold)
+        default("solver", method="ccsd")
+        default("fit", method="none")
+        default("dmet", energy="cumulant")
+        # Self-consistency needs the right number of electrons, and solves without noise. One shot
+        # does without a chemical potential, which would couple molecules at any distance.
+        if checked["fit"].table.method == "none":
+            default("solver", tolerance=tolerance)
+            default("dmet", chemical_potential=False)
+    enlarged = checked["bath"].table.method == "mp2"
+    default("bath", fill=not enlarged)
+    default("dmet", energy="cumulant" if enlarged else "democratic", error_estimate=enlarged)
+    # Who asks for more iterations than usual gets them.
+    patient = checked["dmet"].table.max_iterations > DmetSettings().max_iterations
+    default("dmet", patience=0 if patient else PATIENCE)
+    return checked

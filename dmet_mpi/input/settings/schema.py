@@ -1,0 +1,280 @@
+"""The input's tables and keys. docs/input.md describes each."""
+
+from typing import Annotated, Literal, NotRequired
+
+from pydantic import BaseModel, ConfigDict, Field, with_config
+from typing_extensions import TypedDict
+
+from dmet_mpi.fitting.gradient import Hyperparameters
+from dmet_mpi.input import limits
+from dmet_mpi.input.settings.values import (
+    MANY,
+    ONE,
+    ONE_OR_LIST,
+    ByElement,
+    Choice,
+    Count,
+    Flag,
+    FlagOrText,
+    Groups,
+    Growth,
+    Index,
+    Indices,
+    NonNegative,
+    Number,
+    Positive,
+    Real,
+    Reals,
+    Shape,
+    Shrink,
+    Text,
+    Whole,
+)
+
+Boundary = Literal["periodic", "antiperiodic", "open"]
+LatticeName = Literal["chain", "square", "cubic", "triangular", "honeycomb", "kagome", "three-band"]
+Start = Literal["neel", "ferromagnetic", "paramagnetic", "charge", "stripe", "moments"]
+SolverName = Literal["fci", "ccsd", "mp2", "hf", "dmrg"]
+FitName = Literal["alm", "alm-gradient", "ls", "cvx", "projected", "none"]
+
+_Boundary = Annotated[Boundary, Choice()]
+_Solver = Annotated[SolverName, Choice()]
+_Boundaries = Annotated[Annotated[_Boundary, ONE] | Annotated[list[_Boundary], MANY], ONE_OR_LIST]
+_Solvers = Annotated[Annotated[_Solver, ONE] | Annotated[list[_Solver], MANY], ONE_OR_LIST]
+_Localization = Annotated[Literal["lowdin", "meta-lowdin", "iao"], Choice()]
+_PreOrthogonalization = Annotated[Literal["ano", "none"], Choice()]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+Bond = TypedDict(
+    "Bond", {"from": Index, "to": Index, "cell": NotRequired[list[Whole]], "value": Real}
+)
+with_config(ConfigDict(extra="forbid"))(Bond)
+
+
+@with_config(ConfigDict(extra="forbid"))
+class Pin(TypedDict):
+    sites: Indices
+    field: NotRequired[Real]
+    potential: NotRequired[Real]
+    staggered: NotRequired[Flag]
+
+
+class HubbardSettings(Table):
+    kind: Literal["hubbard"] = "hubbard"
+    shape: Shape
+    U: Real
+    t: Real = 1.0
+    t_prime: Real = 0.0
+    electrons: Count | None = None
+    spin: Whole | None = None
+    boundary: _Boundaries = "periodic"
+    pinning: list[Pin] | None = None
+
+
+class LatticeSettings(Table):
+    kind: Literal["lattice"] = "lattice"
+    shape: Shape
+    name: Annotated[LatticeName, Choice()] | None = None
+    t: Real | None = None
+    t_prime: Real | None = None
+    delta: Real | None = None
+    orbitals: Count | None = None
+    onsite: Reals | None = None
+    hoppings: list[Bond] | None = None
+    wannier90: Text | None = None
+    U: Reals = 0.0
+    V: Annotated[Annotated[Real, ONE] | Annotated[list[Bond], MANY], ONE_OR_LIST] | None = None
+    J: Real | None = None
+    U_prime: Real | None = None
+    sites: list[Index] | None = None
+    vectors: list[list[Real]] | None = None
+    positions: list[list[Real]] | None = None
+    electrons: Count | None = None
+    spin: Whole | None = None
+    boundary: _Boundaries = "periodic"
+    pinning: list[Pin] | None = None
+
+
+class MoleculeSettings(Table):
+    kind: Literal["molecule"] = "molecule"
+    atoms: Text | None = None
+    geometry: Text | None = None
+    unit: Annotated[Literal["angstrom", "bohr"], Choice()] = "angstrom"
+    basis: ByElement
+    ecp: ByElement | None = None
+    # None only in the settings of a whole scan, where it leaves the word to each frame's comment.
+    charge: Whole | None = 0
+    spin: Whole | None = 0
+    localization: _Localization = "lowdin"
+    pre_orthogonalization: _PreOrthogonalization = "ano"
+    density_fitting: FlagOrText = False
+    frozen_core: Flag = False
+
+
+class CrystalSettings(Table):
+    kind: Literal["crystal"] = "crystal"
+    cell: list[list[Real]] | None = None
+    atoms: Text | None = None
+    geometry: Text | None = None
+    unit: Annotated[Literal["angstrom", "bohr"], Choice()] = "angstrom"
+    fractional: Flag = False
+    scale: Positive = 1.0
+    basis: ByElement
+    pseudo: Text | None = None
+    density_fitting: Text | None = None
+    kmesh: Shape
+    exxdiv: Annotated[Literal["ewald", "none"], Choice()] = "ewald"
+    spin: Whole = 0
+    localization: Annotated[Literal["lowdin", "iao"], Choice()] = "lowdin"
+    frozen_core: Flag = False
+
+
+class FcidumpSettings(Table):
+    kind: Literal["fcidump"] = "fcidump"
+    file: Text
+
+
+class PyscfSettings(Table):
+    """The system of `from_pyscf`, which no input file can name."""
+
+    kind: Literal["pyscf"] = "pyscf"
+    localization: _Localization = "lowdin"
+    pre_orthogonalization: _PreOrthogonalization = "ano"
+    frozen_core: Flag = False
+
+
+class MeanFieldSettings(Table):
+    method: Annotated[Literal["rhf", "uhf"], Choice()] | None = None
+    smearing_beta: Positive | None = None
+    max_iterations: Count = 200
+    allow_unconverged: Flag = False
+    start: Annotated[Start, Choice()] | None = None
+    period: Count | None = None
+    moments: Annotated[list[Real], Field(min_length=1)] | None = None
+    magnetic_cell: Shape | None = None
+
+
+class FragmentSettings(Table):
+    shape: Shape | None = None
+    atoms_per_fragment: Count | None = None
+    orbitals_per_fragment: Count | None = None
+    atoms: Groups | None = None
+    orbitals: Groups | None = None
+    automatic: Annotated[Literal["groups", "atoms"], Choice()] | None = None
+    symmetry: Flag = True
+
+
+class BathSettings(Table):
+    method: Annotated[Literal["dmet", "mp2"], Choice()] = "dmet"
+    threshold: Shrink = 1e-4
+    fill: Flag | None = None
+    interacting: Flag = True
+
+
+class SolverSettings(Table):
+    method: _Solvers = "fci"
+    tolerance: Positive = 1e-8
+    electron_tolerance: Positive = 1e-7
+    max_iterations: Count = 200
+    bond_dimension: Count = 500
+    warm_start: Flag = True
+    max_memory_gb: Positive | None = None
+
+
+class FitSettings(Table):
+    method: Annotated[FitName, Choice()] = "alm"
+    tolerance: Positive | None = None
+    branch: Annotated[Literal["paper", "lowest"], Choice()] = "paper"
+    valence: Flag = True
+    step: Positive = Hyperparameters.step
+    step_min: Positive = Hyperparameters.step_min
+    step_factor: Shrink = Hyperparameters.step_factor
+    penalty: Positive = Hyperparameters.penalty
+    penalty_max: Positive = Hyperparameters.penalty_max
+    penalty_factor: Growth = Hyperparameters.penalty_factor
+    update_every: Count = Hyperparameters.update_every
+    max_outer: Count = Hyperparameters.max_outer
+    max_inner: Count = Hyperparameters.max_inner
+    potential_tolerance: NonNegative = Hyperparameters.potential_tolerance
+    density_tolerance: NonNegative = Hyperparameters.density_tolerance
+    inner_tolerance: NonNegative = Hyperparameters.inner_tolerance
+
+
+class DmetSettings(Table):
+    accuracy: Annotated[Literal["loose", "normal", "tight"], Choice()] | None = None
+    energy: Annotated[Literal["democratic", "cumulant"], Choice()] | None = None
+    error_estimate: Flag | None = None
+    chemical_potential: Flag = True
+    patience: Index | None = None
+    max_iterations: Count = 50
+    energy_tolerance: NonNegative = 1e-6
+    density_tolerance: NonNegative = 1e-5
+    acceleration: Annotated[Literal["diis", "none"], Choice()] = "diis"
+    update_fock: Flag = False
+    anchor_after: Index = 3
+    checkpoint_interval: NonNegative = 60.0
+
+
+class ScanSettings(Table):
+    key: Text | None = None
+    values: Annotated[list[Number], Field(min_length=1, max_length=limits.SCAN_POINTS)] | None = (
+        None
+    )
+    geometries: Text | None = None
+    continuation: Flag = True
+
+
+class Settings(Table):
+    system: (
+        HubbardSettings
+        | LatticeSettings
+        | MoleculeSettings
+        | CrystalSettings
+        | FcidumpSettings
+        | PyscfSettings
+    ) = Field(discriminator="kind")
+    fragments: FragmentSettings
+    mean_field: MeanFieldSettings = MeanFieldSettings()
+    bath: BathSettings = BathSettings()
+    solver: SolverSettings = SolverSettings()
+    fit: FitSettings = FitSettings()
+    dmet: DmetSettings = DmetSettings()
+    scan: ScanSettings | None = None
+
+
+SYSTEMS: dict[str, type[Table]] = {
+    "hubbard": HubbardSettings,
+    "lattice": LatticeSettings,
+    "molecule": MoleculeSettings,
+    "crystal": CrystalSettings,
+    "fcidump": FcidumpSettings,
+    "pyscf": PyscfSettings,
+}
+TABLES: dict[str, type[Table]] = {
+    "fragments": FragmentSettings,
+    "mean_field": MeanFieldSettings,
+    "bath": BathSettings,
+    "solver": SolverSettings,
+    "fit": FitSettings,
+    "dmet": DmetSettings,
+    "scan": ScanSettings,
+}
+
+# Keys of one table that say the same thing in different ways: one way excludes the others.
+FRAGMENT_WAYS = (
+    "shape",
+    "atoms_per_fragment",
+    "orbitals_per_fragment",
+    "atoms",
+    "orbitals",
+    "automatic",
+)
+WAYS: dict[str, tuple[tuple[str, ...], ...]] = {
+    "fragments": tuple((way,) for way in FRAGMENT_WAYS),
+    "system": (("atoms",), ("geometry",)),
+    "scan": (("key", "values"), ("geometries",)),
+}

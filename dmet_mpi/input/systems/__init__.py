@@ -1,0 +1,1 @@
+"""From the checked [system] and [fragments] tables to numbers."""

@@ -1,0 +1,131 @@
+"""PySCF's shipped basis sets and ECPs, by name.
+
+PySCF's own loaders take a name for a path, or for text to evaluate. Here a name only ever selects
+an entry of PySCF's table, and the parsers see nothing but the files in PySCF's own folder.
+"""
+
+import importlib
+import re
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pyscf.gto import basis as library
+from pyscf.gto.basis import parse_nwchem, parse_nwchem_ecp
+from pyscf.lib.exceptions import BasisNotFoundError
+
+from dmet_mpi.errors import InputError
+from dmet_mpi.input.findings import quoted
+from dmet_mpi.input.formats.nwchem import BasisFile
+from dmet_mpi.input.spelling import fold, nearest
+
+Source = str | BasisFile  # a name in the library, or a user's file
+
+_FOLDER = Path(library.__file__).parent
+_ENTRIES = {
+    fold(name): (entry,) if isinstance(entry, str) else tuple(entry)
+    for name, entry in library.ALIAS.items()
+}
+_POPLE = re.compile(r"(6311?)(\+{0,2})g\(([23]?d)(f?)(?:,([23]?p)(d?))?\)")
+_TIGHT_D = re.compile(r"v\(?([dtq56])\+d\)?z")  # cc-pV(D+d)Z is the library's ccpvdpdz
+
+
+def basis_name(written: str) -> str:
+    """The library's name for a basis, or an `InputError` with the nearest one."""
+    name = _TIGHT_D.sub(r"v\1pdz", fold(written))
+    if name in _ENTRIES and _has_basis(name) or _POPLE.fullmatch(name):
+        return name
+    raise _unknown(written, "basis", [name for name in _ENTRIES if _has_basis(name)])
+
+
+def ecp_name(written: str) -> str:
+    name = fold(written)
+    if name in _ENTRIES and _has_ecp(name):
+        return name
+    raise _unknown(written, "ECP", [name for name in _ENTRIES if _has_ecp(name)])
+
+
+def load_basis(name: Source, symbol: str) -> list[Any]:
+    """An element's shells in PySCF's nested-list form; empty where the basis lacks the element."""
+    if isinstance(name, BasisFile):
+        return name.shells.get(symbol, [])
+    shells: list[Any] = []
+    for entry in _files(name, symbol):
+        if not entry.endswith(".dat"):
+            return list(getattr(importlib.import_module(f"{library.__name__}.{entry}"), symbol, []))
+        if not (part := _shells(entry, symbol)):
+            return []
+        shells += part
+    return shells
+
+
+def load_ecp(name: Source, symbol: str) -> list[Any]:
+    """[core electrons, terms]; empty where the name has no ECP for the element."""
+    return name.ecps.get(symbol, []) if isinstance(name, BasisFile) else _shipped_ecp(name, symbol)
+
+
+@cache
+def _shipped_ecp(name: str, symbol: str) -> list[Any]:
+    if name not in _ENTRIES or not _has_ecp(name):
+        return []
+    try:
+        return parse_nwchem_ecp.load(str(_FOLDER / _ENTRIES[name][0]), symbol)
+    except BasisNotFoundError:  # PySCF cannot parse a few entries of its own files
+        return []
+
+
+def count_functions(shells: list[Any]) -> int:
+    """The number of spherical functions. A shell is [l, *rows of (exponent, *coefficients)]."""
+    return sum((2 * shell[0] + 1) * (len(shell[-1]) - 1) for shell in shells)
+
+
+def display_name(name: Source) -> str:
+    """A library name with its usual hyphens, which its file's name has."""
+    if isinstance(name, BasisFile):
+        return name.name
+    stems = (Path(entry).stem.lower() for entry in _ENTRIES.get(name, ()))
+    spellings = (s for stem in stems for s in (stem, re.sub("gs+$", _stars, stem)))
+    return next((spelling for spelling in spellings if fold(spelling) == name), name)
+
+
+def _stars(ending: re.Match[str]) -> str:
+    return ending[0].replace("s", "*")
+
+
+def _files(name: str, symbol: str) -> tuple[str, ...]:
+    if name in _ENTRIES or not (pople := _POPLE.fullmatch(name)):
+        return _ENTRIES.get(name, ())
+    family, diffuse = pople[1], pople[2]
+    added = pople.group(5, 6) if symbol in ("H", "He") else pople.group(3, 4)
+    polarization = (f"pople-basis/6-{family[1:]}G-polarization-{s}.dat" for s in added if s)
+    return (*_ENTRIES[f"{family}{diffuse}g"], *polarization)
+
+
+@cache
+def _shells(file: str, symbol: str) -> list[Any]:
+    try:
+        return parse_nwchem.load(str(_FOLDER / file), symbol, optimize=False)
+    except (BasisNotFoundError, FileNotFoundError):
+        return []
+
+
+def _has_basis(name: str) -> bool:
+    """False for the entries that hold only potentials."""
+    return not re.fullmatch(r"ecp.*|sap.*|bfd(pp)?|ccecp(he|reg|\d+)?", name)
+
+
+@cache
+def _has_ecp(name: str) -> bool:
+    file = _FOLDER / _ENTRIES[name][0]
+    return file.suffix == ".dat" and file.is_file() and b" nelec " in file.read_bytes().lower()
+
+
+def _unknown(written: str, what: str, names: list[str]) -> InputError:
+    # A part in brackets makes another basis, as def2-SV(P) is beside def2-SVP: it is no misprint.
+    close = None if re.search(r"[(\[']|\+d", written, re.IGNORECASE) else nearest(written, names)
+    cure = (
+        f"did you mean {display_name(close)}?"
+        if close
+        else "give it as a file in NWChem's format, whose name needs its suffix or its folder"
+    )
+    return InputError(f"{quoted(written)} is not the name of a PySCF {what}; {cure}")

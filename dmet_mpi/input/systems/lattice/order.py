@@ -1,0 +1,154 @@
+"""The order that a lattice's mean field starts from, and pinning fields."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.errors import InputError
+from dmet_mpi.input.settings.schema import MeanFieldSettings
+from dmet_mpi.systems.lattice.model import Cell, Model, Order
+
+MAGNETIC = 0.6  # of the largest U; an empty or full site with less is a ligand, without a moment
+TIE = 1e-9  # between two levels
+KEYS = ("start", "period", "moments", "magnetic_cell")
+
+
+def alternation(cell: Cell, shape: tuple[int, ...], electrons: float) -> tuple[Array, Array]:
+    """The signs of a cell's sites, and the axes along which they alternate, that superexchange
+    favours most with so many `electrons` a cell."""
+    bonds, count = cell.hoppings.both_ways(), len(cell.positions)
+    own, best = _magnetic_sites(cell, electrons), []
+    for axes in itertools.product(*((0, 1)[: 1 + (length > 1)] for length in shape)):
+        links = np.zeros((count, count))
+        terms = bonds.value**2 * (1 - 2 * (bonds.shift @ axes % 2))
+        np.add.at(links, (cell.sites[bonds.first], cell.sites[bonds.second]), terms)
+        links /= (bonds.value**2).max(initial=0) or 1.0
+        through = links[own][:, ~own]
+        exchange, signs = links[own][:, own] + through @ through.T, np.zeros(count)
+        signs[own] = found = _opposed(exchange)
+        best.append(((found @ exchange @ found).round(9), -sum(axes), axes, signs * found[0]))
+    *_, axes, signs = min(best, key=lambda each: each[:3])
+    return signs, np.array(axes)
+
+
+def _magnetic_sites(cell: Cell, electrons: float) -> Array:
+    """Those of large U, and those with an orbital that holds about one electron without hopping."""
+    levels = np.array([cell.onsite, cell.onsite + cell.U])
+    fermi = np.sort(levels, axis=None)[max(round(electrons), 1) - 1]
+    below, tied = levels < fermi - TIE, np.abs(levels - fermi) <= TIE
+    filling = (below + tied * (round(electrons) - below.sum()) / tied.sum()).sum(axis=0)
+    single = (np.abs(filling - 1) < 0.5) & (cell.U > 0)
+    large = np.abs(cell.U) >= MAGNETIC * np.abs(cell.U).max()
+    return np.bincount(cell.sites, single | large) > 0
+
+
+def _opposed(exchange: Array) -> Array:
+    """The signs of the lowest mode. Sites that it leaves out oppose the field of the others."""
+    modes = np.linalg.eigh(exchange + 1e-6 * np.diag(range(len(exchange))))[1]
+    signs = np.sign(modes[:, 0].round(3))
+    field = exchange @ signs
+    while not signs.all():
+        site = np.argmax(np.where(signs, -1, np.abs(field).round(12)))
+        signs[site] = -1 if field[site] > 1e-12 else 1
+        field += exchange[site] * signs[site]
+    return signs
+
+
+def pinning_potential(pins: Sequence[Any] | None, neel: Array) -> Array | None:
+    """(2, site), of `potential` n - `field` S_z."""
+    if not pins:
+        return None
+    potential = np.zeros((2, len(neel)))
+    for index, pin in enumerate(pins):
+        if (sites := np.unique(pin["sites"]))[-1] >= len(neel):
+            raise InputError(f"system.pinning[{index}]: the last site is {len(neel) - 1}")
+        signs = neel[sites] if pin.get("staggered") else np.ones(len(sites))
+        size = pin.get("potential", 0.0) + np.array([-0.5, 0.5]) * pin.get("field", 0.0)
+        potential[:, sites] += np.outer(size, signs)
+    return potential
+
+
+def with_start(model: Model, table: MeanFieldSettings) -> tuple[Model, str]:
+    """The model with its start, and the method of the mean field, which by default suits both."""
+    start = table.start or ("moments" if table.moments else "stripe" if table.period else None)
+    for key, wanted in (("period", "stripe"), ("moments", "moments"), ("magnetic_cell", "moments")):
+        if getattr(table, key) and start != wanted:
+            raise InputError(f'mean_field.{key}: goes with start = "{wanted}"')
+        if start == wanted and key != "magnetic_cell" and not getattr(table, key):
+            raise InputError(f'mean_field.{key}: is missing, and start = "{wanted}" needs it')
+    pinned = model.pinning is not None and np.ptp(model.pinning, axis=0).any()
+    magnetic = pinned or start not in (None, "paramagnetic", "charge")
+    if magnetic and table.method == "rhf":
+        raise InputError('mean_field.method: a magnetic start or a pinning field needs "uhf"')
+    polarized = model.nelec[0] != model.nelec[1]
+    if start == "ferromagnetic" and not polarized:
+        raise InputError(
+            "mean_field.start: each spin keeps its electrons, so a ferromagnet needs system.spin"
+        )
+    method = table.method or ("uhf" if magnetic or polarized else "rhf")
+    if start is None:
+        start = "paramagnetic" if method == "rhf" else "neel"
+        start = "charge" if method == "uhf" and (model.cell.U < 0).all() else start
+    found = Order(_pattern(start, model, table), start == "charge")
+    return replace(model, start=found if start == "moments" else _oriented(found, model)), method
+
+
+def _oriented(start: Order, model: Model) -> Order:
+    """The pattern or its opposite, whichever goes with the net spin, or else with the fields."""
+    pattern, cell = start.pattern, model.cell
+    up, down = np.zeros((2, len(pattern))) if model.pinning is None else model.pinning
+    if start.in_charge:
+        levels = np.bincount(cell.sites, cell.onsite + cell.U / 2) / np.bincount(cell.sites)
+        levels = np.resize(levels, len(pattern)) + (up + down) / 2
+        cost = pattern @ (levels - levels.mean())
+    else:
+        cost = (model.nelec[1] - model.nelec[0]) * pattern.sum().round(9) or pattern @ (up - down)
+    return replace(start, pattern=-pattern) if cost > TIE else start
+
+
+def start_warnings(model: Model) -> list[str]:
+    """Without hopping, alternating charges are the lower once a site's V add up to its U."""
+    cell, bonds = model.cell, model.cell.V.both_ways()
+    apart = bonds.shift.any(axis=1) | (cell.sites[bonds.first] != cell.sites[bonds.second])
+    repulsion = np.bincount(bonds.first[apart], bonds.value[apart], len(cell.U))
+    if model.start.in_charge or not (repulsion > np.maximum(cell.U, 0) + TIE).all():
+        return []
+    return ['V outweighs U, so a charge order may be lower; try mean_field.start = "charge"']
+
+
+def _pattern(start: str, model: Model, table: MeanFieldSettings) -> Array:
+    neel, shape = model.neel, model.torus.shape
+    if start == "moments":
+        return _tiled(table, shape, len(model.cell.positions))
+    if start == "stripe":
+        period = table.period or 1
+        rows = neel.reshape(shape[0], -1)
+        changes = shape[0] // period + shape[0] * int(rows[0] @ rows[1 % shape[0]] < 0)  # of sign
+        if shape[0] % period or (model.torus.boundary[0] != "open" and changes % 2):
+            raise InputError(
+                f"mean_field.period: stripes of period {period} do not fit the {shape[0]} cells of "
+                "the first axis; the spins may repeat only after two stripes"
+            )
+        along = np.arange(len(neel)) * shape[0] // len(neel)
+        return neel * np.sin(np.pi * (along + 0.5) / period).round(12)
+    return {"ferromagnetic": 1 + 0 * neel, "paramagnetic": 0 * neel}.get(start, neel)
+
+
+def _tiled(table: MeanFieldSettings, shape: tuple[int, ...], n_sites: int) -> Array:
+    """Moments by site of a magnetic cell, which is by default one cell or the whole lattice."""
+    moments = np.array(table.moments)
+    block = tuple(table.magnetic_cell or (shape if len(moments) > n_sites else [1] * len(shape)))
+    if len(block) != len(shape) or np.mod(shape, block).any():
+        raise InputError(f"mean_field.magnetic_cell: does not divide the lattice {list(shape)}")
+    if len(moments) != math.prod(block) * n_sites:
+        raise InputError(
+            f"mean_field.moments: has {len(moments)} entries, and the magnetic_cell {list(block)} "
+            f"has {math.prod(block) * n_sites} sites"
+        )
+    copies = (*np.floor_divide(shape, block), 1)
+    return np.tile(moments.reshape(*block, n_sites), copies).ravel() / max(np.abs(moments).max(), 1)

@@ -1,0 +1,94 @@
+"""Checking a lattice, and reducing it to numbers. A Hubbard lattice is a hypercubic one."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.errors import InputError
+from dmet_mpi.input import limits
+from dmet_mpi.input.calculation import Outline
+from dmet_mpi.input.electrons import split_electrons
+from dmet_mpi.input.files import Files
+from dmet_mpi.input.findings import Findings
+from dmet_mpi.input.settings.schema import HubbardSettings, LatticeSettings
+from dmet_mpi.input.settings.validation import Checked
+from dmet_mpi.input.systems.lattice.cell import named_cell, unit_cell
+from dmet_mpi.input.systems.lattice.named import HYPERCUBIC, NAMED, neel_pattern
+from dmet_mpi.input.systems.lattice.order import alternation, pinning_potential
+from dmet_mpi.symmetry.torus import Torus
+from dmet_mpi.systems.lattice.model import Cell, Model, Order
+
+
+def outline_lattice(system: Checked[Any], files: Files, findings: Findings) -> Outline:
+    table, cell = system.table, None
+    if not system.usable("shape"):
+        return Outline(spin=table.spin)
+    shape, n_cells = tuple(table.shape), math.prod(table.shape)
+    boundary = [table.boundary] * len(shape) if isinstance(table.boundary, str) else table.boundary
+    if len(boundary) != len(shape):
+        findings.faults.append(
+            f"system.boundary: has {len(boundary)} entries for {len(shape)} axes; "
+            "give one word, or a list with one for each axis"
+        )
+    name = HYPERCUBIC[len(shape) - 1] if isinstance(table, HubbardSettings) else table.name
+    with findings.collect():
+        if isinstance(table, HubbardSettings):
+            terms = {key: getattr(table, key, 0.0) for key in ("U", "t", "t_prime")}
+            cell = named_cell(LatticeSettings(shape=table.shape, name=name, **terms))  # type: ignore[arg-type]
+        elif system.failed <= {"spin", "boundary", "pinning"}:
+            cell = unit_cell(table, files, findings)
+        if cell and n_cells * len(cell.sites) > limits.LATTICE_SITES:
+            size, cell = n_cells * len(cell.sites), None
+            raise InputError(
+                f"system.shape: gives {size:,} sites; the limit is {limits.LATTICE_SITES:,}"
+            )
+    if cell is None:
+        return Outline(spin=table.spin)
+
+    n_sites, torus = n_cells * len(cell.positions), Torus(shape, tuple(boundary), len(cell.sites))
+    electrons = table.electrons or (n_cells if name == "three-band" else n_sites)
+    spin = electrons % 2 if table.spin is None else table.spin
+    known_spin, model, norb = table.spin, None, n_cells * torus.width
+    if system.usable("electrons"):
+        with findings.collect():
+            nelec = split_electrons(electrons, spin, norb, ("system.electrons", "system.spin"))
+            known_spin = spin if system.usable("spin") else None
+            if not system.failed:
+                model = _model(table, name, torus, cell, nelec)
+    resolved = {"electrons": electrons, "spin": spin}
+    if getattr(table, "wannier90", None):
+        resolved["wannier90"] = str(files.path(table.wannier90))
+    sites = (np.arange(n_cells)[:, None] * len(cell.positions) + cell.sites).ravel()
+    return Outline(n_sites, sites, shape, known_spin, model, resolved)
+
+
+def _model(table: Any, name: str | None, torus: Torus, cell: Cell, nelec: tuple[int, int]) -> Model:
+    """Its start is yet to be chosen."""
+    order = (
+        (NAMED[name].neel, NAMED[name].alternates)
+        if name
+        else alternation(cell, torus.shape, sum(nelec) / math.prod(torus.shape))
+    )
+    neel = neel_pattern(torus.shape, *map(np.array, order))
+    edges = ", ".join(torus.boundary[:1] if len(set(torus.boundary)) == 1 else torus.boundary)
+    size, identity = f"lattice {'x'.join(map(str, torus.shape))} ({edges})", None
+    if isinstance(table, HubbardSettings):
+        text = f"Hubbard {size}, U = {table.U:g}, t = {table.t:g}, t' = {table.t_prime:g}"
+        numbers = [float(x) for x in (*torus.shape, *nelec, table.U, table.t, table.t_prime)]
+        identity = repr((numbers, list(torus.boundary)))
+    else:
+        text = f"{name + ' ' if name else ''}{size}, {torus.width} to a cell"
+        text += f", U = {', '.join(f'{u:g}' for u in cell.U[:8])}"
+        text += ", with V" * bool(table.V) + f", J = {table.J or 0:g}" * bool(table.J)
+    pinning = pinning_potential(table.pinning, neel)
+    return Model(
+        torus,
+        cell,
+        nelec,
+        neel,
+        Order(neel),
+        pinning,
+        text + ", pinned" * bool(table.pinning),
+        identity,
+    )

@@ -1,0 +1,173 @@
+"""Checking a molecule, and reducing it to numbers."""
+
+import re
+from typing import Any
+
+import numpy as np
+from pyscf.data.nist import BOHR
+from scipy.spatial import KDTree
+
+from dmet_mpi.common import Array
+from dmet_mpi.errors import InputError
+from dmet_mpi.input import limits
+from dmet_mpi.input.calculation import MoleculeData, Outline
+from dmet_mpi.input.electrons import split_electrons
+from dmet_mpi.input.elements import NUCLEAR_CHARGE
+from dmet_mpi.input.files import Files
+from dmet_mpi.input.findings import Findings, listed
+from dmet_mpi.input.formats.geometry import Frame, parse_atoms, read_geometry
+from dmet_mpi.input.formats.geometry.misreads import check_reading
+from dmet_mpi.input.settings.schema import MoleculeSettings
+from dmet_mpi.input.settings.validation import Checked
+from dmet_mpi.input.systems.basis import (
+    check_cores,
+    choose_basis,
+    choose_ecp,
+    default_auxiliary_basis,
+    is_file_name,
+    named_auxiliary_basis,
+)
+from dmet_mpi.input.systems.basis_library import Source, count_functions, load_basis
+from dmet_mpi.input.systems.charge import charge_and_spin
+
+_COINCIDENT = 0.1  # bohr
+_IN_BOHR = re.compile(  # "a.u." alone is more often the unit of an energy
+    r"\bbohrs?\b|(coord\w*|geometry|units?)\W+(in )?(a\.?u\b|atomic\b)", re.IGNORECASE
+)
+FILE_KEYS = ("basis", "ecp", "density_fitting")
+
+
+def outline_molecule(
+    system: Checked[MoleculeSettings], files: Files, findings: Findings, frame: Frame | None
+) -> Outline:
+    """`frame` is the geometry of a scan's point; it stands in for the table's own."""
+    table = system.table
+    if frame is None:
+        frame, resolved = _own_frame(system, files, findings)
+    else:
+        resolved = {"atoms": frame.as_text(), "geometry": None}
+    symbols = frame.symbols if frame else ()
+    names, ecp, auxiliary = _basis_sets(system, tuple(dict.fromkeys(symbols)), files, findings)
+    if frame is None:
+        return Outline(spin=table.spin)
+    resolved |= {
+        key: absolute(getattr(table, key), files) for key in FILE_KEYS if system.usable(key)
+    }
+    resolved["unit"] = frame.unit or table.unit
+    coordinates = _coordinates(system, frame, findings)
+
+    basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
+    orbital_sites = _orbital_sites(symbols, basis, findings)
+    spin, data, cores = table.spin, None, tuple[int, ...]()
+    numbers = np.array([NUCLEAR_CHARGE[symbol] for symbol in symbols])
+    if table.frozen_core and ecp is not None:
+        from dmet_mpi.orbitals.core import core_orbitals
+
+        cores = tuple(core_orbitals(NUCLEAR_CHARGE[s], ecp.get(s, [0])[0]) for s in symbols)
+    if ecp is not None and system.usable("charge", "spin"):
+        with findings.collect():
+            neutral = sum(NUCLEAR_CHARGE[s] - (ecp[s][0] if s in ecp else 0) for s in symbols)
+            charge, spin = charge_and_spin(system, frame, neutral, findings)
+            norb = None if orbital_sites is None else len(orbital_sites)
+            split_electrons(neutral - charge, spin, norb, ("system.charge", "system.spin"))
+            resolved |= {"charge": charge, "spin": spin}
+            data = MoleculeData(symbols, coordinates, basis, ecp, auxiliary, charge, spin, cores)
+    if any(cores) and orbital_sites is not None:
+        sizes = np.maximum(np.bincount(orbital_sites) - cores, 0)
+        orbital_sites = np.repeat(np.arange(len(symbols)), sizes)
+    return Outline(len(symbols), orbital_sites, None, spin, data, resolved, (numbers, coordinates))
+
+
+def absolute(given: Any, files: Files) -> Any:
+    """A basis or ECP key with its files as absolute paths, so that it loads from anywhere."""
+    if isinstance(given, dict):
+        return {key: absolute(value, files) for key, value in given.items()}
+    return str(files.path(given)) if isinstance(given, str) and is_file_name(given) else given
+
+
+def _own_frame(
+    system: Checked[MoleculeSettings], files: Files, findings: Findings
+) -> tuple[Frame | None, dict[str, Any]]:
+    table = system.table
+    if table.atoms is not None and table.geometry is not None:
+        findings.faults.append("system: give only one of atoms and geometry")
+    elif table.atoms is not None:
+        with findings.collect("system.atoms"):
+            return parse_atoms(table.atoms), {}
+    elif table.geometry is not None:
+        with findings.collect("system.geometry"):
+            frames = files.read(read_geometry, table.geometry, files.deadline)
+            if len(frames) > 1:
+                raise InputError(
+                    f"{table.geometry} has {len(frames)} frames; keep one, or run them all as a "
+                    f'scan: [scan] geometries = "{table.geometry}"'
+                )
+            return frames[0], {"geometry": str(files.path(table.geometry))}
+    elif system.usable("atoms", "geometry"):
+        findings.faults.append("system: a molecule needs atoms (text) or geometry (a file)")
+    return None, {}
+
+
+def _basis_sets(
+    system: Checked[MoleculeSettings], elements: tuple[str, ...], files: Files, findings: Findings
+) -> tuple[dict[str, Source], dict[str, Any] | None, dict[str, Any] | None]:
+    """By element: the basis's name (none after a fault), the ECP (None) and the auxiliary basis."""
+    table = system.table
+    names: dict[str, Source] = {}
+    ecp, auxiliary = None, None
+    if system.usable("basis"):
+        with findings.collect("system.basis"):
+            names = choose_basis(table.basis, elements, files)
+    if system.usable("ecp"):
+        with findings.collect("system.ecp"):
+            chosen = choose_ecp(table.ecp, elements, files)
+            findings.warnings += check_cores(names, chosen)
+            ecp = chosen
+    if isinstance(table.density_fitting, str):
+        with findings.collect("system.density_fitting"):
+            auxiliary = named_auxiliary_basis(table.density_fitting, elements, files, findings)
+    elif table.density_fitting:
+        auxiliary = {s: default_auxiliary_basis(name, s) for s, name in names.items()}
+    return names, ecp, auxiliary
+
+
+def _coordinates(system: Checked[MoleculeSettings], frame: Frame, findings: Findings) -> Array:
+    """(natom, 3) in bohr."""
+    unit, key = frame.unit or system.table.unit, "atoms" if system.table.atoms else "geometry"
+    if system.given("unit") and unit != system.table.unit:
+        findings.faults.append(f"system.unit: the geometry file is in {unit}; remove this key")
+    coordinates = frame.coordinates / (BOHR if unit == "angstrom" else 1.0)
+    findings.warnings += frame.warnings
+    check_reading(frame, 1 / BOHR if unit == "angstrom" else 1.0, f"system.{key}", findings)
+    if not system.given("unit") and _IN_BOHR.search(frame.comment):
+        findings.warnings.append(
+            "the XYZ comment speaks of bohr, but the coordinates are read as angstrom; "
+            "set system.unit to say which they are"
+        )
+    # The tree is slow on many equal points, so those are found by sorting.
+    points, first, copy_of = np.unique(coordinates, axis=0, return_index=True, return_inverse=True)
+    pairs = {(int(first[point]), atom) for atom, point in enumerate(copy_of.ravel())}
+    distances, neighbours = KDTree(points).query(points, k=2)
+    pairs |= {tuple(sorted(first[n].tolist())) for n in neighbours[distances[:, 1] < _COINCIDENT]}
+    if close := [f"{i} and {j}" for i, j in sorted(pairs) if i != j]:
+        findings.faults.append(
+            f"system.{key}: atoms {listed(close)} coincide (closer than {_COINCIDENT} bohr, "
+            "counting from 0); move or remove one"
+        )
+    return coordinates
+
+
+def _orbital_sites(
+    symbols: tuple[str, ...], basis: dict[str, Any], findings: Findings
+) -> Array | None:
+    if not basis:
+        return None
+    functions = {symbol: count_functions(shells) for symbol, shells in basis.items()}
+    counts = [functions[symbol] for symbol in symbols]
+    if sum(counts) > limits.MOLECULE_ORBITALS:
+        findings.faults.append(
+            f"system.basis: gives {sum(counts):,} orbitals; "
+            f"the limit is {limits.MOLECULE_ORBITALS:,}"
+        )
+        return None
+    return np.repeat(np.arange(len(symbols)), counts)

@@ -1,0 +1,1 @@
+"""Two-electron integrals: exact, density fitted and periodic, and those of one cluster."""

@@ -1,0 +1,1 @@
+"""The density fitting of a crystal, on a mesh of k-points."""

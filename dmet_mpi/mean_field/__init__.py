@@ -1,0 +1,1 @@
+"""Hartree-Fock: its starts, its iterations and its occupations."""

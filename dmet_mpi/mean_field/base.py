@@ -1,0 +1,54 @@
+"""The options of Hartree-Fock, and the solution that DMET starts from."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.errors import MeanFieldError
+from dmet_mpi.symmetry.translations import Translations
+
+
+@dataclass(frozen=True)
+class MeanFieldOptions:
+    restricted: bool
+    smearing_beta: float | None = None
+    max_iterations: int = 200
+    allow_unconverged: bool = False
+
+    def unconverged(self, fault: str, advice: str) -> tuple[str, ...]:
+        """The warning for a mean field with this fault; an error unless that is allowed."""
+        if not self.allow_unconverged:
+            raise MeanFieldError(
+                f"{fault}. {advice}, or set mean_field.allow_unconverged = true to use it as it is."
+            )
+        return (f"{fault}; it is used as it is",)
+
+
+@dataclass(frozen=True)
+class MeanField:
+    """A Hartree-Fock solution in the orthonormal local orbitals. Densities are per spin.
+
+    Matrices hold the columns of one cell of `translations`; for molecules that is all of them.
+    """
+
+    hcore: Array  # (norb, ncell)
+    fock: Array  # (nspin, norb, ncell): hcore + veff[density]
+    density: Array  # (nspin, norb, ncell)
+    energy: float  # total, with the constant and without the smearing's entropy
+    converged: bool
+    iterations: int
+    translations: Translations
+    local_orbitals: Array | None = None  # (nao, norb), where the integrals are in another basis
+    warnings: tuple[str, ...] = ()
+    # With a frozen core, `hcore` and `local_orbitals` lead with a spin axis.
+    core_orbitals: Array | None = None  # (nspin, nao, ncore)
+    core_energy: float = 0.0
+
+    def energy_by_column(self, density: Array, veff: Array) -> Array:
+        """The Hartree-Fock energy of any density, without constants, as (ncell,)."""
+        return np.sum((2 * self.hcore + veff) * density, axis=(0, 1)) / len(density)
+
+    def in_integral_basis(self, orbitals: Array) -> Array:
+        """(nspin, nao, m) for orbitals (nspin, norb, m) over the local ones."""
+        return orbitals if self.local_orbitals is None else self.local_orbitals @ orbitals

@@ -1,0 +1,1 @@
+"""Orthonormal local orbitals (Lowdin, meta-Lowdin, IAO), and the frozen core."""

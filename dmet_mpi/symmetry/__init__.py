@@ -1,0 +1,1 @@
+"""Translations, point groups and spin flips, and the fragments that they make equivalent."""

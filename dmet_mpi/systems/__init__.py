@@ -1,0 +1,1 @@
+"""Lattices, molecules, crystals and arrays of integrals, behind one interface."""
