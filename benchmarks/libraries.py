@@ -25,7 +25,7 @@ def _mole(atoms: str, basis: str = "6-31g") -> Any:
 def _ours(mol: Any, fitted: bool) -> Any:
     from pyscf import df
 
-    from dmet_mpi.systems.molecule import Molecule, MoleculeOptions
+    from dmet_mpi.systems.molecule.hamiltonian import Molecule, MoleculeOptions
 
     return Molecule(
         mol, df.make_auxmol(mol, "cc-pvdz-jkfit") if fitted else None, MoleculeOptions()
@@ -35,11 +35,12 @@ def _ours(mol: Any, fitted: bool) -> Any:
 def mean_field(carbons: int, fitted: bool) -> Race:
     """Ours converges the gradient to 5e-11; PySCF is asked only for 1e-7."""
     from dmet_mpi.mean_field.base import MeanFieldOptions
+    from dmet_mpi.numerics.spin import RESTRICTED
 
     mol = _mole(alkane(carbons)["system"]["atoms"])
     theirs = mol.RHF().density_fit("cc-pvdz-jkfit") if fitted else mol.RHF()
     return (
-        lambda: _ours(mol, fitted).mean_field(MeanFieldOptions(True), None, silent).energy,
+        lambda: _ours(mol, fitted).mean_field(MeanFieldOptions(RESTRICTED), None, silent).energy,
         lambda: theirs.run(conv_tol=1e-11, conv_tol_grad=1e-7).e_tot,
     )
 
@@ -52,7 +53,7 @@ def fitted_transform(carbons: int, size: int) -> Race:
     ours.prepare(silent)
     basis = np.random.default_rng(0).normal(size=(mol.nao, size)) / mol.nao
     return (
-        lambda: ours.transform(basis[None], silent).sum(),
+        lambda: ours.transform(basis[None], silent).dense().sum(),
         lambda: ao2mo.restore(1, theirs.ao2mo(basis), size).sum(),
     )
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from dmet_mpi.driver.execute import Request, execute
-from dmet_mpi.driver.plan import OwnParts
+from dmet_mpi.driver.own_parts import OwnParts
 from dmet_mpi.driver.result import Result
 from dmet_mpi.embedding.baths.base import Bath
 from dmet_mpi.errors import DmetWarning, InputError

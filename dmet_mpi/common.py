@@ -1,6 +1,7 @@
 """Types that every layer shares."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, TypeAlias
 
 from numpy.typing import NDArray
@@ -17,6 +18,15 @@ Progress: TypeAlias = Callable[[str], None]
 
 def silent(_: str) -> None:
     """The `Progress` that reports nothing and never interrupts."""
+
+
+def without_cached(owner: Any) -> dict[str, Any]:
+    """The attributes to pickle: each rank computes the cached properties that it needs."""
+    return {
+        name: value
+        for name, value in vars(owner).items()
+        if not isinstance(getattr(type(owner), name, None), cached_property)
+    }
 
 
 class Cache:

@@ -5,8 +5,9 @@ from pyscf import ao2mo, df, gto
 
 from dmet_mpi.common import silent
 from dmet_mpi.mean_field.base import MeanFieldOptions
+from dmet_mpi.numerics.spin import RESTRICTED, UNRESTRICTED
 from dmet_mpi.systems.arrays import Fcidump
-from dmet_mpi.systems.molecule import Molecule, MoleculeOptions
+from dmet_mpi.systems.molecule.hamiltonian import Molecule, MoleculeOptions
 
 WATER = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469"
 
@@ -24,7 +25,9 @@ def molecule(atom, basis="sto-3g", auxiliary=None, localization="lowdin", pre="a
 
 def solve(system, method=None, progress=silent, **options):
     restricted = method == "rhf" if method else system.nelec[0] == system.nelec[1]
-    return system.mean_field(MeanFieldOptions(restricted, **options), None, progress)
+    return system.mean_field(
+        MeanFieldOptions(RESTRICTED if restricted else UNRESTRICTED, **options), None, progress
+    )
 
 
 def ring_integrals(n, repulsion, hopping=1.0):

@@ -1,6 +1,6 @@
 """The high-level half of an iteration: solve the impurities at the right chemical potential."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,17 +8,25 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
 from dmet_mpi.embedding.chemical_potential import WRONG_COUNT, ChemicalPotentialSearch
+from dmet_mpi.embedding.energies.base import EnergyFunctional
+from dmet_mpi.embedding.energies.electron_count import FermiLevel
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.impurity import ImpurityBuilder
-from dmet_mpi.embedding.partition import HighLevel, Member, Members, electron_error, mix, partition
-from dmet_mpi.embedding.store import FragmentObservables, ImpurityStore
+from dmet_mpi.embedding.partition import (
+    Contribution,
+    HighLevel,
+    Member,
+    electron_count_error,
+    mix,
+    partition,
+)
+from dmet_mpi.embedding.store import ImpurityStore
 from dmet_mpi.parallel.executor import task
 from dmet_mpi.parallel.pool import ImpurityPool
 from dmet_mpi.solvers import Solution, SolverOptions, solver_class
 
 LEAST_FLUCTUATION = 1e-3  # keeps the first step of mu finite for fragments without a bath
-# Without a chemical potential the count is off a little. This much an electron is a bad sign.
-STRAY_ELECTRONS = 2e-3
+LARGE_COUNT_ERROR = 2e-3  # per electron; without a chemical potential, a sound bath stays below it
 ROUGH = 1e-3  # the tolerance of the error estimate's solves, which need only its first digit
 FIRST_ERROR = 1e-2  # of the electron count at mu = 0, as is typical
 
@@ -28,36 +36,38 @@ MemoryCheck = Callable[[Mapping[int, Size]], None]  # raises if these impurities
 
 @dataclass(frozen=True)
 class SolveOptions:
+    bath: Bath
+    builder: ImpurityBuilder
+    functionals: Sequence[EnergyFunctional]  # all that are reported
+    energy: str  # the name of the one that is the result
     solver: SolverOptions
     tolerance: float
     electron_tolerance: float
     warm_start: bool
     chemical_potential: bool  # whether to search for it
-    energy: str  # "democratic" or "cumulant"
     error_estimate: bool
     require_memory: MemoryCheck
 
 
 class Impurities:
-    """The impurities of one iteration, each of which stands for a class of fragments."""
+    """The impurities of one iteration, each of which stands for a class of equivalent fragments."""
 
     def __init__(
         self, fragmentation: Fragmentation, pool: ImpurityPool, options: SolveOptions, slack: float
     ) -> None:
+        """`slack` is a factor on the tolerances, for an iteration that is far from the end."""
         self.fragmentation, self.pool, self.options = fragmentation, pool, options
         self.tolerance, self._slack = slack * options.tolerance, slack
-        self._members: dict[int, dict[int, Member]] = {}
+        self._members: dict[int, list[Member]] = {}
         self._last_round: tuple[Array, dict[int, Solution]] | None = None
-        self._highest_level = self._count_error = 0.0
 
     def embed(
-        self, bath: Bath, density: Array, previous: Mapping[int, EmbeddingBasis]
+        self, density: Array, previous: Mapping[int, EmbeddingBasis]
     ) -> dict[int, EmbeddingBasis]:
         """The bases of the low-level state that the ranks hold, whose D is `density`."""
         fragments, hamiltonian = self.fragmentation.fragments, self.fragmentation.hamiltonian
         classes = self._classes = self.fragmentation.classes(density)
-        self._bath_can_grow = bath.can_grow
-        whole = hamiltonian.norb, hamiltonian.nelec
+        bath, whole = self.options.bath, (hamiltonian.norb, hamiltonian.nelec)
         if not self.pool.is_assigned(classes):
             self._assign({i: bath.expected_size(len(fragments[i]), *whole) for i in classes})
         tasks = {i: task(ImpurityStore.embed, bath, fragments[i], previous.get(i)) for i in classes}
@@ -68,21 +78,17 @@ class Impurities:
         self._members = {i: self._images(i, basis.orbitals) for i, (basis, _) in found.items()}
         return {index: basis for index, (basis, _) in found.items()}
 
-    def load(self, builder: ImpurityBuilder) -> ChemicalPotentialSearch:
+    def load(self) -> ChemicalPotentialSearch:
         """Build the impurities. Returns a search from mu = 0, with the mean field's own slope."""
-        fragments = self.fragmentation.fragments
-        couplings = self.pool.map(
-            {
-                i: task(ImpurityStore.load, i, builder, members[i].basis, len(fragments[i]))
-                for i, members in self._members.items()
-            },
-            integrals=True,
-        )
+        fragments, builder = self.fragmentation.fragments, self.options.builder
+        tasks = {
+            i: task(ImpurityStore.load, i, builder, members[0].basis, fragments[i])
+            for i, members in self._members.items()
+        }
+        couplings = self._couplings = self.pool.map(tasks, integrals=True)
         scale = max(each.energy for each in couplings.values()) or 1.0
         fluctuation = sum(len(self._members[i]) * c.fluctuation for i, c in couplings.items())
-        levels = [c.highest_level for c in couplings.values() if c.highest_level is not None]
-        self._highest_level = max(levels, default=0.0)
-        nspin = len(self.fragmentation.nelec)
+        nspin = len(self.fragmentation.spins)
         slope = np.eye(nspin) * max(fluctuation, LEAST_FLUCTUATION) / (2 * scale)
         search = ChemicalPotentialSearch.start(np.zeros(nspin), slope, scale, FIRST_ERROR)
         return search if self.options.chemical_potential else search.skipped()
@@ -93,95 +99,104 @@ class Impurities:
         solutions = self._solve(search.mu, tolerance, self.options.warm_start, search.can_retreat)
         if len(solutions) < len(self._members):
             return search.retreated()
-        error = electron_error(self.fragmentation, self._members, solutions)
+        error = electron_count_error(self.fragmentation, self._members, solutions)
         allowed = self._count_tolerance(max(each.uncertainty for each in solutions.values()))
         return search.advance(error, allowed, accurate=tolerance == self.tolerance)
 
     def gather(self, search: ChemicalPotentialSearch) -> tuple[HighLevel, list[str]]:
         """The correlated state at the accepted chemical potential, and warnings on its count."""
-        sides, errors, warnings = [], [], []
+        sides, errors, functionals = [], [], self.options.functionals
         for mu in search.accepted:
             # Usually solved already. If not, a warm start could carry a state across a jump.
             warm = self.options.warm_start and not self.options.chemical_potential
             solutions = self._solve(mu, self.tolerance, warm)
-            tasks = {i: task(ImpurityStore.analyse, i, *self._probes(i)) for i in self._members}
-            self._observables = self.pool.map(tasks)
-            sides.append(self._partition(self._members, solutions, self._observables))
-            errors.append(electron_error(self.fragmentation, self._members, solutions))
-        high_level, error = mix(sides, errors)
-        if np.abs(errors[0] - errors[-1]).max() > WRONG_COUNT:
-            warnings.append(
-                "the electron count jumps at the chemical potential, where an impurity's ground "
-                "state changes; the result is the mixture of the two states"
+            observed = self.pool.map(
+                {i: task(ImpurityStore.analyse, i, functionals, self._probes(i)) for i in solutions}
             )
-        self._count_error = 2 * float(error.mean())
-        size, stray = np.abs(error).max(), STRAY_ELECTRONS * max(self.fragmentation.nelec)
-        if not self.options.chemical_potential:
-            if size * self.fragmentation.cells.n_cells > stray:
-                warnings.append(
-                    f"the fragments' electrons are off by {size:.1e}; set dmet.chemical_potential "
-                    f"= true{', or lower bath.threshold' * self._bath_can_grow}"
-                )
-        elif size > max(WRONG_COUNT, 10 * self._count_tolerance(high_level.uncertainty)):
-            warnings.append(
-                f"no chemical potential gives the right number of electrons (off by {size:.1e}), "
-                "so do not trust the energy; try other fragments, or less smearing (a larger "
-                "mean_field.smearing_beta)"
+            self._clusters = {
+                i: Contribution(members, solutions[i], observed[i], self._fermi_level(i))
+                for i, members in self._members.items()
+            }
+            sides.append(self._partition(self._clusters))
+            errors.append(electron_count_error(self.fragmentation, self._members, solutions))
+        high_level, error = mix(sides, errors)
+        warnings = self._count_warnings(float(np.abs(error).max()), high_level.uncertainty)
+        if np.abs(errors[0] - errors[-1]).max() > WRONG_COUNT:
+            warnings.insert(
+                0,
+                "the electron count jumps at the chemical potential, where an impurity's ground "
+                "state changes; the result is the mixture of the two states",
             )
         return high_level, warnings
 
-    @property
-    def stray_energy(self) -> float:
-        """What the electrons that the fragments hold too many or too few are worth."""
-        copies = self.fragmentation.cells.n_cells / self.fragmentation.hamiltonian.per
-        return abs(self._highest_level * self._count_error) * copies
+    def _fermi_level(self, index: int) -> FermiLevel:
+        level, zero = (
+            self._couplings[index].fermi_level,
+            self.fragmentation.hamiltonian.zero_of_potential,
+        )
+        if self.options.chemical_potential and zero is not None:
+            return replace(level, middle=zero)
+        return level
 
-    def coarse_energy(self, builder: ImpurityBuilder, bases: Mapping[int, Array]) -> float | None:
-        """The energy in smaller bases, at the last chemical potential; None if a solve fails."""
-        assert self._last_round is not None
-        mu, tolerance = self._last_round[0][:-1], max(self.tolerance, ROUGH)
-        members, solutions = dict(self._members), dict(self._last_round[1])
-        observables = dict(self._observables)
+    def _count_warnings(self, error: float, uncertainty: float) -> list[str]:
+        fragmentation, key = self.fragmentation, self.options.bath.size_key
+        if self.options.chemical_potential:
+            if error <= max(WRONG_COUNT, 10 * self._count_tolerance(uncertainty)):
+                return []
+            return [
+                f"no chemical potential gives the right number of electrons (off by {error:.1e}), "
+                "so do not trust the energy; try other fragments, or less smearing (a larger "
+                "mean_field.smearing_beta)"
+            ]
+        if error * fragmentation.cells.n_cells <= LARGE_COUNT_ERROR * max(fragmentation.nelec):
+            return []
+        return [
+            f"the fragments' electrons are off by {error:.1e}; set dmet.chemical_potential = true"
+            + (f", or lower {key}" if key else "")
+        ]
+
+    def coarse_state(self, bases: Mapping[int, Array]) -> HighLevel | None:
+        """The state in smaller bases, at the last chemical potential; None if a solve fails."""
+        options, clusters = self.options, dict(self._clusters)
+        tolerance, solve = max(self.tolerance, ROUGH), ImpurityStore.solve_coarse
         tasks = {
-            i: task(ImpurityStore.solve_coarse, i, builder, basis, mu, tolerance)
+            i: task(solve, i, options.builder, options.functionals, basis, tolerance)
             for i, basis in bases.items()
             if basis.shape[-1] < self.sizes[i][0]
         }
         for index, found in self.pool.map(tasks).items():
             if found is None:
                 return None
-            members[index], solutions[index] = self._images(index, bases[index]), found[0]
-            doubles = observables[index].double_occupancy
-            observables[index] = replace(found[1], double_occupancy=doubles)
-        return self._partition(members, solutions, observables).energies(self.options.energy)[0]
+            fine = clusters[index]
+            clusters[index] = replace(
+                fine,
+                members=self._images(index, bases[index]),
+                solution=found[0],
+                observables=replace(fine.observables, energies=found[1].energies),
+            )
+        return self._partition(clusters)
 
     def diagnostics(self) -> list[str]:
         found = self.pool.map({i: task(ImpurityStore.diagnostics, i) for i in self._members})
         return [f"fragment {index}: {text}" for index in sorted(found) for text in found[index]]
 
-    def _images(self, index: int, basis: Array) -> dict[int, Member]:
-        """An impurity's basis, moved to each fragment of its class."""
-        return {
-            image.fragment: Member(
-                basis
-                if image.matrix is None
-                else np.array([image.matrix @ spin for spin in basis]),
+    def _images(self, index: int, basis: Array) -> list[Member]:
+        """A cluster's orbitals, moved to each fragment of its class; the first is its own."""
+        return [
+            Member(
+                image.fragment,
+                basis if image.matrix is None else np.array([image.matrix @ b for b in basis]),
                 slice(None, None, -1 if image.flips else 1),
             )
             for image in self._classes[index]
-        }
+        ]
 
-    def _partition(
-        self,
-        members: Members,
-        solutions: Mapping[int, Solution],
-        observables: Mapping[int, FragmentObservables],
-    ) -> HighLevel:
-        progress = self.pool.executor.progress
-        return partition(self.fragmentation, members, solutions, observables, progress)
+    def _partition(self, clusters: Mapping[int, Contribution]) -> HighLevel:
+        progress, functionals = self.pool.executor.progress, self.options.functionals
+        return partition(self.fragmentation, list(clusters.values()), functionals, progress)
 
     def _assign(self, sizes: Mapping[int, Size]) -> None:
-        solvers, restricted = self.fragmentation.solvers, len(self.fragmentation.nelec) == 1
+        solvers, restricted = self.fragmentation.solvers, self.fragmentation.spins.is_restricted
         options = replace(self.options.solver, world=self.pool.world if len(sizes) == 1 else 1)
         costs, useful = {}, {}
         for index, size in sizes.items():
@@ -198,7 +213,7 @@ class Impurities:
     def _solve(
         self, mu: Array, tolerance: float, warm: bool, may_fail: bool = False
     ) -> dict[int, Solution]:
-        """With `may_fail`, those that do not converge are left out."""
+        """With `may_fail`, the impurities whose solver does not converge are left out."""
         request = np.append(mu, tolerance)
         if not self._last_round or not np.array_equal(self._last_round[0], request):
             solve = ImpurityStore.try_solve if may_fail else ImpurityStore.solve
@@ -206,8 +221,8 @@ class Impurities:
             self._last_round = request, {i: each for i, each in found.items() if each}
         return self._last_round[1]
 
-    def _probes(self, index: int) -> tuple[Array, Array]:
-        """The orbitals of all members as seen from the impurity, and the overlap of its spins."""
-        fragments, members = self.fragmentation.fragments, self._members[index]
-        rows = [each.basis[0][fragments[m], : len(fragments[m])] for m, each in members.items()]
-        return np.vstack(rows), members[index].basis[0].T @ members[index].basis[-1]
+    def _probes(self, index: int) -> Array:
+        """The local orbitals of all members, as combinations of those of the solved fragment."""
+        fragments = self.fragmentation.fragments
+        rows = [each.basis[0, fragments[each.fragment]] for each in self._members[index]]
+        return np.vstack(rows) @ rows[0].T

@@ -11,10 +11,8 @@ from dmet_mpi.dmet.convergence import Convergence
 from dmet_mpi.dmet.impurities import Impurities, SolveOptions
 from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.dmet.updates.base import Step, Update
-from dmet_mpi.embedding.baths.base import Bath
 from dmet_mpi.embedding.chemical_potential import ChemicalPotentialSearch
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.embedding.impurity import ImpurityBuilder
 from dmet_mpi.embedding.partition import HighLevel
 from dmet_mpi.parallel.ledger import Ledger
 from dmet_mpi.parallel.pool import ImpurityPool
@@ -35,8 +33,6 @@ class Stopwatch:
 @dataclass(frozen=True)
 class Loop:
     fragmentation: Fragmentation
-    bath: Bath
-    builder: ImpurityBuilder
     update: Update
     pool: ImpurityPool
     options: SolveOptions
@@ -53,14 +49,14 @@ class Loop:
         impurities = Impurities(self.fragmentation, self.pool, self.options, slack)
 
         fock = self._fock(state)
-        self.pool.share_low_level(
-            len(state.iterations) + 1, state.density, fock, *self._model(state)
-        )
-        state = replace(state, bases=impurities.embed(self.bath, state.density, state.bases))
+        potential = self.update.correlation_potential(state.update)
+        more = self.options.builder.one_body_terms(state.fock, potential)
+        self.pool.share_low_level(len(state.iterations) + 1, state.density, fock, *more)
+        state = replace(state, bases=impurities.embed(state.density, state.bases))
         watch.lap("embedding")
         yield state  # saved solves belong to these baths
 
-        first_search = impurities.load(self.builder)
+        first_search = impurities.load()
         search = state.search or first_search
         while not search.done:
             search = impurities.solve_round(search)
@@ -114,34 +110,29 @@ class Loop:
     def _with_error_estimate(
         self, record: Iteration, state: State, impurities: Impurities
     ) -> Iteration:
-        found = {index: self.bath.coarser(basis) for index, basis in state.bases.items()}
+        found = {index: self.options.bath.coarser(basis) for index, basis in state.bases.items()}
         if not (bases := {index: basis for index, basis in found.items() if basis is not None}):
             return record
-        if (energy := impurities.coarse_energy(self.builder, bases)) is None:
+        if (coarse := impurities.coarse_state(bases)) is None:
             failed = "there is no error estimate, as the solver failed in the next smaller bath"
             return replace(record, warnings=[*record.warnings, failed])
         # Two baths can agree by chance, which the count of electrons then often betrays.
-        estimate = max(abs(energy - record.energy), impurities.stray_energy)
-        return replace(record, error_estimate=estimate)
+        assert state.high_level is not None
+        step = abs(coarse.totals[self.options.energy] - record.energy)
+        return replace(record, error_estimate=max(step, state.high_level.electron_count_error))
 
     def _fock(self, state: State) -> Array:
         mean_field, progress = state.mean_field, self.pool.executor.progress
         if state.density is mean_field.density:
             return mean_field.fock
-        return mean_field.hcore + self.fragmentation.hamiltonian.veff(
+        return mean_field.hcore + self.fragmentation.hamiltonian.two_body.veff(
             mean_field, state.density, progress
         )
-
-    def _model(self, state: State) -> list[Array]:
-        """f + u, for the builders that use it."""
-        if not self.builder.uses_potential:
-            return []
-        return [state.fock + self.update.correlation_potential(state.update)]
 
     def _energy_change(self, state: State, high_level: HighLevel) -> float | None:
         if not state.iterations:
             return None
-        change = high_level.energies(self.options.energy)[0] - state.iterations[-1].energy
+        change = high_level.totals[self.options.energy] - state.iterations[-1].energy
         return change / (self.fragmentation.hamiltonian.n_sites or 1)
 
     def _record(
@@ -153,14 +144,15 @@ class Loop:
         step: Step,
         tolerance: float,
     ) -> Iteration:
-        parts, mean_field = self.fragmentation, state.mean_field
+        fragmentation, mean_field = self.fragmentation, state.mean_field
         per_cell = mean_field.energy_by_column(state.density, fock - mean_field.hcore).sum()
         return Iteration(
             iteration=len(state.iterations) + 1,
-            energy=high_level.energies(self.options.energy)[0],
-            energies={"democratic": high_level.energy, "cumulant": high_level.cumulant_energy},
+            energy=high_level.totals[self.options.energy],
+            energies=dict(high_level.totals),
             low_level_energy=float(
-                per_cell * parts.cells.n_cells / parts.hamiltonian.per + parts.constant
+                per_cell * fragmentation.cells.n_cells / fragmentation.hamiltonian.n_unit_cells
+                + fragmentation.constant
             ),
             energy_change=self._energy_change(state, high_level),
             density_change=step.change,

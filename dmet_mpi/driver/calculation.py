@@ -138,14 +138,18 @@ class Run:
         """Give every rank the Hamiltonian, and its share of the checkpoint's impurities."""
         plan, executor, places = self.plan, self.executor, self.ranks.places
         names = [solver for solver in plan.solvers if isinstance(solver, str)]
-        n, options = len(plan.solvers), build.solver_options(plan.calculation, plan.bath)
+        n, options = len(plan.solvers), plan.solver_options
         if self.folder:
-            plan.hamiltonian.cache = FolderCache(self.folder, plan.identity["fingerprint"])
+            plan.hamiltonian.use_cache(FolderCache(self.folder, plan.identity["fingerprint"]))
         executor.call_all(
             task(Worker.open, plan.hamiltonian, names * (len(names) == n), n, options)
         )
-        large = plan.hamiltonian.norb / plan.n_cells >= THREADED_ROOT or plan.hamiltonian.per > 1
-        pool = ImpurityPool(executor, places, plan.hamiltonian.is_sliced)
+        # A crystal's root works on all its unit cells at once, whatever translations it has.
+        large = (
+            plan.hamiltonian.norb / plan.n_cells >= THREADED_ROOT
+            or plan.hamiltonian.n_unit_cells > 1
+        )
+        pool = ImpurityPool(executor, places, plan.hamiltonian.two_body.is_sliced)
         if self.checkpoints:
             self.log(text.entry("Checkpoints", self.checkpoints.describe()))
             if self._damage:
@@ -160,7 +164,7 @@ class Run:
         self._watch.lap("setup")
         if not (reader and reader.header["finished"]):
             with executor.stop.nothing_to_save(executor.may_abort):
-                plan.hamiltonian.prepare(executor.progress)
+                plan.hamiltonian.two_body.prepare(executor.progress)
         self._watch.lap("integrals")
         return pool
 
@@ -184,15 +188,15 @@ class Run:
         self.executor.call_all(task(Worker.take_mean_field, mean_field))
         fragments, symmetry = plan.calculation.fragments, settings.fragments.symmetry
         fills = plan.bath.fill and settings.bath.interacting
-        parts = Fragmentation(
+        fragmentation = Fragmentation(
             plan.hamiltonian, mean_field, fragments, plan.solvers, symmetry, fills
         )
-        update = (plan.own.update or build.build_update(settings))(parts)
+        update = (plan.own.update or build.build_update(settings))(fragmentation)
         options, limits = (
-            build.solve_options(plan.calculation, plan.bath, plan.require_memory),
+            build.solve_options(settings, plan.hamiltonian, plan.bath, plan.require_memory),
             build.build_convergence(settings, update),
         )
-        return Loop(parts, plan.bath, build.build_impurity(settings), update, pool, options, limits)
+        return Loop(fragmentation, update, pool, options, limits)
 
     def _iterate(self, result: Result) -> Result:
         try:
@@ -232,5 +236,7 @@ class Run:
             header, arrays = stored_state.state_contents(self.state)
             if final and self.plan.hamiltonian.norb <= LARGEST_PLAIN:
                 arrays |= {f"final/{name}": getattr(final, name) for name in final.matrices}
-            self.checkpoints.save(header | self.plan.identity | {"finished": bool(final)}, arrays)
+            self.checkpoints.save(
+                header | self.plan.current_identity() | {"finished": bool(final)}, arrays
+            )
         self._saved = time.monotonic()

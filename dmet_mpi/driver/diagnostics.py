@@ -5,7 +5,6 @@ import numpy as np
 from dmet_mpi.dmet.convergence import NOISE
 from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.dmet.state import State
-from dmet_mpi.dmet.updates.projected import Projected
 from dmet_mpi.embedding.fragmentation import Fragmentation
 
 SMEARED = 1e-5  # Tr(D - D^2) an orbital, from which D is no determinant
@@ -33,53 +32,48 @@ def run_warnings(loop: Loop, state: State, status: str) -> list[str]:
     ]
 
 
-def _is_whole(parts: Fragmentation, state: State) -> bool:
+def _is_whole(fragmentation: Fragmentation, state: State) -> bool:
     """Whether every impurity is the whole system, also where that is only so for this D."""
     shapes = [basis.orbitals.shape for basis in state.bases.values()]
-    return parts.exact or bool(shapes) and all(norb == size for _, norb, size in shapes)
+    return fragmentation.exact or bool(shapes) and all(norb == size for _, norb, size in shapes)
 
 
 def _method_warnings(loop: Loop, state: State) -> list[str]:
     """On choices that are known to cost accuracy."""
     last, mean_field, warnings = state.iterations[-1], state.mean_field, []
-    better = (
-        'dmet.accuracy = "normal"'
-        if loop.fragmentation.hamiltonian.has_atoms
-        else 'bath.method = "mp2"'
-    )
+    hamiltonian = loop.fragmentation.hamiltonian
+    better = hamiltonian.more_accurate
     other = last.energies["cumulant"]
     if loop.options.energy == "democratic" and other and abs(other - last.energy) > DISAGREEMENT:
         warnings.append(
             f"the democratic energy and the cumulant energy differ by {other - last.energy:+.2g}. "
             f"The second is usually the better; for an accurate energy, set {better}"
         )
-    if filled := [index for index, basis in state.bases.items() if basis.n_filled]:
-        warnings += [
+    filled = [index for index, basis in state.bases.items() if basis.n_filled]
+    if filled and not loop.fragmentation.exact:
+        warnings.append(
             f"the bath of fragment {filled[0]} was filled with unentangled orbitals "
             f"({state.bases[filled[0]].n_filled}), so its energy depends on the rest of the system "
             "being small; to compare systems, set bath.fill = false"
-        ] * (not loop.fragmentation.exact)
+        )
     unestimated = loop.convergence.finished(state) and "error_estimate" not in last.timings
     if loop.options.error_estimate and unestimated:
         warnings.append("there is no error estimate, as the run had ended without; use --overwrite")
     raised = (last.low_level_energy or mean_field.energy) - mean_field.energy
     correlation = mean_field.energy - (other or last.energy)
-    # Strong correlation on a lattice takes D far from Hartree-Fock, and rightly so.
-    expected = _is_whole(loop.fragmentation, state) or loop.fragmentation.hamiltonian.n_sites
-    if raised > max(DISTORTED * abs(correlation), LARGE_MOVE) and not expected:
+    is_suspect = hamiltonian.stays_near_mean_field and not _is_whole(loop.fragmentation, state)
+    if is_suspect and raised > max(DISTORTED * abs(correlation), LARGE_MOVE):
         warnings.append(
             f"self-consistency has raised the mean-field energy of D by {raised:.3g}, against a "
             f"correlation energy of {-correlation:.3g}, so its baths may be poor; compare with "
-            f'fit.method = "projected"'
-            + f", or {better}"
-            * loop.fragmentation.hamiltonian.has_atoms
+            f'fit.method = "projected", or {better}'
         )
     return warnings
 
 
-def _state_warnings(parts: Fragmentation, state: State) -> list[str]:
+def _state_warnings(fragmentation: Fragmentation, state: State) -> list[str]:
     """On a result that is another electronic state than the one asked for."""
-    if parts.hamiltonian.torus or not state.high_level:
+    if fragmentation.hamiltonian.symmetry.is_periodic or not state.high_level:
         return []  # in an extended system the mean field is no more than a start
     warnings, change = [], state.high_level.rdm1 - state.mean_field.density
     if (moved := np.abs(np.linalg.eigvalsh(change)).max()) > ANOTHER_STATE:
@@ -88,11 +82,13 @@ def _state_warnings(parts: Fragmentation, state: State) -> list[str]:
             "another orbital. It seeks the lowest state, and does not keep occupations that were "
             "chosen, as with irrep_nelec"
         )
-    unpaired = abs(parts.hamiltonian.nelec[0] - parts.hamiltonian.nelec[1])
+    unpaired = abs(fragmentation.hamiltonian.nelec[0] - fragmentation.hamiltonian.nelec[1])
     asked, higher = (n / 2 * (n / 2 + 1) for n in (unpaired, unpaired + 2))
     found = state.high_level.spin_squares.max()
     # A singlet's mean field with broken symmetry has any S^2, and its impurities inherit that.
-    if found > asked + HIGHER_SPIN * (higher - asked) and (unpaired or _is_whole(parts, state)):
+    if found > asked + HIGHER_SPIN * (higher - asked) and (
+        unpaired or _is_whole(fragmentation, state)
+    ):
         warnings.append(
             f"S^2 is {found:.2f} in an impurity, where a multiplicity of {unpaired + 1} has "
             f"{asked:.2f} and one of {unpaired + 3} has {higher:.2f}. The solver keeps only "
@@ -102,9 +98,9 @@ def _state_warnings(parts: Fragmentation, state: State) -> list[str]:
     return warnings
 
 
-def _energy_warnings(parts: Fragmentation, state: State) -> list[str]:
+def _energy_warnings(fragmentation: Fragmentation, state: State) -> list[str]:
     """An exact match can cost a large distortion of D, and the energy then runs away with it."""
-    mean_field, cell = state.mean_field, parts.cells.cell
+    mean_field, cell = state.mean_field, fragmentation.cells.cell
     density = mean_field.density
     fractional = np.einsum("spp->s", density[:, cell]) - np.sum(density**2, axis=(1, 2))
     smeared = fractional.max() > SMEARED * len(cell)
@@ -118,17 +114,19 @@ def _energy_warnings(parts: Fragmentation, state: State) -> list[str]:
     last = state.iterations[-1].energy
     shift = last - np.clip(last, min(early), max(early))
     correlation = min(early) - mean_field.energy
-    weak = parts.mean_field_couplings
-    entangled = np.flatnonzero(parts.couplings(state.density) > ENTANGLED_FACTOR * weak + ENTANGLED)
+    weak = fragmentation.mean_field_couplings
+    entangled = np.flatnonzero(
+        fragmentation.couplings(state.density) > ENTANGLED_FACTOR * weak + ENTANGLED
+    )
     if abs(shift) > MOVED and len(entangled):
         return [
-            f"the fit has entangled fragment {parts.cell_fragments[entangled[0]]} with parts "
-            f"that it hardly interacts with, and the energy has moved by {shift:+.2g}; take "
+            f"the fit has entangled fragment {fragmentation.cell_fragments[entangled[0]]} with "
+            f"parts that it hardly interacts with, and the energy has moved by {shift:+.2g}; take "
             "that as the least error of the result"
         ]
     holes = any(fit.verdict != "aufbau" for fit in state.iterations[-1].fits)
     raised = shift > max(DISTORTED * abs(correlation), LARGE_MOVE)
-    if parts.hamiltonian.n_sites and holes and raised and not smeared:
+    if not fragmentation.hamiltonian.stays_near_mean_field and holes and raised and not smeared:
         return [
             f"the fit has closed the mean field's gap and raised the energy by {shift:.4g}, "
             f"against a correlation energy of {correlation:.4g} before; compare with "
@@ -146,21 +144,21 @@ def _advice(loop: Loop, state: State) -> str:
     changes = [iteration.density_change for iteration in state.iterations]
     text = f"not converged in {len(changes)} iterations: the blocks move by {changes[-1]:.1e}. "
     falling = len(changes) < 12 or min(changes[-5:]) < 0.3 * min(changes[:-5])
-    wanders = loop.convergence.wanders(state)
-    if falling and not wanders and changes[-1] > ROUNDING:
+    has_stalled = loop.convergence.wanders(state)
+    if falling and not has_stalled and changes[-1] > ROUNDING:
         return text + "Raise dmet.max_iterations and continue with --restart."
     if changes[-1] < NOISE:
         return text + (
             "That is the noise of the solves: lower solver.tolerance and "
             "solver.electron_tolerance, or raise the tolerances of [dmet]."
         )
-    ways = [] if isinstance(loop.update, Projected) else ['fit.method = "projected"']
+    hamiltonian, ways = loop.fragmentation.hamiltonian, list(loop.update.alternatives)
+    one_shot_is_accurate = hamiltonian.stays_near_mean_field and not loop.options.error_estimate
     ways.append(
-        'dmet.accuracy = "normal"'
-        if loop.fragmentation.hamiltonian.has_atoms and not loop.bath.can_grow
-        else 'fit.method = "none" for one shot'
+        hamiltonian.more_accurate if one_shot_is_accurate else 'fit.method = "none" for one shot'
     )
+    allowed = " (dmet.patience = 0 allows them)" if has_stalled else ""
     return (
-        f"{text}The run wanders, so more iterations are unlikely to help"
-        f"{' (dmet.patience = 0 allows them)' * wanders}. Set {', or '.join(ways)}."
+        f"{text}The run wanders, so more iterations are unlikely to help{allowed}. "
+        f"Set {', or '.join(ways)}."
     )

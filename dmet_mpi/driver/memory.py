@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from dmet_mpi.parallel.machine import Place
 
 GB = 1e9
-PYTHON, PYSCF = 0.115 * GB, 0.045 * GB  # the interpreter with numpy, HDF5 and MPI; and with PySCF
+PYTHON = 0.115 * GB  # the interpreter with numpy, HDF5 and MPI
 
 
 @dataclass(frozen=True)

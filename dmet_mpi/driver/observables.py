@@ -7,38 +7,43 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.partition import HighLevel
-from dmet_mpi.output.bands import band_record
 
 
-def observables(parts: Fragmentation, high_level: HighLevel, energy: str) -> dict[str, Any]:
-    whole, diagonal = parts.hamiltonian, parts.cells.diagonal(high_level.rdm1)
+def observables(fragmentation: Fragmentation, high_level: HighLevel, energy: str) -> dict[str, Any]:
+    whole, diagonal = fragmentation.hamiltonian, fragmentation.cells.diagonal(high_level.rdm1)
     alpha, beta = (
-        np.bincount(whole.orbital_sites, n, len(whole.site_names)) for n in diagonal[[0, -1]]
+        np.bincount(whole.orbital_sites, filling, len(whole.site_names))
+        for filling in fragmentation.spins.alpha_and_beta(diagonal)
     )
+    own = whole.observables
     return {
         "sites": list(whole.site_names),
         "populations": (alpha + beta + whole.frozen_electrons).tolist(),
         "spin_moments": (alpha - beta).tolist(),
         "double_occupancy": high_level.double_occupancy.tolist(),
-        "staggered_magnetization": whole.staggered_magnetization(alpha - beta),
-        "order_parameter": whole.order_parameter(alpha + beta, alpha - beta),
-        "correlations": _correlations(parts, high_level.correlations),
-        "dipole": whole.dipole(parts.mean_field, high_level.rdm1),
-        "fragment_energies": high_level.energies(energy)[1].tolist(),
+        "staggered_magnetization": own.staggered_magnetization(alpha - beta),
+        "order_parameter": own.order_parameter(alpha + beta, alpha - beta),
+        "correlations": _correlations(fragmentation, high_level.correlations),
+        "dipole": own.dipole(fragmentation.mean_field, high_level.rdm1),
+        "fragment_energies": high_level.shares[energy].tolist(),
         "impurity_spin_squares": high_level.spin_squares.tolist(),
     }
 
 
-def _correlations(parts: Fragmentation, by_orbital: Array | None) -> list[dict[str, Any]] | None:
-    if by_orbital is None:
+def _correlations(
+    fragmentation: Fragmentation, by_orbital: Array | None
+) -> list[dict[str, Any]] | None:
+    if by_orbital is None or not fragmentation.hamiltonian.observables.lists_correlations:
         return None
     found = []
-    for index in parts.cell_fragments:
-        fragment = parts.fragments[index]
-        sites, owners = np.unique(parts.hamiltonian.orbital_sites[fragment], return_inverse=True)
+    for index in fragmentation.cell_fragments:
+        fragment = fragmentation.fragments[index]
+        sites, owners = np.unique(
+            fragmentation.hamiltonian.orbital_sites[fragment], return_inverse=True
+        )
         summed = np.eye(len(sites))[owners]
         spin, charge = (
-            summed.T @ by_orbital[:, parts.cells.column[fragment], : len(fragment)] @ summed
+            summed.T @ by_orbital[:, fragmentation.cells.column[fragment], : len(fragment)] @ summed
         )
         found.append(
             {
@@ -49,10 +54,3 @@ def _correlations(parts: Fragmentation, by_orbital: Array | None) -> list[dict[s
             }
         )
     return found
-
-
-def bands(parts: Fragmentation, hamiltonian: Array, density: Array) -> dict[str, Any] | None:
-    torus, geometry = parts.hamiltonian.torus, parts.hamiltonian.geometry()
-    if not torus or not geometry:
-        return None
-    return band_record(torus, np.array(geometry["vectors"]), parts.cells, hamiltonian, density)

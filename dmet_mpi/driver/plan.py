@@ -6,31 +6,22 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from dmet_mpi.dmet.impurities import Size
-from dmet_mpi.driver.memory import GB, PYSCF, PYTHON, Budget, Needs, gigabytes, tightest
+from dmet_mpi.driver.memory import GB, PYTHON, Budget, Needs, gigabytes, tightest
+from dmet_mpi.driver.own_parts import OwnParts, name_of
 from dmet_mpi.embedding.baths.base import Bath
 from dmet_mpi.embedding.store import kept_memory
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import build
 from dmet_mpi.input.calculation import Calculation
+from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.output.text import count, entry, ranges, warning_lines
 from dmet_mpi.parallel.machine import Place
-from dmet_mpi.solvers import SolverChoice, solver_class
+from dmet_mpi.solvers import SolverChoice, SolverOptions, solver_class
 from dmet_mpi.systems.base import Hamiltonian
 
 IN_CORE_SHARE = 0.5  # of the free memory, for four-index integrals while the baths may yet grow
 LISTED = 100  # fragments that --check shows
-
-
-@dataclass(frozen=True)
-class OwnParts:
-    """What a Python caller gives in place of the input's choices."""
-
-    solvers: Sequence[SolverChoice] | None = None  # one for each fragment, or one for all
-    bath: Bath | None = None
-    update: build.UpdateFactory | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +49,14 @@ class Plan:
         return self.own.bath or build.build_bath(self.calculation.settings)
 
     @property
+    def spins(self) -> SpinSpace:
+        return build.spin_space(self.calculation.settings)
+
+    @property
+    def solver_options(self) -> SolverOptions:
+        return build.solver_options(self.calculation.settings, self.hamiltonian, self.bath)
+
+    @property
     def uses_translations(self) -> bool:
         return self.calculation.settings.fragments.symmetry and len(set(self.solvers)) == 1
 
@@ -65,7 +64,11 @@ class Plan:
     def n_cells(self) -> int:
         options = build.mean_field_options(self.calculation.settings)
         fragments = self.calculation.fragments
-        return self.hamiltonian.expected_cells(options, fragments) if self.uses_translations else 1
+        return (
+            self.hamiltonian.symmetry.expected_cells(options, fragments)
+            if self.uses_translations
+            else 1
+        )
 
     @property
     def n_distinct(self) -> int:
@@ -82,16 +85,17 @@ class Plan:
         return [kinds[each] for each in wanted]
 
     def _impurity(self, n_fragment: int, solver: SolverChoice, size: Size) -> ImpurityPlan:
-        settings = self.calculation.settings
-        restricted = settings.mean_field.method == "rhf"
+        spins, whole = self.spins, self.hamiltonian
         world = len(self.places) if self.n_distinct == 1 else 1
-        options = replace(build.solver_options(self.calculation, self.bath), world=world)
+        options = replace(self.solver_options, world=world)
         kind = solver_class(solver)
-        useful = kind.useful_ranks(*size, restricted, options)
+        useful = kind.useful_ranks(*size, spins.is_restricted, options)
         options = replace(options, ranks=min(useful, len(self.places) // self.n_distinct) or 1)
-        nspin, whole = 2 - restricted, self.hamiltonian
-        kept, solve = kept_memory(kind, size, restricted, options)
-        integrals = whole.transform_memory(nspin, size[0]) + 16.0 * (2 * nspin - 1) * size[0] ** 4
+        nspin = len(spins)
+        kept, solve = kept_memory(kind, size, spins, options)
+        integrals = (
+            whole.two_body.transform_memory(nspin, size[0]) + 16.0 * len(spins.pairs) * size[0] ** 4
+        )
         work = max(solve, integrals, self.bath.memory(whole, n_fragment, nspin))
         kept += 8.0 * nspin * whole.norb * size[0]  # its basis
         return ImpurityPlan(n_fragment, *size, name_of(solver), work, kept, options.ranks, useful)
@@ -102,7 +106,10 @@ class Plan:
 
     @property
     def open_to_symmetry(self) -> bool:
-        return self.calculation.settings.fragments.symmetry and not self.hamiltonian.torus
+        return (
+            self.calculation.settings.fragments.symmetry
+            and not self.hamiltonian.symmetry.is_periodic
+        )
 
     @cached_property
     def memory(self) -> float:
@@ -115,7 +122,7 @@ class Plan:
 
     def _needs(self, impurities: Sequence[ImpurityPlan]) -> Needs:
         whole, settings, ranks = self.hamiltonian, self.calculation.settings, len(self.places)
-        nspin = 1 if settings.mean_field.method == "rhf" else 2
+        nspin = len(self.spins)
         matrix = 8.0 * nspin * whole.norb**2 / self.n_cells  # a one-body matrix of all spins
         blocks = sum(len(f) * (len(f) + 1) // 2 for f in self.calculation.fragments) // self.n_cells
         # The fit has complex matrices for half of the k-points, and its response matrix.
@@ -127,7 +134,7 @@ class Plan:
         kept, active = [each.kept for each in impurities], sum(each.ranks for each in impurities)
         share = min(sum(kept), sum(kept) / ranks + max(kept)) if active > ranks else max(kept)
         return Needs(
-            everyone=PYTHON + PYSCF * (not whole.n_sites) + whole.memory(ranks) + 4 * matrix,
+            everyone=PYTHON + whole.library_memory + whole.two_body.memory(ranks) + 4 * matrix,
             root=5 * matrix + 2 * bases + records,
             root_work=max(fit, whole.mean_field_memory(nspin)),
             kept=share,
@@ -147,7 +154,14 @@ class Plan:
             "input": settings,
             "fingerprint": self.hamiltonian.fingerprint(),
             "fragments": [fragment.tolist() for fragment in self.calculation.fragments],
+            "parameters": self.own.parameters(),
         }
+
+    def current_identity(self) -> dict[str, Any]:
+        """The same for a checkpoint. An attribute that the run itself has changed, such as a count
+        of calls, is no parameter."""
+        first, now = self.identity["parameters"], self.own.parameters()
+        return self.identity | {"parameters": {k: v for k, v in first.items() if now.get(k) == v}}
 
     def require_memory(self, sizes: Mapping[int, Size] | None = None) -> None:
         """Refuse what cannot fit, with the true `sizes` of the impurities once they are known.
@@ -163,21 +177,25 @@ class Plan:
         counted = [largest] if self.open_to_symmetry and not sizes else list(impurities.values())
         if (budget := self.budget(counted)).room >= 0:
             return
-        needs = self._needs(counted)
+        needs, program = self._needs(counted), PYTHON + self.hamiltonian.library_memory
         cause = f"system: the integrals and the fit of {self.hamiltonian.norb} orbitals need"
-        ways, shared = ["a smaller system", "its translation symmetry"], self.hamiltonian.is_sliced
-        if needs.of(0) < 1.2 * (PYTHON + PYSCF):
+        ways, shared = (
+            ["a smaller system", "its translation symmetry"],
+            self.hamiltonian.two_body.is_sliced,
+        )
+        if needs.of(0) < 1.2 * program:
             cause, ways = "solver.max_memory_gb: Python and this calculation need", []
         elif 2 * self.bath.memory(self.hamiltonian, largest.n_fragment, 1) > needs.of(0):
             cause = f"bath.method: a bath among {self.hamiltonian.norb} orbitals needs"
             ways, shared = ["smaller fragments", "a smaller system"], False
-        elif 2 * (needs.work + needs.kept) > needs.of(0) - PYTHON - PYSCF:
+        elif 2 * (needs.work + needs.kept) > needs.of(0) - program:
             cause = (
                 f"solver.method: fragment {at} gives an impurity of {largest.norb} orbitals "
                 f"with {largest.nelec[0]} + {largest.nelec[1]} electrons, for which "
                 f"{largest.solver} needs"
             )
-            ways = ["a higher bath.threshold"] * self.bath.can_grow + ["smaller fragments"]
+            ways = [f"a higher {self.bath.size_key}"] if self.bath.size_key else []
+            ways.append("smaller fragments")
             ways += {
                 "fci": ['solver.method = "ccsd" or "dmrg"'],
                 "dmrg": ['solver.method = "ccsd" (or a lower solver.bond_dimension)'],
@@ -204,9 +222,7 @@ class Plan:
             f"{each.norb} with {each.nelec[0]} + {each.nelec[1]} electrons, {each.solver}"
             for each, indices in alike.items()
         ]
-        bath = name_of(self.own.bath or settings.bath.method)
-        bath += f", threshold {settings.bath.threshold:g}" * (bath == "mp2")
-        bath += ", non-interacting" * (not settings.bath.interacting)
+        bath = self.bath.describe() + ("" if settings.bath.interacting else ", non-interacting")
         fit = name_of(self.own.update or settings.fit.method)
         fit += " (one-shot)" if fit == "none" else f", acceleration {settings.dmet.acceleration}"
         return [
@@ -229,16 +245,16 @@ class Plan:
     def check_lines(self) -> list[str]:
         whole, lines = self.hamiltonian, self.lines()
         for index, fragment in enumerate(self.calculation.fragments[:LISTED]):
-            if whole.per > 1 and index >= self.n_distinct:
+            if whole.n_unit_cells > 1 and index >= self.n_distinct:
                 break
-            atoms = " ".join(whole.site_names[s] for s in np.unique(whole.orbital_sites[fragment]))
-            where = f"orbitals {ranges(fragment.tolist())}" + f" on {atoms}" * whole.has_atoms
+            atoms = whole.observables.sites_label(fragment)
+            where = f"orbitals {ranges(fragment.tolist())}" + (f" on {atoms}" if atoms else "")
             lines.append(entry(f"Fragment {index}", where))
         useful = self.useful_ranks(self.n_distinct)
         ranks = f"{useful}" + ", or fewer if it is symmetric" * self.open_to_symmetry
         if useful > self.n_distinct:
             ranks += f" ({useful // self.n_distinct} to an impurity)"
-        ranks += "; more only share the integrals" * whole.is_sliced
+        ranks += "; more only share the integrals" * whole.two_body.is_sliced
         node = self.places[0]
         per_node = int(max(min(node.core_limit, node.memory // self.memory), 1))
         each = count(min(per_node, useful), "rank")
@@ -257,13 +273,11 @@ def make_plan(calculation: Calculation, own: OwnParts, places: Sequence[Place]) 
         raise InputError(f"solver: {len(solvers)} solvers are given for {n} fragments")
     hamiltonian = build.build_hamiltonian(calculation)
     plan = Plan(calculation, hamiltonian, solvers * (n // len(solvers)), own, places)
-    hamiltonian.keep_within(0)
+    if calculation.settings.dmet.error_estimate and not plan.bath.has_error_estimate:
+        needed = "a bath with the method `coarser`" if own.bath else 'bath.method = "mp2"'
+        raise InputError(f"dmet.error_estimate: needs {needed}")
+    hamiltonian.two_body.keep_within(0)
     room = plan.budget(plan.impurities[: plan.n_distinct]).room * len(places)
-    hamiltonian.keep_within(room * (IN_CORE_SHARE if plan.bath.can_grow else 1))
+    hamiltonian.two_body.keep_within(room * (IN_CORE_SHARE if plan.bath.can_grow else 1))
     plan.require_memory()
     return plan
-
-
-def name_of(part: Any) -> str:
-    """Of a solver, a bath or an update."""
-    return part if isinstance(part, str) else getattr(part, "__name__", type(part).__name__)

@@ -10,7 +10,7 @@ from dmet_mpi.common import Array
 from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.driver.diagnostics import run_warnings
-from dmet_mpi.driver.observables import bands, observables
+from dmet_mpi.driver.observables import observables
 from dmet_mpi.errors import DmetError
 from dmet_mpi.input.settings.schema import Settings
 from dmet_mpi.symmetry.translations import Translations
@@ -61,8 +61,11 @@ def describe_run(
     loop: Loop, state: State, status: str, warnings: Sequence[str], job: dict[str, Any]
 ) -> Result:
     """The result so far. `warnings` and the keys in `job` come from outside the loop."""
-    parts = loop.fragmentation
-    iterations = [_iteration_record(each, parts.hamiltonian.n_sites) for each in state.iterations]
+    fragmentation = loop.fragmentation
+    own = fragmentation.hamiltonian.observables
+    iterations = [
+        _iteration_record(each, fragmentation.hamiltonian.n_sites) for each in state.iterations
+    ]
     last: dict[str, Any] = iterations[-1] if iterations else {}
     gaps = [fit["gap"] for fit in last.get("fits", ()) if fit["gap"] is not None]
     potential = loop.update.correlation_potential(state.update)
@@ -82,17 +85,19 @@ def describe_run(
         "holes": [fit["holes"] for fit in last.get("fits", ())],
         "warnings": [*warnings, *state.mean_field.warnings, *run_warnings(loop, state, status)],
         "observables": state.high_level
-        and observables(parts, state.high_level, loop.options.energy),
+        and observables(fragmentation, state.high_level, loop.options.energy),
         "iterations": iterations,
-        "fragments": [fragment.tolist() for fragment in parts.fragments],
-        "geometry": parts.hamiltonian.geometry(),
-        "bands": bands(parts, state.fock + potential, state.density) if has_bands else None,
+        "fragments": [fragment.tolist() for fragment in fragmentation.fragments],
+        "geometry": own.geometry(),
+        "bands": own.bands(state.mean_field, state.fock + potential, state.density)
+        if has_bands
+        else None,
         **job,
     }
     matrices = {"density": state.density, "fock": state.fock, "potential": potential}
     if state.high_level:
         matrices["rdm1"] = state.high_level.rdm1
-    return Result(record, matrices, parts.cells)
+    return Result(record, matrices, fragmentation.cells)
 
 
 def failed(error: DmetError) -> Result:

@@ -8,6 +8,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.solvers import SolverChoice
 from dmet_mpi.symmetry.equivalence import Image, SpinFlip, Symmetry, classes, fragment_symmetries
 from dmet_mpi.symmetry.translations import Translations
@@ -30,9 +31,13 @@ class Fragmentation:
         return self.mean_field.translations
 
     @property
+    def spins(self) -> SpinSpace:
+        return self.mean_field.spins
+
+    @property
     def nelec(self) -> Array:
-        """(nspin,)."""
-        return np.array(self.hamiltonian.nelec[: len(self.mean_field.density)])
+        """The filled orbitals of each channel, as (nspin,)."""
+        return self.spins.counts(self.hamiltonian.nelec)
 
     @property
     def constant(self) -> float:
@@ -45,6 +50,11 @@ class Fragmentation:
         return labels[np.argsort(np.concatenate(self.fragments))]
 
     @cached_property
+    def first_columns(self) -> Array:
+        """For each fragment, the stored column that its first orbital is a translate of."""
+        return self.cells.column[[fragment[0] for fragment in self.fragments]]
+
+    @cached_property
     def cell_fragments(self) -> list[int]:
         """The fragments of the first cell; all others are translates of these."""
         cell = set(self.cells.cell.tolist())
@@ -53,7 +63,7 @@ class Fragmentation:
     @cached_property
     def symmetries(self) -> list[Symmetry]:
         if not self.use_symmetry or not (
-            found := self.hamiltonian.point_operations(self.mean_field)
+            found := self.hamiltonian.symmetry.point_operations(self.mean_field)
         ):
             return []
         return fragment_symmetries(found, self.mean_field.fock, self.fragments, self.solvers)
@@ -62,7 +72,7 @@ class Fragmentation:
     def spin_flip(self) -> SpinFlip | None:
         if not self.use_symmetry or len(set(self.solvers)) > 1:
             return None
-        matrix = self.hamiltonian.spin_flip(self.mean_field, self.owners)
+        matrix = self.hamiltonian.symmetry.spin_flip(self.mean_field, self.owners)
         return None if matrix is None else SpinFlip(matrix, self.cells, self.fragments, self.owners)
 
     @property

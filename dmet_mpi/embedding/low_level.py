@@ -6,6 +6,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.tensors import symmetrized
 from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.base import Hamiltonian
@@ -23,6 +24,10 @@ class LowLevel:
     @property
     def cells(self) -> Translations:
         return self.mean_field.translations
+
+    @property
+    def spins(self) -> SpinSpace:
+        return self.mean_field.spins
 
     def project(self, matrices: Array, basis: Array) -> Array:
         """B^T M B (nspin, m, m) of stored matrices, one for each spin or one for both."""

@@ -1,102 +1,121 @@
-"""Democratic partitioning: every term goes to the impurity whose fragment has its first index."""
+"""The correlated state of the whole system, assembled from each fragment's share."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
+from dmet_mpi.embedding.energies.base import EnergyFunctional
+from dmet_mpi.embedding.energies.electron_count import FermiLevel, surplus_electrons
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.embedding.store import FragmentObservables
+from dmet_mpi.embedding.observables import FragmentObservables
 from dmet_mpi.solvers import Solution
 
 
 @dataclass(frozen=True)
 class HighLevel:
-    """The correlated state, assembled from the impurities."""
-
-    energy: float  # the democratic one
     rdm1: Array  # (nspin, norb, ncell); its fragment blocks are the P_x
-    fragment_energies: Array  # (nfragment,); with the constant they sum to `energy`
+    totals: dict[str, float]  # the energy of each functional, by name
+    shares: dict[str, Array]  # (nfragment,) of each; with the constant they sum to its total
     spin_squares: Array  # (nfragment,): S^2 of each fragment's impurity
     double_occupancy: Array  # (norb,)
     uncertainty: float  # of the 1-RDM's elements, where a solver truncates
-    # E_HF[rdm1] plus the impurities' cumulants, and its parts. Checkpoints of format 1 lack them.
-    cumulant_energy: float | None = None
-    cumulant_fragment_energies: Array | None = None
-    # On lattices, (2, ncell, most orbitals): of spin and of charge, with each orbital's fragment.
+    # (2, ncell, most orbitals): of spin and of charge, with the orbitals of the same fragment.
     correlations: Array | None = None
+    electron_count_error: float = 0.0  # the uncertainty that a wrong count leaves in the energies
 
-    def energies(self, kind: str) -> tuple[float, Array]:
-        """The total and its parts by fragment, "democratic" or "cumulant"."""
-        if kind == "democratic":
-            return self.energy, self.fragment_energies
-        assert self.cumulant_energy is not None and self.cumulant_fragment_energies is not None
-        return self.cumulant_energy, self.cumulant_fragment_energies
+    def energies(self, name: str) -> tuple[float, Array]:
+        """One functional's total, and its parts by fragment."""
+        return self.totals[name], self.shares[name]
+
+    # Updates that users have written know the two energies by these names.
+    energy = property(lambda self: self.totals["democratic"])
+    fragment_energies = property(lambda self: self.shares["democratic"])
+    cumulant_energy = property(lambda self: self.totals.get("cumulant"))
+    cumulant_fragment_energies = property(lambda self: self.shares.get("cumulant"))
 
 
 @dataclass(frozen=True)
 class Member:
-    """A fragment of an impurity's class."""
+    """One of the equivalent fragments that a cluster stands for."""
 
-    basis: Array  # (nspin, norb, m), by the impurity's spins
-    spins: slice  # which turns those into the fragment's
-
-
-Members = Mapping[int, Mapping[int, Member]]  # by impurity, and then by fragment
+    fragment: int
+    basis: Array  # (nspin, norb, m): the cluster's orbitals, moved to this fragment
+    spins: slice  # turns the cluster's channels into this fragment's
 
 
-def electron_error(
-    fragmentation: Fragmentation, members: Members, solutions: Mapping[int, Solution]
+@dataclass(frozen=True)
+class Contribution:
+    """All that the root knows of one solved cluster."""
+
+    members: Sequence[Member]
+    solution: Solution
+    observables: FragmentObservables
+    fermi_level: FermiLevel
+
+
+def electron_count_error(
+    fragmentation: Fragmentation,
+    members: Mapping[int, Sequence[Member]],
+    solutions: Mapping[int, Solution],
 ) -> Array:
-    """The electrons on all fragments minus N, for each spin and per cell."""
+    """sum_x Tr P_x gamma_x - N, for each channel and per cell."""
     error = -fragmentation.nelec / fragmentation.cells.n_cells
     for index, solution in solutions.items():
-        n = len(fragmentation.fragments[index])
-        counts = np.einsum("spp->s", solution.rdm1[:, :n, :n])
-        error += sum(counts[member.spins] for member in members[index].values())
+        rows = members[index][0].basis[:, fragmentation.fragments[index]]
+        counts = np.sum(rows @ solution.rdm1 * rows, axis=(1, 2))
+        error += sum(counts[member.spins] for member in members[index])
     return error
 
 
 def partition(
     fragmentation: Fragmentation,
-    members: Members,
-    solutions: Mapping[int, Solution],
-    observables: Mapping[int, FragmentObservables],
+    clusters: Sequence[Contribution],
+    functionals: Sequence[EnergyFunctional],
     progress: Progress,
 ) -> HighLevel:
+    """gamma = sum_x B_x gamma_x P_x B_x^T, symmetrised; and the energies that go with it."""
     cells, fragments = fragmentation.cells, fragmentation.fragments
-    rdm1 = np.zeros_like(fragmentation.mean_field.density)
-    energies, cumulants, spin_squares, doubles = np.zeros((4, len(cells.cell)))  # by stored column
-    shape = (2, len(cells.cell), max(len(fragments[i]) for i in observables))
-    correlations = np.zeros(shape) if fragmentation.hamiltonian.n_sites else None
-    for index, found in observables.items():
-        occupancies = found.double_occupancy.reshape(len(members[index]), -1)
-        for (k, member), occupancy in zip(members[index].items(), occupancies, strict=True):
-            columns, rows = cells.column[fragments[k]], member.basis[:, fragments[k]]
-            rdm1[member.spins, :, columns] = member.basis @ (solutions[index].rdm1 @ rows.mT)
-            if correlations is not None:
-                turn = rows[0, :, : len(columns)] ** 2  # a permutation
-                correlations[:, columns, : len(columns)] = turn @ found.correlations @ turn.T
-            energies[columns], spin_squares[columns] = found.energy, found.spin_square
-            cumulants[columns], doubles[columns] = found.cumulant_energy, occupancy
-    first = cells.column[[fragment[0] for fragment in fragments]]
-    rdm1, mean_field = np.array([cells.symmetrize(spin) for spin in rdm1]), fragmentation.mean_field
-    separable = mean_field.energy_by_column(
-        rdm1, fragmentation.hamiltonian.veff(mean_field, rdm1, progress)
-    )
-    cumulants = cumulants[first] + np.bincount(fragmentation.owners, separable[cells.column])
-    per = fragmentation.hamiltonian.per
+    rdm1, doubles = np.zeros_like(fragmentation.mean_field.density), np.zeros(len(cells.cell))
+    correlations = np.zeros((2, len(cells.cell), max(map(len, fragments))))
+    source = np.zeros(len(cells.cell), dtype=int)  # the cluster that gives each stored column
+    for position, cluster in enumerate(clusters):
+        observed, first = cluster.observables, cluster.members[0]
+        own = first.basis[0, fragments[first.fragment]].T
+        occupancies = observed.double_occupancy.reshape(len(cluster.members), -1)
+        for member, occupancy in zip(cluster.members, occupancies, strict=True):
+            fragment = fragments[member.fragment]
+            columns, rows = cells.column[fragment], member.basis[:, fragment]
+            rdm1[member.spins, :, columns] = member.basis @ (cluster.solution.rdm1 @ rows.mT)
+            turn = (rows[0] @ own) ** 2  # a permutation, for the sites of a lattice
+            correlations[:, columns, : len(columns)] = turn @ observed.correlations @ turn.T
+            source[columns], doubles[columns] = position, occupancy
+    rdm1 = np.array([cells.symmetrize(spin) for spin in rdm1])
+
+    def by_fragment(values: Sequence[float]) -> Array:
+        return np.array(values)[source[fragmentation.first_columns]]
+
+    surplus = surplus_electrons(fragmentation, rdm1)
+    removed = surplus * by_fragment([each.fermi_level.middle for each in clusters])
+    doubt = np.abs(surplus) * by_fragment([each.fermi_level.half_gap for each in clusters])
+    shares = {
+        functional.name: by_fragment([c.observables.energies[functional.name] for c in clusters])
+        + functional.global_term(fragmentation, rdm1, progress)
+        - removed
+        for functional in functionals
+    }
+    n_unit_cells, constant = fragmentation.hamiltonian.n_unit_cells, fragmentation.constant
     return HighLevel(
-        energy=float(energies[first].sum() / per + fragmentation.constant),
-        cumulant_energy=float(cumulants.sum() / per + fragmentation.constant),
-        cumulant_fragment_energies=cumulants,
         rdm1=rdm1,
-        correlations=correlations,
-        fragment_energies=energies[first],
-        spin_squares=spin_squares[first],
+        totals={name: float(each.sum() / n_unit_cells + constant) for name, each in shares.items()},
+        shares=shares,
+        spin_squares=by_fragment([each.observables.spin_square for each in clusters]),
         double_occupancy=doubles[cells.column],
-        uncertainty=max(solution.uncertainty for solution in solutions.values()),
+        uncertainty=max(each.solution.uncertainty for each in clusters),
+        correlations=correlations,
+        electron_count_error=float(doubt.sum() / n_unit_cells),
     )
 
 
@@ -108,8 +127,11 @@ def mix(sides: Sequence[HighLevel], errors: Sequence[Array]) -> tuple[HighLevel,
     jump = errors[-1] - errors[0]
     if not jump.any():
         return sides[-1], errors[-1]
-    share = float(np.clip(errors[-1] @ jump / (jump @ jump), 0, 1))
-    first, last = vars(sides[0]), vars(sides[-1])
-    known = [name for name in first if first[name] is not None]
-    mixed = HighLevel(**{name: share * first[name] + (1 - share) * last[name] for name in known})
-    return mixed, errors[-1] - share * jump
+    weight = float(np.clip(errors[-1] @ jump / (jump @ jump), 0, 1))
+
+    def mixed(first: Any, last: Any) -> Any:
+        if isinstance(first, dict):
+            return {name: mixed(first[name], last[name]) for name in first}
+        return weight * first + (1 - weight) * last
+
+    return HighLevel(**mixed(vars(sides[0]), vars(sides[-1]))), errors[-1] - weight * jump

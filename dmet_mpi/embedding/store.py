@@ -1,4 +1,4 @@
-"""The impurities that one rank owns, with their integrals and wave functions."""
+"""The clusters that one rank owns, with their integrals and wave functions."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,50 +9,37 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress, silent
 from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis, aligned
-from dmet_mpi.embedding.impurity import (
-    Embedded,
-    ImpurityBuilder,
-    correlations,
-    double_occupancy,
-    fragment_energies,
-    impurity_veff,
-    with_chemical_potential,
-)
+from dmet_mpi.embedding.cluster import Cluster
+from dmet_mpi.embedding.energies.base import EnergyFunctional, SolvedCluster
+from dmet_mpi.embedding.energies.electron_count import FermiLevel
+from dmet_mpi.embedding.impurity import Embedded, ImpurityBuilder
 from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.embedding.observables import FragmentObservables, observe
 from dmet_mpi.embedding.solved import Solved, guess
 from dmet_mpi.errors import ConvergenceError, SolverError
+from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.team import ALONE, Team
-from dmet_mpi.numerics.tensors import pack_pairs, rotate_two_body, unpack_pairs
-from dmet_mpi.solvers import (
-    Solution,
-    Solver,
-    SolverChoice,
-    SolverOptions,
-    solver_class,
-    spin_square,
-)
+from dmet_mpi.solvers import Solution, Solver, SolverChoice, SolverOptions, solver_class
 
-PACKED_FROM = 30  # orbitals, from which a solver's arrays are too many to keep for every impurity
+LARGE = 30  # orbitals, from which a solver's arrays are too many to keep for every impurity
 
 
 @dataclass(frozen=True)
 class Coupling:
     """How the mean field joins a fragment to its bath."""
 
-    energy: float  # a typical element of the Fock matrix
+    energy: float  # the largest element of the Fock matrix between them
     fluctuation: float  # the variance of the fragment's number of alpha electrons
-    highest_level: float | None  # of the impurity's occupied ones, if it has any
+    fermi_level: FermiLevel
 
-
-@dataclass(frozen=True)
-class FragmentObservables:
-    """What a solved impurity contributes, apart from its 1-RDM."""
-
-    energy: float  # its democratic share
-    cumulant_energy: float  # its share of what the 1-RDM does not give
-    double_occupancy: Array
-    spin_square: float
-    correlations: Array  # (2, n, n): of spin and of charge within the fragment
+    @classmethod
+    def of(cls, cluster: Cluster) -> "Coupling":
+        bath = np.eye(cluster.norb) - cluster.projector
+        fock, density = (cluster.own.mT @ m @ bath for m in (cluster.fock, cluster.density))
+        fermi_level = FermiLevel.of(cluster)
+        # A fragment without a bath still needs a scale on which to vary its chemical potential.
+        energy = max(np.abs(fock).max(), 0.01 * fermi_level.half_gap)
+        return cls(float(energy), float(np.sum(density[0] ** 2)), fermi_level)
 
 
 @dataclass
@@ -65,8 +52,7 @@ class ImpurityStore:
     team: Team = ALONE  # the ranks that share this one's impurity
     low_level: LowLevel = field(init=False)
     solved: dict[int, list[Solved]] = field(default_factory=dict)  # the last two, newest last
-    bases: dict[int, Array] = field(default_factory=dict)
-    loaded: dict[int, Embedded] = field(default_factory=dict)  # the large ones packed
+    loaded: dict[int, Embedded] = field(default_factory=dict)
     solver_of: dict[int, Solver] = field(default_factory=dict)  # of the large ones, only the last
 
     def embed(
@@ -81,156 +67,139 @@ class ImpurityStore:
             basis = replace(basis, orbitals=orbitals)
         return basis, self.low_level.nelec(basis.orbitals)
 
-    def load(self, index: int, builder: ImpurityBuilder, basis: Array, n: int) -> Coupling:
-        """Build the impurity of a fragment of `n` orbitals."""
+    def load(self, index: int, builder: ImpurityBuilder, basis: Array, fragment: Array) -> Coupling:
+        """Build the Hamiltonian of a fragment's cluster."""
         self.unload(index)
         self._drop_large_solvers()
-        self.bases[index], embedded = basis, builder.build(self.low_level, basis, n, self.progress)
-        impurity = embedded.impurity
-        large = impurity.norb >= PACKED_FROM
-        self.loaded[index] = _with_eri(embedded, pack_pairs(impurity.eri)) if large else embedded
-        fock = impurity.h1 + impurity_veff(impurity.eri, impurity.mean_field_rdm1)
-        energy = max(np.abs(fock[:, :n, n:]).max(initial=0), 0.01 * np.abs(fock).max())
-        fluctuation = np.sum(impurity.mean_field_rdm1[0, :n, n:] ** 2)
-        occupied = np.linalg.eigvalsh(fock[0])[: impurity.nelec[0]].tolist()
-        return Coupling(float(energy), float(fluctuation), max(occupied, default=None))
+        cluster = Cluster.of(self.low_level, basis, fragment)
+        integrals = builder.integrals(self.low_level, cluster, self.progress)
+        integrals = integrals.compact() if cluster.norb >= LARGE else integrals.expanded()
+        self.loaded[index] = builder.build(self.low_level, cluster, integrals)
+        return Coupling.of(cluster)
 
     def unload(self, index: int) -> None:
-        self.bases.pop(index, None)
         self.loaded.pop(index, None)
         self.solver_of.pop(index, None)
 
     def solve(self, index: int, mu: Array, tolerance: float, warm: bool) -> Solution:
         """The solution at this chemical potential, without its wave function."""
-        impurity, iteration = self.loaded[index].impurity, self.low_level.iteration
+        embedded, iteration = self.loaded[index], self.low_level.iteration
+        nelec = embedded.cluster.nelec
         earlier = [
             solved
             for solved in self.solved.get(index, [])
-            if (solved.nelec, solved.solution.rdm1.shape) == (impurity.nelec, impurity.h1.shape)
+            if (solved.nelec, solved.solution.rdm1.shape) == (nelec, embedded.h1.shape)
         ]
-        if self.options.on_site and earlier:
+        if self.options.on_site and earlier:  # only such wave functions are held in slices
             earlier = self.solved[index] = [self._own_share(index, each) for each in earlier]
         current = [solved for solved in earlier if solved.iteration == iteration]
         if current and np.array_equal(current[-1].mu, mu) and current[-1].tolerance <= tolerance:
             return replace(current[-1].solution, wave_function={})
         start = guess(current or earlier[-1:], mu) if warm else None
-        h1 = with_chemical_potential(impurity, mu)
+        h1 = embedded.with_chemical_potential(mu)
         solution = self._solver(index).solve(h1, start, tolerance, self.progress)
         if not np.isfinite(solution.rdm1).all():
             raise SolverError("the solver returned a 1-RDM that is not finite")
-        solved = Solved(iteration, mu, tolerance, impurity.nelec, solution)
-        self.solved[index] = [*current[-1:], solved]
+        self.solved[index] = [*current[-1:], Solved(iteration, mu, tolerance, nelec, solution)]
         return replace(solution, wave_function={})
 
     def try_solve(self, index: int, mu: Array, tolerance: float, warm: bool) -> Solution | None:
-        """None if the solver does not converge."""
+        """The same, or None if the solver does not converge."""
         with suppress(ConvergenceError):
             return self.solve(index, mu, tolerance, warm)
         return None
 
-    def analyse(self, index: int, orbitals: Array, overlap: Array) -> FragmentObservables:
-        """Form the last solution's 2-RDM and reduce it to what the root needs."""
-        solver, h1_energy = self._solver(index), self.loaded[index].h1_energy
-        return self._observe(solver, h1_energy, *self._last(index), (orbitals, overlap))
+    def analyse(
+        self, index: int, functionals: Sequence[EnergyFunctional], probes: Array
+    ) -> FragmentObservables:
+        """Reduce the last solution to what the root needs."""
+        return observe(self._last(index), self.low_level, functionals, probes)
+
+    def diagnostics(self, index: int) -> list[str]:
+        last = self._last(index)
+        return last.solver.doubts(last.h1, last.solution, self.progress)
 
     def solve_coarse(
-        self, index: int, builder: ImpurityBuilder, basis: Array, mu: Array, tolerance: float
+        self,
+        index: int,
+        builder: ImpurityBuilder,
+        functionals: Sequence[EnergyFunctional],
+        basis: Array,
+        tolerance: float,
     ) -> tuple[Solution, FragmentObservables] | None:
-        """This fragment in a part of its basis. None if the solver fails."""
+        """Solve in a part of the cluster, at the last chemical potential; None if that fails."""
         last = self.solved[index][-1]
         if np.shape(last.coarse.get("basis", ())) != basis.shape:
             try:
-                last = replace(last, coarse=self._coarse(index, builder, basis, mu, tolerance))
+                coarse = self._coarse(index, builder, functionals, basis, tolerance)
             except SolverError as error:
                 if self.team.size > 1 and not isinstance(error, ConvergenceError):
                     raise  # it may be this rank's alone, and the others would wait for ever
                 return None
-            self.solved[index][-1] = last
+            last = self.solved[index][-1] = replace(last, coarse=coarse)
         found = last.coarse
         turn = basis.mT @ found["basis"]  # a restart builds the basis again, in another gauge
         solution = Solution(0.0, turn @ found["rdm1"] @ turn.mT, {}, found["uncertainty"])
         return solution, FragmentObservables(*(found[f.name] for f in fields(FragmentObservables)))
 
     def _coarse(
-        self, index: int, builder: ImpurityBuilder, basis: Array, mu: Array, tolerance: float
+        self,
+        index: int,
+        builder: ImpurityBuilder,
+        functionals: Sequence[EnergyFunctional],
+        basis: Array,
+        tolerance: float,
     ) -> dict[str, Any]:
         self._drop_large_solvers()
-        n = self.loaded[index].impurity.n_fragment
-        eri = rotate_two_body(self._unpacked(index).impurity.eri, self.bases[index].mT @ basis)
-        embedded = builder.build(self.low_level, basis, n, self.progress, eri)
-        h1, solver = (
-            with_chemical_potential(embedded.impurity, mu),
-            self._new_solver(index, embedded),
-        )
+        whole = self.loaded[index]
+        cluster = whole.cluster.part(basis)
+        integrals = whole.integrals.rotated(whole.cluster.orbitals.mT @ basis)
+        embedded = builder.build(self.low_level, cluster, integrals)
+        h1 = embedded.with_chemical_potential(self.solved[index][-1].mu)
+        solver = self._new_solver(index, embedded)
         solution = solver.solve(h1, None, tolerance, self.progress)
-        probes = np.eye(n), basis[0].T @ basis[-1]
-        observed = vars(self._observe(solver, embedded.h1_energy, h1, solution, probes))
-        return observed | {
+        solved = SolvedCluster(embedded, solver, h1, solution, self.progress)
+        observed = observe(solved, self.low_level, functionals, np.eye(cluster.own.shape[-1]))
+        return vars(observed) | {
             "basis": basis,
             "rdm1": solution.rdm1,
             "uncertainty": solution.uncertainty,
         }
 
-    def diagnostics(self, index: int) -> list[str]:
-        return self._solver(index).doubts(*self._last(index), self.progress)
-
-    def _observe(
-        self,
-        solver: Solver,
-        h1_energy: Array,
-        h1: Array,
-        solution: Solution,
-        probes: tuple[Array, Array],
-    ) -> FragmentObservables:
-        rdm2 = solver.rdm2(h1, solution, self.progress)
-        return FragmentObservables(
-            *fragment_energies(Embedded(solver.impurity, h1_energy), solution.rdm1, rdm2),
-            double_occupancy(rdm2, probes[0]),
-            float(spin_square(solution.rdm1, rdm2, probes[1])),
-            correlations(solution.rdm1, rdm2, solver.impurity.n_fragment),
-        )
-
     def _solver(self, index: int) -> Solver:
         if index not in self.solver_of:
-            if self.loaded[index].impurity.norb >= PACKED_FROM:
+            if self.loaded[index].cluster.norb >= LARGE:
                 self._drop_large_solvers()
-            self.solver_of[index] = self._new_solver(index, self._unpacked(index))
+            self.solver_of[index] = self._new_solver(index, self.loaded[index])
         return self.solver_of[index]
 
     def _new_solver(self, index: int, embedded: Embedded) -> Solver:
-        solver = solver_class(self.solvers[index])(embedded.impurity, self.options)
+        solver = solver_class(self.solvers[index])(embedded.impurity(), self.options)
         solver.team = self.team
         return solver
-
-    def _unpacked(self, index: int) -> Embedded:
-        embedded = self.loaded[index]
-        large = embedded.impurity.norb >= PACKED_FROM
-        return _with_eri(embedded, unpack_pairs(embedded.impurity.eri)) if large else embedded
 
     def _own_share(self, index: int, solved: Solved) -> Solved:
         arrays = self._solver(index).own_share(solved.solution.wave_function)
         return solved.with_wave_function(arrays)
 
     def _drop_large_solvers(self) -> None:
-        self.solver_of = {i: s for i, s in self.solver_of.items() if s.impurity.norb < PACKED_FROM}
+        self.solver_of = {i: s for i, s in self.solver_of.items() if s.impurity.norb < LARGE}
 
-    def _last(self, index: int) -> tuple[Array, Solution]:
-        last = self.solved[index][-1]
-        return with_chemical_potential(self.loaded[index].impurity, last.mu), last.solution
+    def _last(self, index: int) -> SolvedCluster:
+        embedded, last = self.loaded[index], self.solved[index][-1]
+        h1 = embedded.with_chemical_potential(last.mu)
+        return SolvedCluster(embedded, self._solver(index), h1, last.solution, self.progress)
 
 
 def kept_memory(
     solver: type[Solver],
     size: tuple[int, tuple[int, int]],
-    restricted: bool,
+    spins: SpinSpace,
     options: SolverOptions,
 ) -> tuple[float, float]:
     """The bytes that a store keeps of an impurity of this size, and those that a solve adds."""
-    eri = 8.0 * size[0] ** 4 * (1 if restricted else 3)
-    state, tables = solver.kept_memory(*size, restricted, options)
-    kept = 2 * state + (eri / 3.8 if size[0] >= PACKED_FROM else eri + tables)
-    return kept, solver.memory(*size, restricted, options)
-
-
-def _with_eri(embedded: Embedded, eri: Array) -> Embedded:
-    return replace(embedded, impurity=replace(embedded.impurity, eri=eri))
+    norb, npair = size[0], size[0] * (size[0] + 1) / 2
+    state, tables = solver.kept_memory(*size, spins.is_restricted, options)
+    integrals = 8.0 * len(spins.pairs) * (npair**2 if norb >= LARGE else norb**4)
+    kept = 2 * state + integrals + (0.0 if norb >= LARGE else tables)
+    return kept, solver.memory(*size, spins.is_restricted, options)

@@ -17,8 +17,10 @@ from dmet_mpi.dmet.updates.valence import ValenceOnly
 from dmet_mpi.embedding.baths.base import Bath
 from dmet_mpi.embedding.baths.mp2 import Mp2Bath
 from dmet_mpi.embedding.baths.schmidt import SchmidtBath
+from dmet_mpi.embedding.energies.cumulant import Cumulant
+from dmet_mpi.embedding.energies.democratic import Democratic
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.embedding.impurity import ImpurityBuilder, InteractingBath, NonInteractingBath
+from dmet_mpi.embedding.impurity import InteractingBath, NonInteractingBath
 from dmet_mpi.errors import InputError
 from dmet_mpi.fitting.gradient import Hyperparameters
 from dmet_mpi.fitting.methods import METHODS, FitOptions
@@ -26,17 +28,17 @@ from dmet_mpi.input.calculation import Calculation, FcidumpData, MoleculeData
 from dmet_mpi.input.reader import external_calculation, external_outline, external_settings
 from dmet_mpi.input.settings.schema import BathSettings, Settings
 from dmet_mpi.mean_field.base import MeanFieldOptions
+from dmet_mpi.numerics.spin import RESTRICTED, UNRESTRICTED, SpinSpace
 from dmet_mpi.solvers import SolverOptions
 from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.lattice.hamiltonian import Lattice
-from dmet_mpi.systems.lattice.model import Model
 
 UpdateFactory = Callable[[Fragmentation], Update]
 
 
 def _molecule(data: MoleculeData, table: Any) -> Hamiltonian:
-    from dmet_mpi.systems.frozen_core import FrozenCore  # only these need PySCF
-    from dmet_mpi.systems.molecule import Molecule
+    from dmet_mpi.systems.molecule.frozen_core import FrozenCore  # only these need PySCF
+    from dmet_mpi.systems.molecule.hamiltonian import Molecule
 
     auxiliary = data.auxiliary_basis and data.mole(data.auxiliary_basis)
     whole = Molecule(data.mole(data.basis), auxiliary, _molecule_options(table))
@@ -44,7 +46,7 @@ def _molecule(data: MoleculeData, table: Any) -> Hamiltonian:
 
 
 def _crystal(data: Any, table: Any) -> Hamiltonian:
-    from dmet_mpi.systems.crystal import Crystal
+    from dmet_mpi.systems.crystal.hamiltonian import Crystal
 
     return Crystal(data)
 
@@ -76,13 +78,16 @@ HAMILTONIANS: dict[str, Callable[[Any, Any], Hamiltonian]] = {
     "fcidump": _fcidump,
     "pyscf": lambda hamiltonian, table: hamiltonian,
 }
+SPIN_SPACES = {"rhf": RESTRICTED, "uhf": UNRESTRICTED}
 BATHS: dict[str, Callable[[BathSettings], Bath]] = {
     "dmet": lambda table: SchmidtBath(bool(table.fill)),
     "mp2": lambda table: Mp2Bath(bool(table.fill), table.threshold),
 }
 UPDATES: dict[str, Callable[[Fragmentation, Settings], Update]] = {
     **dict.fromkeys(METHODS, _block_fit),
-    "projected": lambda parts, settings: Projected(parts, settings.dmet.acceleration == "diis"),
+    "projected": lambda fragmentation, settings: Projected(
+        fragmentation, settings.dmet.acceleration == "diis"
+    ),
     "none": lambda fragmentation, settings: OneShot(fragmentation),
 }
 
@@ -94,10 +99,6 @@ def build_hamiltonian(calculation: Calculation) -> Hamiltonian:
 
 def build_bath(settings: Settings) -> Bath:
     return BATHS[settings.bath.method](settings.bath)
-
-
-def build_impurity(settings: Settings) -> ImpurityBuilder:
-    return InteractingBath() if settings.bath.interacting else NonInteractingBath()
 
 
 def build_update(settings: Settings) -> UpdateFactory:
@@ -125,9 +126,9 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
 
 def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calculation:
     from dmet_mpi.orbitals.core import core_orbitals
-    from dmet_mpi.systems.frozen_core import FrozenCore
-    from dmet_mpi.systems.molecule import Molecule
-    from dmet_mpi.systems.pyscf_molecule import hamiltonian_of
+    from dmet_mpi.systems.molecule.frozen_core import FrozenCore
+    from dmet_mpi.systems.molecule.hamiltonian import Molecule
+    from dmet_mpi.systems.molecule.pyscf_object import hamiltonian_of
 
     whole = hamiltonian_of(mf, _molecule_options(system))
     method = "rhf" if whole.given and len(whole.given.density) == 1 else "uhf"
@@ -137,7 +138,7 @@ def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calc
         (whole.atomic_numbers(), whole.mol.atom_coords()) if isinstance(whole, Molecule) else None
     )
     if system.frozen_core:
-        if atoms is None:
+        if atoms is None or not isinstance(whole, Molecule):
             raise InputError("frozen_core: needs atoms, and this object has a model Hamiltonian")
         replaced = atoms[0] - mf.mol.atom_charges()  # all of a ghost atom's electrons, too
         cores = [core_orbitals(*map(int, pair)) for pair in zip(atoms[0], replaced, strict=True)]
@@ -147,7 +148,7 @@ def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calc
 
 def _periodic_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calculation:
     from dmet_mpi.input.systems.crystal import crystal_outline
-    from dmet_mpi.systems.pyscf_crystal import crystal_of
+    from dmet_mpi.systems.crystal.pyscf_object import crystal_of
 
     crystal = crystal_of(mf, system.localization, system.frozen_core)
     method = "rhf" if crystal.given and len(crystal.given[1]) == 1 else "uhf"
@@ -158,36 +159,42 @@ def _periodic_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calcu
 
 
 def _molecule_options(table: Any) -> Any:
-    from dmet_mpi.systems.molecule import MoleculeOptions
+    from dmet_mpi.systems.molecule.hamiltonian import MoleculeOptions
 
     return MoleculeOptions(table.localization, table.pre_orthogonalization)
+
+
+def spin_space(settings: Settings) -> SpinSpace:
+    return SPIN_SPACES[str(settings.mean_field.method)]
 
 
 def mean_field_options(settings: Settings) -> MeanFieldOptions:
     table = settings.mean_field
     limits = table.smearing_beta, table.max_iterations, table.allow_unconverged
-    return MeanFieldOptions(table.method == "rhf", *limits)
+    return MeanFieldOptions(spin_space(settings), *limits)
 
 
-def solver_options(calculation: Calculation, bath: Bath) -> SolverOptions:
-    table, data = calculation.settings.solver, calculation.data
-    on_site = isinstance(data, Model) and data.is_on_site and not bath.can_grow
-    return SolverOptions(table.max_iterations, table.bond_dimension, on_site)
+def solver_options(settings: Settings, hamiltonian: Hamiltonian, bath: Bath) -> SolverOptions:
+    on_site = hamiltonian.two_body.is_on_site and not bath.can_grow
+    return SolverOptions(settings.solver.max_iterations, settings.solver.bond_dimension, on_site)
 
 
 def solve_options(
-    calculation: Calculation, bath: Bath, require_memory: MemoryCheck
+    settings: Settings, hamiltonian: Hamiltonian, bath: Bath, require_memory: MemoryCheck
 ) -> SolveOptions:
-    solver, dmet = calculation.settings.solver, calculation.settings.dmet
+    solver, dmet = settings.solver, settings.dmet
     return SolveOptions(
-        solver_options(calculation, bath),
-        solver.tolerance,
-        solver.electron_tolerance,
-        solver.warm_start,
-        dmet.chemical_potential,
-        str(dmet.energy),
-        bool(dmet.error_estimate),
-        require_memory,
+        bath=bath,
+        builder=InteractingBath() if settings.bath.interacting else NonInteractingBath(),
+        functionals=(Democratic(), Cumulant()),
+        energy=str(dmet.energy),
+        solver=solver_options(settings, hamiltonian, bath),
+        tolerance=solver.tolerance,
+        electron_tolerance=solver.electron_tolerance,
+        warm_start=solver.warm_start,
+        chemical_potential=dmet.chemical_potential,
+        error_estimate=bool(dmet.error_estimate),
+        require_memory=require_memory,
     )
 
 

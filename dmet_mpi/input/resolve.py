@@ -145,11 +145,9 @@ def _check_bath(checked: CheckedTables, is_lattice: bool, findings: Findings) ->
             "choose the fragments and the solver"
         )
     plain = bath.table.method == "dmet" and (bath.given("method") or not dmet.accuracy)
-    if plain and bath.usable("method") and checked["dmet"].usable("accuracy"):
-        if bath.table.threshold != BathSettings().threshold:
-            findings.faults.append('bath.threshold: is for the MP2 bath; set bath.method = "mp2"')
-        if dmet.error_estimate:
-            findings.faults.append('dmet.error_estimate: needs bath.method = "mp2"')
+    is_known = bath.usable("method") and checked["dmet"].usable("accuracy")
+    if plain and is_known and bath.table.threshold != BathSettings().threshold:
+        findings.faults.append('bath.threshold: is for the MP2 bath; set bath.method = "mp2"')
     if (
         not dmet.chemical_potential
         and checked["fit"].table.method in METHODS

@@ -8,6 +8,8 @@ import numpy as np
 from pyscf import ao2mo, scf
 
 from dmet_mpi.common import Array, Progress
+from dmet_mpi.integrals.cluster import ClusterIntegrals, DenseIntegrals
+from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.team import Team
 from dmet_mpi.numerics.tensors import pair_index, symmetrized
 
@@ -33,21 +35,21 @@ class Integrals(ABC):
         """Compute what is kept in memory, if that was not done yet."""
 
     def share(self, team: Team) -> None:  # noqa: B027
-        """See `Hamiltonian.share`."""
+        """See `TwoBody.share`."""
 
     def serve(self, progress: Progress) -> None:  # noqa: B027
-        """See `Hamiltonian.serve`."""
+        """See `TwoBody.serve`."""
 
     def veff(self, density: Array, progress: Progress) -> Array:
         """J[both spins] - K[same spin] of a density per spin, both (nspin, nao, nao)."""
         coulomb, exchange = self.get_jk(symmetrized(density), progress)
-        return 2 * coulomb.mean(axis=0) - exchange
+        return SpinSpace.of(density).total(coulomb) - exchange
 
-    def transform(self, basis: Array, progress: Progress) -> Array:
-        """The integrals (1 or 3, m, m, m, m) in `basis` (nspin, nao, m)."""
+    def transform(self, basis: Array, progress: Progress) -> ClusterIntegrals:
+        """The integrals over the orbitals `basis` (nspin, nao, m)."""
         pairs = combinations_with_replacement(basis, 2)
         blocks = (self.ao2mo((left, left, right, right), progress) for left, right in pairs)
-        return np.array([ao2mo.restore(1, block, basis.shape[-1]) for block in blocks])
+        return DenseIntegrals(np.array([ao2mo.restore(1, b, basis.shape[-1]) for b in blocks]))
 
 
 class PackedIntegrals(Integrals):

@@ -12,8 +12,10 @@ from pyscf import gto, lib, scf
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.base import without_files
+from dmet_mpi.integrals.cluster import ClusterIntegrals, PairIntegrals
 from dmet_mpi.integrals.shell_pairs import Pairs
 from dmet_mpi.integrals.sliced import Pair, SlicedIntegrals
+from dmet_mpi.numerics.spin import SpinSpace
 
 PRIMITIVE_MARGIN = 1e9  # libcint's estimate of a primitive integral is too low by up to this factor
 DIRECT_MARGIN = 100  # the error of direct J and K jumps about, and must stay below SCF's tolerance
@@ -57,6 +59,15 @@ class ExactIntegrals(SlicedIntegrals):
             exchange[:, a, : a + 1] += terms[:, :n].sum(axis=0)
             exchange[:, b, : a + 1] += terms[:, n:].swapaxes(0, 1)
         return np.array([pairs.unpack(j_bra) + lib.unpack_tril(j_ket), exchange + exchange.mT])
+
+    def transform(self, basis: Array, progress: Progress) -> ClusterIntegrals:
+        pairs = [(orbitals, orbitals) for orbitals in basis]
+        halves = [self._half(pair, progress) for pair in pairs]
+        blocks = [
+            self._combine((halves[s], halves[t]), pairs[s], pairs[t], progress)
+            for s, t in SpinSpace.of(basis).pairs
+        ]
+        return PairIntegrals(np.array(blocks))
 
     def _combine(self, halves: Pair, bra: Pair, ket: Pair, progress: Progress) -> Array:
         result = self.pairs.transformed(halves[1], *bra, progress)

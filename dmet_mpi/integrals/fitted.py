@@ -14,7 +14,7 @@ from pyscf import df, gto
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.shell_pairs import Pairs
-from dmet_mpi.integrals.sliced import Pair, SlicedIntegrals
+from dmet_mpi.integrals.sliced import SlicedIntegrals
 from dmet_mpi.numerics.cholesky import shared_cholesky
 from dmet_mpi.numerics.team import Team
 
@@ -53,9 +53,6 @@ class FactorIntegrals(SlicedIntegrals):
 
     def _partial_half(self, left: Array, right: Array, progress: Progress) -> Array:
         return self.pairs.transformed(self.factors, left, right, progress).T
-
-    def _combine(self, halves: Pair, bra: Pair, ket: Pair, progress: Progress) -> Array:
-        return halves[0].T @ halves[1]
 
 
 class FittedIntegrals(FactorIntegrals):

@@ -10,12 +10,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.base import Integrals, Orbitals
+from dmet_mpi.integrals.cluster import ClusterIntegrals, ThreeIndexIntegrals
 from dmet_mpi.numerics.team import ALONE, Team
-from dmet_mpi.numerics.tensors import SPIN_PAIRS
 
 Pair = tuple[Array, Array]  # two sets of orbitals; only p >= q is kept if they are one object
 Request = tuple[Callable[..., Array], tuple[Array, ...]]
@@ -35,9 +34,9 @@ class Sliced(ABC):
     def _partial_half(self, left: Array, right: Array, progress: Progress) -> Array:
         """This slice's rows of the integrals with one pair of indices transformed: (any, pq)."""
 
-    @abstractmethod
     def _combine(self, halves: Pair, bra: Pair, ket: Pair, progress: Progress) -> Array:
         """(pq|rs) from the whole halves of `bra` and of `ket`, which may be one object."""
+        return halves[0].T @ halves[1]
 
     def share(self, team: Team) -> None:
         if team.size > 1 or self.team.size > 1:
@@ -58,14 +57,9 @@ class Sliced(ABC):
             second = self._half(ket, progress)
         return self._combine((first, second), bra, ket, progress)
 
-    def transform(self, basis: Array, progress: Progress) -> Array:
-        pairs = [(orbitals, orbitals) for orbitals in basis]
-        halves = [self._half(pair, progress) for pair in pairs]
-        blocks = (
-            self._combine((halves[s], halves[t]), pairs[s], pairs[t], progress)
-            for s, t in SPIN_PAIRS[len(basis)]
-        )
-        return np.array([ao2mo.restore(1, block, basis.shape[-1]) for block in blocks])
+    def transform(self, basis: Array, progress: Progress) -> ClusterIntegrals:
+        """The halves are the factors, unless a subclass combines them in another way."""
+        return ThreeIndexIntegrals(tuple(self._half((c, c), progress) for c in basis))
 
     def _half(self, pair: Pair, progress: Progress) -> Array:
         return self._ask((Sliced._answer_half, pair), progress)

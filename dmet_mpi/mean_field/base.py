@@ -6,15 +6,20 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import MeanFieldError
+from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.symmetry.translations import Translations
 
 
 @dataclass(frozen=True)
 class MeanFieldOptions:
-    restricted: bool
+    spins: SpinSpace
     smearing_beta: float | None = None
     max_iterations: int = 200
     allow_unconverged: bool = False
+
+    @property
+    def restricted(self) -> bool:
+        return self.spins.is_restricted
 
     def unconverged(self, fault: str, advice: str) -> tuple[str, ...]:
         """The warning for a mean field with this fault; an error unless that is allowed."""
@@ -45,9 +50,13 @@ class MeanField:
     core_orbitals: Array | None = None  # (nspin, nao, ncore)
     core_energy: float = 0.0
 
+    @property
+    def spins(self) -> SpinSpace:
+        return SpinSpace.of(self.density)
+
     def energy_by_column(self, density: Array, veff: Array) -> Array:
-        """The Hartree-Fock energy of any density, without constants, as (ncell,)."""
-        return np.sum((2 * self.hcore + veff) * density, axis=(0, 1)) / len(density)
+        """E = Tr (h + v / 2) D over all electrons, for any density, split by column as (ncell,)."""
+        return self.spins.total(np.sum((self.hcore + veff / 2) * density, axis=1))
 
     def in_integral_basis(self, orbitals: Array) -> Array:
         """(nspin, nao, m) for orbitals (nspin, norb, m) over the local ones."""

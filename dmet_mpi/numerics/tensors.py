@@ -7,9 +7,7 @@ from math import isqrt, prod
 import numpy as np
 
 from dmet_mpi.common import Array
-
-# The spins of the two index pairs of each two-body block, by the length of the spin axis.
-SPIN_PAIRS = {1: ((0, 0),), 2: ((0, 0), (0, 1), (1, 1))}
+from dmet_mpi.numerics.spin import SpinSpace
 
 
 def symmetrized(matrices: Array) -> Array:
@@ -29,7 +27,7 @@ def rotate(tensor: Array, *matrices: Array) -> Array:
 def rotate_two_body(blocks: Array, orbitals: Array) -> Array:
     """Integrals or a 2-RDM (1 or 3, n, n, n, n) in the columns of `orbitals` (nspin, n, m)."""
     rotated = np.zeros((len(blocks), *[orbitals.shape[-1]] * 4))
-    for index, (s, t) in enumerate(SPIN_PAIRS[len(orbitals)]):
+    for index, (s, t) in enumerate(SpinSpace.of(orbitals).pairs):
         if blocks[index].any():
             rotated[index] = rotate(blocks[index], *orbitals[[s, s, t, t]])
     return rotated

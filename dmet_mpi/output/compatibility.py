@@ -35,7 +35,7 @@ FORMAT_1: dict[str, dict[str, Any]] = {
 def require_same_problem(
     saved: Mapping[str, Any], now: Mapping[str, Any], mean_field_converged: bool
 ) -> None:
-    """Compare two checkpoint identities (input, fingerprint, fragments); raise naming the keys."""
+    """Compare two checkpoint identities and raise an error that names each changed key."""
     old, new = dict(saved["input"]), now["input"]
     old |= {table: keys | old.get(table, {}) for table, keys in FORMAT_1.items()}
     same_system = saved["fingerprint"] == now["fingerprint"]
@@ -57,6 +57,11 @@ def require_same_problem(
         for table in ("system", "mean_field", "fragments", "bath", "solver", "fit", "dmet")
         for key, value in old[table].items()
         if new[table].get(key, value) != value and matters(table, key)
+    ]
+    faults += [
+        f"{name} is {_brief(now['parameters'].get(name))}, but {_brief(value)} in the checkpoint"
+        for name, value in saved.get("parameters", {}).items()
+        if now["parameters"].get(name) != value
     ]
     if not faults and not (same_system and same_fragments):
         source = next((key for key in SOURCES[:4] if new["system"].get(key)), "kind")

@@ -26,11 +26,21 @@ from dmet_mpi.symmetry.translations import Translations
 
 Tree = dict[str, Any]  # nested dictionaries with arrays or numbers as leaves
 
-# From the names under state/ in format 1 to those of format 2.
-RENAMED_IN_2 = {
-    r"(target|anchor|branches/.*|diis/.*)": r"update/\1",
-    r"(bases/\d+)": r"\1/orbitals",
-    r"chemical_potential/(.*)": r"search/\1",
+# For each format, how it renamed the arrays under state/ or under an impurity.
+RENAMED_IN = {
+    2: {
+        r"(target|anchor|branches/.*|diis/.*)": r"update/\1",
+        r"(bases/\d+)": r"\1/orbitals",
+        r"chemical_potential/(.*)": r"search/\1",
+    },
+    3: {
+        r"high_level/energy": r"high_level/totals/democratic",
+        r"high_level/cumulant_energy": r"high_level/totals/cumulant",
+        r"high_level/fragment_energies": r"high_level/shares/democratic",
+        r"high_level/cumulant_fragment_energies": r"high_level/shares/cumulant",
+        r"(\d+/coarse)/energy": r"\1/energies/democratic",
+        r"(\d+/coarse)/cumulant_energy": r"\1/energies/cumulant",
+    },
 }
 
 
@@ -44,10 +54,7 @@ def state_contents(state: State) -> tuple[dict[str, Any], dict[str, Array]]:
 
 
 def read_state(reader: Reader) -> State:
-    arrays = reader.arrays("state/")
-    for pattern, new in RENAMED_IN_2.items() if reader.version < 2 else ():
-        arrays = {re.sub(f"^{pattern}$", new, name): array for name, array in arrays.items()}
-    tree = _nest(arrays)
+    tree = _nest(_migrated(reader.arrays("state/"), reader.version))
     mean_field = tree["mean_field"] | {
         "translations": Translations(**tree["mean_field"]["translations"]),
         "warnings": tuple(reader.header["mean_field_warnings"]),
@@ -108,13 +115,20 @@ def read_impurity(reader: Reader, index: int, part: int = 0, parts: int = 1) -> 
     for whole, ranks in slices.items():
         names = [f"{whole}/{rank}" for rank in sorted(ranks)]
         arrays[whole.removeprefix(prefix)] = reader.rows(names, part, parts)
-    for _, tree in sorted(_nest(arrays).items(), reverse=True):
+    for _, tree in sorted(_nest(_migrated(arrays, reader.version)).items(), reverse=True):
         iteration, n_alpha, n_beta, tolerance, *mu = tree["request"].tolist()
         wave_function = _flatten(tree.get("wave_function", {}), "")
         solution = Solution(tree["energy"], tree["rdm1"], wave_function, tree["uncertainty"])
         request = int(iteration), np.array(mu), tolerance, (int(n_alpha), int(n_beta))
         solutions.append(Solved(*request, solution, tree.get("coarse", {})))
     return solutions
+
+
+def _migrated(arrays: dict[str, Array], version: int) -> dict[str, Array]:
+    for renamed in (names for since, names in RENAMED_IN.items() if since > version):
+        for pattern, new in renamed.items():
+            arrays = {re.sub(f"^{pattern}$", new, name): array for name, array in arrays.items()}
+    return arrays
 
 
 def _flatten(tree: Any, prefix: str) -> dict[str, Array]:

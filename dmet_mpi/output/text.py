@@ -19,7 +19,7 @@ def count(n: int, noun: str, plural: str | None = None) -> str:
 
 
 def mean_field_line(mean_field: MeanField, sites: int | None) -> str:
-    method = "RHF" if len(mean_field.density) == 1 else "UHF"
+    method = mean_field.spins.name
     per_site = f" ({mean_field.energy / sites:.8f} a site)" if sites else ""
     steps = count(mean_field.iterations, "step")
     return entry("Mean field", f"{method} energy {mean_field.energy:.8f}{per_site}, {steps}")

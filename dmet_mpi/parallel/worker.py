@@ -49,9 +49,9 @@ class Worker:
         for choice in set(solvers):
             solver_class(choice)  # loads its libraries, so that their threads can be set
         self.threads.use(1)
-        if (world := self.executor.groups.get(WORLD)) and hamiltonian.is_sliced:
+        if (world := self.executor.groups.get(WORLD)) and hamiltonian.two_body.is_sliced:
             world.call_others = self._summon
-            hamiltonian.share(world)
+            hamiltonian.two_body.share(world)
 
     def set_threads(self, together: int, alone: int) -> None:
         """For work on the integrals, which all ranks share, and for the time between tasks."""
@@ -66,7 +66,7 @@ class Worker:
         """Do `first`, and then help the other ranks to the integrals that they still need."""
         self.threads.use(self._threads_together)
         result = first() if first else None
-        self.hamiltonian.serve(self.executor.progress)
+        self.hamiltonian.two_body.serve(self.executor.progress)
         self.threads.use(self._threads_alone)
         return result
 

@@ -17,6 +17,8 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import SolverError
+from dmet_mpi.integrals.cluster import ClusterIntegrals, DenseIntegrals
+from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.team import ALONE, Team
 
 # All that a solver needs to start from an earlier solution. It goes into checkpoints as it is.
@@ -25,23 +27,48 @@ WaveFunction = dict[str, Array]
 SLICES = "slices/"
 
 
+class _AnyIntegrals:
+    """A field that takes an array or `ClusterIntegrals`, and gives the array on first use."""
+
+    def __set__(self, owner: "Impurity", value: Array | ClusterIntegrals) -> None:
+        given = value if isinstance(value, ClusterIntegrals) else DenseIntegrals(value)
+        vars(owner)["_integrals"] = given
+
+    def __get__(self, owner: "Impurity | None", _: type) -> Array:
+        if owner is None:
+            raise AttributeError("eri")  # which tells `dataclass` that the field has no default
+        if "_eri" not in vars(owner):
+            vars(owner)["_eri"] = owner.integrals.dense()
+        return vars(owner)["_eri"]
+
+
 @dataclass(frozen=True)
 class Impurity:
-    """An impurity Hamiltonian in orthonormal orbitals, the fragment's first."""
+    """An impurity Hamiltonian in orthonormal orbitals, of which the fragment's come first."""
 
     h1: Array  # (nspin, norb, norb), without the chemical potential
-    eri: Array  # (1 or 3, norb, norb, norb, norb)
-    nelec: tuple[int, int]
-    n_fragment: int
-    mean_field_rdm1: Array  # (nspin, norb, norb); idempotent unless the mean field was smeared
+    eri: _AnyIntegrals = _AnyIntegrals()  # (1 or 3, norb, norb, norb, norb)
+    nelec: tuple[int, int]  # type: ignore[misc]
+    n_fragment: int  # type: ignore[misc]
+    # (nspin, norb, norb); idempotent unless the mean field was smeared
+    mean_field_rdm1: Array  # type: ignore[misc]
+
+    @property
+    def integrals(self) -> ClusterIntegrals:
+        """The two-electron integrals in the form in which they came, which may be far smaller."""
+        return vars(self)["_integrals"]
 
     @property
     def norb(self) -> int:
         return self.h1.shape[-1]
 
     @property
+    def spins(self) -> SpinSpace:
+        return SpinSpace.of(self.h1)
+
+    @property
     def restricted(self) -> bool:
-        return len(self.h1) == 1
+        return self.spins.is_restricted
 
 
 @dataclass(frozen=True)
@@ -104,6 +131,10 @@ class Solver(ABC):
     @abstractmethod
     def rdm2(self, h1: Array, solution: Solution, progress: Progress) -> Array:
         """The 2-RDM (1 or 3, norb, norb, norb, norb) of a solution for `h1`."""
+
+    def spin_rdms(self, h1: Array, solution: Solution, rdm2: Array) -> tuple[Array, Array]:
+        """The 1-RDM and the 2-RDM that <S^2> is taken with, given the solution's own `rdm2`."""
+        return solution.rdm1, rdm2
 
     def diagnostics(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
         """Reasons not to trust a solution. Asked for the final iteration only: it may be slow."""

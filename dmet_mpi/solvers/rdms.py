@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.numerics.tensors import SPIN_PAIRS
+from dmet_mpi.numerics.spin import SpinSpace
 
 
 def energy_from_rdms(h1: Array, eri: Array, rdm1: Array, rdm2: Array) -> float:
@@ -46,7 +46,7 @@ def add_reference_terms(rdm2: Array, nocc: Sequence[int], correlation: Array) ->
     """
     n, factor = rdm2.shape[-1], 2 if len(nocc) == 1 else 1
     other = [g + np.diag(np.arange(n) < k) / 2 for g, k in zip(correlation, nocc, strict=True)]
-    for block, (s, t) in zip(rdm2, SPIN_PAIRS[len(nocc)], strict=True):
+    for block, (s, t) in zip(rdm2, SpinSpace.of(nocc).pairs, strict=True):
         i, j = np.arange(nocc[s]), np.arange(nocc[t])
         block[i, i] += factor**2 * other[t]
         block[:, :, j, j] += factor**2 * other[s][..., None]

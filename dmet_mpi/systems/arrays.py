@@ -2,17 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.base import Integrals, PackedIntegrals
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
 from dmet_mpi.numerics.tensors import pair_index
 from dmet_mpi.orbitals.overlap import Overlap
-from dmet_mpi.systems.dense import DenseHamiltonian, digest
+from dmet_mpi.systems.basis_symmetry import RingSymmetry
+from dmet_mpi.systems.basis_two_body import BasisTwoBody
+from dmet_mpi.systems.dense import DenseHamiltonian
+from dmet_mpi.systems.fingerprint import digest
+from dmet_mpi.systems.symmetry import SystemSymmetry
 
 # Bounds on (ij|ij) / sqrt((ii|ii) (jj|jj)), which is 0 for orbitals that lie apart, 0.01 for
 # bonded atoms, up to 0.3 within an atom or among molecular orbitals, and 1 for plane waves.
@@ -35,7 +37,8 @@ class ArrayHamiltonian(DenseHamiltonian):
         overlap: Array | None = None,
         sites: tuple[Array, Sequence[str]] | None = None,
     ) -> None:
-        self.hcore, self.integrals, self.nelec, self.constant = hcore, integrals, nelec, constant
+        self.hcore, self.nelec, self.constant = hcore, nelec, constant
+        self._two_body = BasisTwoBody(integrals, len(hcore))
         self.orthonormal, order = overlap is None, np.arange(len(hcore))
         self.overlap = Overlap(np.eye(len(hcore)) if overlap is None else overlap)
         self.orbital_sites, self.site_names = sites or (order, list(map(str, order)))
@@ -55,24 +58,13 @@ class ArrayHamiltonian(DenseHamiltonian):
     def local_orbitals(self, density: Array) -> Array | None:
         return None if self.orthonormal else self.overlap.inverse_root
 
-    def point_operations(self, mean_field: MeanField) -> list[Any]:
-        """Cyclic shifts of the orbitals' order, and its reversals."""
-        n, order = self.norb, np.arange(self.norb)
+    @property
+    def two_body(self) -> BasisTwoBody:
+        return self._two_body
 
-        def permutation(images: Array) -> csr_array:
-            return csr_array((np.ones(n), (images % n, order)), shape=(n, n))
-
-        # The shifts that hold are the multiples of the smallest, and each takes one reversal that
-        # holds to another, so few need the costly test.
-        divisors = (shift for shift in range(1, n) if n % shift == 0)
-        period = next((s for s in divisors if self._keeps(permutation(order + s), True)), n)
-        images = [order + shift for shift in range(period, n, period)]
-        mirror = next((e for e in range(period) if self._keeps(permutation(e - order), True)), None)
-        if mirror is not None:
-            images += [end - order for end in range(mirror, n, period)]
-        distinct = dict.fromkeys(tuple(image % n) for image in images)
-        distinct.pop(tuple(order), None)
-        return self._in_local_orbitals(map(permutation, map(np.array, distinct)), mean_field)
+    @property
+    def symmetry(self) -> SystemSymmetry:
+        return RingSymmetry(self)
 
 
 class Fcidump(ArrayHamiltonian):
@@ -90,7 +82,7 @@ class Fcidump(ArrayHamiltonian):
     def guesses(self) -> list[Array]:
         """Files in molecular orbitals mostly list the occupied ones first."""
         filling = np.mean([np.arange(self.norb) < n for n in self.nelec], axis=0)
-        return super().guesses() + [np.diag(filling)] * (self._sharing >= SAME_REGION)
+        return super().guesses() + ([np.diag(filling)] if self._sharing >= SAME_REGION else [])
 
     def mean_field(
         self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress

@@ -10,7 +10,7 @@ from parallel.jobs import counting
 from pyscf import cc, gto, mp, scf
 
 import dmet_mpi
-from dmet_mpi.dmet.impurities import Impurities
+from dmet_mpi.embedding.energies.electron_count import FermiLevel
 from dmet_mpi.errors import Stopped
 from dmet_mpi.parallel.executor import Executor
 from dmet_mpi.solvers import solver_class
@@ -259,7 +259,7 @@ def test_from_pyscf_drops_no_key_in_silence():
 
 def test_a_restart_keeps_the_solves_of_the_error_estimate(tmp_path, monkeypatch):
     tables = molecule(H12, accuracy="loose") | {"fragments": {"atoms": ["0-3", "4-8", "9-11"]}}
-    monkeypatch.setattr(Impurities, "stray_energy", 0.0)
+    monkeypatch.setattr(FermiLevel, "of", lambda cluster: FermiLevel(0.0, 0.0))
     expected, solves = dmet_mpi.run(tables).error_estimate, counting(monkeypatch, COARSE)
     progress = Executor.progress
 

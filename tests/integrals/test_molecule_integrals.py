@@ -11,7 +11,7 @@ from dmet_mpi.common import silent
 from dmet_mpi.integrals import shell_pairs
 from dmet_mpi.integrals.exact import ExactIntegrals
 from dmet_mpi.integrals.fitted import FittedIntegrals
-from dmet_mpi.systems.molecule import Molecule, MoleculeOptions
+from dmet_mpi.systems.molecule.hamiltonian import Molecule, MoleculeOptions
 
 SHUFFLED = [chain(30, 2.5)[i] for i in np.random.default_rng(1).permutation(30)]
 MOLECULES = {
@@ -34,8 +34,12 @@ def assert_matches(integrals, eri, tolerance):
         np.einsum("abcd,ap,bq,cr,ds", eri, left, left, right, right, optimize=True)
         for left, right in basis[[[0, 0], [0, 1], [1, 1]]]
     ]
-    np.testing.assert_allclose(integrals.transform(basis, silent), expected, atol=tolerance, rtol=0)
-    np.testing.assert_allclose(integrals.transform(basis[:1], silent), expected[:1], atol=tolerance)
+    np.testing.assert_allclose(
+        integrals.transform(basis, silent).dense(), expected, atol=tolerance, rtol=0
+    )
+    np.testing.assert_allclose(
+        integrals.transform(basis[:1], silent).dense(), expected[:1], atol=tolerance
+    )
     few, many = basis[0, :, :1], basis[1]
     ovov = np.einsum("abcd,ap,bq,cr,ds", eri, few, many, many, few, optimize=True)
     found = integrals.ao2mo((few, many, many, few), silent)

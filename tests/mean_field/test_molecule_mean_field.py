@@ -124,7 +124,9 @@ def test_dipole_is_pyscfs(options):
     mol, system = molecule(WATER, **options)
     result = solve(system)
     expected = scf.hf.dip_moment(mol, 2 * in_ao_basis(result).mean(axis=0), verbose=0)
-    np.testing.assert_allclose(system.dipole(result, result.density), expected, atol=1e-9)
+    np.testing.assert_allclose(
+        system.observables.dipole(result, result.density), expected, atol=1e-9
+    )
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ from pyscf.scf import hf
 import dmet_mpi
 from dmet_mpi.mean_field.moments import lost_moments, magnetic_start
 from dmet_mpi.orbitals.overlap import Overlap
-from dmet_mpi.systems.molecule import atom_sites
+from dmet_mpi.systems.molecule.hamiltonian import atom_sites
 
 pytestmark = pytest.mark.filterwarnings("ignore:Function int1e_r")  # PySCF, on its own integrals
 PSEUDO = {"basis": "gth-szv-molopt-sr", "pseudo": "gth-pade"}

@@ -18,7 +18,8 @@ from solver_cases import (
 )
 
 from dmet_mpi.common import silent
-from dmet_mpi.numerics.tensors import SPIN_PAIRS, contract
+from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.numerics.tensors import contract
 from dmet_mpi.solvers import Impurity, scf
 
 WATER = "O 0 0 0; H 0 0.757 0.587; H 0 -0.757 0.587"
@@ -52,7 +53,7 @@ def test_both_rdms_equal_pyscfs(basis, charge):
     mf, n = mol.HF().run(conv_tol=1e-13, conv_tol_grad=1e-8), mol.nao
     reference = cc.CCSD(mf).run(conv_tol=1e-11, conv_tol_normt=1e-9, max_cycle=200)
     c = np.reshape(mf.mo_coeff, (-1, n, n))
-    eri = [ao2mo.general(mol, c[[s, s, t, t]], compact=False) for s, t in SPIN_PAIRS[len(c)]]
+    eri = [ao2mo.general(mol, c[[s, s, t, t]], compact=False) for s, t in SpinSpace.of(c).pairs]
     density = np.array([np.diag(1.0 * (np.arange(n) < k)) for k in mol.nelec[: len(c)]])
     h1, eri = c.mT @ mf.get_hcore() @ c, np.reshape(eri, (-1, n, n, n, n))
     solver, solution = solve("ccsd", Impurity(h1, eri, mol.nelec, 1, density))

@@ -7,8 +7,8 @@ from pyscf import gto, scf
 from scipy.spatial.transform import Rotation
 
 from dmet_mpi.common import silent
-from dmet_mpi.systems.molecule import MoleculeOptions
-from dmet_mpi.systems.pyscf_molecule import hamiltonian_of
+from dmet_mpi.systems.molecule.hamiltonian import MoleculeOptions
+from dmet_mpi.systems.molecule.pyscf_object import hamiltonian_of
 
 METHANE = "C 0 0 0; H .63 .63 .63; H .63 -.63 -.63; H -.63 .63 -.63; H -.63 -.63 .63"
 RING = [("H", (1.2 * np.cos(k * np.pi / 3), 1.2 * np.sin(k * np.pi / 3), 0)) for k in range(6)]
@@ -22,7 +22,7 @@ def displaced(atom):
 
 def assert_symmetries(system, count):
     result = solve(system)
-    operations = system.point_operations(result)
+    operations = system.symmetry.point_operations(result)
     assert len(operations) == count
     eri = system.eri(result, np.eye(system.norb)[None], silent)
     same_site = system.orbital_sites[:, None] == system.orbital_sites

@@ -9,8 +9,8 @@ from pyscf import ao2mo, gto, lib, qmmm, scf
 
 from dmet_mpi.common import silent
 from dmet_mpi.errors import InputError, MeanFieldError
-from dmet_mpi.systems.molecule import MoleculeOptions
-from dmet_mpi.systems.pyscf_molecule import hamiltonian_of
+from dmet_mpi.systems.molecule.hamiltonian import MoleculeOptions
+from dmet_mpi.systems.molecule.pyscf_object import hamiltonian_of
 
 
 def water(**options):
@@ -129,7 +129,9 @@ def test_iaos_with_ghosts_and_pseudopotentials(cart):
 def test_a_changed_hamiltonian_loses_its_symmetry_and_its_fingerprint(build):
     mf = build().run()
     changed, plain = system_of(mf), system_of(scf.RHF(mf.mol).run())
-    assert plain.point_operations(solve(plain)) and not changed.point_operations(solve(changed))
+    assert plain.symmetry.point_operations(solve(plain)) and not changed.symmetry.point_operations(
+        solve(changed)
+    )
     assert plain.fingerprint() != changed.fingerprint()
 
 

@@ -71,7 +71,7 @@ def test_shifts_and_reversals_hold_for_both_kinds_of_integral(repulsion, is_open
     hcore, eri = ring_integrals(6, repulsion)
     hcore[0, 5] = hcore[5, 0] = 0 if is_open else -1
     system = fcidump(hcore, eri, (3, 3))
-    operations = system.point_operations(solve(system))
+    operations = system.symmetry.point_operations(solve(system))
     assert len(operations) == count
     for matrix in (each.toarray() for each in operations):
         np.testing.assert_allclose(matrix.T @ hcore @ matrix, hcore)

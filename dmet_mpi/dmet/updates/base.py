@@ -1,7 +1,7 @@
 """The one interface of all updates, and the one that changes nothing."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -34,6 +34,7 @@ class Update(ABC):
     """Runs on the root. All that it remembers goes into `Step.saved`, so that it can restart."""
 
     self_consistent = True
+    alternatives: Sequence[str] = ('fit.method = "projected"',)  # advised if the run stalls
 
     def __init__(self, fragmentation: Fragmentation) -> None:
         self.fragmentation = fragmentation
@@ -58,22 +59,27 @@ class Update(ABC):
 
     @cached_property
     def blocks(self) -> Blocks:
-        parts = self.fragmentation
-        return Blocks([parts.cells.column[parts.fragments[i]] for i in parts.cell_fragments])
+        fragmentation = self.fragmentation
+        return Blocks(
+            [
+                fragmentation.cells.column[fragmentation.fragments[i]]
+                for i in fragmentation.cell_fragments
+            ]
+        )
 
     def blocks_of(self, matrices: Array) -> Array:
         """The packed blocks (nspin, m) to fit, with what the trace lacks of N spread evenly.
 
         Isolated fragments keep the mean field's blocks.
         """
-        parts, cells = self.fragmentation, self.fragmentation.cells
+        fragmentation, cells = self.fragmentation, self.fragmentation.cells
         held = np.zeros(self.blocks.n, dtype=bool)
-        for index in parts.isolated:
-            held[cells.column[parts.fragments[index]]] = True
-        matrices = np.where(held, parts.mean_field.density, matrices)
+        for index in fragmentation.isolated:
+            held[cells.column[fragmentation.fragments[index]]] = True
+        matrices = np.where(held, fragmentation.mean_field.density, matrices)
         packed = np.array([self.blocks.pack(matrix[cells.cell]) for matrix in matrices])
         free = self.blocks.identity * ~held[self.blocks.rows]
-        missing = parts.nelec / cells.n_cells - packed @ self.blocks.identity
+        missing = fragmentation.nelec / cells.n_cells - packed @ self.blocks.identity
         return packed + np.outer(missing / max(free.sum(), 1), free)
 
     def problems(self, fock: Array, target: Array) -> list[Problem]:

@@ -123,14 +123,16 @@ class BlockFit(Update):
     def _fit(
         self, fock: Array, shift: Array, target: Array, previous: list[Branch], progress: Progress
     ) -> Step:
-        parts, symmetries = self.fragmentation, []
-        if parts.symmetries:
+        fragmentation, symmetries = self.fragmentation, []
+        if fragmentation.symmetries:
             shared = np.concatenate([fock - shift, [self.blocks.unpack(each) for each in target]])
-            symmetries = [each.matrix for each in parts.symmetries if each.keeps(shared)]
+            symmetries = [each.matrix for each in fragmentation.symmetries if each.keeps(shared)]
         names = ("alpha spin: ", "beta spin: ") if len(fock) == 2 else ("",)
-        harmless = " (harmless: every impurity is the whole system)" * parts.exact
-        step = Step(np.empty_like(parts.mean_field.density), fock, 0.0, [], {"target": target})
-        mirror = SpinMirror.of(parts, self.blocks, fock - shift, target)
+        harmless = " (harmless: every impurity is the whole system)" * fragmentation.exact
+        step = Step(
+            np.empty_like(fragmentation.mean_field.density), fock, 0.0, [], {"target": target}
+        )
+        mirror = SpinMirror.of(fragmentation, self.blocks, fock - shift, target)
         for spin in range(len(fock)):
             # Only an Aufbau match is unique, and so surely the other spin's too.
             copy = mirror if spin and step.fits[0].verdict == "aufbau" else None
@@ -138,7 +140,9 @@ class BlockFit(Update):
                 target[1] = copy.packed(target[0])
             problem = self.problems(fock, target)[spin]
             problem = replace(problem, symmetries=tuple(symmetries))
-            shifted = replace(problem, fock=parts.cells.hermitian_to_k(fock[spin] - shift[spin]))
+            shifted = replace(
+                problem, fock=fragmentation.cells.hermitian_to_k(fock[spin] - shift[spin])
+            )
             if copy:
                 branch = copy.branch(_branches(step.saved)[0])
                 outcome = Outcome(branch, 0, step.fits[0].new_branch)
@@ -147,13 +151,15 @@ class BlockFit(Update):
                     shifted, self.options.fit, previous[spin] if previous else None, progress
                 )
             if outcome.passed_over:
-                step.saved["passed_over"] = np.array(outcome.passed_over * parts.cells.n_cells)
+                step.saved["passed_over"] = np.array(
+                    outcome.passed_over * fragmentation.cells.n_cells
+                )
             branch = outcome.branch
             if shift.any():  # the best lower bound of the shifted f may be a poor one of f
                 best = max(branch.potential, branch.bound_potential, key=problem.dual)
                 branch = replace(branch, bound_potential=best)
             assessment = judge(problem, self.options.fit, replace(outcome, branch=branch))
-            step.density[spin] = parts.cells.from_k(outcome.branch.density)
+            step.density[spin] = fragmentation.cells.from_k(outcome.branch.density)
             step.fits.append(summary(outcome, assessment, assessment.verdict))
             step.saved.update({f"branches/{spin}/{k}": v for k, v in vars(outcome.branch).items()})
             if assessment.warning:
@@ -176,7 +182,7 @@ class BlockFit(Update):
         return {name: a for name, a in saved.items() if name.startswith(("target", "branches/"))}
 
     def warnings(self, state: State) -> list[str]:
-        parts, iterations, warnings = self.fragmentation, state.iterations, []
+        fragmentation, iterations, warnings = self.fragmentation, state.iterations, []
         if changes := [str(each.iteration) for each in iterations if each.branch_changed]:
             warnings.append(f"the fit changed branch in iteration {', '.join(changes)}")
         if iterations[-1].tied and state.high_level:
@@ -198,12 +204,14 @@ class BlockFit(Update):
                 "then, as its own minimum kept vanishing. The result is one of many "
                 "self-consistent solutions; check it against other fragments"
             )
-        if parts.isolated and state.high_level:
-            columns = parts.cells.column[np.hstack([parts.fragments[i] for i in parts.isolated])]
+        if fragmentation.isolated and state.high_level:
+            columns = fragmentation.cells.column[
+                np.hstack([fragmentation.fragments[i] for i in fragmentation.isolated])
+            ]
             if np.abs(state.high_level.rdm1 - state.density)[:, :, columns].max() >= UNFITTED:
                 warnings.append(
-                    f"fragment {parts.isolated[0]} has no bath to speak of; the blocks of such "
-                    "fragments are left out of the fit, whose verdict is on the others"
+                    f"fragment {fragmentation.isolated[0]} has no bath to speak of; the blocks of "
+                    "such fragments are left out of the fit, whose verdict is on the others"
                 )
         gaps = [each.gap for each in iterations[-1].fits if each.verdict == "aufbau"]
         if any(gap is not None and gap < CLOSED_GAP * np.abs(state.fock).max() for gap in gaps):

@@ -29,6 +29,8 @@ class Projected(Update):
     is the anchor, its `weight`.
     """
 
+    alternatives = ()
+
     def __init__(self, fragmentation: Fragmentation, diis: bool) -> None:
         super().__init__(fragmentation)
         self.depth = DIIS_DEPTH if diis else 1

@@ -18,11 +18,13 @@ class SpinMirror:
     blocks: Blocks
 
     @classmethod
-    def of(cls, parts: Fragmentation, blocks: Blocks, fock: Array, target: Array) -> Self | None:
+    def of(
+        cls, fragmentation: Fragmentation, blocks: Blocks, fock: Array, target: Array
+    ) -> Self | None:
         """None unless the two spins' problems are each other's images."""
-        if not parts.spin_flip or not parts.spin_flip.keeps(fock):
+        if not fragmentation.spin_flip or not fragmentation.spin_flip.keeps(fock):
             return None
-        mirror = cls(parts.spin_flip, blocks)
+        mirror = cls(fragmentation.spin_flip, blocks)
         return mirror if blocks.largest(mirror.packed(target[0]) - target[1]) < INVARIANT else None
 
     def packed(self, blocks: Array) -> Array:

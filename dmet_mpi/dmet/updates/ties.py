@@ -19,8 +19,8 @@ LATE, FAR = 25, 1e-3  # a run whose blocks move by so much so late does not end 
 
 
 class Ties:
-    def __init__(self, parts: Fragmentation, blocks: Blocks) -> None:
-        self._parts, self._blocks = parts, blocks
+    def __init__(self, fragmentation: Fragmentation, blocks: Blocks) -> None:
+        self._fragmentation, self._blocks = fragmentation, blocks
 
     def is_due(self, state: State, patience: int) -> bool:
         done = state.iterations
@@ -39,11 +39,14 @@ class Ties:
     @cached_property
     def _groups(self) -> list[Array]:
         """For each set of alike fragments, its places (fragment, element) in the packed blocks."""
-        parts, blocks, groups = self._parts, self._blocks, list[list[Array]]()
-        if not (parts.hamiltonian.torus and parts.use_symmetry) or len(set(parts.solvers)) > 1:
+        fragmentation, blocks, groups = self._fragmentation, self._blocks, list[list[Array]]()
+        if (
+            not (fragmentation.hamiltonian.symmetry.is_periodic and fragmentation.use_symmetry)
+            or len(set(fragmentation.solvers)) > 1
+        ):
             return []
-        matrices = np.concatenate([parts.mean_field.density, parts.mean_field.fock])
-        marks = np.array([blocks.pack(matrix[parts.cells.cell]) for matrix in matrices])
+        matrices = np.concatenate([fragmentation.mean_field.density, fragmentation.mean_field.fock])
+        marks = np.array([blocks.pack(matrix[fragmentation.cells.cell]) for matrix in matrices])
         ends = np.cumsum([len(each) * (len(each) + 1) // 2 for each in blocks.fragments])
         for places in np.split(np.arange(ends[-1]), ends[:-1]):
             for group in (each for each in groups if len(each[0]) == len(places)):

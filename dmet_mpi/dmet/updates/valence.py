@@ -18,9 +18,15 @@ from dmet_mpi.symmetry.translations import Translations
 
 
 class ValenceOnly(Update):
-    def __init__(self, parts: Fragmentation, update: Callable[[Fragmentation], Update]) -> None:
-        super().__init__(parts)
-        valence, cells, whole = parts.hamiltonian.valence, parts.cells, parts.mean_field
+    def __init__(
+        self, fragmentation: Fragmentation, update: Callable[[Fragmentation], Update]
+    ) -> None:
+        super().__init__(fragmentation)
+        valence, cells, whole = (
+            fragmentation.hamiltonian.valence,
+            fragmentation.cells,
+            fragmentation.mean_field,
+        )
         assert valence is not None
         own, numbers = valence[cells.cell], valence.cumsum() - 1
         self._block: Any = (..., *np.ix_(valence, own))
@@ -32,10 +38,10 @@ class ValenceOnly(Update):
             ),
         )
         fragments = [
-            numbers[each[valence[each]]] for each in parts.fragments if valence[each].any()
+            numbers[each[valence[each]]] for each in fragmentation.fragments if valence[each].any()
         ]
         self.inner = update(
-            replace(parts, mean_field=mean_field, fragments=fragments, use_symmetry=False)
+            replace(fragmentation, mean_field=mean_field, fragments=fragments, use_symmetry=False)
         )
 
     def step(
@@ -69,11 +75,15 @@ class ValenceOnly(Update):
     def _refilled(self, rdm1: Array) -> Array:
         """With the electrons that the other orbitals took: each natural orbital of the blocks has
         its odds of being occupied raised by one factor, which keeps it below 1."""
-        parts, blocks, result = self.inner.fragmentation, self.inner.blocks, rdm1.copy()
-        for matrix, n in zip(result, parts.nelec / parts.cells.n_cells, strict=True):
-            filling, natural = np.linalg.eigh(blocks.unpack(blocks.pack(matrix[parts.cells.cell])))
+        fragmentation, blocks, result = self.inner.fragmentation, self.inner.blocks, rdm1.copy()
+        for matrix, n in zip(
+            result, fragmentation.nelec / fragmentation.cells.n_cells, strict=True
+        ):
+            filling, natural = np.linalg.eigh(
+                blocks.unpack(blocks.pack(matrix[fragmentation.cells.cell]))
+            )
             filling = _with_sum(filling.clip(1e-12, 1 - 1e-12), n)
-            matrix[parts.cells.cell] = (natural * filling) @ natural.T
+            matrix[fragmentation.cells.cell] = (natural * filling) @ natural.T
         return result
 
 

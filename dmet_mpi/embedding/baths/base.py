@@ -2,6 +2,8 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from inspect import getattr_static, ismemberdescriptor
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +15,10 @@ from dmet_mpi.systems.base import Hamiltonian
 
 @dataclass(frozen=True)
 class EmbeddingBasis:
-    """A fragment's own orbitals, then its bath. D must not couple their span to the rest."""
+    """The orbitals of a cluster: first its fragment's own, and then the bath.
+
+    D must not couple their span to the rest of the system.
+    """
 
     orbitals: Array  # B (nspin, norb, m), orthonormal
     saved: Saved = field(default_factory=dict)
@@ -24,6 +29,7 @@ class Bath(ABC):
     """The root sends it to every rank, and each builds the baths of its own impurities."""
 
     can_grow = False  # whether impurities may be larger than `expected_size`
+    size_key: str | None = None  # the input key that messages name; a lower value enlarges the bath
     fill = False  # whether an environment that is no larger than the fragment is taken whole
 
     @abstractmethod
@@ -35,6 +41,27 @@ class Bath(ABC):
     def coarser(self, basis: EmbeddingBasis) -> Array | None:
         """A part of `basis`, whose energy tells how far that of the whole is off."""
         return None
+
+    @property
+    def has_error_estimate(self) -> bool:
+        return type(self).coarser is not Bath.coarser
+
+    def describe(self) -> str:
+        """Words for the log."""
+        return type(self).__name__
+
+    def parameters(self) -> dict[str, Any]:
+        """What a restart must find unchanged in a user's bath: by default, all its attributes."""
+        classes = type(self).__mro__[: type(self).__mro__.index(Bath)]
+        names = {name for owner in (*classes, self) for name in getattr(owner, "__dict__", ())}
+        found = {name: getattr_static(self, name) for name in names if "__" not in name}
+        found |= {name: getattr(self, name) for name in found if ismemberdescriptor(found[name])}
+        own = getattr(self, "__dict__", ())
+        return {
+            name: value
+            for name, value in found.items()
+            if not name.startswith("_abc") and (name in own or not hasattr(value, "__get__"))
+        }
 
     def memory(self, hamiltonian: Hamiltonian, n_fragment: int, nspin: int) -> float:
         """The bytes of work space for one fragment's basis."""

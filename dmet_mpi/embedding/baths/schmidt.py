@@ -39,6 +39,9 @@ class SchmidtBath(Bath):
             basis[spin, :, len(fragment) :] = bath
         return EmbeddingBasis(basis, n_filled=n_filled)
 
+    def describe(self) -> str:
+        return "dmet"
+
     def expected_size(
         self, n_fragment: int, norb: int, nelec: tuple[int, int]
     ) -> tuple[int, tuple[int, int]]:

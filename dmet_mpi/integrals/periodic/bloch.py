@@ -16,7 +16,7 @@ from pyscf import lib
 from dmet_mpi.common import Array, Cache, Progress
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
 from dmet_mpi.integrals.periodic.shared_fitting import build_share, can_share
-from dmet_mpi.integrals.sliced import Pair, Sliced
+from dmet_mpi.integrals.sliced import Sliced
 from dmet_mpi.symmetry.k_mesh import Mesh
 
 
@@ -153,9 +153,6 @@ class BlochIntegrals(Sliced):
             )
             rows += [block.real, block.imag]
         return np.vstack([np.zeros((0, len(lower[0]) if same else m * n)), *rows])
-
-    def _combine(self, halves: Pair, bra: Pair, ket: Pair, progress: Progress) -> Array:
-        return halves[0].T @ halves[1]
 
     def _slices(self, progress: Progress) -> Iterator[tuple[int, int, Array]]:
         for q, factors in self.factors.items():

@@ -14,7 +14,8 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.numerics.adjoint import Traced, contract, gradients, linear, padded, plain
-from dmet_mpi.numerics.tensors import SPIN_PAIRS, symmetrized
+from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.numerics.tensors import symmetrized
 from dmet_mpi.solvers.ccsd.excitations import Excitations
 from dmet_mpi.solvers.rdms import add_reference_terms
 
@@ -33,7 +34,7 @@ def _residual(
     spins, n, restricted = range(len(nocc)), fock[0].shape[0], len(nocc) == 1
     o, v, both = [slice(k) for k in nocc], [slice(k, None) for k in nocc], 1.0 + restricted
     t1, t2 = amplitudes, {}
-    for (s, t), block in zip(SPIN_PAIRS[len(nocc)], amplitudes[len(nocc) :], strict=True):
+    for (s, t), block in zip(SpinSpace.of(nocc).pairs, amplitudes[len(nocc) :], strict=True):
         t2[t, s], t2[s, t] = block.transpose(*PAIRS), block
     u = {(0, 0): 2 * t2[0, 0] - t2[0, 0].transpose(*SWAP)} if restricted else t2
     # The creators of virtual orbitals, and the annihilators of occupied ones, under the singles.
@@ -88,7 +89,7 @@ def _residual(
         )
 
     doubles = []
-    for (s, t), ladder in zip(SPIN_PAIRS[len(nocc)], ladders, strict=True):
+    for (s, t), ladder in zip(SpinSpace.of(nocc).pairs, ladders, strict=True):
         same, pairs = s == t and not restricted, contract("iq,js->ijqs", y[s], y[t])
         pairs = pairs - pairs.transpose(0, 1, 3, 2) if same else pairs
         z = ladder(pairs + padded(t2[s, t].transpose(*MIDDLE), (..., v[s], v[t]), pairs.shape))
@@ -108,7 +109,7 @@ class Equations(Excitations):
         super().__init__(fock.shape[-1], nocc)
         self._fock = fock
         self._g = {key: view.copy() for key, view in _parts(eri, nocc).items()}
-        maps = [_ladder(v, s == t) for v, (s, t) in zip(eri, SPIN_PAIRS[len(nocc)], strict=True)]
+        maps = [_ladder(v, s == t) for v, (s, t) in zip(eri, SpinSpace.of(nocc).pairs, strict=True)]
         self._ladders = [partial(linear, each, each) for each in maps]
 
     def shift_levels(self, shift: float) -> None:
@@ -144,7 +145,7 @@ class Equations(Excitations):
 
 def rdm2(space: Excitations, t: Array, lam: Array) -> Array:
     """(1 or 3, n, n, n, n). The Lagrangian is linear in the integrals, so zeros do for them."""
-    n, nocc, pairs = space.norb, space.nocc, SPIN_PAIRS[len(space.nocc)]
+    n, nocc, pairs = space.norb, space.nocc, SpinSpace.of(space.nocc).pairs
     result = np.zeros((len(pairs), n, n, n, n))
     views, fock = _parts(result, nocc), [Traced(np.zeros((n, n))) for _ in nocc]
     g = {key: Traced(np.zeros(view.shape)) for key, view in views.items()}

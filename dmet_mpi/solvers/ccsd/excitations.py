@@ -6,13 +6,14 @@ from math import prod
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.numerics.tensors import SPIN_PAIRS, rotate
+from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.numerics.tensors import rotate
 
 
 class Excitations:
     def __init__(self, norb: int, nocc: Sequence[int]) -> None:
         self.norb, self.nocc, self.restricted = norb, tuple(nocc), len(nocc) == 1
-        self.spins = [(s,) for s in range(len(nocc))] + list(SPIN_PAIRS[len(nocc)])
+        self.spins = [(s,) for s in range(len(nocc))] + list(SpinSpace.of(nocc).pairs)
         self._shapes = [
             (*(nocc[s] for s in spins), *(norb - nocc[s] for s in spins)) for spins in self.spins
         ]
@@ -38,5 +39,5 @@ class Excitations:
     def gaps(self, mo_energy: Array, shift: float) -> Array:
         """The orbital energy that each excitation takes, with `shift` more for each electron."""
         one = [e[n:] + shift - e[:n, None] for e, n in zip(mo_energy, self.nocc, strict=True)]
-        two = [one[s][:, None, :, None] + one[t][:, None] for s, t in SPIN_PAIRS[len(one)]]
+        two = [one[s][:, None, :, None] + one[t][:, None] for s, t in SpinSpace.of(one).pairs]
         return np.concatenate(one + two, axis=None)

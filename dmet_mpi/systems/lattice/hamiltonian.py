@@ -5,7 +5,6 @@ import itertools
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -13,14 +12,16 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
 from dmet_mpi.mean_field.occupation import require_gap
-from dmet_mpi.numerics.tensors import SPIN_PAIRS
 from dmet_mpi.symmetry.shift_groups import divisors
 from dmet_mpi.symmetry.translations import Translations
-from dmet_mpi.systems.base import Hamiltonian, OrbitalPairs
+from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.lattice import scf
-from dmet_mpi.systems.lattice.interaction import BLOCK, Interaction
+from dmet_mpi.systems.lattice.interaction import Interaction
 from dmet_mpi.systems.lattice.model import Model
-from dmet_mpi.systems.lattice.spin_flip import spin_flip
+from dmet_mpi.systems.lattice.observables import LatticeObservables
+from dmet_mpi.systems.lattice.symmetry import LatticeSymmetry
+from dmet_mpi.systems.lattice.two_body import LatticeTwoBody
+from dmet_mpi.systems.observables import Observables
 
 AFFORDABLE = 2e-3  # of the hopping, a site: well below the error of DMET itself
 LARGEST_CELL = 400  # orbitals; the fit of a larger cell takes minutes
@@ -28,18 +29,30 @@ BETAS = (100.0, 30.0, 10.0)  # over the hopping: tried in turn where the Fermi l
 
 
 class Lattice(Hamiltonian):
+    stays_near_mean_field = False
+    library_memory = 0.0
+
     def __init__(self, model: Model) -> None:
         self.model, self.nelec, self.constant = model, model.nelec, 0.0
-        self.torus, self.orbital_sites, self.n_sites = (
-            model.torus,
-            model.orbital_sites,
-            len(model.neel),
-        )
+        self.orbital_sites, self.n_sites = model.orbital_sites, len(model.neel)
+        self.zero_of_potential = float(np.mean(model.cell.onsite))
         self._unit = float(np.abs(model.cell.hoppings.value).max(initial=0)) or 1.0
 
     @cached_property
     def interaction(self) -> Interaction:
         return Interaction(self.model)
+
+    @property
+    def two_body(self) -> LatticeTwoBody:
+        return LatticeTwoBody(self.model, self.interaction)
+
+    @property
+    def symmetry(self) -> LatticeSymmetry:
+        return LatticeSymmetry(self.model, self.interaction)
+
+    @property
+    def observables(self) -> Observables:
+        return LatticeObservables(self.model)
 
     @cached_property
     def site_names(self) -> list[str]:  # type: ignore[override]
@@ -52,10 +65,6 @@ class Lattice(Hamiltonian):
 
     def describe(self) -> str:
         return self.model.description
-
-    def geometry(self) -> dict[str, Any]:
-        cell = self.model.cell
-        return {name: getattr(cell, name).tolist() for name in ("vectors", "positions", "sites")}
 
     def fingerprint(self) -> str:
         model, cell = self.model, self.model.cell
@@ -74,16 +83,16 @@ class Lattice(Hamiltonian):
     def mean_field(
         self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress
     ) -> MeanField:
-        start = self._start(options)
-        periodic = self._keeping(start, None)
+        start = self.interaction.start(self.model, options.spins)
+        periodic = self.symmetry.keeping(start, None)
         solution, beta, warnings = self._solve(periodic, start, options, progress)
         translations = Translations.identity(self.norb)
         if fragments is not None:
             translations, more = self._shared_translations(solution.field, fragments, beta)
             warnings += more
         density = periodic.columns(solution.filling.density, translations.cell, progress)
-        hcore, veff = self._hcore(translations), self._veff(translations, density)
-        per_cell = np.sum((hcore + veff / 2) * density) * 2 / len(density)
+        hcore, veff = self._hcore(translations), self.interaction.stored_veff(translations, density)
+        per_cell = np.sum((hcore + veff / 2) * density) * options.spins.occupancy
         return MeanField(
             hcore=hcore,
             fock=hcore + veff,
@@ -137,68 +146,6 @@ class Lattice(Hamiltonian):
             return False
         return True
 
-    def expected_cells(self, options: MeanFieldOptions, fragments: Sequence[Array]) -> int:
-        return self._keeping(self._start(options), fragments).n_cells
-
-    def spin_flip(self, mean_field: MeanField, owners: Array) -> Any:
-        return spin_flip(self.model, self.interaction, mean_field, owners)
-
-    def staggered_magnetization(self, moments: Array) -> float:
-        return float(abs(self.model.neel @ moments) / (2 * np.abs(self.model.neel).sum()))
-
-    def order_parameter(self, populations: Array, moments: Array) -> float | None:
-        start = self.model.start
-        values = populations - populations.mean() if start.in_charge else moments
-        weight = 2 * np.abs(start.pattern).sum()
-        return float(abs(start.pattern @ values) / weight) if weight else None
-
-    def veff(self, mean_field: MeanField, density: Array, progress: Progress) -> Array:
-        return self._veff(mean_field.translations, density)
-
-    def eri(self, mean_field: MeanField, basis: Array, progress: Progress) -> Array:
-        rows = np.flatnonzero(basis.any(axis=(0, 2)))
-        return np.array(
-            [
-                self.interaction.integrals(
-                    (basis[s],) * 2, (basis[t],) * 2, s != t or len(basis) == 1, rows
-                )
-                for s, t in SPIN_PAIRS[len(basis)]
-            ]
-        )
-
-    def ovov(
-        self, mean_field: MeanField, spins: tuple[int, int], pairs: OrbitalPairs, progress: Progress
-    ) -> Array:
-        return self.interaction.integrals(*pairs, with_u=True)
-
-    def memory(self, ranks: int = 1) -> float:
-        cell = self.model.cell
-        partners = (2 * len(cell.V.value) + np.count_nonzero(cell.J)) / len(cell.sites)
-        return 8.0 * self.norb * 5 * (1 + partners)
-
-    def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
-        return 8.0 * 4 * min(self.norb * size * (other or size), BLOCK)
-
-    def _start(self, options: MeanFieldOptions) -> Array:
-        mean, order = np.array(self.nelec)[:, None] / self.norb, self.model.start
-        signs = np.array([1, 1 if order.in_charge else -1])
-        wave = np.minimum(mean, 1 - mean) * np.outer(signs, order.pattern[self.orbital_sites])
-        field = np.zeros((2 - options.restricted, *self.interaction.partners.shape))
-        field[..., 0] = (mean + wave)[: len(field)]
-        return field
-
-    def _keeping(
-        self, field: Array, fragments: Sequence[Array] | None, *more: Array
-    ) -> Translations:
-        pinning = self.model.pinning
-        fields = [*field.mT, *more, *([] if pinning is None else [pinning[:, self.orbital_sites]])]
-        return self.model.torus.translations(np.vstack(fields), fragments)
-
-    def _veff(self, cells: Translations, density: Array) -> Array:
-        return self.interaction.stored(
-            cells, self.interaction.veff(self.interaction.field(cells, density))
-        )
-
     def _shared_translations(
         self, field: Array, fragments: Sequence[Array], beta: float | None
     ) -> tuple[Translations, tuple[str, ...]]:
@@ -212,7 +159,7 @@ class Lattice(Hamiltonian):
         for period in sorted(itertools.product(*map(divisors, torus.shape)), key=math.prod):
             if tried and math.prod(period) * torus.width > LARGEST_CELL:
                 break
-            translations = self._keeping(field, fragments, (torus.positions % period).T)
+            translations = self.symmetry.keeping(field, fragments, (torus.positions % period).T)
             if translations.n_cells == 1:
                 return translations, ()
             cost = self._bands(translations, beta).cost_of_invariance(field)

@@ -7,11 +7,12 @@ itself and its z - 1 partners, without the signs of antiperiodic edges. Translat
 import numpy as np
 
 from dmet_mpi.common import Array
+from dmet_mpi.integrals.cluster import BLOCK
+from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.lattice.model import Bonds, Model
 
 Pair = tuple[Array, Array]
-BLOCK = 1 << 21  # numbers of a product of two orbitals that are held at a time
 
 
 class Interaction:
@@ -37,6 +38,15 @@ class Interaction:
         self.U += 2 * self.onsite
         self.V[returns] = 0
 
+    def start(self, model: Model, spins: SpinSpace) -> Array:
+        """The field of the density that the mean field starts from, with the model's order."""
+        mean, order = np.array(model.nelec)[:, None] / len(self.U), model.start
+        signs = np.array([1, 1 if order.in_charge else -1])
+        wave = np.minimum(mean, 1 - mean) * np.outer(signs, order.pattern[model.orbital_sites])
+        field = np.zeros((len(spins), *self.partners.shape))
+        field[..., 0] = (mean + wave)[: len(spins)]
+        return field
+
     def field(self, cells: Translations, matrices: Array) -> Array:
         cell = cells.cell
         own = matrices[:, self.partners[cell], np.arange(len(cell))[:, None]] * self.signs[cell]
@@ -54,11 +64,15 @@ class Interaction:
 
     def veff(self, density: Array) -> Array:
         """The field of the Coulomb and exchange potential, from that of a density."""
-        total, filling = 2 * density.mean(axis=0), density[..., 0]
+        total, filling = SpinSpace.of(density).total(density), density[..., 0]
         veff = self.J * (2 * total - density) - self.V * density
         neighbours = self.V * total[self.partners, 0] - self.J * filling[:, self.partners]
         veff[..., 0] = self.U * filling[::-1] + neighbours.sum(axis=-1)
         return veff
+
+    def stored_veff(self, cells: Translations, density: Array) -> Array:
+        """The same potential for a stored density; both are (nspin, norb, ncell)."""
+        return self.stored(cells, self.veff(self.field(cells, density)))
 
     def integrals(self, bra: Pair, ket: Pair, with_u: bool, rows: Array | None = None) -> Array:
         """(pq|rs) for orbitals (norb, any), which vanish outside `rows` if those are given.

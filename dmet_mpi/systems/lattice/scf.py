@@ -8,6 +8,7 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.mean_field.occupation import occupations
 from dmet_mpi.numerics.diis import extrapolate
 from dmet_mpi.numerics.fermi import lowest_levels
+from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.lattice.interaction import Interaction
 
@@ -64,7 +65,10 @@ class Bands:
             shares = np.maximum([filled, 1 - filled], 1e-300)
             kinetic += np.sum(weights * shares * np.log(shares)) / self.beta
         return Filling(
-            density, self.interaction.field(cells, density), mo_energy, kinetic * 2 / len(field)
+            density,
+            self.interaction.field(cells, density),
+            mo_energy,
+            kinetic * SpinSpace.of(field).occupancy,
         )
 
 
@@ -110,7 +114,7 @@ def _damp(
     if kinetic is None:
         return new.field, new.kinetic
     change = new.field - field
-    response = interaction.veff(change) * 2 / len(change)
+    response = interaction.veff(change) * SpinSpace.of(change).occupancy
     slope, curvature = new.kinetic - kinetic + np.vdot(response, field), np.vdot(response, change)
     share = 1.0 if curvature <= -slope else max(-slope / max(curvature, 1e-300), 0.02)
     return field + share * change, kinetic + share * (new.kinetic - kinetic)

@@ -20,7 +20,7 @@ def spin_flip(
 ) -> csr_array | None:
     """A signed permutation (norb, norb) that maps fragments, whose index each orbital has in
     `owners`, onto fragments."""
-    if len(mean_field.density) == 1 or model.nelec[0] != model.nelec[1]:
+    if mean_field.spins.is_restricted or model.nelec[0] != model.nelec[1]:
         return None
     cells, order = mean_field.translations, np.arange(len(owners))
     filling, first = (

@@ -14,7 +14,7 @@ from dmet_mpi.integrals.fitted import FactorIntegrals
 from dmet_mpi.integrals.shell_pairs import Pairs
 from dmet_mpi.systems.arrays import ArrayHamiltonian
 from dmet_mpi.systems.dense import DenseHamiltonian, GivenMeanField
-from dmet_mpi.systems.molecule import Molecule, MoleculeOptions, atom_sites
+from dmet_mpi.systems.molecule.hamiltonian import Molecule, MoleculeOptions, atom_sites
 
 # Above the error of PySCF's own screening, and below any physics that could have been missed.
 AGREEMENT = 1e-7
@@ -75,7 +75,7 @@ def _hamiltonian(mf: Any, density: Array, options: MoleculeOptions) -> DenseHami
             probe = generic_matrix(nao)[None]
             difference = integrals.veff(probe, silent) - molecule.integrals.veff(probe, silent)
             if np.abs(difference).max() >= SAME:
-                molecule.integrals = molecule.own_integrals = integrals
+                molecule.two_body.integrals = molecule.two_body.given = integrals
         return molecule
     if integrals is None:
         raise refusal("its orbitals are not its molecule's basis, and it has no `_eri` of its own")

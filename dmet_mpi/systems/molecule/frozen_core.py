@@ -2,28 +2,31 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import InputError
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
-from dmet_mpi.numerics.team import Team
 from dmet_mpi.numerics.tensors import symmetrized
 from dmet_mpi.orbitals.core import outside_core
 from dmet_mpi.orbitals.overlap import orthonormalized
-from dmet_mpi.systems.base import Hamiltonian, OrbitalPairs
-from dmet_mpi.systems.dense import digest
+from dmet_mpi.systems.base import Hamiltonian
+from dmet_mpi.systems.fingerprint import digest
+from dmet_mpi.systems.molecule.hamiltonian import Molecule
+from dmet_mpi.systems.molecule.observables import MoleculeObservables
+from dmet_mpi.systems.observables import Observables
+from dmet_mpi.systems.symmetry import SystemSymmetry
+from dmet_mpi.systems.two_body import TwoBody
 
 
 class FrozenCore(Hamiltonian):
-    """The lowest orbitals of each spin are frozen. Under UHF the local orbitals, which span the
-    rest, and hcore, which has the core's potential, so differ between the spins."""
+    """The lowest orbitals of each spin are frozen. The local orbitals span the rest, and hcore
+    includes the core's potential, so under UHF both differ between the spins."""
 
-    has_atoms = True
+    more_accurate = Molecule.more_accurate
 
-    def __init__(self, whole: Hamiltonian, cores: Sequence[int]) -> None:
+    def __init__(self, whole: Molecule, cores: Sequence[int]) -> None:
         """`cores` has the number of core orbitals on each atom."""
         self.whole, self.cores = whole, np.array(cores)
         self.constant, self.site_names = whole.constant, whole.site_names
@@ -40,8 +43,16 @@ class FrozenCore(Hamiltonian):
         )
 
     @property
-    def is_sliced(self) -> bool:
-        return self.whole.is_sliced
+    def two_body(self) -> TwoBody:
+        return self.whole.two_body
+
+    @property
+    def symmetry(self) -> SystemSymmetry:
+        return self.whole.symmetry
+
+    @property
+    def observables(self) -> Observables:
+        return MoleculeObservables(self.whole.mol, self.whole.two_body, self.orbital_sites)
 
     def describe(self) -> str:
         return f"{self.whole.describe()}, frozen core of {2 * self.cores.sum()} electrons"
@@ -49,26 +60,8 @@ class FrozenCore(Hamiltonian):
     def fingerprint(self) -> str:
         return digest([self.whole.fingerprint(), self.cores])
 
-    def memory(self, ranks: int = 1) -> float:
-        return self.whole.memory(ranks)
-
     def mean_field_memory(self, nspin: int) -> float:
         return self.whole.mean_field_memory(nspin)
-
-    def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
-        return self.whole.transform_memory(nspin, size, other)
-
-    def keep_within(self, size: float) -> None:
-        self.whole.keep_within(size)
-
-    def share(self, team: Team) -> None:
-        self.whole.share(team)
-
-    def serve(self, progress: Progress) -> None:
-        self.whole.serve(progress)
-
-    def prepare(self, progress: Progress) -> None:
-        self.whole.prepare(progress)
 
     def mean_field(
         self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress
@@ -84,7 +77,7 @@ class FrozenCore(Hamiltonian):
                 @ np.linalg.eigh(occupied.T @ whole.fock[spin] @ occupied)[1][:, : core.shape[2]]
             )
         valence = self._valence(core)
-        veff = self.whole.veff(whole, core @ core.mT, progress)
+        veff = self.two_body.veff(whole, core @ core.mT, progress)
         hcore, fock, density = (
             symmetrized(valence.mT @ m @ valence)
             for m in (whole.hcore + veff, whole.fock, whole.density)
@@ -97,27 +90,10 @@ class FrozenCore(Hamiltonian):
             translations=whole.translations.identity(self.norb),
             local_orbitals=whole.in_integral_basis(valence),
             core_orbitals=whole.in_integral_basis(core),
-            core_energy=float(np.vdot(2 * whole.hcore + veff, core @ core.mT)) / len(core),
+            core_energy=float(whole.energy_by_column(core @ core.mT, veff).sum()),
         )
 
     def _valence(self, core: Array) -> Array:
-        """(nspin, all local orbitals, norb): those nearest to them outside the core."""
+        """The orbitals (nspin, all, norb) outside the core that are nearest to the local ones."""
         rest = outside_core((core @ core.mT).mean(axis=0), self.whole.orbital_sites, self.cores)
         return np.array([orthonormalized(rest - c @ (c.T @ rest)) for c in core])
-
-    def veff(self, mean_field: MeanField, density: Array, progress: Progress) -> Array:
-        return self.whole.veff(mean_field, density, progress)
-
-    def eri(self, mean_field: MeanField, basis: Array, progress: Progress) -> Array:
-        return self.whole.eri(mean_field, basis, progress)
-
-    def ovov(
-        self, mean_field: MeanField, spins: tuple[int, int], pairs: OrbitalPairs, progress: Progress
-    ) -> Array:
-        return self.whole.ovov(mean_field, spins, pairs, progress)
-
-    def point_operations(self, mean_field: MeanField) -> list[Any]:
-        return self.whole.point_operations(mean_field)
-
-    def dipole(self, mean_field: MeanField, rdm1: Array) -> list[float] | None:
-        return self.whole.dipole(mean_field, rdm1)

@@ -6,51 +6,54 @@ acts only within the mean field's steps, and as a constant.
 
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dmet_mpi.common import Array, Progress
+from dmet_mpi.common import Array, Cache, Progress, without_cached
 from dmet_mpi.errors import InputError
 from dmet_mpi.integrals.periodic.bloch import BlochIntegrals
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
-from dmet_mpi.integrals.periodic.shared_fitting import can_share
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
 from dmet_mpi.mean_field.k_points import BlochProblem, KPointRun
 from dmet_mpi.mean_field.moments import lost_moments, magnetic_start
-from dmet_mpi.numerics.team import Team
 from dmet_mpi.orbitals import periodic as local_orbitals
 from dmet_mpi.orbitals.core import outside_core
 from dmet_mpi.orbitals.overlap import Overlap, orthonormalized
 from dmet_mpi.symmetry.k_mesh import Mesh
 from dmet_mpi.symmetry.torus import Torus
 from dmet_mpi.symmetry.translations import Translations
-from dmet_mpi.systems.base import Hamiltonian, OrbitalPairs
-from dmet_mpi.systems.dense import digest, without_cached
-from dmet_mpi.systems.molecule import QUICK, atom_sites, free_atoms
+from dmet_mpi.systems.base import Hamiltonian
+from dmet_mpi.systems.crystal.basis import BlochBasis
+from dmet_mpi.systems.crystal.observables import CrystalObservables
+from dmet_mpi.systems.crystal.two_body import BUILDING, CrystalTwoBody
+from dmet_mpi.systems.fingerprint import digest
+from dmet_mpi.systems.molecule.hamiltonian import Molecule, atom_sites, free_atoms
+from dmet_mpi.systems.observables import Observables
+from dmet_mpi.systems.symmetry import SystemSymmetry
 
 AGREEMENT = 1e-6  # hartree a cell, with a user's PySCF object; above the noise of lattice sums
-BUILDING = 1.5e8  # bytes that PySCF's lattice sums take for a small cell
 
 
 class Crystal(Hamiltonian):
-    has_atoms = True
-    torus: Torus
+    more_accurate = Molecule.more_accurate
+    cache = Cache()
     # Of a user's PySCF object, on the root: its fitting and k-points, its density, and its energy.
     given: tuple[tuple[Any, Array], Array, float] | None = None
 
     def __init__(self, system: CrystalSystem) -> None:
         self.system, self.mesh = system, Mesh(system.kmesh)
-        self.per = n = len(self.mesh)
-        self._ao_sites, names = atom_sites(self.cell)
+        self.n_unit_cells = n = len(self.mesh)
+        self._ao_sites, names = atom_sites(self.basis.cell)
         self._cores = np.array(system.cores or [0] * len(names))
-        valence = np.ones(self.cell.nao, dtype=bool)
+        valence = np.ones(self.basis.cell.nao, dtype=bool)
         if system.localization == "iao":
-            valence = local_orbitals.valence_mask(self.cell, self._minimal)
+            valence = local_orbitals.valence_mask(self.basis.cell, self._minimal)
         self._groups = 2 * self._ao_sites + ~valence  # a core is among an atom's first orbitals
         kept = (
-            np.arange(self.cell.nao) - np.searchsorted(self._ao_sites, self._ao_sites)
+            np.arange(self.basis.cell.nao) - np.searchsorted(self._ao_sites, self._ao_sites)
             >= self._cores[self._ao_sites]
         )
         self._sites, self.valence = (
@@ -67,46 +70,45 @@ class Crystal(Hamiltonian):
         return without_cached(self) | {"given": None}
 
     @cached_property
-    def cell(self) -> Any:
-        return self.system.cell()
+    def basis(self) -> BlochBasis:
+        return BlochBasis(self.system)
 
     @cached_property
-    def integrals(self) -> BlochIntegrals:
-        return BlochIntegrals(self.system, self.cache, self.given and self.given[0])
+    def two_body(self) -> CrystalTwoBody:
+        given = self.given and self.given[0]
+        return CrystalTwoBody(self.basis, BlochIntegrals(self.system, self.cache, given))
+
+    @property
+    def symmetry(self) -> "CrystalSymmetry":
+        return CrystalSymmetry(self.torus)
+
+    @property
+    def observables(self) -> Observables:
+        return CrystalObservables(self.basis, self.torus, self._sites)
+
+    def use_cache(self, cache: Cache) -> None:
+        self.cache = self.two_body.integrals.cache = cache
 
     @cached_property
     def constant(self) -> float:  # type: ignore[override]
         return (
-            float(self.cell.energy_nuc()) - self._madelung * sum(self.system.nelec) / self.per / 2
+            float(self.basis.cell.energy_nuc())
+            - self._madelung * sum(self.system.nelec) / self.n_unit_cells / 2
         )
 
     @cached_property
     def _madelung(self) -> float:
         from pyscf.pbc.tools import madelung
 
-        return float(madelung(self.cell, self._kpts)) if self.system.ewald else 0.0
-
-    @cached_property
-    def _kpts(self) -> Array:
-        return self.cell.make_kpts(self.mesh.shape)
+        return float(madelung(self.basis.cell, self.basis.kpts)) if self.system.ewald else 0.0
 
     @cached_property
     def _minimal(self) -> Any:
         return local_orbitals.minimal_cell(self.system)
 
-    @cached_property
-    def _overlaps(self) -> list[Overlap]:
-        overlaps = list(map(Overlap, self.mesh.real(self._one_body("int1e_ovlp"))))
-        max(overlaps, key=lambda each: each.amplification).check()
-        return overlaps
-
     @property
     def _spin(self) -> int:
-        return (self.system.nelec[0] - self.system.nelec[1]) // self.per
-
-    @property
-    def is_sliced(self) -> bool:
-        return True
+        return (self.system.nelec[0] - self.system.nelec[1]) // self.n_unit_cells
 
     def describe(self) -> str:
         system, counts = self.system, Counter(self.system.symbols)
@@ -117,12 +119,6 @@ class Crystal(Hamiltonian):
             f"{system.localization} orbitals{core}; energies a cell"
         )
 
-    def geometry(self) -> dict[str, Any]:
-        arrays = self.system.vectors, self.system.coordinates, self._sites
-        return {
-            n: a.tolist() for n, a in zip(("vectors", "positions", "sites"), arrays, strict=True)
-        }
-
     def fingerprint(self) -> str:
         system = self.system
         parts = ["crystal", *system.symbols, system.localization, system.ewald, self._cores]
@@ -131,68 +127,34 @@ class Crystal(Hamiltonian):
             parts += [_numbers(table.get(symbol, [])) for symbol in sorted(set(system.symbols))]
         return digest([*parts, np.log10(system.precision)])
 
-    def memory(self, ranks: int = 1) -> float:
-        if len(self.mesh) * self.cell.nao <= 4 * QUICK:
-            _ = self._overlaps  # a dependent basis is refused before any work
-        share = self._block_bytes * -(-len(self.mesh.transfers) // ranks)
-        building = BUILDING + 2 * share if ranks > 1 and can_share() else 0.0
-        return share + self._block_bytes + building
-
     def mean_field_memory(self, nspin: int) -> float:
-        matrices = 16.0 * len(self.mesh) * self.cell.nao**2 * 45 * nspin
-        return BUILDING + 3 * self._block_bytes + matrices
-
-    def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
-        rows = 2 * len(self.mesh.transfers) * self._naux
-        return (
-            8.0 * rows * size * (other or size / 2) * (1 + nspin)
-            + self._block_bytes * size / self.cell.nao
-        )
-
-    @cached_property
-    def _naux(self) -> int:
-        from pyscf.df import make_auxmol
-
-        return int(make_auxmol(self.cell.to_mol(), self.system.auxiliary_basis).nao)
-
-    @property
-    def _block_bytes(self) -> float:
-        return 16.0 * len(self.mesh) * self._naux * self.cell.nao**2
-
-    def share(self, team: Team) -> None:
-        self.integrals.share(team)
-
-    def serve(self, progress: Progress) -> None:
-        self.integrals.serve(progress)
-
-    def prepare(self, progress: Progress) -> None:
-        self.integrals.prepare(progress)
-
-    def expected_cells(self, options: MeanFieldOptions, fragments: Sequence[Array]) -> int:
-        return self._translations(fragments).n_cells
+        matrices = 16.0 * len(self.mesh) * self.basis.cell.nao**2 * 45 * nspin
+        return BUILDING + 3 * self.two_body.block_bytes + matrices
 
     def mean_field(
         self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress
     ) -> MeanField:
-        mesh, lowdin = self.mesh, np.array([each.inverse_root for each in self._overlaps])
+        mesh, lowdin = self.mesh, np.array([each.inverse_root for each in self.basis.overlaps])
         hcore = lowdin @ self._hcore(progress) @ lowdin
 
         def veff(density: Array) -> Array:
             blocks = (lowdin @ density @ lowdin)[:, None]
             return mesh.real(
                 lowdin
-                @ self.integrals.veff_blocks(blocks, np.zeros(1, int), progress)[:, 0]
+                @ self.two_body.integrals.veff_blocks(blocks, np.zeros(1, int), progress)[:, 0]
                 @ lowdin
             )
 
         def energy(density: Array, fock: Array) -> float:
-            return float(np.vdot(density, hcore + fock).real) / len(density) / len(mesh)
+            return (
+                options.spins.occupancy * float(np.vdot(density, hcore + fock).real) / 2 / len(mesh)
+            )
 
         start_keys = repr((options.restricted, options.smearing_beta, self.system.moments))
         name = f"density_{digest([start_keys])[:12]}"
         run = KPointRun(
             BlochProblem(
-                self.cell,
+                self.basis.cell,
                 mesh,
                 hcore,
                 lambda density: veff(density) - self._madelung * density,
@@ -223,67 +185,31 @@ class Crystal(Hamiltonian):
                 shielded,
             )
 
-        cells = (
-            Translations.identity(self.norb) if fragments is None else self._translations(fragments)
-        )
+        cells = self.symmetry.translations(fragments)
         matrices = (mesh.real(orbitals.conj().mT @ m @ orbitals) for m in (hcore, fock, density))
         hcore, fock, density = (mesh.stored(cells, m[:, None], np.zeros(1, int)) for m in matrices)
-        warnings += max(self._overlaps, key=lambda each: each.amplification).check()
+        warnings += max(self.basis.overlaps, key=lambda each: each.amplification).check()
         orbitals = mesh.from_k(lowdin @ orbitals)
         solution = total + self.constant, run.converged, run.steps, cells, orbitals, warnings
         return MeanField(hcore, fock, density, *solution, core_energy=core_energy)
 
-    def veff(self, mean_field: MeanField, density: Array, progress: Progress) -> Array:
-        mesh, cells, orbitals = self.mesh, mean_field.translations, self._in_k(mean_field)[:, None]
-        offsets = mesh.couplings(cells)
-        shifted = orbitals[:, 0][:, [mesh.plus(g) for g in offsets]]
-        blocks = orbitals @ mesh.blocks(cells, density, offsets) @ shifted.conj().mT
-        veff = self.integrals.veff_blocks(blocks, offsets, progress)
-        return mesh.stored(cells, orbitals.conj().mT @ veff @ shifted, offsets)
-
-    def eri(self, mean_field: MeanField, basis: Array, progress: Progress) -> Array:
-        functions = self.mesh.from_k(self._in_k(mean_field) @ self.mesh.to_k(basis))
-        return self.integrals.transform(functions, progress)
-
-    def ovov(
-        self, mean_field: MeanField, spins: tuple[int, int], pairs: OrbitalPairs, progress: Progress
-    ) -> Array:
-        orbitals = self._in_k(mean_field)
-        (i, a), (j, b) = (
-            [self.mesh.from_k(orbitals[spin] @ self.mesh.to_k(c)) for c in pair]
-            for spin, pair in zip(spins, pairs, strict=True)
-        )
-        four = (i, a, i, a) if spins[0] == spins[1] else (i, a, j, b)
-        return self.integrals.ao2mo(four, progress).reshape([c.shape[1] for c in four])
-
-    def _in_k(self, mean_field: MeanField) -> Array:
-        assert mean_field.local_orbitals is not None
-        return self.mesh.to_k(mean_field.local_orbitals)
-
-    def _translations(self, fragments: Sequence[Array]) -> Translations:
-        return self.torus.translations(np.zeros(self.norb), fragments)
-
-    def _one_body(self, name: str) -> Array:
-        blocks = self.cell.pbc_intor(name, hermi=1, kpts=self._kpts)
-        return np.reshape(blocks, (len(self.mesh), self.cell.nao, -1)).astype(complex)
-
     def _hcore(self, progress: Progress) -> Array:
         if not (saved := self.cache.load("hcore")):
             progress("the potential of the nuclei")
-            fitting, kinetic = self.integrals.fitting, self._one_body("int1e_kin")
-            nuclear = (fitting.get_pp if self.system.pseudo else fitting.get_nuc)(self._kpts)
+            fitting, kinetic = self.two_body.integrals.fitting, self.basis.one_body("int1e_kin")
+            nuclear = (fitting.get_pp if self.system.pseudo else fitting.get_nuc)(self.basis.kpts)
             hcore = self.mesh.real(kinetic + np.reshape(nuclear, kinetic.shape))
             saved = {"hcore": ((hcore + hcore.conj().mT) / 2).copy().view(float)}
             self.cache.save("hcore", saved)
-        self.integrals.release()
+        self.two_body.integrals.release()
         return saved["hcore"].view(complex)
 
     def _start(self, options: MeanFieldOptions, hcore: Array) -> Array:
         """The free atoms' densities; under UHF with their moments, or else in a Neel state."""
-        roots = np.array([each.root for each in self._overlaps])
+        roots = np.array([each.root for each in self.basis.overlaps])
         if self.given:
             return self.mesh.real(roots @ self.given[1] @ roots)
-        molecule = self.cell.to_mol()
+        molecule = self.basis.cell.to_mol()
         plain = Overlap(molecule.intor("int1e_ovlp"))
         atoms = free_atoms(molecule, plain)
         if not options.restricted:
@@ -293,12 +219,12 @@ class Crystal(Hamiltonian):
             )
             atoms = plain.inverse_root @ own @ plain.inverse_root
         density = roots @ atoms.reshape(-1, 1, *roots.shape[1:]) @ roots
-        electrons = 2 * np.einsum("skaa->", density).real / len(density)
+        electrons = options.spins.total(np.einsum("skaa->s", density).real)
         return density * sum(self.system.nelec) / electrons
 
     def _require_given(self, energy: float) -> None:
         assert self.given is not None
-        if not (error := abs(energy + self.cell.energy_nuc() - self.given[2])) < AGREEMENT:
+        if not (error := abs(energy + self.basis.cell.energy_nuc() - self.given[2])) < AGREEMENT:
             raise InputError(
                 "from_pyscf cannot embed this object: its cell and density fitting do not give its "
                 f"energy (off by {error:.1e}). It has a term that is not Hartree-Fock, or was "
@@ -307,11 +233,13 @@ class Crystal(Hamiltonian):
 
     def _local(self, density: Array) -> Array:
         if self.system.localization == "lowdin":
-            return np.broadcast_to(np.eye(self.cell.nao, dtype=complex), density.shape)
-        roots = np.array([each.root for each in self._overlaps])
+            return np.broadcast_to(np.eye(self.basis.cell.nao, dtype=complex), density.shape)
+        roots = np.array([each.root for each in self.basis.overlaps])
         try:
             return self.mesh.real(
-                local_orbitals.intrinsic(self.cell, self._minimal, self._kpts, roots, density)
+                local_orbitals.intrinsic(
+                    self.basis.cell, self._minimal, self.basis.kpts, roots, density
+                )
             )
         except InputError as error:
             raise InputError(
@@ -319,11 +247,27 @@ class Crystal(Hamiltonian):
             ) from None
 
     def _outside(self, core: Array, orbitals: Array) -> Array:
-        """Those nearest to `orbitals` outside the `core`."""
+        """The orbitals outside the projector `core` that are nearest to `orbitals`."""
         on_site = (orbitals.conj().mT @ core @ orbitals).mean(axis=(0, 1)).real
         counts = np.stack([self._cores, 0 * self._cores], axis=1).ravel()
         rest = orbitals @ outside_core(on_site, self._groups, counts, lambda group: group // 2)
         return orthonormalized(rest - core @ rest)
+
+
+@dataclass(frozen=True)
+class CrystalSymmetry(SystemSymmetry):
+    torus: Torus
+    is_periodic = True
+
+    def translations(self, fragments: Sequence[Array] | None) -> Translations:
+        """The translations that map the fragments onto each other; none without fragments."""
+        norb = len(self.torus.positions)
+        if fragments is None:
+            return Translations.identity(norb)
+        return self.torus.translations(np.zeros(norb), fragments)
+
+    def expected_cells(self, options: MeanFieldOptions, fragments: Sequence[Array]) -> int:
+        return self.translations(fragments).n_cells
 
 
 def _numbers(nested: Any) -> list[float]:

@@ -8,7 +8,7 @@ from dmet_mpi.errors import InputError, MeanFieldError
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
 from dmet_mpi.orbitals.core import core_orbitals
 from dmet_mpi.symmetry.shift_groups import flat_indices
-from dmet_mpi.systems.crystal import Crystal
+from dmet_mpi.systems.crystal.hamiltonian import Crystal
 
 
 def crystal_of(mf: Any, localization: str, frozen_core: bool) -> Crystal:

@@ -1,0 +1,88 @@
+"""The orbitals in which one fragment is correlated, and the share of them that is its own."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.numerics.spin import SpinSpace
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The orbitals of one channel that diagonalise the Fock matrix within some space."""
+
+    mo_energy: Array  # (n,), rising
+    orbitals: Array  # (any, n)
+
+    @classmethod
+    def within(cls, space: Array, fock: Array) -> Self:
+        mo_energy, turn = np.linalg.eigh(space.T @ fock @ space)
+        return cls(mo_energy, space @ turn)
+
+
+@dataclass(frozen=True)
+class Cluster:
+    """All but `orbitals` are given over the cluster's own m orbitals.
+
+    The projector P = X X^T says which share of any quantity of the cluster belongs to its fragment.
+    The projectors of all fragments sum to the identity, so nothing is counted twice.
+    """
+
+    orbitals: Array  # B (nspin, norb, m), orthonormal
+    own: Array  # X (nspin, m, n): the fragment's n orbitals
+    density: Array  # B^T D B (nspin, m, m)
+    fock: Array  # B^T f B, with the Fock matrix f of D
+
+    @classmethod
+    def of(cls, low_level: LowLevel, orbitals: Array, fragment: Array) -> Self:
+        """The cluster whose share is that of the local orbitals `fragment`."""
+        density, fock = (
+            low_level.project(m, orbitals) for m in (low_level.density, low_level.fock)
+        )
+        return cls(orbitals, orbitals[:, fragment].mT, density, fock)
+
+    @property
+    def spins(self) -> SpinSpace:
+        return SpinSpace.of(self.orbitals)
+
+    @property
+    def norb(self) -> int:
+        return self.orbitals.shape[-1]
+
+    @cached_property
+    def projector(self) -> Array:
+        return self.own @ self.own.mT
+
+    @cached_property
+    def nelec(self) -> tuple[int, int]:
+        """Tr B^T D B of each spin, which is a whole number unless D is smeared."""
+        alpha, beta = self.spins.alpha_and_beta(np.einsum("spp->s", self.density))
+        return round(alpha), round(beta)
+
+    @property
+    def occupied(self) -> list[Levels]:
+        """The canonical orbitals that D fills, for each channel."""
+        return [occupied for occupied, _ in self._levels]
+
+    @property
+    def virtual(self) -> list[Levels]:
+        """The canonical orbitals that D leaves empty, for each channel."""
+        return [virtual for _, virtual in self._levels]
+
+    def part(self, orbitals: Array) -> Self:
+        """The smaller cluster of some `orbitals` (nspin, norb, any) that lie within this one."""
+        turn = self.orbitals.mT @ orbitals
+        density, fock = turn.mT @ self.density @ turn, turn.mT @ self.fock @ turn
+        return type(self)(orbitals, turn.mT @ self.own, density, fock)
+
+    @cached_property
+    def _levels(self) -> list[tuple[Levels, Levels]]:
+        natural = np.linalg.eigh(-self.density)[1]
+        return [
+            (Levels.within(orbitals[:, :n], fock), Levels.within(orbitals[:, n:], fock))
+            for orbitals, fock, n in zip(natural, self.fock, self.nelec, strict=False)
+        ]

@@ -1,0 +1,1 @@
+"""Periodic solids in a Gaussian basis, on a mesh of k-points."""

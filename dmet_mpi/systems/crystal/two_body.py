@@ -1,0 +1,85 @@
+"""A crystal's integrals over its local orbitals, which are evaluated in k-space."""
+
+from functools import cached_property
+
+from dmet_mpi.common import Array, Progress
+from dmet_mpi.integrals.cluster import ClusterIntegrals
+from dmet_mpi.integrals.periodic.bloch import BlochIntegrals
+from dmet_mpi.integrals.periodic.shared_fitting import can_share
+from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.numerics.team import Team
+from dmet_mpi.systems.crystal.basis import BlochBasis
+from dmet_mpi.systems.molecule.two_body import QUICK
+from dmet_mpi.systems.two_body import OrbitalPairs, TwoBody
+
+BUILDING = 1.5e8  # bytes that PySCF's lattice sums take for a small cell
+
+
+class CrystalTwoBody(TwoBody):
+    def __init__(self, basis: BlochBasis, integrals: BlochIntegrals) -> None:
+        self.basis, self.mesh, self.integrals = basis, basis.mesh, integrals
+
+    @property
+    def is_sliced(self) -> bool:
+        return True
+
+    def veff(self, mean_field: MeanField, density: Array, progress: Progress) -> Array:
+        mesh, cells, orbitals = (
+            self.mesh,
+            mean_field.translations,
+            self.basis.local_orbitals(mean_field)[:, None],
+        )
+        offsets = mesh.couplings(cells)
+        shifted = orbitals[:, 0][:, [mesh.plus(g) for g in offsets]]
+        blocks = orbitals @ mesh.blocks(cells, density, offsets) @ shifted.conj().mT
+        veff = self.integrals.veff_blocks(blocks, offsets, progress)
+        return mesh.stored(cells, orbitals.conj().mT @ veff @ shifted, offsets)
+
+    def cluster(self, mean_field: MeanField, basis: Array, progress: Progress) -> ClusterIntegrals:
+        functions = self.mesh.from_k(self.basis.local_orbitals(mean_field) @ self.mesh.to_k(basis))
+        return self.integrals.transform(functions, progress)
+
+    def ovov(
+        self, mean_field: MeanField, spins: tuple[int, int], pairs: OrbitalPairs, progress: Progress
+    ) -> Array:
+        orbitals = self.basis.local_orbitals(mean_field)
+        (i, a), (j, b) = (
+            [self.mesh.from_k(orbitals[spin] @ self.mesh.to_k(c)) for c in pair]
+            for spin, pair in zip(spins, pairs, strict=True)
+        )
+        four = (i, a, i, a) if spins[0] == spins[1] else (i, a, j, b)
+        return self.integrals.ao2mo(four, progress).reshape([c.shape[1] for c in four])
+
+    def memory(self, ranks: int = 1) -> float:
+        if len(self.mesh) * self.basis.cell.nao <= 4 * QUICK:
+            _ = self.basis.overlaps  # a dependent basis is refused before any work
+        share = self.block_bytes * -(-len(self.mesh.transfers) // ranks)
+        building = BUILDING + 2 * share if ranks > 1 and can_share() else 0.0
+        return share + self.block_bytes + building
+
+    def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
+        rows = 2 * len(self.mesh.transfers) * self._naux
+        return (
+            8.0 * rows * size * (other or size / 2) * (1 + nspin)
+            + self.block_bytes * size / self.basis.cell.nao
+        )
+
+    @cached_property
+    def _naux(self) -> int:
+        from pyscf.df import make_auxmol
+
+        return int(make_auxmol(self.basis.cell.to_mol(), self.basis.system.auxiliary_basis).nao)
+
+    @property
+    def block_bytes(self) -> float:
+        """The size of the factors L(k, k + q) of one q."""
+        return 16.0 * len(self.mesh) * self._naux * self.basis.cell.nao**2
+
+    def share(self, team: Team) -> None:
+        self.integrals.share(team)
+
+    def serve(self, progress: Progress) -> None:
+        self.integrals.serve(progress)
+
+    def prepare(self, progress: Progress) -> None:
+        self.integrals.prepare(progress)

@@ -1,0 +1,1 @@
+"""Molecules in a Gaussian basis, through PySCF's integrals."""

@@ -1,0 +1,40 @@
+"""The observables of a molecule."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyscf import gto
+from pyscf.data.nist import AU2DEBYE
+
+from dmet_mpi.common import Array
+from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.systems.molecule.two_body import MoleculeTwoBody
+from dmet_mpi.systems.observables import Observables
+
+
+@dataclass(frozen=True)
+class MoleculeObservables(Observables):
+    mol: gto.Mole
+    two_body: MoleculeTwoBody  # which keeps the overlap
+    orbital_sites: Array
+
+    def sites_label(self, orbitals: Array) -> str:
+        return " ".join(map(self.mol.atom_pure_symbol, np.unique(self.orbital_sites[orbitals])))
+
+    def spin_overlaps(self, mean_field: MeanField, basis: Array) -> Array:
+        orbitals = mean_field.local_orbitals
+        if orbitals is None or orbitals.ndim == 2:
+            return basis
+        return orbitals[::-1].mT @ (self.two_body.overlap.matrix @ (orbitals @ basis))
+
+    def dipole(self, mean_field: MeanField, rdm1: Array) -> list[float]:
+        """mu = sum_A Z_A R_A - Tr r D, about the origin of the coordinates. That origin matters
+        for ions."""
+        orbitals = mean_field.local_orbitals
+        assert orbitals is not None
+        density, core = orbitals @ rdm1 @ orbitals.mT, mean_field.core_orbitals
+        electrons = mean_field.spins.total(density if core is None else density + core @ core.mT)
+        with self.mol.with_common_origin((0, 0, 0)):
+            positions = self.mol.intor_symmetric("int1e_r")
+        nuclear = self.mol.atom_charges() @ self.mol.atom_coords()
+        return (AU2DEBYE * (nuclear - np.tensordot(positions, electrons))).tolist()

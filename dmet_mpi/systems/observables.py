@@ -1,0 +1,45 @@
+"""What the results ask of a system. An observable that it does not have is None."""
+
+from typing import Any
+
+from dmet_mpi.common import Array
+from dmet_mpi.mean_field.base import MeanField
+
+
+class Observables:
+    # Whether the local orbitals belong to a model's sites, whose correlations are worth listing.
+    lists_correlations = False
+
+    def sites_label(self, orbitals: Array) -> str:
+        """Words for the log on where these local orbitals lie, if their numbers do not say it."""
+        return ""
+
+    def spin_overlaps(self, mean_field: MeanField, basis: Array) -> Array:
+        """(S^T B_alpha, S B_beta), with the overlap S of the alpha and the beta local orbitals.
+
+        This is each channel's basis (nspin, norb, m) over the local orbitals of the other channel.
+        S is the identity unless a frozen core or IAOs give each spin local orbitals of its own.
+        """
+        return basis
+
+    def geometry(self) -> dict[str, Any] | None:
+        """The unit cell's `vectors`, its sites' `positions` and its orbitals' `sites`."""
+        return None
+
+    def bands(
+        self, mean_field: MeanField, one_body: Array, density: Array
+    ) -> dict[str, Any] | None:
+        """The levels of a one-body matrix with their occupations in D; see docs/results.md."""
+        return None
+
+    def dipole(self, mean_field: MeanField, rdm1: Array) -> list[float] | None:
+        """The dipole in debye of a global 1-RDM (nspin, norb, norb)."""
+        return None
+
+    def staggered_magnetization(self, moments: Array) -> float | None:
+        """The Neel order parameter of the sites' n_alpha - n_beta."""
+        return None
+
+    def order_parameter(self, populations: Array, moments: Array) -> float | None:
+        """The order parameter of the pattern that the mean field started from."""
+        return None
