@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.convergence import Convergence
 from dmet_mpi.dmet.impurities import Impurities, SolveOptions
 from dmet_mpi.dmet.state import Iteration, State
+from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import Step, Update
 from dmet_mpi.embedding.chemical_potential import ChemicalPotentialSearch
 from dmet_mpi.embedding.fragmentation import Fragmentation
@@ -36,17 +36,17 @@ class Loop:
     update: Update
     pool: ImpurityPool
     options: SolveOptions
-    convergence: Convergence
+    rule: StoppingRule
 
     def iterate(self, state: State) -> Iterator[State]:
         """Yield the state after the baths, after each round of solves, and after each iteration."""
-        while not self.convergence.finished(state):
+        while not self.rule.finished(state):
             state = yield from self._iteration(state)
             yield state
 
     def _iteration(self, state: State) -> Generator[State, None, State]:
-        watch, slack = Stopwatch(self.pool.executor.ledger), self.convergence.slack(state)
-        impurities = Impurities(self.fragmentation, self.pool, self.options, slack)
+        watch = Stopwatch(self.pool.executor.ledger)
+        impurities = Impurities(self.fragmentation, self.pool, self.options)
 
         fock = self._fock(state)
         potential = self.update.correlation_potential(state.update)
@@ -65,13 +65,13 @@ class Loop:
         watch.lap("impurities")
 
         def settled(change: float) -> bool:
-            return self.convergence.settled(energy_change, change, high_level.uncertainty)
+            return self.rule.settled(energy_change, change, high_level.uncertainty)
 
         energy_change = self._energy_change(state, high_level)
         step = self.update.step(state, fock, high_level.rdm1, settled, self.pool.executor.progress)
         watch.lap("fit")
 
-        record = self._record(state, fock, high_level, search, step, impurities.tolerance)
+        record = self._record(state, fock, high_level, search, step)
         following = State(
             state.mean_field,
             step.density,
@@ -81,13 +81,16 @@ class Loop:
             state.bases,
             high_level,
             (*state.iterations, replace(record, warnings=warnings + step.warnings)),
+            state.reserve,
         )
         return self._closed(following, impurities, watch)
 
     def _closed(self, state: State, impurities: Impurities, watch: Stopwatch) -> State:
-        """Complete the last record: with its times, and at the end with all that checks it."""
+        """Add the times to the last record, and the final checks if it may be the result."""
         record = state.iterations[-1]
-        if self.convergence.finished(state):
+        if record.provisional and self.rule.is_solution(record):
+            state = state.with_reserve_taken()
+        if self.rule.finished(state) or self.rule.is_solution(record):
             record = replace(record, warnings=record.warnings + impurities.diagnostics())
             watch.lap("impurities")
             if self.options.error_estimate:
@@ -142,7 +145,6 @@ class Loop:
         high_level: HighLevel,
         search: ChemicalPotentialSearch,
         step: Step,
-        tolerance: float,
     ) -> Iteration:
         fragmentation, mean_field = self.fragmentation, state.mean_field
         per_cell = mean_field.energy_by_column(state.density, fock - mean_field.hcore).sum()
@@ -156,7 +158,7 @@ class Loop:
             ),
             energy_change=self._energy_change(state, high_level),
             density_change=step.change,
-            solver_tolerance=tolerance,
+            solver_tolerance=self.options.tolerance,
             uncertainty=high_level.uncertainty,
             chemical_potentials=search.accepted[-1].tolist(),
             rounds=len(search.tried),
@@ -165,4 +167,5 @@ class Loop:
             anchored=step.anchored,
             level_shift=step.level_shift,
             tied=step.tied,
+            provisional=step.provisional,
         )

@@ -1,6 +1,7 @@
 """All that the root knows of a run between two steps. A checkpoint holds exactly this."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import takewhile
 from typing import Any
 
 from dmet_mpi.common import Array, Saved
@@ -29,6 +30,14 @@ class FitSummary:
 
 
 @dataclass(frozen=True)
+class Stage:
+    """The fallbacks that are in force."""
+
+    level_shift: float = 0.0
+    tied: bool = False
+
+
+@dataclass(frozen=True)
 class Iteration:
     """The record of one finished iteration; docs/results.md describes the fields."""
 
@@ -45,6 +54,7 @@ class Iteration:
     anchored: bool = False
     level_shift: float = 0.0
     tied: bool = False
+    provisional: bool = False
     energies: dict[str, float | None] = field(default_factory=dict)
     low_level_energy: float | None = None
     error_estimate: float | None = None
@@ -54,11 +64,15 @@ class Iteration:
     impurities: list[ImpurityTime] = field(default_factory=list)
 
     def as_json(self) -> dict[str, Any]:
-        """Unlike `asdict`, this does not copy every number."""
+        """The record as plain data. Unlike `asdict`, this does not copy every number."""
         nested = {
             name: [dict(vars(x)) for x in getattr(self, name)] for name in ("fits", "impurities")
         }
         return vars(self) | nested
+
+    @property
+    def stage(self) -> Stage:
+        return Stage(self.level_shift, self.tied)
 
     @property
     def mismatch(self) -> float:
@@ -70,12 +84,50 @@ class Iteration:
 
 
 @dataclass(frozen=True)
+class Reserve:
+    """A solution that needed a fallback, kept while the run tries to do without that fallback."""
+
+    iteration: int
+    density: Array
+    fock: Array
+    high_level: HighLevel
+    update: Saved = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class State:
     mean_field: MeanField
     density: Array  # (nspin, norb, ncell): the low-level D that the next baths come from
     fock: Array  # the f of the last update
-    update: Saved = field(default_factory=dict)  # the update's own
+    update: Saved = field(default_factory=dict)  # what the update remembers
     search: ChemicalPotentialSearch | None = None  # of the iteration under way, or about to begin
     bases: dict[int, EmbeddingBasis] = field(default_factory=dict)  # the latest, by fragment
     high_level: HighLevel | None = None
     iterations: tuple[Iteration, ...] = ()
+    reserve: Reserve | None = None
+
+    @property
+    def stage(self) -> Stage:
+        return self.iterations[-1].stage if self.iterations else Stage()
+
+    @property
+    def stage_iterations(self) -> list[Iteration]:
+        """The iterations since the stage last changed."""
+        same = takewhile(lambda each: each.stage == self.stage, reversed(self.iterations))
+        return list(same)[::-1]
+
+    def with_reserve_taken(self) -> "State":
+        assert self.high_level is not None
+        now = len(self.iterations), self.density, self.fock, self.high_level, self.update
+        return replace(self, reserve=Reserve(*now))
+
+    def with_reserve_restored(self) -> "State":
+        """The reserve as the result. Its record takes the place of the last iteration's."""
+        assert self.reserve is not None
+        arrays, last = dict(vars(self.reserve)), self.iterations[-1]
+        solution = self.iterations[arrays.pop("iteration") - 1]
+        work = {name: getattr(last, name) for name in ("iteration", "rank_seconds", "impurities")}
+        record = replace(
+            solution, provisional=False, timings=solution.timings | last.timings, **work
+        )
+        return replace(self, iterations=(*self.iterations[:-1], record), **arrays)

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -96,7 +96,7 @@ class Run:
         self.loop = self._loop(pool)
 
         # Looser limits can finish a run as it stands, and its final matrices are then still due.
-        finished = self.loop.convergence.finished(self.state)
+        finished = self.loop.rule.finished(self.state)
         result = self._publish(save=not reader or (finished and not reader.header["finished"]))
         fragmentation, sites = self.loop.fragmentation, self.plan.hamiltonian.n_sites
         n_impurities = len(fragmentation.classes(self.state.density))
@@ -194,7 +194,7 @@ class Run:
         update = (plan.own.update or build.build_update(settings))(fragmentation)
         options, limits = (
             build.solve_options(settings, plan.hamiltonian, plan.bath, plan.require_memory),
-            build.build_convergence(settings, update),
+            replace(build.stopping_rule(settings), self_consistent=update.self_consistent),
         )
         return Loop(fragmentation, update, pool, options, limits)
 
@@ -220,13 +220,15 @@ class Run:
 
     def _publish(self, status: str | None = None, save: bool = True) -> Result:
         """Write the checkpoint, and then the results, which so never run ahead of it."""
-        status = status or self.loop.convergence.status(self.state)
+        status = status or self.loop.rule.status(self.state)
         job = {"timings": self._watch.laps, "phases": self.executor.ledger.as_json()}
         job |= provenance(self.settings, self.executor.size)
-        result = describe_run(self.loop, self.state, status, self.warnings, job)
+        result = describe_run(
+            self.loop, self.loop.rule.outcome(self.state), status, self.warnings, job
+        )
         if self.folder:
             if save:
-                self._save(result if self.loop.convergence.finished(self.state) else None)
+                self._save(result if self.loop.rule.finished(self.state) else None)
             write_results(self.folder, result.record)
         self.executor.ledger.close("output")
         return result

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from dmet_mpi.dmet.convergence import NOISE
 from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.dmet.state import State
+from dmet_mpi.dmet.stopping import NOISE
 from dmet_mpi.embedding.fragmentation import Fragmentation
 
 SMEARED = 1e-5  # Tr(D - D^2) an orbital, from which D is no determinant
@@ -27,7 +27,7 @@ def run_warnings(loop: Loop, state: State, status: str) -> list[str]:
         *loop.update.warnings(state),
         *_energy_warnings(loop.fragmentation, state),
         *_method_warnings(loop, state),
-        *(_state_warnings(loop.fragmentation, state) if loop.convergence.finished(state) else []),
+        *(_state_warnings(loop.fragmentation, state) if loop.rule.finished(state) else []),
         *([_advice(loop, state)] if status == "not converged" else []),
     ]
 
@@ -56,7 +56,7 @@ def _method_warnings(loop: Loop, state: State) -> list[str]:
             f"({state.bases[filled[0]].n_filled}), so its energy depends on the rest of the system "
             "being small; to compare systems, set bath.fill = false"
         )
-    unestimated = loop.convergence.finished(state) and "error_estimate" not in last.timings
+    unestimated = loop.rule.finished(state) and "error_estimate" not in last.timings
     if loop.options.error_estimate and unestimated:
         warnings.append("there is no error estimate, as the run had ended without; use --overwrite")
     raised = (last.low_level_energy or mean_field.energy) - mean_field.energy
@@ -144,7 +144,7 @@ def _advice(loop: Loop, state: State) -> str:
     changes = [iteration.density_change for iteration in state.iterations]
     text = f"not converged in {len(changes)} iterations: the blocks move by {changes[-1]:.1e}. "
     falling = len(changes) < 12 or min(changes[-5:]) < 0.3 * min(changes[:-5])
-    has_stalled = loop.convergence.wanders(state)
+    has_stalled = loop.rule.has_stalled(state)
     if falling and not has_stalled and changes[-1] > ROUNDING:
         return text + "Raise dmet.max_iterations and continue with --restart."
     if changes[-1] < NOISE:

@@ -104,7 +104,8 @@ def _check(request: Request, source: Input, runs: list[Run], log: Log) -> Result
         if not any(run.continues for run in runs):
             log(text.entry("Restart", f"{folder} has no checkpoint, so the run starts anew"))
     cuts = ", and ".join(request.deadline.cuts)
-    log("", f"The input is valid{f', as far as there was time to check: {cuts}' * bool(cuts)}.")
+    extent = f", as far as there was time to check: {cuts}" if cuts else ""
+    log("", f"The input is valid{extent}.")
     return Result({"status": "checked", "warnings": []})
 
 

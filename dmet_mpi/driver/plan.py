@@ -203,7 +203,9 @@ class Plan:
             shared = largest.useful_ranks > 1 or needs.kept > needs.work
             if needs.kept > needs.work:
                 cause = f"fragments: the {len(counted)} impurities, which all stay in memory, need"
-        ways += ["more ranks on more nodes"] * shared + ["fewer ranks a node"] * (budget.ranks > 1)
+        ways += (["more ranks on more nodes"] if shared else []) + (
+            ["fewer ranks a node"] if budget.ranks > 1 else []
+        )
         more = "raise ulimit" if "ulimit" in budget.holder else "set solver.max_memory_gb"
         advice = f"Use {', or '.join(ways)}; or {more}" if ways else more[0].upper() + more[1:]
         raise InputError(
@@ -237,8 +239,12 @@ class Plan:
             entry(
                 "Estimated memory",
                 f"{self.memory / GB:.2f} GB a rank"
-                + ", or less if it is symmetric" * (self.open_to_symmetry and self.n_distinct > 1)
-                + ", or more as the baths grow" * self.bath.can_grow,
+                + (
+                    ", or less if it is symmetric"
+                    if self.open_to_symmetry and self.n_distinct > 1
+                    else ""
+                )
+                + (", or more as the baths grow" if self.bath.can_grow else ""),
             ),
         ]
 
@@ -251,10 +257,10 @@ class Plan:
             where = f"orbitals {ranges(fragment.tolist())}" + (f" on {atoms}" if atoms else "")
             lines.append(entry(f"Fragment {index}", where))
         useful = self.useful_ranks(self.n_distinct)
-        ranks = f"{useful}" + ", or fewer if it is symmetric" * self.open_to_symmetry
+        ranks = f"{useful}" + (", or fewer if it is symmetric" if self.open_to_symmetry else "")
         if useful > self.n_distinct:
             ranks += f" ({useful // self.n_distinct} to an impurity)"
-        ranks += "; more only share the integrals" * whole.two_body.is_sliced
+        ranks += "; more only share the integrals" if whole.two_body.is_sliced else ""
         node = self.places[0]
         per_node = int(max(min(node.core_limit, node.memory // self.memory), 1))
         each = count(min(per_node, useful), "rank")

@@ -69,7 +69,7 @@ def describe_run(
     last: dict[str, Any] = iterations[-1] if iterations else {}
     gaps = [fit["gap"] for fit in last.get("fits", ()) if fit["gap"] is not None]
     potential = loop.update.correlation_potential(state.update)
-    has_bands = loop.convergence.finished(state) and (gaps or last["verdict"] != "unmatched")
+    has_bands = loop.rule.finished(state) and (gaps or last["verdict"] != "unmatched")
     record = {
         "converged": status == "converged",
         "status": status,

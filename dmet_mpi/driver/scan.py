@@ -147,7 +147,8 @@ class Scan:
     def _point(self, run: Run, label: str) -> Result:
         result = run.as_point(partial(self._begin, run.plan))
         if result.converged and run.loop.update.self_consistent:
-            state = replace(run.state, update=run.loop.update.continuation(run.state.update))
+            state = run.loop.rule.outcome(run.state)
+            state = replace(state, update=run.loop.update.continuation(state.update))
             self.neighbour = Neighbour(label, result.fragments, run.plan.hamiltonian.nelec, state)
         return result
 

@@ -156,5 +156,6 @@ def _options(method: Any, tolerance: Any, hyperparameters: dict[str, Any]) -> Fi
             )
         whole = known.get(name) is int
         if not isinstance(value, Integral if whole else Real) or not 0 < float(value) < np.inf:
-            raise InputError(f"{name} must be a positive {'whole ' * whole}number, not {value!r}")
+            kind = "whole number" if whole else "number"
+            raise InputError(f"{name} must be a positive {kind}, not {value!r}")
     return FitOptions(method, tolerance, Hyperparameters(**hyperparameters))

@@ -8,8 +8,8 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
-from dmet_mpi.dmet.convergence import Convergence
 from dmet_mpi.dmet.impurities import MemoryCheck, SolveOptions
+from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import OneShot, Update
 from dmet_mpi.dmet.updates.block_fit import BlockFit, BlockFitOptions
 from dmet_mpi.dmet.updates.projected import Projected
@@ -64,11 +64,12 @@ def _block_fit(fragmentation: Fragmentation, settings: Settings) -> Update:
     )
     method = FitOptions(fit.method, fit.tolerance, hyper, fit.branch == "paper")
     options = BlockFitOptions(
-        method, dmet.acceleration == "diis", dmet.update_fock, dmet.anchor_after, dmet.patience or 0
+        method, dmet.acceleration == "diis", dmet.update_fock, dmet.anchor_after
     )
+    update = partial(BlockFit, options=options, rule=stopping_rule(settings))
     if fit.valence and fragmentation.hamiltonian.valence is not None:
-        return ValenceOnly(fragmentation, partial(BlockFit, options=options))
-    return BlockFit(fragmentation, options)
+        return ValenceOnly(fragmentation, update)
+    return update(fragmentation)
 
 
 HAMILTONIANS: dict[str, Callable[[Any, Any], Hamiltonian]] = {
@@ -86,7 +87,7 @@ BATHS: dict[str, Callable[[BathSettings], Bath]] = {
 UPDATES: dict[str, Callable[[Fragmentation, Settings], Update]] = {
     **dict.fromkeys(METHODS, _block_fit),
     "projected": lambda fragmentation, settings: Projected(
-        fragmentation, settings.dmet.acceleration == "diis"
+        fragmentation, settings.dmet.acceleration == "diis", stopping_rule(settings)
     ),
     "none": lambda fragmentation, settings: OneShot(fragmentation),
 }
@@ -118,9 +119,13 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     if periodic and getattr(mf, "sigma", None):
         shared = method == "uhf" and not mf.fix_spin
         warnings += (
-            "the mean field is converged anew, with Fermi smearing and a whole number of "
-            "electrons of each spin, so it may differ from the object's",
-        ) * (shared or mf.smearing_method.lower() != "fermi")
+            (
+                "the mean field is converged anew, with Fermi smearing and a whole number of "
+                "electrons of each spin, so it may differ from the object's",
+            )
+            if shared or mf.smearing_method.lower() != "fermi"
+            else ()
+        )
     return replace(found, warnings=warnings)
 
 
@@ -198,7 +203,7 @@ def solve_options(
     )
 
 
-def build_convergence(settings: Settings, update: Update) -> Convergence:
-    dmet, tolerance = settings.dmet, settings.solver.tolerance
-    limits = dmet.max_iterations, dmet.energy_tolerance, dmet.density_tolerance, tolerance
-    return Convergence(update.self_consistent, *limits, dmet.patience or 0)
+def stopping_rule(settings: Settings) -> StoppingRule:
+    dmet = settings.dmet
+    tolerances = dmet.energy_tolerance, dmet.density_tolerance, settings.solver.tolerance
+    return StoppingRule(dmet.max_iterations, *tolerances, dmet.patience or 0)

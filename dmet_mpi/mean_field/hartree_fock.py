@@ -100,7 +100,7 @@ def solve_hartree_fock(
         "those orbitals, so it may break the system's symmetry; compare with "
         'mean_field.smearing_beta or mean_field.method = "uhf"'
     )
-    return best, (tie,) * (best.broke_tie and options.restricted)
+    return best, ((tie,) if best.broke_tie and options.restricted else ())
 
 
 def _lowest(solutions: Sequence[ScfSolution]) -> ScfSolution:
@@ -226,7 +226,7 @@ class _Run(lib.diis.DIIS):
         if self.restricted:  # in a long chain, PySCF's three roots cost more than the solution did
             analyse = partial(stability.rhf_internal, nroots=1)
         mo_coeff, is_stable = analyse(self.mf, with_symmetry=False, return_status=True)
-        self.stable += [found.free_energy] * is_stable
+        self.stable += [found.free_energy] if is_stable else []
         return None if is_stable else mo_coeff
 
     def _error(self, fock: Array, dm: Array, previous: Any) -> Array:

@@ -60,9 +60,13 @@ def lost_moments(asked: Sequence[float] | None, found: Array, spin: int) -> tupl
     signs = np.sign(asked or ()) * (-1 if _is_turned(asked or (), spin) else 1)
     lost = [str(a) for a, sign in enumerate(signs) if sign and sign * found[a] < NO_MOMENT]
     return (
-        "the mean field has lost the moments that it started from, or reversed them "
-        f"(atoms {', '.join(lost)})",
-    ) * bool(lost)
+        (
+            "the mean field has lost the moments that it started from, or reversed them "
+            f"(atoms {', '.join(lost)})",
+        )
+        if lost
+        else ()
+    )
 
 
 def _is_turned(moments: Sequence[float], spin: int) -> bool:

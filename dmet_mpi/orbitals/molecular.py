@@ -121,5 +121,5 @@ def _minimal_basis(mol: gto.Mole, atom: int) -> list[Any]:
         radial = orbitals[rows][:, orbitals[rows].any(axis=0) & (filling > 0)]
         primitives = scipy.linalg.block_diag(*map(free.bas_ctr_coeff, same)) @ radial
         table = np.column_stack([np.concatenate(list(map(free.bas_exp, same))), primitives])
-        shells += [[momentum, *table.tolist()]] * bool(radial.size)
+        shells += [[momentum, *table.tolist()]] if radial.size else []
     return shells

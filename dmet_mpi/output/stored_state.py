@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.state import FitSummary, Iteration, State
+from dmet_mpi.dmet.state import FitSummary, Iteration, Reserve, State
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.chemical_potential import ChemicalPotentialSearch
 from dmet_mpi.embedding.partition import HighLevel
@@ -71,7 +71,13 @@ def read_state(reader: Reader) -> State:
         },
         high_level=HighLevel(**tree["high_level"]) if "high_level" in tree else None,
         iterations=tuple(map(_iteration, reader.header["iterations"])),
+        reserve=_reserve(tree["reserve"]) if "reserve" in tree else None,
     )
+
+
+def _reserve(tree: Tree) -> Reserve:
+    high_level, update = HighLevel(**tree["high_level"]), _flatten(tree.get("update", {}), "")
+    return Reserve(tree["iteration"], tree["density"], tree["fock"], high_level, update)
 
 
 def _iteration(record: dict[str, Any]) -> Iteration:

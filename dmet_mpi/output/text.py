@@ -8,6 +8,12 @@ import numpy as np
 from dmet_mpi.mean_field.base import MeanField
 
 LISTED = 12  # rows of a table by site or fragment; results.json has them all
+MARKS = {
+    "branch_changed": "new branch",
+    "anchored": "anchored",
+    "level_shift": "level shift",
+    "tied": "tied",
+}
 
 
 def entry(label: str, text: str) -> str:
@@ -46,9 +52,7 @@ def iteration_line(record: Mapping[str, Any]) -> str:
     return (
         f"{record['iteration']:>4} {energy:>16} {change:>9} {record['density_change']:>8.1e} "
         f"{record['mismatch']:>8.1e}  {record['verdict']:<10} {record['timings']['total']:>8.2f}"
-        f"{'  new branch' * record['branch_changed']}{'  anchored' * record['anchored']}"
-        f"{'  level shift' * bool(record['level_shift'])}{'  tied' * record['tied']}"
-    )
+    ) + "".join(f"  {label}" for key, label in MARKS.items() if record[key])
 
 
 def summary_lines(record: Mapping[str, Any], self_consistent: bool) -> list[str]:

@@ -2,10 +2,12 @@
 
 import json
 import shutil
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
-from own_parts import TABLES
+from own_parts import TABLES, DampedFit, QrBath
 
 import dmet_mpi
 
@@ -31,3 +33,65 @@ def test_they_run_and_restart_on_two_ranks(launch, tmp_path):
 
     with pytest.raises(dmet_mpi.InputError, match="bath.method is(.|\\n)*fit.method is"):
         dmet_mpi.run(TABLES, output=tmp_path / "out", restart=True)
+
+
+class WideBath(dmet_mpi.Bath):
+    """The plain bath, and the occupied part of one site beside the fragment."""
+
+    can_grow = True
+    sides = (-1, 1)
+
+    def __init__(self, reach, weights=(1.0,)):
+        self.reach, self.weights, self.calls = reach, np.array(weights), 0
+
+    def basis(self, low_level, fragment, saved, progress):
+        self.calls += 1
+        plain = QrBath().basis(low_level, fragment, {}, progress).orbitals[0]
+        occupied = low_level.density[0][:, [(fragment[0] + self.sides[0] * self.reach) % 10]]
+        orbitals = np.linalg.qr(np.hstack([plain, occupied]))[0]
+        orbitals[:, :4] = plain
+        return dmet_mpi.EmbeddingBasis(orbitals[None], {"plain": plain[None]})
+
+    def coarser(self, basis):
+        return basis.saved["plain"]
+
+
+ONE_SHOT = TABLES | {"fit": {"method": "none"}}
+
+
+@pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
+def test_a_restart_compares_the_parameters_of_a_bath(tmp_path, monkeypatch):
+    def restart(bath):
+        return dmet_mpi.run(ONE_SHOT, bath=bath, output=tmp_path, restart=True)
+
+    first = restart(used := WideBath(2))
+    assert used.calls and restart(used).energy == restart(WideBath(2)).energy == first.energy
+    with pytest.raises(dmet_mpi.InputError, match="bath.reach is 3, but 2 in the checkpoint"):
+        restart(WideBath(3))
+    with pytest.raises(dmet_mpi.InputError, match="bath.weights is"):
+        restart(WideBath(2, [0.5]))
+    monkeypatch.setattr(WideBath, "sides", (1, -1))
+    with pytest.raises(dmet_mpi.InputError, match="bath.sides is"):
+        restart(WideBath(2))
+
+
+@pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
+def test_a_restart_compares_the_arguments_that_are_bound_to_an_update(tmp_path):
+    def update(fragmentation, mixing):
+        return DampedFit(fragmentation)
+
+    keys = {"overrides": ["dmet.max_iterations=1"], "output": tmp_path, "restart": True}
+    dmet_mpi.run(TABLES, update=partial(update, mixing=0.5), **keys)
+    with pytest.raises(dmet_mpi.InputError, match="update is .*0.7"):
+        dmet_mpi.run(TABLES, update=partial(update, mixing=0.7), **keys)
+
+
+@pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
+def test_a_bath_with_a_coarser_part_gets_an_error_estimate():
+    """That part is the plain bath, so the estimate covers the distance from a run with that."""
+    asked = ["dmet.chemical_potential=false", "dmet.error_estimate=true"]
+    wide = dmet_mpi.run(ONE_SHOT, bath=WideBath(2), overrides=asked)
+    plain = dmet_mpi.run(ONE_SHOT, overrides=asked[:1])
+    assert 0.9 < wide.error_estimate / abs(wide.energy - plain.energy) < 5
+    with pytest.raises(dmet_mpi.InputError, match="dmet.error_estimate: .*coarser"):
+        dmet_mpi.run(ONE_SHOT, bath=QrBath(), overrides=asked)

@@ -5,9 +5,10 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from dense_dmet import check_iteration, hopping
 
 import dmet_mpi
-from dmet_mpi.dmet.convergence import stalled
+from dmet_mpi.dmet.stopping import has_stalled
 from dmet_mpi.errors import ConvergenceError
 from dmet_mpi.solvers import solver_class
 
@@ -74,19 +75,20 @@ def test_nickel_oxide_ends_near_its_whole_uccsd():
 
 
 @pytest.mark.slow
-def test_lithium_superoxide_converges_or_names_what_does():
-    source = HERE / "reference" / "faults" / "lio2.toml"
-    result = dmet_mpi.run(source)
-    assert result.converged or (result.n_iterations < 50 and "projected" in result.warnings[-1])
-    assert dmet_mpi.run(source, overrides=["fit.method=projected"]).converged
+def test_lithium_superoxide_ends_near_its_whole_uccsd_by_both_advised_routes():
+    source, whole_uccsd = HERE / "reference" / "faults" / "lio2.toml", -156.64298  # from PySCF
+    projected = dmet_mpi.run(source, overrides=["fit.method=projected"])
+    correlation = projected.mean_field_energy - whole_uccsd
+    assert projected.converged
+    assert projected.energies["cumulant"] == pytest.approx(whole_uccsd, abs=0.1 * correlation)
     accurate = dmet_mpi.run(source, overrides=["dmet.accuracy=normal"])
-    assert accurate.energy == pytest.approx(-156.64298, abs=1.6e-3)  # whole-molecule UCCSD
+    assert accurate.energy == pytest.approx(whole_uccsd, abs=1.6e-3)
 
 
-def doped(length, electrons, U, t_prime, *overrides):
+def doped(length, electrons, U, t_prime, *overrides, **options):
     system = {"kind": "hubbard", "shape": [length] * 2, "U": U, "t_prime": t_prime}
     tables = {"system": system | {"electrons": electrons}, "fragments": {"shape": [2, 2]}}
-    return dmet_mpi.run(tables, overrides=["mean_field.method=uhf", *overrides])
+    return dmet_mpi.run(tables, overrides=["mean_field.method=uhf", *overrides], **options)
 
 
 @pytest.mark.slow
@@ -96,12 +98,37 @@ def test_diis_ends_where_the_plain_iteration_does():
 
 
 @pytest.mark.slow
-def test_fragments_that_drift_apart_are_tied():
-    result = doped(10, 88, 4, 0.2)
-    assert result.converged and result.iterations[-1]["tied"]
+def test_tied_fragments_are_untied_and_no_unreached_limit_changes_the_answer(tmp_path):
+    """The equations of each result are checked by the dense implementation."""
+    lattice, h = (10, 88, 4, 0.2), hopping(10, 0.2)
+    cut_short = doped(*lattice, "dmet.max_iterations=25", output=tmp_path)
+    fitted, correlated, energy = check_iteration(cut_short, h, 4)
+    assert cut_short.converged and cut_short.n_iterations == 25 and cut_short.iterations[-1]["tied"]
+    assert any("mean of their blocks" in w and "max_iterations" in w for w in cut_short.warnings)
+    assert np.abs(fitted - correlated.mean(axis=0)).max() < 1e-5 < np.abs(fitted - correlated).max()
+    assert cut_short.energy == pytest.approx(energy, abs=1e-3)
+
+    untied = doped(*lattice, "dmet.max_iterations=200", output=tmp_path, restart=True)
+    fitted, correlated, energy = check_iteration(untied, h, 4)
+    assert untied.converged and not untied.iterations[-1]["tied"]
+    assert not any("mean of their blocks" in each for each in untied.warnings)
+    assert fitted == pytest.approx(correlated, abs=2e-5)
+    assert untied.energy == pytest.approx(energy, abs=1e-3)
+    tight = doped(*lattice, f"dmet.max_iterations={untied.n_iterations}")
+    assert tight.energy == pytest.approx(untied.energy, abs=1e-8, rel=0)
+
+
+@pytest.mark.slow
+def test_a_run_that_stalls_untied_falls_back_to_its_tied_solution(tmp_path):
+    result = doped(10, 88, 8, 0.2, output=tmp_path)
+    fitted, correlated, energy = check_iteration(result, hopping(10, 0.2), 8)
+    assert result.converged and result.n_iterations < 50
+    assert [each["tied"] for each in result.iterations[-2:]] == [False, True]
     assert any("mean of their blocks" in each for each in result.warnings)
-    blocks = [[m[0][np.ix_(f, f)] for f in result.fragments] for m in (result.density, result.rdm1)]
-    assert blocks[0] == pytest.approx(np.tile(np.mean(blocks[1], axis=0), (25, 1, 1)), abs=1e-6)
+    assert np.abs(fitted - correlated.mean(axis=0)).max() < 1e-5
+    assert result.energy == pytest.approx(energy, abs=1e-3)
+    again = doped(10, 88, 8, 0.2, "dmet.max_iterations=90", output=tmp_path, restart=True)
+    assert (again.energy, again.n_iterations) == (result.energy, result.n_iterations)
 
 
 @pytest.mark.parametrize("first", [1e-16, 1e-5])
@@ -109,5 +136,5 @@ def test_a_start_that_hardly_moves_does_not_make_a_falling_run_look_stalled(firs
     def run(changes):
         return [SimpleNamespace(density_change=each) for each in (first, *changes)]
 
-    assert not stalled(run(0.1 * 0.5 ** np.arange(10)), 8)
-    assert stalled(run([0.1] * 10), 8)
+    assert not has_stalled(run(0.1 * 0.5 ** np.arange(10)), 8)
+    assert has_stalled(run([0.1] * 10), 8)

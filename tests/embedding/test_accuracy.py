@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from dense_dmet import check_iteration, hopping
 from parallel.jobs import counting
 from pyscf import cc, gto, mp, scf
 
@@ -112,28 +113,31 @@ def test_distant_molecules_add_up(first, second, spin):
     assert both.energy == pytest.approx(sum(dmet_mpi.run(each).energy for each in parts), abs=1e-6)
 
 
-def test_the_estimate_is_the_step_from_the_next_looser_threshold(tmp_path):
-    scan = {"scan": {"key": "bath.threshold", "values": [1e-3, 1e-4]}}
-    coarse, fine = dmet_mpi.run(molecule(H12) | scan, output=tmp_path).points
-    assert max(sizes(coarse)) < min(sizes(fine)) == 24  # complete, so no electron strays
-    assert fine.error_estimate == pytest.approx(abs(fine.energy - coarse.energy), abs=2e-4)
+@pytest.mark.parametrize(
+    ("basis", "threshold"), [("6-31g", 1e-3), ("6-31g", 3e-3), ("sto-3g", 0.5)]
+)
+def test_the_estimate_is_of_the_size_of_the_distance_from_ccsd(basis, threshold):
+    """No MP2 orbital passes the last threshold, so only the electron count can betray its error."""
+    mf = hartree_fock(H12, basis)
+    result = dmet_mpi.from_pyscf(mf, accuracy="loose", bath={"threshold": threshold})
+    error = abs(result.energy - cc.CCSD(mf).run().e_tot)
+    assert max(sizes(result)) < mf.mol.nao and error > 1e-4
+    assert error / 3 < result.error_estimate < 30 * error
+
+
+def test_the_input_in_a_scans_results_runs_again(tmp_path):
+    scan = {"scan": {"key": "bath.threshold", "values": [1e-2, 1e-3]}}
+    first = dmet_mpi.run(molecule(H12, "sto-3g") | scan, output=tmp_path)
     again = dmet_mpi.run(json.loads((tmp_path / "results.json").read_text())["input"])
-    assert again.points[1].energy == pytest.approx(fine.energy, abs=1e-10)
+    assert again.points[1].energy == pytest.approx(first.points[1].energy, abs=1e-10)
 
 
-def test_the_estimate_counts_stray_electrons_where_two_baths_agree():
-    """No MP2 orbital passes these thresholds, so the step between them is zero."""
-    mf = hartree_fock(H12, "sto-3g")
-    result = dmet_mpi.from_pyscf(mf, accuracy="loose", bath={"threshold": 0.5})
-    stray = abs(sum(result.observables["populations"]) - 12) * abs(mf.mo_energy[5])  # PySCF's HOMO
-    assert stray > 1e-4 and result.error_estimate == pytest.approx(stray, rel=0.3)
-
-
-def test_on_a_lattice_the_two_energies_are_one():
+def test_on_a_lattice_both_energies_are_that_of_the_dense_implementation():
     system = {"kind": "hubbard", "shape": [6, 6], "U": 4}
     tables = {"system": system, "mean_field": {"method": "uhf"}, "fragments": {"shape": [2, 1]}}
-    for each in dmet_mpi.run(tables).iterations:
-        assert each["energies"]["cumulant"] == pytest.approx(each["energy"], abs=1e-8)
+    result = dmet_mpi.run(tables, overrides=["fit.method=none"])
+    energy = check_iteration(result, hopping(6), 4)[2]
+    assert list(result.energies.values()) == pytest.approx([energy] * 2, abs=1e-6)
 
 
 def test_the_mp2_bath_brings_a_ring_closer_to_ccsd():

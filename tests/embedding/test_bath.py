@@ -6,10 +6,8 @@ import numpy as np
 import pytest
 
 from dmet_mpi.common import silent
-from dmet_mpi.dmet.updates.block_fit import next_target
 from dmet_mpi.embedding.baths.base import aligned
 from dmet_mpi.embedding.baths.schmidt import SchmidtBath
-from dmet_mpi.fitting.problem import Blocks
 from dmet_mpi.symmetry.translations import Translations
 
 
@@ -44,10 +42,3 @@ def test_the_bath_keeps_its_gauge():
     previous, turn = basis.copy(), np.linalg.qr(np.random.default_rng(1).normal(size=(3, 3)))[0]
     previous[:, :, 3:] = previous[:, :, 3:] @ turn
     assert aligned(basis, previous, 3) == pytest.approx(previous, abs=1e-12)
-
-
-@pytest.mark.parametrize(("fixed_point", "expected"), [(0.7, 0.7), (1.5, None)])
-def test_diis_solves_a_linear_map_but_keeps_eigenvalues_inside(fixed_point, expected):
-    x = fixed_point + (0.5 - fixed_point) * 0.9 ** np.arange(3).reshape(3, 1, 1)
-    target, x = next_target(x[:-1], x[1:], Blocks([np.array([0])])).item(), x[-1]
-    assert target == pytest.approx(expected) if expected else x.item() < target < 1

@@ -1,6 +1,7 @@
 """Crystals, against PySCF's k-point Hartree-Fock and CCSD, and the values in tests/reference."""
 
 import json
+import tomllib
 from functools import cache
 from pathlib import Path
 
@@ -103,18 +104,38 @@ def test_an_object_may_have_read_its_tensors_from_a_file():
     assert result.energy == pytest.approx(first.e_tot, abs=1e-7)
 
 
-def test_accuracy_nears_k_point_ccsd():
-    mf = pyscf_chain(3, exxdiv=None)
-    result, whole = dmet_mpi.from_pyscf(mf, accuracy="normal"), cc.KRCCSD(mf).run()
-    assert result.energy == pytest.approx(whole.e_tot, abs=-0.02 * whole.e_corr)
-    assert result.error_estimate is not None
+def test_accuracy_nears_k_point_ccsd_from_a_part_of_the_crystal():
+    case = EXPECTED["hchain_321g_115"]  # with PySCF's KRCCSD
+    tables = tomllib.loads((CASES / case["input"]).read_text())
+    result = dmet_mpi.run(
+        {"system": tables["system"], "dmet": {"accuracy": "normal"}},
+        overrides=["system.exxdiv=none"],
+    )
+    error = abs(result.energy - case["whole_ccsd"])
+    assert result.iterations[-1]["impurities"][0]["orbitals"] < len(result.density[0])
+    assert error < min(
+        0.02 * (result.mean_field_energy - case["whole_ccsd"]), 3 * result.error_estimate
+    )
+
+
+def test_the_spin_of_a_determinant_in_intrinsic_orbitals_is_pyscfs():
+    """Each spin has IAOs of its own, and the impurity is the whole supercell."""
+    mf = pyscf_chain(2, True, 3.8, None)
+    result = dmet_mpi.from_pyscf(mf, shape=[1, 1, 1], localization="iao", solver="hf", fit="none")
+    spins = result.observables["impurity_spin_squares"]
+    assert spins == pytest.approx([mf.spin_square()[0]] * 2, abs=1e-5)
 
 
 def test_the_valence_fit_keeps_the_bath_at_the_valence_size(tmp_path):
     result = dmet_mpi.from_pyscf(
         pyscf_chain(3, exxdiv=None), shape=[1, 1, 1], localization="iao", output=tmp_path
     )
-    assert result.converged and result.verdict != "unmatched" and result.n_iterations > 2
+    assert result.converged and result.n_iterations > 2
+    valence = np.ix_([0, 2], [0, 2])  # the IAOs of one cell, whose natural orbitals D must share
+    fitted, correlated = (np.linalg.eigh(m[0][valence]) for m in (result.density, result.rdm1))
+    assert np.abs(fitted[1].T @ correlated[1]) == pytest.approx(np.eye(2), abs=1e-4)
+    whole = cc.KRCCSD(pyscf_chain(3, exxdiv=None)).run()
+    assert result.energies["cumulant"] == pytest.approx(whole.e_tot, abs=-0.1 * whole.e_corr)
     assert result.iterations[-1]["impurities"][0]["orbitals"] == 4 + 2
     assert not result.density[0, 1::2].any() and np.trace(result.density[0]) == pytest.approx(3)
     assert tmp_path / "bands.png" in draw_folder(tmp_path)

@@ -28,6 +28,8 @@ class Step:
     anchored: bool = False
     level_shift: float = 0.0
     tied: bool = False
+    # If the run settles here, it keeps the solution in reserve and looks for a better one.
+    provisional: bool = False
 
 
 class Update(ABC):
@@ -46,7 +48,7 @@ class Update(ABC):
         """`fock` is that of `state.density`, and `rdm1` what the impurities made of it."""
 
     def correlation_potential(self, saved: Saved) -> Array:
-        """u (nspin, norb, ncell)."""
+        """The correlation potential u, as (nspin, norb, ncell)."""
         return np.zeros_like(self.fragmentation.mean_field.density)
 
     def continuation(self, saved: Saved) -> Saved:
@@ -54,7 +56,7 @@ class Update(ABC):
         return {}
 
     def warnings(self, state: State) -> list[str]:
-        """On a run as a whole."""
+        """Warnings on the run as a whole."""
         return []
 
     @cached_property

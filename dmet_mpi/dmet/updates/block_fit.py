@@ -5,24 +5,19 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from dmet_mpi.common import Array, Progress, Saved
-from dmet_mpi.dmet.convergence import stalled
-from dmet_mpi.dmet.state import State
+from dmet_mpi.dmet.fixed_point import Fallback, FixedPoint
+from dmet_mpi.dmet.mixers import Plain, Pulay
+from dmet_mpi.dmet.state import Stage, State
+from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import Settled, Step, Update, summary
+from dmet_mpi.dmet.updates.level_shift import LevelShift
 from dmet_mpi.dmet.updates.spin_mirror import SpinMirror
 from dmet_mpi.dmet.updates.ties import Ties
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.fitting.methods import FitOptions, judge, solve
-from dmet_mpi.fitting.problem import Blocks
 from dmet_mpi.fitting.result import Branch, Outcome
-from dmet_mpi.numerics.diis import extrapolate
 
-# The level shift starts at the largest coupling between fragments, and grows by this factor up to
-# this many of them. A third of it lets D oscillate, and three times it takes a third longer.
-SHIFT_GROWTH, LARGEST_SHIFT = 3.0, 10.0
-MIXING, DAMPED_ABOVE = 0.5, 1e-2  # with it, DIIS waits for this change, or it can run far away
-FAR_ON_LATTICE = 3e-3  # the same for lattices, whose solutions lie closer together
-DIIS_DEPTH, SHIFTED_DEPTH = 8, 12  # older steps are too far away; the shift adds slow modes
-ROUNDING = 1e-9  # of a block's eigenvalues
+DIIS_DEPTH = 8  # with 12, doped lattices leave for other solutions
 CLOSED_GAP = 1e-6  # of the largest element of f
 UNFITTED = 1e-6  # a difference between D and the 1-RDM that is more than the solves' noise
 
@@ -33,92 +28,75 @@ class BlockFitOptions:
     diis: bool
     update_fock: bool
     anchor_after: int
-    patience: int
 
 
 class BlockFit(Update):
-    """A run that does not settle goes on with f - eta A in place of f, where A follows D. Unlike
-    f, that has one minimum near D; and once A = D, it has the stationary points of f.
-
-    Saves the packed blocks (nspin, m) that D was fitted to as `target`, where each spin's fit ended
-    as `branches/SPIN/`, what went into and came out of each iteration as `diis/`, and eta and A as
-    `level_shift` and `centre`. A checkpoint of format 1 may have a fixed eta A as `anchor`.
+    """It saves the packed blocks (nspin, m) that D was fitted to as `target`, where each spin's fit
+    ended as `branches/SPIN/`, the mixer's history as `diis/`, and the level shift's A as `centre`.
+    A checkpoint of format 1 may have a fixed eta A as `anchor`, which then stays its only fallback.
     """
 
-    def __init__(self, fragmentation: Fragmentation, options: BlockFitOptions) -> None:
+    def __init__(
+        self, fragmentation: Fragmentation, options: BlockFitOptions, rule: StoppingRule
+    ) -> None:
         super().__init__(fragmentation)
         self.options, self._ties = options, Ties(fragmentation, self.blocks)
+        fallbacks: list[Fallback] = [self._ties]
+        if options.anchor_after:
+            size, n_blocks = self._largest_coupling(), len(self.blocks.rows)
+            fallbacks.append(
+                LevelShift(
+                    size,
+                    options.anchor_after,
+                    n_blocks,
+                )
+            )
+        mixer = Pulay(DIIS_DEPTH, is_cautious=True) if options.diis else Plain()
+        self.fixed_point = FixedPoint(mixer, rule, fallbacks, "diis/")
 
     def step(
         self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
     ) -> Step:
-        saved, tied = dict(state.update), self._ties.is_due(state, self.options.patience)
-        if tied and not state.iterations[-1].tied:
-            saved = self.continuation(saved)
-        shift = self._level_shift(state, tied)
+        saved = state.update
+        stage = state.stage if "anchor" in saved else self.fixed_point.stage(state)
         fock = (fock if self.options.update_fock else state.mean_field.fock) - saved.get(
             "anchor", 0
         )
-        blocks = self._ties.averaged(self.blocks_of(rdm1)) if tied else self.blocks_of(rdm1)
-        fitted = saved["target"] if "target" in saved else self.blocks_of(state.density)
-        change = max(self.blocks.largest(blocks - fitted), float(np.abs(fock - state.fock).max()))
-        given, found = fitted, blocks
-        if shift:  # A is then one more variable of the fixed point
-            centre = saved.get("centre", state.density)
-            change = max(change, float(np.abs(state.density - centre).max()))
-            given = np.hstack([fitted, centre.reshape(len(fock), -1)])
-            found = np.hstack([blocks, state.density.reshape(len(fock), -1)])
-        following, history = self._accelerated(saved, shift, change, given, found)
-        target, rest = np.hsplit(found if settled(change) else following, [blocks.shape[1]])
-        centre = rest.reshape(fock.shape) if shift else 0 * fock
+        given, found = self._unknowns(state, stage, rdm1)
+        blocks, rest = np.hsplit(found - given, [len(self.blocks.rows)])
+        others = max(np.abs(rest).max(initial=0), np.abs(fock - state.fock).max())
+        change = max(self.blocks.largest(blocks), float(others))
+        following, history = found, Saved()
+        if "target" in saved:  # the mean field was fitted to no blocks, so its step is not mixed
+            following, history = self.fixed_point.advance(state, stage, given, found)
+        target, rest = np.hsplit(found if settled(change) else following, [len(self.blocks.rows)])
+        centre = rest.reshape(fock.shape) if stage.level_shift else np.zeros_like(fock)
 
-        step = self._fit(fock, shift * centre, target, _branches(saved), progress)
-        step.saved.update({} if any(each.new_branch for each in step.fits) else history)
-        step.saved.update({"level_shift": np.array(shift), "centre": centre} if shift else {})
+        step = self._fit(fock, stage.level_shift * centre, target, _branches(saved), progress)
+        if not any(each.new_branch for each in step.fits):
+            step.saved.update(history)
+        if stage.level_shift:
+            step.saved["centre"] = centre
         step.saved.update(
-            {name: state.update[name] for name in ("anchor", "passed_over") if name in state.update}
+            {name: saved[name] for name in ("anchor", "passed_over") if name in saved}
         )
         return replace(
-            step, change=change, anchored="anchor" in saved, level_shift=shift, tied=tied
+            step, change=change, anchored="anchor" in saved, provisional=stage.tied, **vars(stage)
         )
 
-    def _accelerated(
-        self, saved: Saved, shift: float, change: float, given: Array, found: Array
-    ) -> tuple[Array, Saved]:
-        """What to fit next, after `given` has led to `found`; and the history for DIIS."""
-        far = FAR_ON_LATTICE if self.fragmentation.hamiltonian.n_sites else DAMPED_ABOVE
-        if shift and (change > far or not self.options.diis):
-            is_block = np.arange(given.shape[1]) < len(self.blocks.rows)
-            return np.where(is_block, given + MIXING * (found - given), found), {}
-        if "target" not in saved or not self.options.diis:
-            return found, {}  # the mean field was fitted to no blocks, so DIIS starts a step later
-        earlier = saved if shift == saved.get("level_shift", 0) else {}
-        history = {
-            name: np.array(
-                [*earlier.get(name, ()), new][-(SHIFTED_DEPTH if shift else DIIS_DEPTH) :]
-            )
-            for name, new in (("diis/inputs", given), ("diis/outputs", found))
-        }
-        target = next_target(history["diis/inputs"], history["diis/outputs"], self.blocks)
-        # A doped lattice has other solutions within DIIS's reach, so it may only double a step.
-        plain, further = np.abs(found - given).max(), np.abs(target - found).max()
-        if self.fragmentation.hamiltonian.n_sites and far < plain < further:
-            target = found + (target - found) * plain / further
-        return target, history
-
-    def _level_shift(self, state: State, tied: bool) -> float:
-        """eta: set once the run makes no progress, and raised if it keeps losing its branch."""
-        shift, options = float(state.update.get("level_shift", 0)), self.options
-        shift *= not tied or state.iterations[-1].tied
-        since = [
-            each for each in state.iterations if (each.level_shift, each.tied) == (shift, tied)
-        ]
-        lost = options.anchor_after <= sum(each.branch_changed for each in since)
-        if not options.anchor_after or "anchor" in state.update:
-            return shift
-        raised = shift * SHIFT_GROWTH or self._largest_coupling()
-        troubled = lost or (not shift and stalled(since, 2 * options.patience // 3))
-        return raised if troubled and raised < LARGEST_SHIFT * self._largest_coupling() else shift
+    def _unknowns(self, state: State, stage: Stage, rdm1: Array) -> tuple[Array, Array]:
+        """What went into this iteration and what came out, as (nspin, any). These are the packed
+        blocks and, under a level shift, its centre."""
+        saved, nspin = state.update, len(rdm1)
+        given = saved["target"] if "target" in saved else self.blocks_of(state.density)
+        found = self._ties.averaged(self.blocks_of(rdm1)) if stage.tied else self.blocks_of(rdm1)
+        if not stage.level_shift:
+            return given, found
+        centre = saved.get("centre", state.density)
+        return (
+            np.hstack([given, centre.reshape(nspin, -1)]),
+            np.hstack([found, state.density.reshape(nspin, -1)]),
+        )
 
     def _fit(
         self, fock: Array, shift: Array, target: Array, previous: list[Branch], progress: Progress
@@ -128,7 +106,7 @@ class BlockFit(Update):
             shared = np.concatenate([fock - shift, [self.blocks.unpack(each) for each in target]])
             symmetries = [each.matrix for each in fragmentation.symmetries if each.keeps(shared)]
         names = ("alpha spin: ", "beta spin: ") if len(fock) == 2 else ("",)
-        harmless = " (harmless: every impurity is the whole system)" * fragmentation.exact
+        harmless = " (harmless: every impurity is the whole system)" if fragmentation.exact else ""
         step = Step(
             np.empty_like(fragmentation.mean_field.density), fock, 0.0, [], {"target": target}
         )
@@ -181,6 +159,14 @@ class BlockFit(Update):
     def continuation(self, saved: Saved) -> Saved:
         return {name: a for name, a in saved.items() if name.startswith(("target", "branches/"))}
 
+    def _untying(self, state: State) -> str:
+        """Why a run has ended with its fragments tied."""
+        if not state.reserve:
+            return ""
+        if len(state.iterations) < self.fixed_point.rule.max_iterations:
+            return ". Untied again, the run stalled"
+        return ". To go on untied, raise dmet.max_iterations and use --restart"
+
     def warnings(self, state: State) -> list[str]:
         fragmentation, iterations, warnings = self.fragmentation, state.iterations, []
         if changes := [str(each.iteration) for each in iterations if each.branch_changed]:
@@ -191,6 +177,7 @@ class BlockFit(Update):
                 "fragments that the mean field has alike kept drifting apart, so the fit took the "
                 f"mean of their blocks; they differ from it by "
                 f"{self.blocks.largest(blocks - self._ties.averaged(blocks)):.0e}"
+                + self._untying(state)
             )
         if "passed_over" in state.update:
             warnings.append(
@@ -222,24 +209,6 @@ class BlockFit(Update):
 
 
 def _branches(saved: Saved) -> list[Branch]:
-    """Of each spin; none before the first fit."""
+    """Where the last fit of each spin ended. Before the first fit the list is empty."""
     spins = [spin for spin in (0, 1) if f"branches/{spin}/density" in saved]
     return [Branch(*(saved[f"branches/{s}/{f.name}"] for f in fields(Branch))) for s in spins]
-
-
-def next_target(inputs: Array, outputs: Array, blocks: Blocks) -> Array:
-    """The blocks by DIIS, drawn back until their eigenvalues keep clear of 0 and 1."""
-
-    def margins(packed: Array) -> Array:
-        spectra = [
-            np.linalg.eigvalsh(block)
-            for spin in packed
-            for block in blocks.split(spin[: len(blocks.rows)])
-        ]
-        return np.array([(spectrum[0], 1 - spectrum[-1]) for spectrum in spectra])
-
-    found, now = outputs[-1], margins(outputs[-1])
-    step = extrapolate(outputs, outputs - inputs) - found
-    trials = (found + step / 2**halving for halving in range(6))
-    least = np.minimum(now / 2, 2 * now) - ROUNDING
-    return next((trial for trial in trials if np.all(margins(trial) >= least)), found)

@@ -1,6 +1,8 @@
-"""Fragments that are alike in the mean field, though no real determinant keeps them so.
+"""The block fit's fallback for fragments that the mean field has alike, and that drift apart.
 
-Their differences are soft modes, along which a run can drift for ever.
+On a doped lattice a real determinant may need a cell of several such fragments. Their differences
+are soft modes. Fitting the mean of their blocks removes those modes, but changes the equations. So
+once the tied run has settled, it is kept in reserve, and the run goes on untied from there.
 """
 
 from functools import cached_property
@@ -8,29 +10,26 @@ from functools import cached_property
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.convergence import stalled
-from dmet_mpi.dmet.state import State
+from dmet_mpi.dmet.fixed_point import Fallback
+from dmet_mpi.dmet.state import Stage, State
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.fitting.problem import Blocks
 
 ALIKE = 1e-8  # in the mean field's blocks
 FEWEST = 3  # fragments; two settle under the level shift, and are then left to differ
-LATE, FAR = 25, 1e-3  # a run whose blocks move by so much so late does not end within 50 iterations
 
 
-class Ties:
+class Ties(Fallback):
     def __init__(self, fragmentation: Fragmentation, blocks: Blocks) -> None:
         self._fragmentation, self._blocks = fragmentation, blocks
 
-    def is_due(self, state: State, patience: int) -> bool:
-        done = state.iterations
-        if not done or done[-1].tied:
-            return bool(done)
-        late = len(done) >= LATE and done[-1].density_change > FAR
-        troubled = patience and (late or stalled(done, (patience + 1) // 2))
-        return bool(troubled and self._groups and "anchor" not in state.update)
+    def next_stage(self, state: State, has_stalled: bool) -> Stage | None:
+        if state.reserve:
+            return Stage(tied=False) if state.stage.tied else None
+        return Stage(tied=True) if has_stalled and not state.stage.tied and self._groups else None
 
     def averaged(self, packed: Array) -> Array:
+        """The packed blocks, with each replaced by the mean over the fragments that are alike."""
         packed = packed.copy()
         for places in self._groups:
             packed[:, places] = packed[:, places].mean(axis=1, keepdims=True)

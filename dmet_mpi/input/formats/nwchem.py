@@ -113,5 +113,5 @@ def _add_ecp(found: BasisFile, block: _Block) -> None:
     for row in block.rows:
         if len(row) != 3 or row[0] not in range(ECP_POWERS):
             raise InputError(f"{block.where}: needs rows of a power, an exponent and a coefficient")
-        terms[int(row[0])] += [row[1:]] * bool(row[2])
+        terms[int(row[0])] += [row[1:]] if row[2] else []
     found.ecps[block.symbol][1].append([MOMENTA.find(block.kind), terms])

@@ -92,6 +92,8 @@ def _check_real(shifts: Array, matrices: Array) -> tuple[str, ...]:
         raise InputError(
             f"has imaginary parts of up to {imaginary:.2g}; only real Hamiltonians can be treated"
         )
-    return (f"the Wannier90 file's imaginary parts, up to {imaginary:.1e}, are dropped",) * bool(
-        imaginary > 1e-6
+    return (
+        (f"the Wannier90 file's imaginary parts, up to {imaginary:.1e}, are dropped",)
+        if imaginary > 1e-6
+        else ()
     )

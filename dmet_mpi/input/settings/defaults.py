@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-from dmet_mpi.input.settings.schema import FRAGMENT_WAYS, DmetSettings
+from dmet_mpi.input.settings.schema import FRAGMENT_WAYS
 from dmet_mpi.input.settings.validation import Checked
 
 # The threshold of the MP2 bath, and a tolerance of the solves that adds far less to the error.
 LEVELS = {"loose": (1e-3, 1e-4), "normal": (1e-4, 1e-5), "tight": (1e-5, 1e-6)}
-PATIENCE = 15  # iterations without progress; no known run has recovered from that within 50
+PATIENCE = 15  # iterations without progress, after which a run stops
 
 
 def with_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
@@ -37,7 +37,5 @@ def with_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
     enlarged = checked["bath"].table.method == "mp2"
     default("bath", fill=not enlarged)
     default("dmet", energy="cumulant" if enlarged else "democratic", error_estimate=enlarged)
-    # Who asks for more iterations than usual gets them.
-    patient = checked["dmet"].table.max_iterations > DmetSettings().max_iterations
-    default("dmet", patience=0 if patient else PATIENCE)
+    default("dmet", patience=PATIENCE)
     return checked

@@ -119,7 +119,7 @@ class CcsdSolver(Solver):
                     return energy, t, lam, rdm1(lam)
         a, b = (comb(self.impurity.norb, n) for n in self.impurity.nelec)
         exact = '"fci" or "dmrg"' if a * b < _LARGEST_FCI else '"dmrg"'
-        unrestricted = ', or mean_field.method = "uhf"' * self.impurity.restricted
+        unrestricted = ', or mean_field.method = "uhf"' if self.impurity.restricted else ""
         raise ConvergenceError(
             f"The CCSD {name} equations did not converge, even with level shifts and up to"
             f" solver.max_iterations = {self.options.max_iterations} steps (the Hartree-Fock gap is"

@@ -113,7 +113,7 @@ class Crystal(Hamiltonian):
     def describe(self) -> str:
         system, counts = self.system, Counter(self.system.symbols)
         formula = " ".join(name + (str(n) if n > 1 else "") for name, n in counts.items())
-        core = f", frozen core of {2 * self._cores.sum()} electrons" * bool(self._cores.any())
+        core = f", frozen core of {2 * self._cores.sum()} electrons" if self._cores.any() else ""
         return (
             f"crystal {formula}, {'x'.join(map(str, system.kmesh))} k-points, "
             f"{system.localization} orbitals{core}; energies a cell"

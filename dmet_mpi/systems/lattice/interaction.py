@@ -89,7 +89,7 @@ class Interaction:
         slots = np.flatnonzero(self.V.any(axis=0)), np.flatnonzero(self.J.any(axis=0))
         step = BLOCK // max(*result.shape, 1) + 1
         for i in np.split(rows, range(step, len(rows), step)) if result.size else ():
-            terms = [(self.U[i], i)] * with_u + [
+            terms = ([(self.U[i], i)] if with_u else []) + [
                 (self.V[i, k], self.partners[i, k]) for k in slots[0]
             ]
             if terms:

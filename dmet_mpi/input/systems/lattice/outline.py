@@ -80,7 +80,7 @@ def _model(table: Any, name: str | None, torus: Torus, cell: Cell, nelec: tuple[
     else:
         text = f"{name + ' ' if name else ''}{size}, {torus.width} to a cell"
         text += f", U = {', '.join(f'{u:g}' for u in cell.U[:8])}"
-        text += ", with V" * bool(table.V) + f", J = {table.J or 0:g}" * bool(table.J)
+        text += (", with V" if table.V else "") + (f", J = {table.J or 0:g}" if table.J else "")
     pinning = pinning_potential(table.pinning, neel)
     return Model(
         torus,
@@ -89,6 +89,6 @@ def _model(table: Any, name: str | None, torus: Torus, cell: Cell, nelec: tuple[
         neel,
         Order(neel),
         pinning,
-        text + ", pinned" * bool(table.pinning),
+        text + (", pinned" if table.pinning else ""),
         identity,
     )

@@ -1,0 +1,60 @@
+"""How the next input of a fixed-point iteration x -> g(x) follows from its history."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.numerics.diis import extrapolate
+
+NEAR = 3e-3  # a residual; from further away, unchecked DIIS can carry a doped lattice off for good
+
+
+@dataclass(frozen=True)
+class History:
+    """The latest steps, with the newest last. Both arrays are (steps, ...)."""
+
+    inputs: Array  # x
+    outputs: Array  # g(x)
+
+    def latest(self, steps: int) -> "History":
+        first = max(len(self.inputs) - steps, 0)
+        return History(self.inputs[first:], self.outputs[first:])
+
+    @property
+    def residual(self) -> float:
+        """The largest element of g(x) - x in the newest step."""
+        return float(np.abs(self.outputs[-1] - self.inputs[-1]).max())
+
+
+class Mixer(ABC):
+    @abstractmethod
+    def mix(self, history: History) -> tuple[Array, History]:
+        """The next input, and the part of the history that is worth keeping."""
+
+
+class Plain(Mixer):
+    """x <- g(x)."""
+
+    def mix(self, history: History) -> tuple[Array, History]:
+        return history.outputs[-1], history.latest(0)
+
+
+@dataclass(frozen=True)
+class Pulay(Mixer):
+    """x <- sum_i c_i g(x_i), with the c_i that minimise |sum_i c_i (g(x_i) - x_i)| and sum to 1.
+
+    This is DIIS (Pulay, Chem. Phys. Lett. 73, 393).
+    """
+
+    depth: int
+    is_cautious: bool = False  # whether a step that is not yet `NEAR` may at most be doubled
+
+    def mix(self, history: History) -> tuple[Array, History]:
+        history = history.latest(self.depth)
+        plain = history.outputs[-1]
+        addition = extrapolate(history.outputs, history.outputs - history.inputs) - plain
+        if self.is_cautious and NEAR < history.residual < np.abs(addition).max():
+            addition *= history.residual / np.abs(addition).max()
+        return plain + addition, history
