@@ -53,10 +53,11 @@ class Impurities:
     """The impurities of one iteration, each of which stands for a class of equivalent fragments."""
 
     def __init__(
-        self, fragmentation: Fragmentation, pool: ImpurityPool, options: SolveOptions
+        self, fragmentation: Fragmentation, pool: ImpurityPool, options: SolveOptions, slack: float
     ) -> None:
+        """`slack` is a factor on the tolerances, for an iteration that is far from the end."""
         self.fragmentation, self.pool, self.options = fragmentation, pool, options
-        self.tolerance = options.tolerance
+        self.tolerance, self._slack = slack * options.tolerance, slack
         self._members: dict[int, list[Member]] = {}
         self._last_round: tuple[Array, dict[int, Solution]] | None = None
 
@@ -207,7 +208,7 @@ class Impurities:
     def _count_tolerance(self, uncertainty: float) -> float:
         """The count cannot be met more closely than the solves determine it."""
         noise = max(self.tolerance, uncertainty) * len(self.fragmentation.cell_fragments)
-        return max(self.options.electron_tolerance, noise)
+        return max(self._slack * self.options.electron_tolerance, noise)
 
     def _solve(
         self, mu: Array, tolerance: float, warm: bool, may_fail: bool = False

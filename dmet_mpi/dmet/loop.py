@@ -45,8 +45,8 @@ class Loop:
             yield state
 
     def _iteration(self, state: State) -> Generator[State, None, State]:
-        watch = Stopwatch(self.pool.executor.ledger)
-        impurities = Impurities(self.fragmentation, self.pool, self.options)
+        watch, slack = Stopwatch(self.pool.executor.ledger), self.rule.slack(state)
+        impurities = Impurities(self.fragmentation, self.pool, self.options, slack)
 
         fock = self._fock(state)
         potential = self.update.correlation_potential(state.update)
@@ -71,7 +71,7 @@ class Loop:
         step = self.update.step(state, fock, high_level.rdm1, settled, self.pool.executor.progress)
         watch.lap("fit")
 
-        record = self._record(state, fock, high_level, search, step)
+        record = self._record(state, fock, high_level, search, step, impurities.tolerance)
         following = State(
             state.mean_field,
             step.density,
@@ -145,6 +145,7 @@ class Loop:
         high_level: HighLevel,
         search: ChemicalPotentialSearch,
         step: Step,
+        tolerance: float,
     ) -> Iteration:
         fragmentation, mean_field = self.fragmentation, state.mean_field
         per_cell = mean_field.energy_by_column(state.density, fock - mean_field.hcore).sum()
@@ -158,7 +159,7 @@ class Loop:
             ),
             energy_change=self._energy_change(state, high_level),
             density_change=step.change,
-            solver_tolerance=self.options.tolerance,
+            solver_tolerance=tolerance,
             uncertainty=high_level.uncertainty,
             chemical_potentials=search.accepted[-1].tolist(),
             rounds=len(search.tried),

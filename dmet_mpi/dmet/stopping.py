@@ -7,6 +7,9 @@ from dmet_mpi.dmet.state import Iteration, State
 
 PROGRESS = 0.7  # the change must fall by this factor for a run to be getting anywhere
 NOISE = 1e-7  # a change of the blocks that the solves themselves can cause
+SLACK = 10.0  # loosens early solves; without it, two doped lattices end on other solutions
+FAR = 300.0  # in units of the density tolerance, so that the last iterations are always exact
+NEVER_FAR = 1e-4  # or the noise of loose solves could keep a tight tolerance out of reach
 
 
 def has_stalled(iterations: Sequence[Iteration], patience: int) -> bool:
@@ -73,3 +76,10 @@ class StoppingRule:
         if self.converged(self.outcome(state)):
             return "converged"
         return "not converged" if self.finished(state) else "running"
+
+    def slack(self, state: State) -> float:
+        """The factor by which the next iteration may loosen the solvers' tolerances."""
+        if not state.iterations or not self.self_consistent:
+            return 1.0
+        far = max(FAR * self.density_tolerance, NEVER_FAR)
+        return SLACK if state.iterations[-1].density_change > far else 1.0
