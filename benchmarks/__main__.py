@@ -26,6 +26,8 @@ PARTS = {
     "sizes-lattices": sizes.lattices,
     "sizes-chains": sizes.chains,
 }
+# The docs quote at most a figure or two of these.
+WITHOUT_TABLE = {"fits", "warm-fits", "one-core-doped", "libraries", "sizes-chains"}
 
 
 def main(arguments: list[str]) -> int:
@@ -43,7 +45,7 @@ def main(arguments: list[str]) -> int:
             command += " ".join([" --stock", *map(str, options.stock)])
         text = f"{PARTS[name](bench)}\n\n`{command}` on {report.machine()}."
         print(f"## {name}\n\n{text}\n", flush=True)
-        if options.update_docs and len(bench.failures) == known:
+        if options.update_docs and name not in WITHOUT_TABLE and len(bench.failures) == known:
             put_table(report.PAGE, name, text)
     for failure in bench.failures:
         print(f"error: {failure}", file=sys.stderr)

@@ -56,14 +56,14 @@ def test_update_rewrites_its_own_table_alone(page, monkeypatch, capsys):
 
 def test_a_failed_run_is_reported_and_stays_out_of_the_docs(page, capsys):
     before = page.read_bytes()
-    assert command.main(["sizes-chains", "--timeout", "0.001", "--update-docs"]) == 1
+    assert command.main(["sizes-lattices", "--timeout", "0.001", "--update-docs"]) == 1
     assert "**failed**: not finished after 0.001 s" in capsys.readouterr().out
     assert page.read_bytes() == before
 
 
 def test_the_page_has_a_place_for_each_part():
     places = re.findall(r"<!-- table (\S+) -->", report.PAGE.read_text(encoding="utf-8"))
-    assert sorted(places) == sorted(command.PARTS)
+    assert sorted(places) == sorted(command.PARTS.keys() - command.WITHOUT_TABLE)
 
 
 @pytest.mark.parametrize(

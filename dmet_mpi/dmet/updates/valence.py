@@ -1,7 +1,7 @@
 """An update within the valence orbitals alone, which span the mean field's occupied ones.
 
-The other orbitals' correlated occupations are near 0, and so only just matchable. D stays empty
-there, and the baths keep the size of the valence.
+The correlated occupations of the other orbitals are near 0, so a projector can only just match
+them. They are left out: D stays empty there, and a bath has no more orbitals than the valence.
 """
 
 from collections.abc import Callable
@@ -73,8 +73,11 @@ class ValenceOnly(Update):
         return replace(state, mean_field=inner, density=density, fock=fock, high_level=found)
 
     def _refilled(self, rdm1: Array) -> Array:
-        """With the electrons that the other orbitals took: each natural orbital of the blocks has
-        its odds of being occupied raised by one factor, which keeps it below 1."""
+        """n -> n / (n + (1 - n) exp(-x)), for each natural occupation n of the blocks.
+
+        The one number x is chosen so that the valence gets back the electrons that correlation has
+        put into the other orbitals. Every occupation stays below 1.
+        """
         fragmentation, blocks, result = self.inner.fragmentation, self.inner.blocks, rdm1.copy()
         for matrix, n in zip(
             result, fragmentation.nelec / fragmentation.cells.n_cells, strict=True
