@@ -26,7 +26,8 @@ class Fallback(ABC):
 
 @dataclass(frozen=True)
 class FixedPoint:
-    """It keeps nothing itself: the stage is in the records, and the history in `Step.saved`."""
+    """The solver of x = g(x). It has no state of its own: the fallbacks in force are in the
+    iterations' records, and the mixer's history is in `Step.saved`."""
 
     mixer: Mixer
     rule: StoppingRule

@@ -113,12 +113,13 @@ class Impurities:
             observed = self.pool.map(
                 {i: task(ImpurityStore.analyse, i, functionals, self._probes(i)) for i in solutions}
             )
+            errors.append(electron_count_error(self.fragmentation, self._members, solutions))
+            is_met = self.options.chemical_potential and np.abs(errors[-1]).max() < WRONG_COUNT
             self._clusters = {
-                i: Contribution(members, solutions[i], observed[i], self._fermi_level(i))
+                i: Contribution(members, solutions[i], observed[i], self._fermi_level(i, is_met))
                 for i, members in self._members.items()
             }
             sides.append(self._partition(self._clusters))
-            errors.append(electron_count_error(self.fragmentation, self._members, solutions))
         high_level, error = mix(sides, errors)
         warnings = self._count_warnings(float(np.abs(error).max()), high_level.uncertainty)
         if np.abs(errors[0] - errors[-1]).max() > WRONG_COUNT:
@@ -129,12 +130,12 @@ class Impurities:
             )
         return high_level, warnings
 
-    def _fermi_level(self, index: int) -> FermiLevel:
+    def _fermi_level(self, index: int, count_is_met: bool) -> FermiLevel:
         level, zero = (
             self._couplings[index].fermi_level,
             self.fragmentation.hamiltonian.zero_of_potential,
         )
-        if self.options.chemical_potential and zero is not None:
+        if count_is_met and zero is not None:
             return replace(level, middle=zero)
         return level
 

@@ -45,13 +45,15 @@ class Loop:
             yield state
 
     def _iteration(self, state: State) -> Generator[State, None, State]:
+        """Build the baths from D, solve the impurities at the chemical potential that gives N
+        electrons, assemble the 1-RDM and the energy from them, and update D."""
         watch, slack = Stopwatch(self.pool.executor.ledger), self.rule.slack(state)
         impurities = Impurities(self.fragmentation, self.pool, self.options, slack)
 
         fock = self._fock(state)
         potential = self.update.correlation_potential(state.update)
-        more = self.options.builder.one_body_terms(state.fock, potential)
-        self.pool.share_low_level(len(state.iterations) + 1, state.density, fock, *more)
+        terms = self.options.builder.one_body_terms(state.fock, potential)
+        self.pool.share_low_level(len(state.iterations) + 1, state.density, fock, *terms)
         state = replace(state, bases=impurities.embed(state.density, state.bases))
         watch.lap("embedding")
         yield state  # saved solves belong to these baths
@@ -72,24 +74,21 @@ class Loop:
         watch.lap("fit")
 
         record = self._record(state, fock, high_level, search, step, impurities.tolerance)
-        following = State(
-            state.mean_field,
-            step.density,
-            step.fock,
-            step.saved,
-            search.next_iteration() if self.options.warm_start else None,
-            state.bases,
-            high_level,
-            (*state.iterations, replace(record, warnings=warnings + step.warnings)),
-            state.reserve,
+        following = replace(
+            state,
+            density=step.density,
+            fock=step.fock,
+            update=step.saved,
+            search=search.next_iteration() if self.options.warm_start else None,
+            high_level=high_level,
+            iterations=(*state.iterations, replace(record, warnings=warnings + step.warnings)),
         )
-        return self._closed(following, impurities, watch)
+        return self._finish_record(following, impurities, watch)
 
-    def _closed(self, state: State, impurities: Impurities, watch: Stopwatch) -> State:
+    def _finish_record(self, state: State, impurities: Impurities, watch: Stopwatch) -> State:
         """Add the times to the last record, and the final checks if it may be the result."""
         record = state.iterations[-1]
-        if record.provisional and self.rule.is_solution(record):
-            state = state.with_reserve_taken()
+        state = self.rule.with_reserve_if_due(state)
         if self.rule.finished(state) or self.rule.is_solution(record):
             record = replace(record, warnings=record.warnings + impurities.diagnostics())
             watch.lap("impurities")
@@ -122,7 +121,7 @@ class Loop:
         # Two baths can agree by chance, which the count of electrons then often betrays.
         assert state.high_level is not None
         step = abs(coarse.totals[self.options.energy] - record.energy)
-        return replace(record, error_estimate=max(step, state.high_level.electron_count_error))
+        return replace(record, error_estimate=max(step, state.high_level.energy_uncertainty or 0.0))
 
     def _fock(self, state: State) -> Array:
         mean_field, progress = state.mean_field, self.pool.executor.progress

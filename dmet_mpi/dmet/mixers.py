@@ -45,11 +45,12 @@ class Plain(Mixer):
 class Pulay(Mixer):
     """x <- sum_i c_i g(x_i), with the c_i that minimise |sum_i c_i (g(x_i) - x_i)| and sum to 1.
 
-    This is DIIS (Pulay, Chem. Phys. Lett. 73, 393).
+    This is DIIS (Pulay, Chem. Phys. Lett. 73, 393). If it `is_cautious`, then while max |g(x) - x|
+    is above `NEAR`, what DIIS adds to g(x) is cut to the size of that residual.
     """
 
     depth: int
-    is_cautious: bool = False  # whether a step that is not yet `NEAR` may at most be doubled
+    is_cautious: bool = False
 
     def mix(self, history: History) -> tuple[Array, History]:
         history = history.latest(self.depth)

@@ -33,7 +33,7 @@ class FitSummary:
 class Stage:
     """The fallbacks that are in force."""
 
-    level_shift: float = 0.0
+    level_shift: float = 0.0  # eta for the block fit, and the anchor's weight for `projected`
     tied: bool = False
 
 
@@ -85,7 +85,8 @@ class Iteration:
 
 @dataclass(frozen=True)
 class Reserve:
-    """A solution that needed a fallback, kept while the run tries to do without that fallback."""
+    """A run that stalls may tie its fragments. Once it has converged, the solution is stored here
+    and the fragments are untied. If the untied run does not converge, this is the result."""
 
     iteration: int
     density: Array
@@ -121,12 +122,13 @@ class State:
         now = len(self.iterations), self.density, self.fock, self.high_level, self.update
         return replace(self, reserve=Reserve(*now))
 
-    def with_reserve_restored(self) -> "State":
+    def with_reserve_restored(self, reason: str) -> "State":
         """The reserve as the result. Its record takes the place of the last iteration's."""
         assert self.reserve is not None
         arrays, last = dict(vars(self.reserve)), self.iterations[-1]
         solution = self.iterations[arrays.pop("iteration") - 1]
         work = {name: getattr(last, name) for name in ("iteration", "rank_seconds", "impurities")}
+        work["warnings"] = [*solution.warnings, reason]
         record = replace(
             solution, provisional=False, timings=solution.timings | last.timings, **work
         )

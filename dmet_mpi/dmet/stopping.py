@@ -1,14 +1,16 @@
 """The stopping rule: when a run has converged, when it needs help, and when it is given up."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dmet_mpi.dmet.state import Iteration, State
 
 PROGRESS = 0.7  # the change must fall by this factor for a run to be getting anywhere
 NOISE = 1e-7  # a change of the blocks that the solves themselves can cause
-SLACK = 10.0  # loosens early solves; without it, two doped lattices end on other solutions
-FAR = 300.0  # in units of the density tolerance, so that the last iterations are always exact
+# While the blocks change by more than max(FAR * density_tolerance, NEVER_FAR), the solvers'
+# tolerances are SLACK times looser.
+SLACK = 10.0  # it saves steps; and where solutions compete, other values can end on another one
+FAR = 300.0  # so that the last iterations are always solved accurately
 NEVER_FAR = 1e-4  # or the noise of loose solves could keep a tight tolerance out of reach
 
 
@@ -25,7 +27,10 @@ def has_stalled(iterations: Sequence[Iteration], patience: int) -> bool:
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """It judges the records by the present limits, so that a restart can tighten them."""
+    """An iteration is settled if the energy and the blocks change by less than their tolerances.
+    It is a solution if its solves were also accurate and the fit kept its branch. The run has
+    converged if that solution is not provisional, and is finished if it has converged, stalled or
+    spent its iterations. Records are judged by the present limits, which a restart may change."""
 
     max_iterations: int
     energy_tolerance: float
@@ -67,10 +72,25 @@ class StoppingRule:
 
     def outcome(self, state: State) -> State:
         """The state to report. A run that ends without a solution falls back to its reserve."""
-        reserve = state.reserve
-        if reserve and self.finished(state) and not self.converged(state):
-            return state.with_reserve_restored()
-        return state
+        if not state.reserve or not self.finished(state) or self.converged(state):
+            return state
+        if self.has_stalled(state):
+            return state.with_reserve_restored("without tied fragments the run stalled")
+        return state.with_reserve_restored(
+            "the run was cut short without tied fragments; to go on with that, raise "
+            "dmet.max_iterations and use --restart"
+        )
+
+    def resumed(self, state: State) -> State:
+        """The state from which a restart goes on, whose tolerances may differ from the first's."""
+        if state.reserve and self.has_stalled(state) and not self.converged(self.outcome(state)):
+            return replace(self.outcome(state), reserve=None)
+        return self.with_reserve_if_due(state)
+
+    def with_reserve_if_due(self, state: State) -> State:
+        done = state.iterations
+        is_due = bool(done) and done[-1].provisional and self.is_solution(done[-1])
+        return state.with_reserve_taken() if is_due else state
 
     def status(self, state: State) -> str:
         if self.converged(self.outcome(state)):

@@ -94,6 +94,7 @@ class Run:
             self.state = begin(State(mean_field, mean_field.density, mean_field.fock))
         self._watch.lap("mean_field")
         self.loop = self._loop(pool)
+        self.state = self.loop.rule.resumed(self.state)
 
         # Looser limits can finish a run as it stands, and its final matrices are then still due.
         finished = self.loop.rule.finished(self.state)

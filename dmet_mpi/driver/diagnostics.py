@@ -56,6 +56,12 @@ def _method_warnings(loop: Loop, state: State) -> list[str]:
             f"({state.bases[filled[0]].n_filled}), so its energy depends on the rest of the system "
             "being small; to compare systems, set bath.fill = false"
         )
+    is_uncorrected = state.high_level and state.high_level.energy_uncertainty is None
+    if is_uncorrected and not loop.options.chemical_potential:
+        warnings.append(
+            "this energy is from a checkpoint of an earlier release, and is not corrected for the "
+            "error in the number of electrons; use --overwrite before you compare it with others"
+        )
     unestimated = loop.rule.finished(state) and "error_estimate" not in last.timings
     if loop.options.error_estimate and unestimated:
         warnings.append("there is no error estimate, as the run had ended without; use --overwrite")

@@ -27,7 +27,7 @@ class OwnParts:
     def parameters(self) -> dict[str, Any]:
         """The bath's parameters, and the arguments that `functools.partial` has bound to the update
         and the solvers, in a form that a checkpoint's header can hold."""
-        bath = self.bath.parameters() if self.bath else {}
+        bath = self.bath.restart_parameters() if self.bath else {}
         found = {f"bath.{name}": value for name, value in bath.items()}
         solvers = {f"solver[{k}]": each for k, each in enumerate(self.solvers or ())}
         others = {"update": self.update} | solvers
@@ -49,7 +49,9 @@ def _plain(value: Any, depth: int) -> Any:
     if isinstance(value, float | complex):
         return value if isinstance(value, float) and np.isfinite(value) else repr(value)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
-        numbers = value.astype(np.complex64).round(6) + 0  # their last bits differ between machines
+        # Six digits of each number, as the last bits differ between machines.
+        mantissas, exponents = np.frexp(value.astype(complex).ravel().view(float))
+        numbers = np.ldexp(mantissas.round(6), exponents) + 0.0
         return f"array {value.shape} {hashlib.sha256(numbers.tobytes()).hexdigest()[:12]}"
     if isinstance(value, PathLike):
         return fspath(value)

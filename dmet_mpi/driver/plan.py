@@ -125,12 +125,15 @@ class Plan:
         nspin = len(self.spins)
         matrix = 8.0 * nspin * whole.norb**2 / self.n_cells  # a one-body matrix of all spins
         blocks = sum(len(f) * (len(f) + 1) // 2 for f in self.calculation.fragments) // self.n_cells
-        # The fit has complex matrices for half of the k-points, and its response matrix.
+        # The factors count the matrices that an update holds at its peak: for `projected` that is
+        # its DIIS history. The block fit has complex ones, and a response matrix over the blocks.
         fit = {"none": 3 * matrix, "projected": 30 * matrix, "alm-gradient": 14 * matrix}.get(
             settings.fit.method, 12 * matrix + 20 * matrix / nspin + 8.0 * 5 * blocks**2
         )
         bases = 8.0 * nspin * whole.norb * sum(each.norb for each in impurities)
-        records = whole.norb * (400 + 800 * nspin * (settings.fit.method != "none"))  # as text
+        records = whole.norb * (
+            400 + 800 * nspin * (settings.fit.method != "none")
+        )  # bytes of JSON
         kept, active = [each.kept for each in impurities], sum(each.ranks for each in impurities)
         share = min(sum(kept), sum(kept) / ranks + max(kept)) if active > ranks else max(kept)
         return Needs(
@@ -158,14 +161,14 @@ class Plan:
         }
 
     def current_identity(self) -> dict[str, Any]:
-        """The same for a checkpoint. An attribute that the run itself has changed, such as a count
-        of calls, is no parameter."""
+        """The identity to store. It leaves out the attributes that the run itself has changed, such
+        as a count of calls."""
         first, now = self.identity["parameters"], self.own.parameters()
         return self.identity | {"parameters": {k: v for k, v in first.items() if now.get(k) == v}}
 
     def require_memory(self, sizes: Mapping[int, Size] | None = None) -> None:
         """Refuse what cannot fit, with the true `sizes` of the impurities once they are known.
-        Until then, a molecule's symmetry may leave only its largest."""
+        Before the mean field has shown a molecule's symmetry, only its largest impurity counts."""
         fragments = self.calculation.fragments
         if sizes:
             kinds = {i: (len(fragments[i]), self.solvers[i], size) for i, size in sizes.items()}
@@ -224,7 +227,7 @@ class Plan:
             f"{each.norb} with {each.nelec[0]} + {each.nelec[1]} electrons, {each.solver}"
             for each, indices in alike.items()
         ]
-        bath = self.bath.describe() + ("" if settings.bath.interacting else ", non-interacting")
+        bath = self.bath.log_label() + ("" if settings.bath.interacting else ", non-interacting")
         fit = name_of(self.own.update or settings.fit.method)
         fit += " (one-shot)" if fit == "none" else f", acceleration {settings.dmet.acceleration}"
         return [
@@ -279,7 +282,11 @@ def make_plan(calculation: Calculation, own: OwnParts, places: Sequence[Place]) 
         raise InputError(f"solver: {len(solvers)} solvers are given for {n} fragments")
     hamiltonian = build.build_hamiltonian(calculation)
     plan = Plan(calculation, hamiltonian, solvers * (n // len(solvers)), own, places)
-    if calculation.settings.dmet.error_estimate and not plan.bath.has_error_estimate:
+    # With the MP2 bath in the input, the estimate is a default, which a user's bath may do without.
+    is_asked = (
+        calculation.settings.dmet.error_estimate and calculation.settings.bath.method != "mp2"
+    )
+    if is_asked and not plan.bath.has_error_estimate:
         needed = "a bath with the method `coarser`" if own.bath else 'bath.method = "mp2"'
         raise InputError(f"dmet.error_estimate: needs {needed}")
     hamiltonian.two_body.keep_within(0)

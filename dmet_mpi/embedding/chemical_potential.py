@@ -67,7 +67,10 @@ class ChemicalPotentialSearch:
         return loose if loose > 10 * final else final
 
     def advance(self, error: Array, tolerance: float, accurate: bool) -> Self:
-        """Take in the count's error at `mu`; `accurate` if it was solved to the final tolerance."""
+        """mu <- mu - J^-1 (N(mu) - N), where J estimates dN/dmu.
+
+        `error` is N(mu) - N, and `accurate` says that it was solved to the final tolerance.
+        """
         size = float(np.abs(error).max())
         repeated = int(len(self.tried) > 0 and np.array_equal(self.tried[-1], self.mu))
         kept = slice(len(self.tried) - repeated)
@@ -115,6 +118,8 @@ class ChemicalPotentialSearch:
         return vectors * np.maximum(values, CONDITION * values[-1]) @ vectors.T
 
     def _safeguarded(self, step: Array) -> Array:
+        """N(mu) is monotonic, so each earlier trial excludes a half-space. A step that would enter
+        one stops halfway to its boundary."""
         reach = max(self.scale, 2 * np.abs(self.mu - self.tried[0]).max())
         step = step * min(1.0, reach / np.abs(step).max())
         # The answer lies where errors[k] . (mu - tried[k]) < 0 for every k.

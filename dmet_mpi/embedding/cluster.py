@@ -26,9 +26,9 @@ class Levels:
 
 @dataclass(frozen=True)
 class Cluster:
-    """All but `orbitals` are given over the cluster's own m orbitals.
+    """`orbitals` is in the system's local orbitals, and all else in the cluster's m orbitals.
 
-    The projector P = X X^T says which share of any quantity of the cluster belongs to its fragment.
+    The projector Q = X X^T says which share of any quantity of the cluster belongs to its fragment.
     The projectors of all fragments sum to the identity, so nothing is counted twice.
     """
 

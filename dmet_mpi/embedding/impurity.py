@@ -27,7 +27,7 @@ class Embedded:
         return Impurity(self.h1, self.integrals, cluster.nelec, n_fragment, cluster.density)
 
     def with_chemical_potential(self, mu: Array) -> Array:
-        """h1 - mu P, with one mu for each channel."""
+        """h1 - mu Q, with one mu for each channel."""
         return self.h1 - mu[:, None, None] * self.cluster.projector
 
 

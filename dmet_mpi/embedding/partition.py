@@ -16,7 +16,7 @@ from dmet_mpi.solvers import Solution
 
 @dataclass(frozen=True)
 class HighLevel:
-    rdm1: Array  # (nspin, norb, ncell); its fragment blocks are the P_x
+    rdm1: Array  # (nspin, norb, ncell); its fragment blocks are what the fit matches
     totals: dict[str, float]  # the energy of each functional, by name
     shares: dict[str, Array]  # (nfragment,) of each; with the constant they sum to its total
     spin_squares: Array  # (nfragment,): S^2 of each fragment's impurity
@@ -24,7 +24,9 @@ class HighLevel:
     uncertainty: float  # of the 1-RDM's elements, where a solver truncates
     # (2, ncell, most orbitals): of spin and of charge, with the orbitals of the same fragment.
     correlations: Array | None = None
-    electron_count_error: float = 0.0  # the uncertainty that a wrong count leaves in the energies
+    # sum_x |dN_x| times half the gap of cluster x: what a wrong number of electrons leaves open in
+    # the energies. It is None in a checkpoint from before these were corrected for that error.
+    energy_uncertainty: float | None = None
 
     def energies(self, name: str) -> tuple[float, Array]:
         """One functional's total, and its parts by fragment."""
@@ -61,7 +63,7 @@ def electron_count_error(
     members: Mapping[int, Sequence[Member]],
     solutions: Mapping[int, Solution],
 ) -> Array:
-    """sum_x Tr P_x gamma_x - N, for each channel and per cell."""
+    """sum_x Tr Q_x gamma_x - N, for each channel and per cell."""
     error = -fragmentation.nelec / fragmentation.cells.n_cells
     for index, solution in solutions.items():
         rows = members[index][0].basis[:, fragmentation.fragments[index]]
@@ -76,7 +78,7 @@ def partition(
     functionals: Sequence[EnergyFunctional],
     progress: Progress,
 ) -> HighLevel:
-    """gamma = sum_x B_x gamma_x P_x B_x^T, symmetrised; and the energies that go with it."""
+    """gamma = sum_x B_x gamma_x Q_x B_x^T, symmetrised; and the energies that go with it."""
     cells, fragments = fragmentation.cells, fragmentation.fragments
     rdm1, doubles = np.zeros_like(fragmentation.mean_field.density), np.zeros(len(cells.cell))
     correlations = np.zeros((2, len(cells.cell), max(map(len, fragments))))
@@ -98,6 +100,7 @@ def partition(
         return np.array(values)[source[fragmentation.first_columns]]
 
     surplus = surplus_electrons(fragmentation, rdm1)
+    # The surplus is removed at the Fermi level, which is known only to within half the gap.
     removed = surplus * by_fragment([each.fermi_level.middle for each in clusters])
     doubt = np.abs(surplus) * by_fragment([each.fermi_level.half_gap for each in clusters])
     shares = {
@@ -115,7 +118,7 @@ def partition(
         double_occupancy=doubles[cells.column],
         uncertainty=max(each.solution.uncertainty for each in clusters),
         correlations=correlations,
-        electron_count_error=float(doubt.sum() / n_unit_cells),
+        energy_uncertainty=float(doubt.sum() / n_unit_cells),
     )
 
 

@@ -27,7 +27,7 @@ class Hamiltonian(ABC):
     orbital_sites: Array  # (norb,): the site of each local orbital
     site_names: Sequence[str]
     frozen_electrons: Array | int = 0  # of each site
-    valence: Array | None = None  # (norb,): marks the orbitals that span D, if some do not
+    valence: Array | None = None  # (norb,): marks the IAOs, if the fit may keep to them
     n_sites: int | None = None  # set where energies are also quoted, and converged, per site
     n_unit_cells = 1  # energies are those of the whole system divided by this number
     # Whether a good low-level density lies near Hartree-Fock. Strong correlation takes it far away.

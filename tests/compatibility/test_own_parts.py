@@ -95,3 +95,5 @@ def test_a_bath_with_a_coarser_part_gets_an_error_estimate():
     assert 0.9 < wide.error_estimate / abs(wide.energy - plain.energy) < 5
     with pytest.raises(dmet_mpi.InputError, match="dmet.error_estimate: .*coarser"):
         dmet_mpi.run(ONE_SHOT, bath=QrBath(), overrides=asked)
+    by_default = dmet_mpi.run(ONE_SHOT, bath=QrBath(), overrides=["bath.method=mp2"])
+    assert by_default.converged and by_default.error_estimate is None

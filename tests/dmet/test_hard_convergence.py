@@ -104,7 +104,7 @@ def test_tied_fragments_are_untied_and_no_unreached_limit_changes_the_answer(tmp
     cut_short = doped(*lattice, "dmet.max_iterations=25", output=tmp_path)
     fitted, correlated, energy = check_iteration(cut_short, h, 4)
     assert cut_short.converged and cut_short.n_iterations == 25 and cut_short.iterations[-1]["tied"]
-    assert any("mean of their blocks" in w and "max_iterations" in w for w in cut_short.warnings)
+    assert all(text in " ".join(cut_short.warnings) for text in ("their blocks", "max_iterations"))
     assert np.abs(fitted - correlated.mean(axis=0)).max() < 1e-5 < np.abs(fitted - correlated).max()
     assert cut_short.energy == pytest.approx(energy, abs=1e-3)
 
@@ -129,6 +129,9 @@ def test_a_run_that_stalls_untied_falls_back_to_its_tied_solution(tmp_path):
     assert result.energy == pytest.approx(energy, abs=1e-3)
     again = doped(10, 88, 8, 0.2, "dmet.max_iterations=90", output=tmp_path, restart=True)
     assert (again.energy, again.n_iterations) == (result.energy, result.n_iterations)
+    tighter = ["dmet.energy_tolerance=1e-12", f"dmet.max_iterations={result.n_iterations + 2}"]
+    further = doped(10, 88, 8, 0.2, *tighter, output=tmp_path, restart=True)
+    assert further.n_iterations > result.n_iterations and further.iterations[-1]["tied"]
 
 
 @pytest.mark.parametrize("first", [1e-16, 1e-5])

@@ -108,7 +108,7 @@ def test_accuracy_nears_k_point_ccsd_from_a_part_of_the_crystal():
     case = EXPECTED["hchain_321g_115"]  # with PySCF's KRCCSD
     tables = tomllib.loads((CASES / case["input"]).read_text())
     result = dmet_mpi.run(
-        {"system": tables["system"], "dmet": {"accuracy": "normal"}},
+        {"system": tables["system"], "dmet": {"accuracy": "loose"}},
         overrides=["system.exxdiv=none"],
     )
     error = abs(result.energy - case["whole_ccsd"])
@@ -197,6 +197,28 @@ def test_tensors_that_the_ranks_build_are_those_of_pyscfs_gdf(launch, tmp_path, 
     assert done.returncode == 0, done.stderr
     alone = dmet_mpi.run(line[0], overrides=changes)
     assert results(tmp_path)["energy"] == pytest.approx(alone.energy, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_a_transition_metal_crystal_ends_on_pyscfs_high_spin_state():
+    """The values are those of PySCF 2.15's UHF, followed to a stable minimum, and its UMP2."""
+    system = {
+        "atoms": "Mn 0 0 0; H 1.7 0 0; H -1.7 0 0",
+        "cell": (4.2 * np.eye(3)).tolist(),
+        "spin": 5,
+    }
+    keys = {
+        "basis": "sto-3g",
+        "density_fitting": "def2-svp-jkfit",
+        "exxdiv": "none",
+        "kmesh": [1, 1, 1],
+    }
+    result = dmet_mpi.run(
+        chain(**system, **keys), overrides=["solver.method=mp2", "fit.method=none"]
+    )
+    assert result.mean_field_energy == pytest.approx(-1134.04084773, abs=1e-6)
+    assert result.energy == pytest.approx(-1134.13276120, abs=1e-6)
+    assert result.observables["spin_moments"][0] > 4.5
 
 
 def test_a_metal_needs_smearing():

@@ -43,12 +43,12 @@ class BlockFit(Update):
         self.options, self._ties = options, Ties(fragmentation, self.blocks)
         fallbacks: list[Fallback] = [self._ties]
         if options.anchor_after:
-            size, n_blocks = self._largest_coupling(), len(self.blocks.rows)
+            size, n_elements = self._largest_coupling(), len(self.blocks.rows)
             fallbacks.append(
                 LevelShift(
                     size,
                     options.anchor_after,
-                    n_blocks,
+                    n_elements,
                 )
             )
         mixer = Pulay(DIIS_DEPTH, is_cautious=True) if options.diis else Plain()
@@ -57,19 +57,20 @@ class BlockFit(Update):
     def step(
         self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
     ) -> Step:
+        """D = argmin Tr (f - eta A) D, among the projectors with the blocks D_x = P_x."""
         saved = state.update
         stage = state.stage if "anchor" in saved else self.fixed_point.stage(state)
         fock = (fock if self.options.update_fock else state.mean_field.fock) - saved.get(
             "anchor", 0
         )
-        given, found = self._unknowns(state, stage, rdm1)
-        blocks, rest = np.hsplit(found - given, [len(self.blocks.rows)])
-        others = max(np.abs(rest).max(initial=0), np.abs(fock - state.fock).max())
+        x_in, x_out = self._unknowns(state, stage, rdm1)
+        blocks, of_centre = np.hsplit(x_out - x_in, [len(self.blocks.rows)])
+        others = max(np.abs(of_centre).max(initial=0), np.abs(fock - state.fock).max())
         change = max(self.blocks.largest(blocks), float(others))
-        following, history = found, Saved()
+        x_next, history = x_out, Saved()
         if "target" in saved:  # the mean field was fitted to no blocks, so its step is not mixed
-            following, history = self.fixed_point.advance(state, stage, given, found)
-        target, rest = np.hsplit(found if settled(change) else following, [len(self.blocks.rows)])
+            x_next, history = self.fixed_point.advance(state, stage, x_in, x_out)
+        target, rest = np.hsplit(x_out if settled(change) else x_next, [len(self.blocks.rows)])
         centre = rest.reshape(fock.shape) if stage.level_shift else np.zeros_like(fock)
 
         step = self._fit(fock, stage.level_shift * centre, target, _branches(saved), progress)
@@ -88,14 +89,14 @@ class BlockFit(Update):
         """What went into this iteration and what came out, as (nspin, any). These are the packed
         blocks and, under a level shift, its centre."""
         saved, nspin = state.update, len(rdm1)
-        given = saved["target"] if "target" in saved else self.blocks_of(state.density)
-        found = self._ties.averaged(self.blocks_of(rdm1)) if stage.tied else self.blocks_of(rdm1)
+        x_in = saved["target"] if "target" in saved else self.blocks_of(state.density)
+        x_out = self._ties.averaged(self.blocks_of(rdm1)) if stage.tied else self.blocks_of(rdm1)
         if not stage.level_shift:
-            return given, found
+            return x_in, x_out
         centre = saved.get("centre", state.density)
         return (
-            np.hstack([given, centre.reshape(nspin, -1)]),
-            np.hstack([found, state.density.reshape(nspin, -1)]),
+            np.hstack([x_in, centre.reshape(nspin, -1)]),
+            np.hstack([x_out, state.density.reshape(nspin, -1)]),
         )
 
     def _fit(
@@ -159,14 +160,6 @@ class BlockFit(Update):
     def continuation(self, saved: Saved) -> Saved:
         return {name: a for name, a in saved.items() if name.startswith(("target", "branches/"))}
 
-    def _untying(self, state: State) -> str:
-        """Why a run has ended with its fragments tied."""
-        if not state.reserve:
-            return ""
-        if len(state.iterations) < self.fixed_point.rule.max_iterations:
-            return ". Untied again, the run stalled"
-        return ". To go on untied, raise dmet.max_iterations and use --restart"
-
     def warnings(self, state: State) -> list[str]:
         fragmentation, iterations, warnings = self.fragmentation, state.iterations, []
         if changes := [str(each.iteration) for each in iterations if each.branch_changed]:
@@ -177,7 +170,6 @@ class BlockFit(Update):
                 "fragments that the mean field has alike kept drifting apart, so the fit took the "
                 f"mean of their blocks; they differ from it by "
                 f"{self.blocks.largest(blocks - self._ties.averaged(blocks)):.0e}"
-                + self._untying(state)
             )
         if "passed_over" in state.update:
             warnings.append(

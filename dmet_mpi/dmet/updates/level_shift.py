@@ -16,9 +16,9 @@ from dmet_mpi.dmet.state import Stage, State
 
 @dataclass(frozen=True)
 class LevelShift(Fallback):
-    size: float  # eta; a third of the largest coupling lets D oscillate, and thrice it is slow
-    branch_changes: int  # after so many in one stage it is due, even if the run has not stalled
-    n_blocks: int  # the unknowns are so many elements of the blocks, and then those of A
+    size: float  # eta: f's largest element between fragments; less oscillates, and more is slow
+    branch_changes: int  # after so many the shift begins, even if the run has not stalled
+    n_elements: int  # the unknowns are so many elements of the blocks, and then those of A
 
     def next_stage(self, state: State, has_stalled: bool) -> Stage | None:
         if state.stage.level_shift or state.reserve:
@@ -27,7 +27,7 @@ class LevelShift(Fallback):
         return replace(state.stage, level_shift=self.size) if lost or has_stalled else None
 
     def mixer(self, stage: Stage, usual: Mixer) -> Mixer:
-        return _HalfSteps(usual, self.n_blocks) if stage.level_shift else usual
+        return _HalfSteps(usual, self.n_elements) if stage.level_shift else usual
 
 
 @dataclass(frozen=True)
@@ -35,11 +35,11 @@ class _HalfSteps(Mixer):
     """P <- (P + g(P)) / 2 for the blocks and A <- D, until the steps are small enough for DIIS."""
 
     near: Mixer
-    n_blocks: int
+    n_elements: int
 
     def mix(self, history: History) -> tuple[Array, History]:
         if history.residual <= NEAR and not isinstance(self.near, Plain):
             return self.near.mix(history)
         given, found = history.inputs[-1], history.outputs[-1]
-        is_block = np.arange(given.shape[1]) < self.n_blocks
+        is_block = np.arange(given.shape[1]) < self.n_elements
         return np.where(is_block, (given + found) / 2, found), history.latest(0)

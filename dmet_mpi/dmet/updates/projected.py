@@ -47,18 +47,22 @@ class Projected(Update):
     def step(
         self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
     ) -> Step:
+        """D <- the projector on the N largest eigenvectors of gamma + w D_best, where w = 0 until
+        the run stalls."""
         saved = {name: a for name, a in state.update.items() if name.startswith("best")}
         weight = state.stage.level_shift
-        density = self._projector(rdm1 + weight * saved.get("best", 0))
-        change = float(np.abs(density - state.density).max())
+        density = natural = self._projector(rdm1 + weight * saved.get("best", 0))
+        change = float(np.abs(natural - state.density).max())
         if not weight and change < saved.get("best_change", np.inf) / 2:
-            saved = {"best": density, "best_change": np.array(change)}
+            saved = {"best": natural, "best_change": np.array(change)}
         stage = state.stage if settled(change) else self.fixed_point.stage(state)
         if stage != state.stage:
             density = saved["best"]
         elif state.iterations:  # the first D may be smeared, and its step says nothing of the next
-            mixed, history = self.fixed_point.advance(state, stage, state.density, density)
-            density, saved = density if settled(change) else self._projector(mixed), saved | history
+            mixed, history = self.fixed_point.advance(state, stage, state.density, natural)
+            saved |= history
+            if not settled(change):
+                density = self._projector(mixed)
         return Step(density, fock, change, self.compare(density, fock, rdm1), saved, **vars(stage))
 
     def warnings(self, state: State) -> list[str]:

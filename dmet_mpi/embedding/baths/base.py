@@ -46,11 +46,11 @@ class Bath(ABC):
     def has_error_estimate(self) -> bool:
         return type(self).coarser is not Bath.coarser
 
-    def describe(self) -> str:
+    def log_label(self) -> str:
         """Words for the log."""
         return type(self).__name__
 
-    def parameters(self) -> dict[str, Any]:
+    def restart_parameters(self) -> dict[str, Any]:
         """What a restart must find unchanged in a user's bath: by default, all its attributes."""
         classes = type(self).__mro__[: type(self).__mro__.index(Bath)]
         names = {name for owner in (*classes, self) for name in getattr(owner, "__dict__", ())}

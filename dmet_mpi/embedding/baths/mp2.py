@@ -60,7 +60,7 @@ class Mp2Bath(SchmidtBath):
         integrals = hamiltonian.two_body.transform_memory(nspin, sources, targets)
         return integrals + 8.0 * ((1 + nspin) * (sources * targets) ** 2 + 12 * nspin * norb**2)
 
-    def describe(self) -> str:
+    def log_label(self) -> str:
         return f"mp2, threshold {self.threshold:g}"
 
     def coarser(self, basis: EmbeddingBasis) -> Array:

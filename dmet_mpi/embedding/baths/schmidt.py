@@ -39,7 +39,7 @@ class SchmidtBath(Bath):
             basis[spin, :, len(fragment) :] = bath
         return EmbeddingBasis(basis, n_filled=n_filled)
 
-    def describe(self) -> str:
+    def log_label(self) -> str:
         return "dmet"
 
     def expected_size(

@@ -27,14 +27,14 @@ class SolvedCluster:
         return self.solver.rdm2(self.h1, self.solution, self.progress)
 
     def one_body_share(self, matrix: Array) -> float:
-        """Tr P M gamma over all electrons, for a one-body matrix M of the cluster."""
+        """Tr Q M gamma over all electrons, for a one-body matrix M of the cluster."""
         cluster = self.embedded.cluster
         traces = np.sum((cluster.projector @ matrix) * self.solution.rdm1, axis=(1, 2))
         return float(cluster.spins.total(traces))
 
     @cached_property
     def two_body_share(self) -> float:
-        """1/2 sum P_pt (pq|rs) Gamma_tqrs, over the spins of both electrons."""
+        """1/2 sum Q_pt (pq|rs) Gamma_tqrs, over the spins of both electrons."""
         cluster, eri, share = self.embedded.cluster, self.solver.impurity.eri, 0.0
         for (s, t), integrals, rdm2 in zip(cluster.spins.pairs, eri, self.rdm2, strict=True):
             first = integrals.reshape(cluster.norb, -1) @ rdm2.reshape(cluster.norb, -1).T

@@ -8,7 +8,7 @@ from dmet_mpi.embedding.fragmentation import Fragmentation
 
 
 class Cumulant(EnergyFunctional):
-    """E = E_HF[gamma] + sum_x Tr P_x V K_x / 2.
+    """E = E_HF[gamma] + sum_x Tr Q_x V K_x / 2.
 
     E_HF is the Hartree-Fock functional, and K_x is the 2-RDM of cluster x less the antisymmetrised
     product of its own 1-RDM.

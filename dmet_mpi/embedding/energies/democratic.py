@@ -4,7 +4,7 @@ from dmet_mpi.embedding.energies.base import EnergyFunctional, SolvedCluster
 
 
 class Democratic(EnergyFunctional):
-    """E = sum_x Tr P_x [(h + h1_x) gamma_x / 2 + V Gamma_x / 2]."""
+    """E = sum_x Tr Q_x [(h + h1_x) gamma_x / 2 + V Gamma_x / 2]."""
 
     name = "democratic"
 

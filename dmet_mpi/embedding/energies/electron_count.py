@@ -36,7 +36,7 @@ class FermiLevel:
 
 
 def surplus_electrons(fragmentation: Fragmentation, rdm1: Array) -> Array:
-    """dN = (1 + L / t)^-1 d, for each fragment.
+    """dN = (1 + L / t)^-1 d, with d_x = Tr_x (gamma - D_HF). This averages d over each molecule.
 
     A fragment gains d_x electrons over the mean field. Most of that is true charge transfer, which
     sums to zero over each molecule, so the error is the mean of d over the molecule. It must not be
@@ -46,12 +46,14 @@ def surplus_electrons(fragmentation: Fragmentation, rdm1: Array) -> Array:
     """
     cells, mean_field = fragmentation.cells, fragmentation.mean_field
     labels = np.unique(fragmentation.owners[cells.cell], return_inverse=True)[1]
-    in_cell, anywhere = (
+    sum_columns, sum_rows = (
         csr_array((np.ones(len(each)), (each, np.arange(len(each)))))
         for each in (labels, labels[cells.column])
     )
-    gains = in_cell @ mean_field.spins.total(cells.diagonal(rdm1 - mean_field.density))[cells.cell]
-    edges = in_cell @ (anywhere @ np.mean(rdm1**2, axis=0)).T
+    gains = (
+        sum_columns @ mean_field.spins.total(cells.diagonal(rdm1 - mean_field.density))[cells.cell]
+    )
+    edges = sum_columns @ (sum_rows @ np.mean(rdm1**2, axis=0)).T
     np.fill_diagonal(edges, 0)
     values, modes = np.linalg.eigh(np.diag(edges.sum(axis=1)) - edges)
     surplus = modes @ ((gains @ modes) / (1 + np.abs(values) / ISOLATED**2))
