@@ -24,8 +24,8 @@ from dmet_mpi.input.settings.validation import check_table, name_tables, system_
 from dmet_mpi.input.spelling import match
 
 SLOW_IMPORTS: dict[type[Table] | None, str] = {
-    MoleculeSettings: "dmet_mpi.systems.molecule",
-    CrystalSettings: "dmet_mpi.systems.crystal",
+    MoleculeSettings: "dmet_mpi.systems.molecule.hamiltonian",
+    CrystalSettings: "dmet_mpi.systems.crystal.hamiltonian",
 }
 
 
