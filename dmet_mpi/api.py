@@ -25,9 +25,9 @@ from dmet_mpi.parallel.worker import Worker
 PathLike = str | os.PathLike[str]
 # The keywords of `from_pyscf` that are single keys of a table.
 KEYS = {
-    "system": ("localization", "pre_orthogonalization", "frozen_core"),
+    "system": ("localization", "pre_orthogonalization", "frozen_core", "correlation_fitting"),
     "fragments": tuple(FragmentSettings.model_fields),
-    "dmet": ("accuracy",),
+    "dmet": ("theory", "accuracy"),
 }
 
 
@@ -72,8 +72,9 @@ def from_pyscf(
 ) -> Result:
     """Run DMET on a converged PySCF RHF, UHF or ROHF object; only the root's is looked at.
 
-    `keys` are those of `[fragments]` (as in `atoms=[[0, 1], [2]]`), `accuracy`, `localization`,
-    `pre_orthogonalization` and `frozen_core`, or whole tables (`dmet={"max_iterations": 20}`).
+    `keys` are those of `[fragments]` (as in `atoms=[[0, 1], [2]]`), `theory`, `accuracy`,
+    `localization`, `pre_orthogonalization`, `frozen_core` and `correlation_fitting`, or whole
+    tables (`dmet={"max_iterations": 20}`).
     `bath`, `fit` and `solver` are methods or tables; for the rest, see `run`.
     """
 

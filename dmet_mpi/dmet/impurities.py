@@ -1,11 +1,13 @@
-"""The high-level half of an iteration: solve the impurities at the right chemical potential."""
+"""The route of DMET proper: impurities with RDMs, solved at the right chemical potential."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Generator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dmet_mpi.common import Array
+from dmet_mpi.dmet.route import Clusters, Correlated, Route, Stopwatch
+from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
 from dmet_mpi.embedding.chemical_potential import WRONG_COUNT, ChemicalPotentialSearch
 from dmet_mpi.embedding.energies.base import EnergyFunctional
@@ -35,7 +37,7 @@ MemoryCheck = Callable[[Mapping[int, Size]], None]  # raises if these impurities
 
 
 @dataclass(frozen=True)
-class SolveOptions:
+class ImpurityRoute(Route):
     bath: Bath
     builder: ImpurityBuilder
     functionals: Sequence[EnergyFunctional]  # all that are reported
@@ -48,23 +50,50 @@ class SolveOptions:
     error_estimate: bool
     require_memory: MemoryCheck
 
+    def clusters(self, fragmentation: Fragmentation, pool: ImpurityPool, slack: float) -> Clusters:
+        return Impurities(fragmentation, pool, self, slack)
 
-class Impurities:
+    def one_body_terms(self, fock: Array, potential: Array) -> list[Array]:
+        return self.builder.one_body_terms(fock, potential)
+
+    def warnings(self, state: State, is_finished: bool) -> list[str]:
+        warnings = []
+        is_uncorrected = state.high_level and state.high_level.energy_uncertainty is None
+        if is_uncorrected and not self.chemical_potential:
+            warnings.append(
+                "this energy is from a checkpoint of an earlier release, and is not corrected for "
+                "the error in the number of electrons; use --overwrite before you compare it"
+            )
+        if (
+            self.error_estimate
+            and is_finished
+            and "error_estimate" not in state.iterations[-1].timings
+        ):
+            warnings.append(
+                "there is no error estimate, as the run had ended without; use --overwrite"
+            )
+        return warnings
+
+    def advice(self, fragmentation: Fragmentation) -> list[str]:
+        hamiltonian = fragmentation.hamiltonian
+        if hamiltonian.stays_near_mean_field and not self.bath.has_error_estimate:
+            return [hamiltonian.more_accurate]
+        return ['fit.method = "none" for one shot']
+
+
+class Impurities(Clusters):
     """The impurities of one iteration, each of which stands for a class of equivalent fragments."""
 
     def __init__(
-        self, fragmentation: Fragmentation, pool: ImpurityPool, options: SolveOptions, slack: float
+        self, fragmentation: Fragmentation, pool: ImpurityPool, options: ImpurityRoute, slack: float
     ) -> None:
-        """`slack` is a factor on the tolerances, for an iteration that is far from the end."""
         self.fragmentation, self.pool, self.options = fragmentation, pool, options
         self.tolerance, self._slack = slack * options.tolerance, slack
         self._members: dict[int, list[Member]] = {}
         self._last_round: tuple[Array, dict[int, Solution]] | None = None
 
-    def embed(
-        self, density: Array, previous: Mapping[int, EmbeddingBasis]
-    ) -> dict[int, EmbeddingBasis]:
-        """The bases of the low-level state that the ranks hold, whose D is `density`."""
+    def embed(self, state: State) -> dict[int, EmbeddingBasis]:
+        density, previous = state.density, state.bases
         fragments, hamiltonian = self.fragmentation.fragments, self.fragmentation.hamiltonian
         classes = self._classes = self.fragmentation.classes(density)
         bath, whole = self.options.bath, (hamiltonian.norb, hamiltonian.nelec)
@@ -77,6 +106,38 @@ class Impurities:
         self._assign(self.sizes)
         self._members = {i: self._images(i, basis.orbitals) for i, (basis, _) in found.items()}
         return {index: basis for index, (basis, _) in found.items()}
+
+    def solve(self, state: State) -> Generator[State, None, Correlated]:
+        first_search = self.load()
+        search = state.search or first_search
+        while not search.done:
+            search = self.solve_round(search)
+            yield replace(state, search=search)
+        high_level, warnings = self.gather(search)
+        state = replace(state, search=search.next_iteration() if self.options.warm_start else None)
+        return Correlated(
+            state, high_level, warnings, search.accepted[-1].tolist(), len(search.tried)
+        )
+
+    def checked(self, record: Iteration, state: State, watch: Stopwatch) -> Iteration:
+        record = replace(record, warnings=record.warnings + self.diagnostics())
+        watch.lap("impurities")
+        if self.options.error_estimate:
+            record = self._with_error_estimate(record, state)
+            watch.lap("error_estimate")
+        return record
+
+    def _with_error_estimate(self, record: Iteration, state: State) -> Iteration:
+        found = {index: self.options.bath.coarser(basis) for index, basis in state.bases.items()}
+        if not (bases := {index: basis for index, basis in found.items() if basis is not None}):
+            return record
+        if (coarse := self.coarse_state(bases)) is None:
+            failed = "there is no error estimate, as the solver failed in the next smaller bath"
+            return replace(record, warnings=[*record.warnings, failed])
+        # Two baths can agree by chance, which the count of electrons then often betrays.
+        assert state.high_level is not None
+        step = abs(coarse.totals[self.options.energy] - record.energy)
+        return replace(record, error_estimate=max(step, state.high_level.energy_uncertainty or 0.0))
 
     def load(self) -> ChemicalPotentialSearch:
         """Build the impurities. Returns a search from mu = 0, with the mean field's own slope."""

@@ -1,33 +1,18 @@
 """The DMET iteration: D -> baths -> impurities -> 1-RDM -> update -> D. See docs/method.md."""
 
-import time
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.impurities import Impurities, SolveOptions
+from dmet_mpi.dmet.route import Clusters, Correlated, Route, Stopwatch
 from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import Step, Update
-from dmet_mpi.embedding.chemical_potential import ChemicalPotentialSearch
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.partition import HighLevel
-from dmet_mpi.parallel.ledger import Ledger
 from dmet_mpi.parallel.pool import ImpurityPool
-
-
-class Stopwatch:
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
-        self.laps: dict[str, float] = {}
-        self._last = time.perf_counter()
-
-    def lap(self, name: str) -> None:
-        self._ledger.close(name)
-        now = time.perf_counter()
-        self.laps[name], self._last = self.laps.get(name, 0.0) + now - self._last, now
 
 
 @dataclass(frozen=True)
@@ -35,7 +20,7 @@ class Loop:
     fragmentation: Fragmentation
     update: Update
     pool: ImpurityPool
-    options: SolveOptions
+    route: Route
     rule: StoppingRule
 
     def iterate(self, state: State) -> Iterator[State]:
@@ -48,22 +33,18 @@ class Loop:
         """Build the baths from D, solve the impurities at the chemical potential that gives N
         electrons, assemble the 1-RDM and the energy from them, and update D."""
         watch, slack = Stopwatch(self.pool.executor.ledger), self.rule.slack(state)
-        impurities = Impurities(self.fragmentation, self.pool, self.options, slack)
+        clusters = self.route.clusters(self.fragmentation, self.pool, slack)
 
         fock = self._fock(state)
         potential = self.update.correlation_potential(state.update)
-        terms = self.options.builder.one_body_terms(state.fock, potential)
+        terms = self.route.one_body_terms(state.fock, potential)
         self.pool.share_low_level(len(state.iterations) + 1, state.density, fock, *terms)
-        state = replace(state, bases=impurities.embed(state.density, state.bases))
+        state = replace(state, bases=clusters.embed(state))
         watch.lap("embedding")
         yield state  # saved solves belong to these baths
 
-        first_search = impurities.load()
-        search = state.search or first_search
-        while not search.done:
-            search = impurities.solve_round(search)
-            yield replace(state, search=search)
-        high_level, warnings = impurities.gather(search)
+        correlated = yield from clusters.solve(state)
+        state, high_level = correlated.state, correlated.high_level
         watch.lap("impurities")
 
         def settled(change: float) -> bool:
@@ -73,30 +54,26 @@ class Loop:
         step = self.update.step(state, fock, high_level.rdm1, settled, self.pool.executor.progress)
         watch.lap("fit")
 
-        record = self._record(state, fock, high_level, search, step, impurities.tolerance)
+        record = self._record(state, fock, correlated, step, clusters.tolerance)
         following = replace(
             state,
             density=step.density,
             fock=step.fock,
             update=step.saved,
-            search=search.next_iteration() if self.options.warm_start else None,
             high_level=high_level,
-            iterations=(*state.iterations, replace(record, warnings=warnings + step.warnings)),
+            iterations=(*state.iterations, record),
         )
-        return self._finish_record(following, impurities, watch)
+        return self._finish_record(following, clusters, watch)
 
-    def _finish_record(self, state: State, impurities: Impurities, watch: Stopwatch) -> State:
+    def _finish_record(self, state: State, clusters: Clusters, watch: Stopwatch) -> State:
         """Add the times to the last record, and the final checks if it may be the result."""
         record = state.iterations[-1]
         state = self.rule.with_reserve_if_due(state)
         if self.rule.finished(state) or self.rule.is_solution(record):
-            record = replace(record, warnings=record.warnings + impurities.diagnostics())
-            watch.lap("impurities")
-            if self.options.error_estimate:
-                record = self._with_error_estimate(record, state, impurities)
-                watch.lap("error_estimate")
+            record = clusters.checked(record, state, watch)
         times = [
-            replace(t, orbitals=impurities.sizes[t.fragment][0]) for t in self.pool.take_times()
+            replace(each, orbitals=state.bases[each.fragment].orbitals.shape[-1])
+            for each in self.pool.take_times()
         ]
         seconds = np.zeros(self.pool.executor.size)
         for each in times:
@@ -109,20 +86,6 @@ class Loop:
         )
         return replace(state, iterations=(*state.iterations[:-1], record))
 
-    def _with_error_estimate(
-        self, record: Iteration, state: State, impurities: Impurities
-    ) -> Iteration:
-        found = {index: self.options.bath.coarser(basis) for index, basis in state.bases.items()}
-        if not (bases := {index: basis for index, basis in found.items() if basis is not None}):
-            return record
-        if (coarse := impurities.coarse_state(bases)) is None:
-            failed = "there is no error estimate, as the solver failed in the next smaller bath"
-            return replace(record, warnings=[*record.warnings, failed])
-        # Two baths can agree by chance, which the count of electrons then often betrays.
-        assert state.high_level is not None
-        step = abs(coarse.totals[self.options.energy] - record.energy)
-        return replace(record, error_estimate=max(step, state.high_level.energy_uncertainty or 0.0))
-
     def _fock(self, state: State) -> Array:
         mean_field, progress = state.mean_field, self.pool.executor.progress
         if state.density is mean_field.density:
@@ -134,23 +97,23 @@ class Loop:
     def _energy_change(self, state: State, high_level: HighLevel) -> float | None:
         if not state.iterations:
             return None
-        change = high_level.totals[self.options.energy] - state.iterations[-1].energy
+        change = high_level.totals[self.route.energy] - state.iterations[-1].energy
         return change / (self.fragmentation.hamiltonian.n_sites or 1)
 
     def _record(
         self,
         state: State,
         fock: Array,
-        high_level: HighLevel,
-        search: ChemicalPotentialSearch,
+        correlated: Correlated,
         step: Step,
         tolerance: float,
     ) -> Iteration:
         fragmentation, mean_field = self.fragmentation, state.mean_field
+        high_level = correlated.high_level
         per_cell = mean_field.energy_by_column(state.density, fock - mean_field.hcore).sum()
         return Iteration(
             iteration=len(state.iterations) + 1,
-            energy=high_level.totals[self.options.energy],
+            energy=high_level.totals[self.route.energy],
             energies=dict(high_level.totals),
             low_level_energy=float(
                 per_cell * fragmentation.cells.n_cells / fragmentation.hamiltonian.n_unit_cells
@@ -160,8 +123,9 @@ class Loop:
             density_change=step.change,
             solver_tolerance=tolerance,
             uncertainty=high_level.uncertainty,
-            chemical_potentials=search.accepted[-1].tolist(),
-            rounds=len(search.tried),
+            chemical_potentials=correlated.chemical_potentials,
+            rounds=correlated.rounds,
+            warnings=correlated.warnings + step.warnings,
             fits=step.fits,
             branch_changed=any(fit.new_branch for fit in step.fits),
             anchored=step.anchored,

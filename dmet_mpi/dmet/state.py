@@ -58,6 +58,7 @@ class Iteration:
     energies: dict[str, float | None] = field(default_factory=dict)
     low_level_energy: float | None = None
     error_estimate: float | None = None
+    correlation: dict[str, Any] | None = None  # under `dmet.theory`: the keys that it adds
     warnings: list[str] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
     rank_seconds: list[float] = field(default_factory=list)

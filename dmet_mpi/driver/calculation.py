@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from dmet_mpi.dmet.loop import Loop, Stopwatch
+from dmet_mpi.dmet.loop import Loop
+from dmet_mpi.dmet.route import Stopwatch
 from dmet_mpi.dmet.state import State
 from dmet_mpi.driver.plan import Plan
 from dmet_mpi.driver.result import Result, describe_run, failed, provenance
@@ -99,22 +100,13 @@ class Run:
         # Looser limits can finish a run as it stands, and its final matrices are then still due.
         finished = self.loop.rule.finished(self.state)
         result = self._publish(save=not reader or (finished and not reader.header["finished"]))
-        fragmentation, sites = self.loop.fragmentation, self.plan.hamiltonian.n_sites
-        n_impurities = len(fragmentation.classes(self.state.density))
         self.log(
-            text.mean_field_line(self.state.mean_field, sites),
-            text.impurities_line(
-                n_impurities,
-                len(fragmentation.fragments),
-                self.plan.useful_ranks(n_impurities),
-                self.executor.size,
-            ),
-            *text.warning_lines(self.state.mean_field.warnings),
-            text.table_head(per_site=sites is not None),
-            *map(text.iteration_line, result.iterations),
+            text.mean_field_line(self.state.mean_field, self.plan.hamiltonian.n_sites),
+            *self.plan.opening_lines(self.loop.fragmentation, self.state),
+            *self.plan.iteration_lines(result.iterations),
         )
         result = self._iterate(result)
-        self.log(*text.summary_lines(result.record, self.loop.update.self_consistent))
+        self.log(*self.plan.summary_lines(result.record, self.loop.update.self_consistent))
         return result
 
     def as_point(self, begin: Callable[[State], State] = lambda fresh: fresh) -> Result:
@@ -163,7 +155,8 @@ class Run:
         alone = [core_share(places, 0, [0]) if large else 1] + [1] * (executor.size - 1)
         executor.call({r: task(Worker.set_threads, together[r], alone[r]) for r in everyone}, False)
         self._watch.lap("setup")
-        if not (reader and reader.header["finished"]):
+        # Under a theory, the integrals of the mean field are not needed after it.
+        if not (reader and (reader.header["finished"] or self.settings.dmet.theory)):
             with executor.stop.nothing_to_save(executor.may_abort):
                 plan.hamiltonian.two_body.prepare(executor.progress)
         self._watch.lap("integrals")
@@ -193,19 +186,19 @@ class Run:
             plan.hamiltonian, mean_field, fragments, plan.solvers, symmetry, fills
         )
         update = (plan.own.update or build.build_update(settings))(fragmentation)
-        options, limits = (
-            build.solve_options(settings, plan.hamiltonian, plan.bath, plan.require_memory),
-            replace(build.stopping_rule(settings), self_consistent=update.self_consistent),
-        )
-        return Loop(fragmentation, update, pool, options, limits)
+        rule = replace(build.stopping_rule(settings), self_consistent=update.self_consistent)
+        return Loop(fragmentation, update, pool, plan.route(self.log), rule)
 
     def _iterate(self, result: Result) -> Result:
         try:
             for self.state in self.loop.iterate(self.state):  # noqa: B020
                 if len(self.state.iterations) > len(result.iterations):
                     result = self._publish()
-                    self.log(text.iteration_line(result.iterations[-1]))
-                elif time.monotonic() - self._saved >= self.settings.dmet.checkpoint_interval:
+                    self.log(*self.plan.iteration_lines(result.iterations[-1:]))
+                elif (
+                    self.loop.route.saves_every_step
+                    or time.monotonic() - self._saved >= self.settings.dmet.checkpoint_interval
+                ):
                     self._save()
         except (Stopped, KeyboardInterrupt):
             self._publish("stopped", save=not self.executor.stuck)

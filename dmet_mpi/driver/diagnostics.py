@@ -43,8 +43,8 @@ def _method_warnings(loop: Loop, state: State) -> list[str]:
     last, mean_field, warnings = state.iterations[-1], state.mean_field, []
     hamiltonian = loop.fragmentation.hamiltonian
     better = hamiltonian.more_accurate
-    other = last.energies["cumulant"]
-    if loop.options.energy == "democratic" and other and abs(other - last.energy) > DISAGREEMENT:
+    other = last.energies.get("cumulant")
+    if loop.route.energy == "democratic" and other and abs(other - last.energy) > DISAGREEMENT:
         warnings.append(
             f"the democratic energy and the cumulant energy differ by {other - last.energy:+.2g}. "
             f"The second is usually the better; for an accurate energy, set {better}"
@@ -56,15 +56,7 @@ def _method_warnings(loop: Loop, state: State) -> list[str]:
             f"({state.bases[filled[0]].n_filled}), so its energy depends on the rest of the system "
             "being small; to compare systems, set bath.fill = false"
         )
-    is_uncorrected = state.high_level and state.high_level.energy_uncertainty is None
-    if is_uncorrected and not loop.options.chemical_potential:
-        warnings.append(
-            "this energy is from a checkpoint of an earlier release, and is not corrected for the "
-            "error in the number of electrons; use --overwrite before you compare it with others"
-        )
-    unestimated = loop.rule.finished(state) and "error_estimate" not in last.timings
-    if loop.options.error_estimate and unestimated:
-        warnings.append("there is no error estimate, as the run had ended without; use --overwrite")
+    warnings += loop.route.warnings(state, loop.rule.finished(state))
     raised = (last.low_level_energy or mean_field.energy) - mean_field.energy
     correlation = mean_field.energy - (other or last.energy)
     is_suspect = hamiltonian.stays_near_mean_field and not _is_whole(loop.fragmentation, state)
@@ -158,11 +150,7 @@ def _advice(loop: Loop, state: State) -> str:
             "That is the noise of the solves: lower solver.tolerance and "
             "solver.electron_tolerance, or raise the tolerances of [dmet]."
         )
-    hamiltonian, ways = loop.fragmentation.hamiltonian, list(loop.update.alternatives)
-    one_shot_is_accurate = hamiltonian.stays_near_mean_field and not loop.options.error_estimate
-    ways.append(
-        hamiltonian.more_accurate if one_shot_is_accurate else 'fit.method = "none" for one shot'
-    )
+    ways = [*loop.update.alternatives, *loop.route.advice(loop.fragmentation)]
     allowed = " (dmet.patience = 0 allows them)" if has_stalled else ""
     return (
         f"{text}The run wanders, so more iterations are unlikely to help{allowed}. "

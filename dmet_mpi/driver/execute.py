@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dmet_mpi.driver.calculation import Ranks, Run
 from dmet_mpi.driver.own_parts import OwnParts
-from dmet_mpi.driver.plan import make_plan
+from dmet_mpi.driver.planning import make_plan
 from dmet_mpi.driver.result import Result
 from dmet_mpi.driver.scan import Scan
 from dmet_mpi.errors import DmetError, InputError, Stopped, unexpected

@@ -1,20 +1,24 @@
 """The parts of a calculation and what they will need, worked out before any of it is done."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from dmet_mpi.dmet.impurities import Size
+from dmet_mpi.dmet.route import Route
+from dmet_mpi.dmet.state import State
 from dmet_mpi.driver.memory import GB, PYTHON, Budget, Needs, gigabytes, tightest
 from dmet_mpi.driver.own_parts import OwnParts, name_of
 from dmet_mpi.embedding.baths.base import Bath
+from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.store import kept_memory
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import build
 from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.output import text
 from dmet_mpi.output.text import count, entry, ranges, warning_lines
 from dmet_mpi.parallel.machine import Place
 from dmet_mpi.solvers import SolverChoice, SolverOptions, solver_class
@@ -99,6 +103,43 @@ class Plan:
         work = max(solve, integrals, self.bath.memory(whole, n_fragment, nspin))
         kept += 8.0 * nspin * whole.norb * size[0]  # its basis
         return ImpurityPlan(n_fragment, *size, name_of(solver), work, kept, options.ranks, useful)
+
+    def route(self, log: Callable[..., None]) -> Route:
+        settings = self.calculation.settings
+        return build.impurity_route(settings, self.hamiltonian, self.bath, self.require_memory)
+
+    def opening_lines(self, fragmentation: Fragmentation, state: State) -> list[str]:
+        """What the log says between the mean field and the first iteration."""
+        distinct, fragments = (
+            len(fragmentation.classes(state.density)),
+            len(fragmentation.fragments),
+        )
+        return [
+            text.impurities_line(
+                distinct, fragments, self.useful_ranks(distinct), len(self.places)
+            ),
+            *warning_lines(state.mean_field.warnings),
+            text.table_head(per_site=self.hamiltonian.n_sites is not None),
+        ]
+
+    def iteration_lines(self, records: Sequence[Mapping[str, Any]]) -> list[str]:
+        return list(map(text.iteration_line, records))
+
+    def summary_lines(self, record: Mapping[str, Any], self_consistent: bool) -> list[str]:
+        return text.summary_lines(record, self_consistent)
+
+    def require_valid(self) -> None:
+        """Refuse what the caller's own parts cannot do, and what these ranks have no memory for."""
+        settings, two_body = self.calculation.settings, self.hamiltonian.two_body
+        # With the MP2 bath in the input, the estimate is a default, which a user's bath may lack.
+        is_asked = settings.dmet.error_estimate and settings.bath.method != "mp2"
+        if is_asked and not self.bath.has_error_estimate:
+            needed = "a bath with the method `coarser`" if self.own.bath else 'bath.method = "mp2"'
+            raise InputError(f"dmet.error_estimate: needs {needed}")
+        two_body.keep_within(0)
+        room = self.budget(self.impurities[: self.n_distinct]).room * len(self.places)
+        two_body.keep_within(room * (IN_CORE_SHARE if self.bath.can_grow else 1))
+        self.require_memory()
 
     def useful_ranks(self, n_impurities: int) -> int:
         """As far as the solves go. The integrals are shared among any number."""
@@ -270,27 +311,3 @@ class Plan:
         nodes = f"{-(-useful // per_node)} like this one, with {each} each"
         lines += [entry("Useful ranks", ranks), entry("Useful nodes", nodes)]
         return lines + warning_lines(self.calculation.warnings)
-
-
-def make_plan(calculation: Calculation, own: OwnParts, places: Sequence[Place]) -> Plan:
-    """Raises an `InputError` for what these ranks have no memory for."""
-    table, n = calculation.settings.solver, len(calculation.fragments)
-    solvers = tuple(
-        own.solvers or ([table.method] if isinstance(table.method, str) else table.method)
-    )
-    if len(solvers) not in (1, n):
-        raise InputError(f"solver: {len(solvers)} solvers are given for {n} fragments")
-    hamiltonian = build.build_hamiltonian(calculation)
-    plan = Plan(calculation, hamiltonian, solvers * (n // len(solvers)), own, places)
-    # With the MP2 bath in the input, the estimate is a default, which a user's bath may do without.
-    is_asked = (
-        calculation.settings.dmet.error_estimate and calculation.settings.bath.method != "mp2"
-    )
-    if is_asked and not plan.bath.has_error_estimate:
-        needed = "a bath with the method `coarser`" if own.bath else 'bath.method = "mp2"'
-        raise InputError(f"dmet.error_estimate: needs {needed}")
-    hamiltonian.two_body.keep_within(0)
-    room = plan.budget(plan.impurities[: plan.n_distinct]).room * len(places)
-    hamiltonian.two_body.keep_within(room * (IN_CORE_SHARE if plan.bath.can_grow else 1))
-    plan.require_memory()
-    return plan

@@ -16,6 +16,7 @@ from dmet_mpi.input.settings.schema import Settings
 from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.version import __version__
 
+OF_THEORY = ("correlation_energies", "error_estimates", "levels", "clusters")
 UNKNOWN = (  # of a run that failed
     "energy",
     "energy_per_site",
@@ -26,6 +27,7 @@ UNKNOWN = (  # of a run that failed
     "mismatch",
     "gap",
     "observables",
+    *OF_THEORY,
 )
 
 
@@ -70,6 +72,7 @@ def describe_run(
     gaps = [fit["gap"] for fit in last.get("fits", ()) if fit["gap"] is not None]
     potential = loop.update.correlation_potential(state.update)
     has_bands = loop.rule.finished(state) and (gaps or last["verdict"] != "unmatched")
+    high_level = state.high_level if loop.route.has_rdms else None
     record = {
         "converged": status == "converged",
         "status": status,
@@ -77,6 +80,7 @@ def describe_run(
         "energy_per_site": last.get("energy_per_site"),
         "energies": last.get("energies"),
         "error_estimate": last.get("error_estimate"),
+        **(state.iterations and state.iterations[-1].correlation or dict.fromkeys(OF_THEORY)),
         "mean_field_energy": state.mean_field.energy,
         "n_iterations": len(iterations),
         "verdict": last.get("verdict"),
@@ -84,8 +88,7 @@ def describe_run(
         "gap": min(gaps, default=None),
         "holes": [fit["holes"] for fit in last.get("fits", ())],
         "warnings": [*warnings, *state.mean_field.warnings, *run_warnings(loop, state, status)],
-        "observables": state.high_level
-        and observables(fragmentation, state.high_level, loop.options.energy),
+        "observables": high_level and observables(fragmentation, high_level, loop.route.energy),
         "iterations": iterations,
         "fragments": [fragment.tolist() for fragment in fragmentation.fragments],
         "geometry": own.geometry(),
@@ -95,8 +98,8 @@ def describe_run(
         **job,
     }
     matrices = {"density": state.density, "fock": state.fock, "potential": potential}
-    if state.high_level:
-        matrices["rdm1"] = state.high_level.rdm1
+    if high_level:
+        matrices["rdm1"] = high_level.rdm1
     return Result(record, matrices, fragmentation.cells)
 
 
@@ -118,6 +121,7 @@ def provenance(settings: Settings, ranks: int) -> dict[str, Any]:
 
 def _iteration_record(iteration: Iteration, sites: int | None) -> dict[str, Any]:
     record = iteration.as_json()
+    del record["correlation"]
     return record | {
         "energy_per_site": iteration.energy / sites if sites else None,
         "mismatch": iteration.mismatch,

@@ -44,7 +44,7 @@ class Neighbour:
             and self.fragments == [each.tolist() for each in plan.calculation.fragments]
             and old.density.shape == new.density.shape
             and old.translations.same_as(new.translations)
-            and np.abs(old.density - new.density).max() < CORRESPONDING
+            and (self.state.bases or np.abs(old.density - new.density).max() < CORRESPONDING)
         )
 
 
@@ -146,9 +146,15 @@ class Scan:
 
     def _point(self, run: Run, label: str) -> Result:
         result = run.as_point(partial(self._begin, run.plan))
-        if result.converged and run.loop.update.self_consistent:
+        if result.converged:
             state = run.loop.rule.outcome(run.state)
-            state = replace(state, update=run.loop.update.continuation(state.update))
+            update, bases = (
+                run.loop.update.continuation(state.update),
+                run.loop.route.continuation(state),
+            )
+            state = replace(state, update=update, bases=bases)
+            if not (bases or run.loop.update.self_consistent):
+                return result
             self.neighbour = Neighbour(label, result.fragments, run.plan.hamiltonian.nelec, state)
         return result
 
@@ -160,6 +166,8 @@ class Scan:
             return fresh
         self.ranks.log(text.entry("Start", f"from the solution at {neighbour.label}"))
         last = neighbour.state
+        if last.bases:  # the sizes of a theory's clusters, which start from their own mean field
+            return replace(fresh, bases=last.bases)
         return replace(fresh, density=last.density, update=last.update)
 
     def _occupation_changed(self, point: Result) -> bool:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from dmet_mpi.driver.calculation import Ranks, Run
 from dmet_mpi.driver.own_parts import OwnParts
-from dmet_mpi.driver.plan import make_plan
+from dmet_mpi.driver.planning import make_plan
 from dmet_mpi.driver.result import Result
 from dmet_mpi.errors import InputError, Stopped
 from dmet_mpi.input.calculation import Calculation

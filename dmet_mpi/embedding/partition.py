@@ -1,7 +1,7 @@
 """The correlated state of the whole system, assembled from each fragment's share."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,11 @@ from dmet_mpi.solvers import Solution
 class HighLevel:
     rdm1: Array  # (nspin, norb, ncell); its fragment blocks are what the fit matches
     totals: dict[str, float]  # the energy of each functional, by name
-    shares: dict[str, Array]  # (nfragment,) of each; with the constant they sum to its total
     spin_squares: Array  # (nfragment,): S^2 of each fragment's impurity
     double_occupancy: Array  # (norb,)
     uncertainty: float  # of the 1-RDM's elements, where a solver truncates
+    # (nfragment,) of each functional; with the constant they sum to its total.
+    shares: dict[str, Array] = field(default_factory=dict)
     # (2, ncell, most orbitals): of spin and of charge, with the orbitals of the same fragment.
     correlations: Array | None = None
     # sum_x |dN_x| times half the gap of cluster x: what a wrong number of electrons leaves open in

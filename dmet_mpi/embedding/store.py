@@ -53,6 +53,7 @@ class ImpurityStore:
     low_level: LowLevel = field(init=False)
     solved: dict[int, list[Solved]] = field(default_factory=dict)  # the last two, newest last
     loaded: dict[int, Embedded] = field(default_factory=dict)
+    held: dict[int, Any] = field(default_factory=dict)  # what one task has left for the next
     solver_of: dict[int, Solver] = field(default_factory=dict)  # of the large ones, only the last
 
     def embed(

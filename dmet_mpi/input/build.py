@@ -3,12 +3,12 @@
 A new Hamiltonian, bath or update gets its line in a table here, and its name in the schema.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
-from dmet_mpi.dmet.impurities import MemoryCheck, SolveOptions
+from dmet_mpi.dmet.impurities import ImpurityRoute, MemoryCheck
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import OneShot, Update
 from dmet_mpi.dmet.updates.block_fit import BlockFit, BlockFitOptions
@@ -21,12 +21,14 @@ from dmet_mpi.embedding.energies.cumulant import Cumulant
 from dmet_mpi.embedding.energies.democratic import Democratic
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.impurity import InteractingBath, NonInteractingBath
+from dmet_mpi.embedding.theory.options import TheoryOptions
 from dmet_mpi.errors import InputError
 from dmet_mpi.fitting.gradient import Hyperparameters
 from dmet_mpi.fitting.methods import METHODS, FitOptions
 from dmet_mpi.input.calculation import Calculation, FcidumpData, MoleculeData
 from dmet_mpi.input.reader import external_calculation, external_outline, external_settings
 from dmet_mpi.input.settings.schema import BathSettings, Settings
+from dmet_mpi.input.settings.theory import SYSTEM_DEFAULTS
 from dmet_mpi.mean_field.base import MeanFieldOptions
 from dmet_mpi.numerics.spin import RESTRICTED, UNRESTRICTED, SpinSpace
 from dmet_mpi.solvers import SolverOptions
@@ -42,6 +44,8 @@ def _molecule(data: MoleculeData, table: Any) -> Hamiltonian:
 
     auxiliary = data.auxiliary_basis and data.mole(data.auxiliary_basis)
     whole = Molecule(data.mole(data.basis), auxiliary, _molecule_options(table))
+    if data.correlation_basis:
+        whole.fit_correlation_in(data.mole(data.correlation_basis))
     return FrozenCore(whole, data.cores) if any(data.cores) else whole
 
 
@@ -110,6 +114,10 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     """The checked tables of `from_pyscf`, with the object's Hamiltonian as their data."""
     periodic = hasattr(getattr(mf, "cell", None), "lattice_vectors")
     build = _periodic_calculation if periodic else _molecular_calculation
+    if _has_theory(tables):
+        defaults = SYSTEM_DEFAULTS["crystal" if periodic else "molecule"]
+        given = {key: value for key, value in defaults.items() if key != "density_fitting"}
+        tables = tables | {"system": given | tables["system"]}
     found = build(mf, external_settings(tables["system"]), tables)
     method, warnings = found.settings.mean_field.method, found.warnings
     if (asked := tables.get("mean_field", {}).get("method", method)) != method:
@@ -129,11 +137,15 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     return replace(found, warnings=warnings)
 
 
+def _has_theory(tables: dict[str, Any]) -> bool:
+    return isinstance(dmet := tables.get("dmet"), Mapping) and bool(dmet.get("theory"))
+
+
 def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calculation:
     from dmet_mpi.orbitals.core import core_orbitals
     from dmet_mpi.systems.molecule.frozen_core import FrozenCore
     from dmet_mpi.systems.molecule.hamiltonian import Molecule
-    from dmet_mpi.systems.molecule.pyscf_object import hamiltonian_of
+    from dmet_mpi.systems.molecule.pyscf_object import fit_correlation, hamiltonian_of
 
     whole = hamiltonian_of(mf, _molecule_options(system))
     method = "rhf" if whole.given and len(whole.given.density) == 1 else "uhf"
@@ -142,6 +154,8 @@ def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calc
     atoms = (
         (whole.atomic_numbers(), whole.mol.atom_coords()) if isinstance(whole, Molecule) else None
     )
+    if _has_theory(tables):
+        fit_correlation(whole, mf.mol, system.correlation_fitting)
     if system.frozen_core:
         if atoms is None or not isinstance(whole, Molecule):
             raise InputError("frozen_core: needs atoms, and this object has a model Hamiltonian")
@@ -155,6 +169,8 @@ def _periodic_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calcu
     from dmet_mpi.input.systems.crystal import crystal_outline
     from dmet_mpi.systems.crystal.pyscf_object import crystal_of
 
+    if system.correlation_fitting:
+        raise InputError("correlation_fitting: a crystal has one auxiliary basis, the object's own")
     crystal = crystal_of(mf, system.localization, system.frozen_core)
     method = "rhf" if crystal.given and len(crystal.given[1]) == 1 else "uhf"
     smearing = {"smearing_beta": 1 / mf.sigma} if getattr(mf, "sigma", None) else {}
@@ -184,11 +200,11 @@ def solver_options(settings: Settings, hamiltonian: Hamiltonian, bath: Bath) -> 
     return SolverOptions(settings.solver.max_iterations, settings.solver.bond_dimension, on_site)
 
 
-def solve_options(
+def impurity_route(
     settings: Settings, hamiltonian: Hamiltonian, bath: Bath, require_memory: MemoryCheck
-) -> SolveOptions:
+) -> ImpurityRoute:
     solver, dmet = settings.solver, settings.dmet
-    return SolveOptions(
+    return ImpurityRoute(
         bath=bath,
         builder=InteractingBath() if settings.bath.interacting else NonInteractingBath(),
         functionals=(Democratic(), Cumulant()),
@@ -200,6 +216,14 @@ def solve_options(
         chemical_potential=dmet.chemical_potential,
         error_estimate=bool(dmet.error_estimate),
         require_memory=require_memory,
+    )
+
+
+def theory_options(settings: Settings) -> TheoryOptions:
+    threshold = 0.0 if settings.dmet.accuracy == "exact" else settings.bath.threshold
+    solver = settings.solver
+    return TheoryOptions(
+        str(settings.dmet.theory), threshold, solver.tolerance, solver.max_iterations
     )
 
 

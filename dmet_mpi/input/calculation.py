@@ -19,6 +19,7 @@ class MoleculeData:
     charge: int
     spin: int
     cores: tuple[int, ...] = ()  # the frozen orbitals of each atom, if there are any
+    correlation_basis: dict[str, Any] | None = None  # the auxiliary basis of `dmet.theory`
 
     def mole(self, basis: dict[str, Any]) -> Any:
         from pyscf import gto
@@ -50,6 +51,7 @@ class Outline:
     resolved: dict[str, Any] = field(default_factory=dict)  # keys of [system] that were filled in
     atoms: tuple[Array, Array] | None = None  # atomic numbers, and positions in bohr
     copies: int = 1  # of a crystal's cell, which is all that the other fields describe
+    vectors: Array | None = None  # of a crystal whose groups may reach across the cell's edge
 
 
 @dataclass(frozen=True)

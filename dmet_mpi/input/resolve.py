@@ -1,5 +1,6 @@
 """From named tables to one checked calculation."""
 
+from dataclasses import replace
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,7 @@ from dmet_mpi.input.settings.schema import (
     Table,
 )
 from dmet_mpi.input.settings.source import Tables
+from dmet_mpi.input.settings.theory import check_theory, with_system_defaults
 from dmet_mpi.input.settings.validation import Checked, check_table
 from dmet_mpi.input.systems.fragments import build_fragments
 from dmet_mpi.input.systems.lattice import order
@@ -41,11 +43,12 @@ CheckedTables = dict[str, Checked[Any]]
 def check_tables(tables: Tables, system: type[Table] | None, findings: Findings) -> CheckedTables:
     """Every table but [scan]. `system` is the model of [system], None if there is no such table."""
     models = ({"system": system} if system else {}) | TABLES
-    return {
+    checked = {
         name: check_table(name, model, tables.get(name, {}), findings)
         for name, model in models.items()
         if name != "scan"
     }
+    return with_system_defaults(checked)
 
 
 def outline_system(
@@ -63,7 +66,7 @@ def outline_system(
         return outline_crystal(system, files, findings, frame)
     from dmet_mpi.input.systems.molecule import outline_molecule  # only these two need PySCF
 
-    return outline_molecule(system, files, findings, frame)
+    return outline_molecule(system, files, findings, frame, bool(checked["dmet"].table.theory))
 
 
 def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Calculation | None:
@@ -71,11 +74,17 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
     is_lattice = "system" not in checked or isinstance(
         checked["system"].table, HubbardSettings | LatticeSettings
     )
-    _check_bath(checked, "system" in checked and is_lattice, findings)
+    check_theory(checked, findings)
+    if checked["dmet"].usable("theory") and not checked["dmet"].table.theory:
+        _check_bath(checked, "system" in checked and is_lattice, findings)
     checked = with_defaults(checked)
     is_crystal = not is_lattice and bool(
         outline.lattice_shape or checked["system"].table.kind == "crystal"
     )
+    if checked["dmet"].table.theory and isinstance(
+        crystal := getattr(outline.data, "system", outline.data), CrystalSystem
+    ):
+        outline = replace(outline, vectors=crystal.vectors)
     count, fragments = build_fragments(
         checked["fragments"], outline, is_lattice, is_crystal, findings
     )

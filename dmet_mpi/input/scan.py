@@ -155,7 +155,9 @@ def _whole_settings(
     ):
         if path := getattr(tables[name], path_key, None):
             tables[name] = tables[name].model_copy(update={path_key: str(files.path(path))})
-    if tables["dmet"].accuracy:  # or the plain defaults would stand in place of its own
+    if (
+        tables["dmet"].accuracy or tables["dmet"].theory
+    ):  # or the plain defaults would stand in place of its own
         filled = with_defaults(first)
         tables |= {
             name: filled[name].table for name in ("fragments", "bath", "solver", "fit", "dmet")

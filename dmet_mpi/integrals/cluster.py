@@ -104,6 +104,13 @@ class ThreeIndexIntegrals(ClusterIntegrals):
                 veff[spin] -= np.tensordot(density @ rows, rows, ((0, 1), (0, 1)))
         return veff
 
+    def compressed(self, cutoff: float, dtype: np.dtype) -> "ThreeIndexIntegrals":
+        """The factors in the natural auxiliary functions: the eigenvectors of L L^T whose
+        eigenvalues are above `cutoff` (Kallay, JCP 141, 244113)."""
+        weights, vectors = np.linalg.eigh(np.mean([each @ each.T for each in self.factors], axis=0))
+        kept = vectors[:, weights >= min(cutoff, weights[-1])].T
+        return ThreeIndexIntegrals(tuple((kept @ each).astype(dtype) for each in self.factors))
+
     def rows(self, spin: int) -> Iterator[Array]:
         """The factors of one channel as squares (any, m, m), for a few P at a time."""
         factors = self.factors[spin]

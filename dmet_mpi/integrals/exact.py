@@ -62,7 +62,7 @@ class ExactIntegrals(SlicedIntegrals):
 
     def transform(self, basis: Array, progress: Progress) -> ClusterIntegrals:
         pairs = [(orbitals, orbitals) for orbitals in basis]
-        halves = [self._half(pair, progress) for pair in pairs]
+        halves = [self.half(pair, progress) for pair in pairs]
         blocks = [
             self._combine((halves[s], halves[t]), pairs[s], pairs[t], progress)
             for s, t in SpinSpace.of(basis).pairs

@@ -39,7 +39,7 @@ class Sliced(ABC):
         return halves[0].T @ halves[1]
 
     def share(self, team: Team) -> None:
-        if team.size > 1 or self.team.size > 1:
+        if team is not self.team and (team.size > 1 or self.team.size > 1):
             self.team, self._built = team, False
 
     def prepare(self, progress: Progress) -> None:
@@ -52,16 +52,17 @@ class Sliced(ABC):
 
     def ao2mo(self, orbitals: Orbitals, progress: Progress) -> Array:
         bra, ket = orbitals[:2], orbitals[2:]
-        first = second = self._half(bra, progress)
+        first = second = self.half(bra, progress)
         if bra[0] is not ket[0] or bra[1] is not ket[1]:
-            second = self._half(ket, progress)
+            second = self.half(ket, progress)
         return self._combine((first, second), bra, ket, progress)
 
     def transform(self, basis: Array, progress: Progress) -> ClusterIntegrals:
         """The halves are the factors, unless a subclass combines them in another way."""
-        return ThreeIndexIntegrals(tuple(self._half((c, c), progress) for c in basis))
+        return ThreeIndexIntegrals(tuple(self.half((c, c), progress) for c in basis))
 
-    def _half(self, pair: Pair, progress: Progress) -> Array:
+    def half(self, pair: Pair, progress: Progress) -> Array:
+        """The integrals with one pair of indices transformed; if they are fitted, the factors."""
         return self._ask((Sliced._answer_half, pair), progress)
 
     def _ask(self, request: Request, progress: Progress) -> Any:

@@ -1,6 +1,7 @@
 """Pulay's extrapolation (DIIS) of a fixed-point iteration, at a few microseconds a step."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from dmet_mpi.common import Array
 
@@ -10,9 +11,9 @@ DEPENDENT = 1e-13  # added to the errors' overlaps, singular once they outnumber
 class Diis:
     """Keeps the last `space` values, each of `size` numbers, and their errors of as many."""
 
-    def __init__(self, size: int, space: int) -> None:
-        self._values = np.empty((space, size))
-        self._errors = np.empty((space, size))  # normalised, as they span many magnitudes
+    def __init__(self, size: int, space: int, dtype: DTypeLike = float) -> None:
+        self._values = np.empty((space, size), dtype)
+        self._errors = np.empty((space, size), dtype)  # normalised, as they span many magnitudes
         self._norms = np.empty(space)
         self._overlaps = np.empty((space, space))
         self._count = 0
@@ -27,12 +28,13 @@ class Diis:
         n = min(self._count, len(self._norms))
         self._values[slot], self._errors[slot] = value.ravel(), error.ravel() / norm
         self._norms[slot] = norm
-        overlaps = self._errors[:n] @ self._errors[slot]
+        overlaps = (self._errors[:n] @ self._errors[slot]).astype(float)
         overlaps[slot] += DEPENDENT
         self._overlaps[slot, :n] = self._overlaps[:n, slot] = overlaps
         scale = norm / self._norms[:n]
         weights = np.linalg.solve(self._overlaps[:n, :n], scale) * scale
-        return ((weights / weights.sum()) @ self._values[:n]).reshape(value.shape)
+        weights = (weights / weights.sum()).astype(self._values.dtype)
+        return (weights @ self._values[:n]).reshape(value.shape)
 
 
 def extrapolate(values: Array, errors: Array) -> Array:

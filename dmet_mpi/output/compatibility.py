@@ -23,12 +23,12 @@ FREE = {
 }
 # These say where the system comes from. What counts is the content, which the fingerprint covers.
 SOURCES = ("atoms", "geometry", "file", "wannier90", "unit", "basis", "ecp", "density_fitting")
-# What the keys that it lacks were in a checkpoint of format 1.
-FORMAT_1: dict[str, dict[str, Any]] = {
+# What the keys were that an older checkpoint lacks.
+OLD_DEFAULTS: dict[str, dict[str, Any]] = {
     "system": {"frozen_core": False, "pinning": None},
     "mean_field": dict.fromkeys(("start", "period", "moments", "magnetic_cell")),
     "bath": {"method": "dmet", "fill": True, "interacting": True},
-    "dmet": {"energy": "democratic", "chemical_potential": True},
+    "dmet": {"theory": None, "energy": "democratic", "chemical_potential": True},
 }
 
 
@@ -37,7 +37,7 @@ def require_same_problem(
 ) -> None:
     """Compare two checkpoint identities and raise an error that names each changed key."""
     old, new = dict(saved["input"]), now["input"]
-    old |= {table: keys | old.get(table, {}) for table, keys in FORMAT_1.items()}
+    old |= {table: keys | old.get(table, {}) for table, keys in OLD_DEFAULTS.items()}
     same_system = saved["fingerprint"] == now["fingerprint"]
     same_fragments = saved["fragments"] == now["fragments"]
 

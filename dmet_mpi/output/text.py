@@ -24,6 +24,12 @@ def count(n: int, noun: str, plural: str | None = None) -> str:
     return f"{n} {noun if n == 1 else plural or noun + 's'}"
 
 
+def duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
+
+
 def mean_field_line(mean_field: MeanField, sites: int | None) -> str:
     method = mean_field.spins.name
     per_site = f" ({mean_field.energy / sites:.8f} a site)" if sites else ""
@@ -83,7 +89,7 @@ def summary_lines(record: Mapping[str, Any], self_consistent: bool) -> list[str]
         ]
     if record["gap"] is not None:
         lines.append(entry("Low-level gap", f"{record['gap']:.6f}"))
-    lines += _time_lines(record["phases"])
+    lines += time_lines(record["phases"])
     return lines + _observable_lines(record["observables"]) + warning_lines(record["warnings"])
 
 
@@ -104,7 +110,7 @@ def scan_lines(key: str, points: Sequence[Mapping[str, Any]]) -> list[str]:
     return lines
 
 
-def _time_lines(phases: Mapping[str, Mapping[str, Any]]) -> list[str]:
+def time_lines(phases: Mapping[str, Mapping[str, Any]]) -> list[str]:
     """Where this job's wall time went, and for how much of it the average rank computed."""
     total = sum(phase["seconds"] for phase in phases.values())
     parts = [

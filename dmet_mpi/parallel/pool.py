@@ -66,7 +66,7 @@ class ImpurityPool:
         self.owners: dict[int, range] = {}
         self._labels = list(range(executor.size))  # equal for the ranks of a group
         self._threads: dict[int, int] = {}
-        self._seconds: dict[int, float] = defaultdict(float)
+        self._times: dict[int, ImpurityTime] = {}
         self._measured: dict[int, float] = {}
 
     @property
@@ -149,15 +149,19 @@ class ImpurityPool:
         results = {}
         for index in tasks:
             results[index], seconds = replies[self.owners[index][0]][index]
-            self._seconds[index] += seconds * (timed and not together)
+            ranks, earlier = self.owners[index], self._times.get(index)
+            seconds = (seconds if timed and not together else 0.0) + (
+                earlier.seconds if earlier else 0.0
+            )
+            self._times[index] = ImpurityTime(
+                index, ranks[0], self._threads[ranks[0]], seconds, ranks=len(ranks)
+            )
         return results
 
     def take_times(self) -> list[ImpurityTime]:
         """Who did what since the last call."""
-        self._measured, self._seconds, times = dict(self._seconds), defaultdict(float), []
-        for index, seconds in sorted(self._measured.items()):
-            first, count = self.owners[index][0], len(self.owners[index])
-            times.append(ImpurityTime(index, first, self._threads[first], seconds, ranks=count))
+        times, self._times = [each for _, each in sorted(self._times.items())], {}
+        self._measured = {each.fragment: each.seconds for each in times}
         return times
 
     def _call(self, rank: int, each: Task[Worker, R]) -> R:

@@ -49,9 +49,16 @@ class Worker:
         for choice in set(solvers):
             solver_class(choice)  # loads its libraries, so that their threads can be set
         self.threads.use(1)
-        if (world := self.executor.groups.get(WORLD)) and hamiltonian.two_body.is_sliced:
+        self._share_integrals()
+
+    def begin_correlation(self) -> None:
+        self.hamiltonian.begin_correlation()
+        self._share_integrals()
+
+    def _share_integrals(self) -> None:
+        if (world := self.executor.groups.get(WORLD)) and self.hamiltonian.two_body.is_sliced:
             world.call_others = self._summon
-            hamiltonian.two_body.share(world)
+            self.hamiltonian.two_body.share(world)
 
     def set_threads(self, together: int, alone: int) -> None:
         """For work on the integrals, which all ranks share, and for the time between tasks."""

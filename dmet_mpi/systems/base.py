@@ -76,6 +76,19 @@ class Hamiltonian(ABC):
         """The bytes that the root needs for Hartree-Fock."""
         return 0.0
 
+    @property
+    def gap_shifts(self) -> tuple[float, float]:
+        """What is added to e_a - e_i in the denominators of MP2, and in those of (T)."""
+        return 0.0, 0.0
+
+    @property
+    def correlation_two_body(self) -> TwoBody:
+        """The integrals for `dmet.theory`, which may be fitted in another auxiliary basis."""
+        return self.two_body
+
+    def begin_correlation(self) -> None:  # noqa: B027
+        """From now on, `two_body` is `correlation_two_body`; the mean field's is let go."""
+
     def use_cache(self, cache: Cache) -> None:  # noqa: B027
         """Keep in `cache` whatever a restart should not have to compute again."""
 

@@ -27,6 +27,12 @@ class TwoBody(ABC):
     ) -> Array:
         """(ia|jb) for the orbitals ((i, a), (j, b)), each (norb, any), of these two channels."""
 
+    def three_index(
+        self, mean_field: MeanField, spin: int, pair: tuple[Array, Array], progress: Progress
+    ) -> Array:
+        """The factors L[P, ia] for two sets of orbitals (norb, any), of fitted integrals."""
+        raise NotImplementedError
+
     @abstractmethod
     def memory(self, ranks: int = 1) -> float:
         """The bytes that each of so many ranks needs to hold the integrals."""
@@ -40,6 +46,11 @@ class TwoBody(ABC):
     def is_sliced(self) -> bool:
         """Whether each rank holds a slice of the integrals, so that any use needs all ranks."""
         return False
+
+    @property
+    def n_auxiliary(self) -> int:
+        """The length of the index P of the factors, if the integrals are fitted."""
+        return 0
 
     @property
     def is_on_site(self) -> bool:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from parallel.jobs import fault, faulty, results
-from pyscf.pbc import cc, gto, scf
+from pyscf.pbc import cc, gto, mp, scf
 
 import dmet_mpi
 from dmet_mpi.input import load_input
@@ -116,6 +116,30 @@ def test_accuracy_nears_k_point_ccsd_from_a_part_of_the_crystal():
     assert error < min(
         0.02 * (result.mean_field_energy - case["whole_ccsd"]), 3 * result.error_estimate
     )
+
+
+@pytest.mark.parametrize("exxdiv", ["ewald", None])
+def test_a_theory_is_pyscfs_k_point_mp2_ccsd_and_triples(exxdiv):
+    mf = pyscf_chain(3, exxdiv=exxdiv)
+    whole = cc.KRCCSD(mf).run(conv_tol=1e-9)
+    expected = {"mp2": mp.KMP2(mf).run().e_corr, "ccsd": whole.e_corr, "triples": whole.ccsd_t()}
+    result = dmet_mpi.from_pyscf(mf, theory="ccsd(t)", accuracy="exact")
+    assert result.correlation_energies == pytest.approx(expected, abs=5e-7)
+
+
+def test_a_theorys_groups_reach_across_the_cells_edge(monkeypatch):
+    monkeypatch.setattr("dmet_mpi.input.systems.fragments.SMALL_CELL", 0)
+    monkeypatch.setattr("dmet_mpi.embedding.theory.selection.WORTH_OF_WHOLE", 0)
+    joined, split = (
+        dmet_mpi.run(
+            chain(atoms=f"H 0 0 2.4; H 0 0 {z}", kmesh=[1, 1, 5])
+            | {"fragments": {}, "dmet": {"theory": "ccsd", "accuracy": "loose"}}
+        )
+        for z in (3.2, 0.4)
+    )
+    assert [0, 1, 6, 7] in split.fragments and [0, 1, 2, 3] in joined.fragments
+    assert sum(joined.clusters[0]["orbitals"][-1][0]) < 20
+    assert split.energy == pytest.approx(joined.energy, abs=1e-6)
 
 
 def test_the_spin_of_a_determinant_in_intrinsic_orbitals_is_pyscfs():

@@ -1,9 +1,9 @@
 """Defaults that follow from other keys, above all from `dmet.accuracy`."""
 
-from dataclasses import replace
 from typing import Any
 
 from dmet_mpi.input.settings.schema import FRAGMENT_WAYS
+from dmet_mpi.input.settings.theory import with_theory_defaults
 from dmet_mpi.input.settings.validation import Checked
 
 # The threshold of the MP2 bath, and a tolerance of the solves that adds far less to the error.
@@ -16,12 +16,11 @@ def with_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
     checked = dict(checked)
 
     def default(name: str, **values: Any) -> None:
-        open_keys = {key: value for key, value in values.items() if not checked[name].given(key)}
-        checked[name] = replace(
-            checked[name], table=checked[name].table.model_copy(update=open_keys)
-        )
+        checked[name] = checked[name].with_defaults(**values)
 
-    if level := checked["dmet"].table.accuracy:
+    if checked["dmet"].table.theory:
+        checked = with_theory_defaults(checked)
+    elif (level := checked["dmet"].table.accuracy) in LEVELS:
         threshold, tolerance = LEVELS[level]
         if not any(map(checked["fragments"].given, FRAGMENT_WAYS)):
             default("fragments", automatic="groups")

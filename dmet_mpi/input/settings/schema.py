@@ -112,6 +112,7 @@ class MoleculeSettings(Table):
     localization: _Localization = "lowdin"
     pre_orthogonalization: _PreOrthogonalization = "ano"
     density_fitting: FlagOrText = False
+    correlation_fitting: Text | None = None
     frozen_core: Flag = False
 
 
@@ -142,6 +143,7 @@ class PyscfSettings(Table):
     """The system of `from_pyscf`, which no input file can name."""
 
     kind: Literal["pyscf"] = "pyscf"
+    correlation_fitting: Text | None = None
     localization: _Localization = "lowdin"
     pre_orthogonalization: _PreOrthogonalization = "ano"
     frozen_core: Flag = False
@@ -205,7 +207,8 @@ class FitSettings(Table):
 
 
 class DmetSettings(Table):
-    accuracy: Annotated[Literal["loose", "normal", "tight"], Choice()] | None = None
+    theory: Annotated[Literal["mp2", "ccsd", "ccsd(t)"], Choice()] | None = None
+    accuracy: Annotated[Literal["loose", "normal", "tight", "exact"], Choice()] | None = None
     energy: Annotated[Literal["democratic", "cumulant"], Choice()] | None = None
     error_estimate: Flag | None = None
     chemical_potential: Flag = True

@@ -2,7 +2,7 @@
 that show only between keys."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Generic, TypeVar
 
@@ -51,6 +51,11 @@ class Checked(Generic[T]):
 
     def given(self, key: str) -> bool:
         return key in self.table.model_fields_set or key in self.failed
+
+    def with_defaults(self, **values: Any) -> "Checked[T]":
+        """With these values for the keys that the input does not give."""
+        open_keys = {key: value for key, value in values.items() if not self.given(key)}
+        return replace(self, table=self.table.model_copy(update=open_keys))
 
 
 def name_tables(tables: Tables, findings: Findings) -> Tables:
@@ -147,6 +152,8 @@ def _fault(key: str, error: Mapping[str, Any]) -> str:
     context = error.get("ctx", {})
     if error["type"] in ("missing", "extra_forbidden"):  # within an inline table
         return f"{key}: {'is missing' if error['type'] == 'missing' else 'unknown key'}"
+    if key.startswith("solver.method") and match(str(error["input"]), ["ccsd(t)"]):
+        return f'{key}: the triples are no solver of fragments; set dmet.theory = "ccsd(t)" instead'
     if error["type"] == "value_error":
         return f"{key}: {context['error']}"
     demand = (

@@ -112,15 +112,19 @@ def check_cores(names: dict[str, Source], ecp: dict[str, Any]) -> list[str]:
 
 
 def named_auxiliary_basis(
-    written: str, elements: Sequence[str], files: Files, findings: Findings
+    written: str,
+    elements: Sequence[str],
+    files: Files,
+    findings: Findings,
+    key: str = "density_fitting",
 ) -> dict[str, Any]:
     names = dict.fromkeys(elements, name := _source(written, basis_name, files))
     if faults := _lacking(names):
         raise InputError(faults)
     if isinstance(name, str) and not _FITTING.search(name):
         findings.warnings.append(
-            f"system.density_fitting: {display_name(name)} is not made for fitting densities, "
-            "so the integrals may be poor; true picks a basis that is"
+            f"system.{key}: {display_name(name)} is not made for fitting densities, "
+            "so the integrals may be poor; the default is a basis that is"
         )
     return {symbol: load_basis(name, symbol) for symbol in elements}
 
@@ -137,6 +141,20 @@ def default_auxiliary_basis(name: Source, symbol: str) -> list[Any]:
     atom = gto.Mole(atom=[(symbol, (0, 0, 0))], spin=NUCLEAR_CHARGE[symbol] % 2, verbose=0)
     atom.build(dump_input=False, parse_arg=False, basis={symbol: load_basis(name, symbol)})
     return [[momentum, [float(x), 1.0]] for momentum, (x, _) in addons.aug_etb(atom)[symbol]]
+
+
+def default_correlation_basis(name: Source, symbol: str, shells: list[Any]) -> list[Any]:
+    """PySCF's RI partner of a basis, or else one by AutoAux (Stoychev, Auer and Neese)."""
+    from pyscf import gto
+    from pyscf.df import addons, autoaux
+
+    family = re.sub(r"^(\d+\+*g).*", r"\1", _library_name(name))
+    partner = addons.DEFAULT_AUXBASIS.get(family)
+    if partner and (found := load_basis(fold(partner[1]), symbol)):
+        return found
+    atom = gto.Mole(atom=[(symbol, (0, 0, 0))], spin=NUCLEAR_CHARGE[symbol] % 2, verbose=0)
+    atom.build(dump_input=False, parse_arg=False, basis={symbol: shells})
+    return [[momentum, [float(x), 1.0]] for momentum, (x, _) in autoaux(atom)[symbol]]
 
 
 def _by_element(

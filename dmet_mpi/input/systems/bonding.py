@@ -54,3 +54,22 @@ def bonded_groups(numbers: Array, coordinates: Array) -> Array:
     for label, members in enumerate(sorted(groups.subsets(), key=min)):
         labels[list(members)] = label
     return labels
+
+
+def joining_shifts(numbers: Array, coordinates: Array, vectors: Array) -> Array:
+    """The lattice vectors (natom, 3), in whole numbers, that move each atom of a cell next to the
+    atom that it is most closely bonded to. The bonds are those of a minimum spanning tree."""
+    radius, near = covalent_radii(numbers), np.indices((3, 3, 3)).reshape(3, -1).T - 1
+    fractions, shifts = coordinates @ np.linalg.inv(vectors), np.zeros((len(numbers), 3), dtype=int)
+    best, is_open, last = np.full(len(numbers), np.inf), np.arange(len(numbers)) > 0, 0
+    while is_open.any():
+        apart = fractions - fractions[last] - shifts[last]
+        trials = near - apart.round().astype(int)[:, None]
+        lengths = np.linalg.norm((apart[:, None] + trials) @ vectors, axis=2).round(DECIMALS)
+        stretch = lengths.min(axis=1) / (radius + radius[last])
+        closer = is_open & (stretch < best)
+        best[closer] = stretch[closer]
+        shifts[closer] = trials[closer, lengths[closer].argmin(axis=1)]
+        last = int(np.where(is_open, best, np.inf).argmin())
+        is_open[last] = False
+    return shifts

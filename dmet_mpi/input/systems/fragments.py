@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -32,7 +33,7 @@ def build_fragments(
             f"fragments: give only one of {' and '.join(ways)}"
             if ways
             else f"fragments: add a table [fragments] with one of {', '.join(FRAGMENT_WAYS)}"
-            + ("; or set dmet.accuracy" if not is_lattice else "")
+            + ("; or set dmet.theory or dmet.accuracy" if not is_lattice else "")
         )
     elif fragments.usable(way := ways[0]):
         value = getattr(fragments.table, way)
@@ -41,17 +42,37 @@ def build_fragments(
                 raise InputError(
                     "is for lattices and crystals; use atoms_per_fragment, atoms or orbitals"
                 )
+            shifts = None
+            if way == "automatic" and outline.vectors is not None and outline.atoms:
+                from dmet_mpi.input.systems.bonding import joining_shifts
+
+                shifts = joining_shifts(*outline.atoms, outline.vectors)
+                outline = replace(
+                    outline, atoms=(outline.atoms[0], outline.atoms[1] + shifts @ outline.vectors)
+                )
             if (labels := _labels(way, value, outline, findings)) is not None:
                 count, copies = int(labels.max()) + 1, 1 if way == "shape" else outline.copies
                 if way.startswith(("atoms", "automatic")):
                     if outline.orbital_sites is None:
                         return count * copies, ()
                     labels = labels[outline.orbital_sites]
-                labels = (count * np.arange(copies)[:, None] + labels).ravel()
+                cells = (
+                    np.arange(copies)[:, None] if shifts is None else _home_cells(outline, shifts)
+                )
+                labels = (count * cells + labels).ravel()
                 return count * copies, _members(labels.tobytes(), count * copies)
         if way in ("atoms", "orbitals"):
             return len(value), ()
     return None, ()
+
+
+def _home_cells(outline: Outline, shifts: Array) -> Array:
+    """For each cell and orbital, the cell of the group that it belongs to, given the lattice
+    vectors by which each atom had to be moved to join its group."""
+    assert outline.lattice_shape and outline.orbital_sites is not None
+    cells = np.indices(outline.lattice_shape).reshape(3, -1, 1)
+    homes = cells - shifts[outline.orbital_sites].T[:, None]
+    return np.asarray(np.ravel_multi_index(tuple(homes), outline.lattice_shape, mode="wrap"))
 
 
 def _labels(way: str, value: Any, outline: Outline, findings: Findings) -> Array | None:

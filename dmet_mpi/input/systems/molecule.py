@@ -24,6 +24,7 @@ from dmet_mpi.input.systems.basis import (
     choose_basis,
     choose_ecp,
     default_auxiliary_basis,
+    default_correlation_basis,
     is_file_name,
     named_auxiliary_basis,
 )
@@ -34,11 +35,15 @@ _COINCIDENT = 0.1  # bohr
 _IN_BOHR = re.compile(  # "a.u." alone is more often the unit of an energy
     r"\bbohrs?\b|(coord\w*|geometry|units?)\W+(in )?(a\.?u\b|atomic\b)", re.IGNORECASE
 )
-FILE_KEYS = ("basis", "ecp", "density_fitting")
+FILE_KEYS = ("basis", "ecp", "density_fitting", "correlation_fitting")
 
 
 def outline_molecule(
-    system: Checked[MoleculeSettings], files: Files, findings: Findings, frame: Frame | None
+    system: Checked[MoleculeSettings],
+    files: Files,
+    findings: Findings,
+    frame: Frame | None,
+    has_theory: bool = False,
 ) -> Outline:
     """`frame` is the geometry of a scan's point; it stands in for the table's own."""
     table = system.table
@@ -57,6 +62,14 @@ def outline_molecule(
     coordinates = _coordinates(system, frame, findings)
 
     basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
+    correlation = None
+    with findings.collect("system.correlation_fitting"):
+        if named := table.correlation_fitting:
+            correlation = named_auxiliary_basis(
+                named, list(names), files, findings, "correlation_fitting"
+            )
+        elif has_theory:
+            correlation = {s: default_correlation_basis(n, s, basis[s]) for s, n in names.items()}
     orbital_sites = _orbital_sites(symbols, basis, findings)
     spin, data, cores = table.spin, None, tuple[int, ...]()
     numbers = np.array([NUCLEAR_CHARGE[symbol] for symbol in symbols])
@@ -71,7 +84,9 @@ def outline_molecule(
             norb = None if orbital_sites is None else len(orbital_sites)
             split_electrons(neutral - charge, spin, norb, ("system.charge", "system.spin"))
             resolved |= {"charge": charge, "spin": spin}
-            data = MoleculeData(symbols, coordinates, basis, ecp, auxiliary, charge, spin, cores)
+            data = MoleculeData(
+                symbols, coordinates, basis, ecp, auxiliary, charge, spin, cores, correlation
+            )
     if any(cores) and orbital_sites is not None:
         sizes = np.maximum(np.bincount(orbital_sites) - cores, 0)
         orbital_sites = np.repeat(np.arange(len(symbols)), sizes)

@@ -86,6 +86,13 @@ class Crystal(Hamiltonian):
     def observables(self) -> Observables:
         return CrystalObservables(self.basis, self.torus, self._sites)
 
+    @cached_property
+    def gap_shifts(self) -> tuple[float, float]:
+        """As in PySCF, MP2 has the mean field's levels, and (T) always has the Ewald shift."""
+        from pyscf.pbc.tools import madelung
+
+        return self._madelung, float(madelung(self.basis.cell, self.basis.kpts))
+
     def use_cache(self, cache: Cache) -> None:
         self.cache = self.two_body.integrals.cache = cache
 

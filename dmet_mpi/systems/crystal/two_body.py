@@ -50,6 +50,17 @@ class CrystalTwoBody(TwoBody):
         four = (i, a, i, a) if spins[0] == spins[1] else (i, a, j, b)
         return self.integrals.ao2mo(four, progress).reshape([c.shape[1] for c in four])
 
+    def three_index(
+        self, mean_field: MeanField, spin: int, pair: tuple[Array, Array], progress: Progress
+    ) -> Array:
+        orbitals = self.basis.local_orbitals(mean_field)[spin]
+        left, right = (self.mesh.from_k(orbitals @ self.mesh.to_k(each)) for each in pair)
+        return self.integrals.half((left, right), progress)
+
+    @property
+    def n_auxiliary(self) -> int:
+        return 2 * len(self.mesh.transfers) * self._naux
+
     def memory(self, ranks: int = 1) -> float:
         if len(self.mesh) * self.basis.cell.nao <= 4 * QUICK:
             _ = self.basis.overlaps  # a dependent basis is refused before any work
@@ -58,7 +69,7 @@ class CrystalTwoBody(TwoBody):
         return share + self.block_bytes + building
 
     def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
-        rows = 2 * len(self.mesh.transfers) * self._naux
+        rows = self.n_auxiliary
         return (
             8.0 * rows * size * (other or size / 2) * (1 + nspin)
             + self.block_bytes * size / self.basis.cell.nao

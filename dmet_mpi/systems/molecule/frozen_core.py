@@ -47,6 +47,13 @@ class FrozenCore(Hamiltonian):
         return self.whole.two_body
 
     @property
+    def correlation_two_body(self) -> TwoBody:
+        return self.whole.correlation_two_body
+
+    def begin_correlation(self) -> None:
+        self.whole.begin_correlation()
+
+    @property
     def symmetry(self) -> SystemSymmetry:
         return self.whole.symmetry
 

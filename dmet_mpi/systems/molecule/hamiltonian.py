@@ -37,6 +37,7 @@ class Molecule(DenseHamiltonian):
     """The Hamiltonian of a built `Mole`, fitted in the `auxiliary` basis if there is one."""
 
     more_accurate = 'dmet.accuracy = "normal"'
+    _correlation: MoleculeTwoBody | None = None
     own_hcore: Array | None = None  # that of a user's PySCF object, in place of the molecule's
 
     def __init__(self, mol: gto.Mole, auxiliary: gto.Mole | None, options: MoleculeOptions) -> None:
@@ -57,6 +58,16 @@ class Molecule(DenseHamiltonian):
     @property
     def two_body(self) -> MoleculeTwoBody:
         return self._two_body
+
+    def fit_correlation_in(self, auxiliary: gto.Mole) -> None:
+        self._correlation = MoleculeTwoBody(self.mol, numbers_of(auxiliary), 0.0)
+
+    @property
+    def correlation_two_body(self) -> MoleculeTwoBody:
+        return self._correlation or self._two_body
+
+    def begin_correlation(self) -> None:
+        self._two_body = self.correlation_two_body
 
     @property
     def symmetry(self) -> SystemSymmetry:

@@ -1,6 +1,7 @@
 """A user's PySCF mean field as a Hamiltonian with its solution, if it is plain Hartree-Fock."""
 
 import copy
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -57,6 +58,20 @@ def hamiltonian_of(mf: Any, options: MoleculeOptions) -> DenseHamiltonian:
             "it ran"
         )
     return ours
+
+
+def fit_correlation(system: DenseHamiltonian, mol: gto.Mole, name: str | None) -> None:
+    """Give the system the auxiliary basis of `dmet.theory`; by default the basis's RI partner."""
+    if not isinstance(system, Molecule) or system.two_body.given:
+        raise InputError("theory: needs a molecule's own two-electron integrals, not a model's")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # PySCF's advice to install more basis sets
+            auxiliary = df.make_auxmol(mol, name or df.make_auxbasis(mol, mp2fit=True))
+    except (RuntimeError, LookupError, AssertionError) as error:
+        raise InputError(
+            f"correlation_fitting: PySCF cannot load {name!r} for this molecule"
+        ) from error
+    system.fit_correlation_in(auxiliary)
 
 
 def _hamiltonian(mf: Any, density: Array, options: MoleculeOptions) -> DenseHamiltonian:

@@ -7,11 +7,12 @@ import numpy as np
 from pyscf import gto
 from pyscf.scf import hf
 
-from dmet_mpi.common import Array, without_cached
+from dmet_mpi.common import Array, Progress, without_cached
 from dmet_mpi.integrals.base import Integrals
 from dmet_mpi.integrals.exact import ExactIntegrals, stored_bytes
 from dmet_mpi.integrals.fitted import BATCH, FEW_PAIRS, FittedIntegrals
 from dmet_mpi.integrals.shell_pairs import BLOCK_BYTES, partner_counts
+from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.orbitals.overlap import Overlap
 from dmet_mpi.systems.basis_two_body import BasisTwoBody
 
@@ -71,6 +72,17 @@ class MoleculeTwoBody(BasisTwoBody):
     @property
     def _in_core(self) -> bool:
         return stored_bytes(self.partners) <= self._in_core_bytes
+
+    def three_index(
+        self, mean_field: MeanField, spin: int, pair: tuple[Array, Array], progress: Progress
+    ) -> Array:
+        assert isinstance(self.integrals, FittedIntegrals)
+        left, right = (mean_field.in_integral_basis(each[None])[-spin] for each in pair)
+        return self.integrals.half((left, right), progress)
+
+    @property
+    def n_auxiliary(self) -> int:
+        return self.auxiliary.nao if self.auxiliary else 0
 
     def keep_within(self, size: float) -> None:
         self._in_core_bytes = size

@@ -1,0 +1,143 @@
+"""The plan of a run with `dmet.theory`, whose clusters are known only after the mean field."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.dmet.route import Route
+from dmet_mpi.dmet.state import State
+from dmet_mpi.dmet.theory import Progression, TheoryRoute
+from dmet_mpi.driver.memory import GB, PYTHON, Budget, Needs, gigabytes, tightest
+from dmet_mpi.driver.own_parts import OwnParts
+from dmet_mpi.driver.plan import Plan
+from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.theory.cost import Size
+from dmet_mpi.embedding.theory.options import TheoryOptions
+from dmet_mpi.embedding.theory.pair_densities import BATCH_BYTES
+from dmet_mpi.errors import InputError
+from dmet_mpi.input import build
+from dmet_mpi.output.text import count, duration, entry, warning_lines
+from dmet_mpi.output.theory_text import theory_summary_lines
+
+
+@dataclass(frozen=True)
+class TheoryPlan(Plan):
+    @cached_property
+    def options(self) -> TheoryOptions:
+        return build.theory_options(self.calculation.settings)
+
+    @property
+    def whole(self) -> Size:
+        """The size of the one cluster that is the whole system."""
+        occupied = float(np.mean(self.hamiltonian.nelec))
+        return Size(occupied, self.hamiltonian.norb - occupied, len(self.spins))
+
+    @property
+    def known_clusters(self) -> list[Size]:
+        return [self.whole] if self.options.is_exact and self.options.has_clusters else []
+
+    @cached_property
+    def memory(self) -> float:
+        return max(stage.of(0) for stage in self._stages(self.known_clusters))
+
+    def route(self, log: Callable[..., None]) -> Route:
+        def report(now: Progression) -> None:
+            size = f"{now.largest.occupied:.0f} + {now.largest.virtual:.0f} orbitals"
+            left = f"about {duration(now.seconds_left)} left"
+            log(entry("Clusters", f"{now.done} of {now.total} done; next up to {size}; {left}"))
+
+        return TheoryRoute(self.options, self._require_room, report)
+
+    def require_valid(self) -> None:
+        if self.own != OwnParts():
+            raise InputError("dmet.theory: has its own solver, bath and update; give none with it")
+        two_body = self.hamiltonian.two_body
+        two_body.keep_within(0)
+        two_body.keep_within(self._budget(self._stages([])[:1]).room * len(self.places))
+        self._require_room(self.known_clusters)
+
+    def _stages(self, clusters: Sequence[Size]) -> list[Needs]:
+        """What the mean field needs, and what MP2 and these clusters need after it."""
+        hamiltonian, options, ranks = self.hamiltonian, self.options, len(self.places)
+        nspin, fitted, whole = len(self.spins), hamiltonian.correlation_two_body, self.whole
+        matrix, program = 8.0 * nspin * hamiltonian.norb**2, PYTHON + hamiltonian.library_memory
+        first = program + hamiltonian.two_body.memory(ranks)
+        row = options.dtype.itemsize * whole.occupied * whole.virtual**2  # t[:, j] of one j
+        local = min(2 * whole.occupied * row, max(BATCH_BYTES, 8 * row))
+        mp2 = 16.0 * nspin * fitted.n_auxiliary * whole.occupied * whole.virtual + 5 * row
+        mp2 += local if options.has_clusters and not options.is_exact else 0.0
+        solves = [size.memory(options, fitted.n_auxiliary) for size in clusters]
+        work, active = (max(solves), len(solves)) if solves else (mp2, self.n_distinct)
+        root = (12 + 2 * self.n_distinct) * matrix
+        return [
+            Needs(first, 0.0, hamiltonian.mean_field_memory(nspin), 0.0, 0.0, 0),
+            Needs(program + fitted.memory(ranks) + 4 * matrix, root, 0.0, 0.0, work, active),
+        ]
+
+    def _budget(self, stages: Sequence[Needs]) -> Budget:
+        limit = self.calculation.settings.solver.max_memory_gb
+        return min((tightest(each, self.places, limit) for each in stages), key=lambda b: b.room)
+
+    def _require_room(self, clusters: Sequence[Size]) -> None:
+        if (budget := self._budget(self._stages(clusters))).room >= 0:
+            return
+        cause, ways = (
+            f"system: the integrals of {self.hamiltonian.norb} orbitals need",
+            "more nodes",
+        )
+        if clusters and self._budget(self._stages([])).room >= 0:
+            size = max(clusters, key=lambda each: each.occupied * each.virtual)
+            cause = (
+                f"dmet.accuracy: a cluster of {size.occupied:.0f} occupied and {size.virtual:.0f} "
+                "virtual orbitals needs"
+            )
+            ways = "a looser dmet.accuracy, or fewer ranks a node"
+        raise InputError(
+            f"{cause} about {gigabytes(budget.needed)} of memory, and {budget.holder} "
+            f"{gigabytes(budget.available)}. Use {ways}; or set solver.max_memory_gb if there is "
+            "more."
+        )
+
+    def lines(self) -> list[str]:
+        whole, settings, options = self.hamiltonian, self.calculation.settings, self.options
+        level = f"accuracy {settings.dmet.accuracy}"
+        if options.has_clusters and not options.is_exact:
+            level += f" (threshold {options.threshold:g})"
+        frozen = "a frozen core" if np.any(whole.frozen_electrons) else "no frozen core"
+        memory = f"{self.memory / GB:.2f} GB a rank"
+        if options.has_clusters and not options.is_exact:
+            memory += " for the mean field and MP2; the clusters' needs the mean field first"
+        return [
+            entry("System", whole.describe()),
+            entry(
+                "", f"{count(whole.norb, 'orbital')}, {whole.nelec[0]} + {whole.nelec[1]} electrons"
+            ),
+            entry(
+                "Theory", f"{options.theory.upper()}, {level}, with density fitting and {frozen}"
+            ),
+            entry("Fragments", str(len(self.solvers))),
+            entry("Estimated memory", memory),
+        ]
+
+    def check_lines(self) -> list[str]:
+        options, lines = self.options, self.lines()
+        if options.has_clusters:
+            whole = f"{duration(self.whole.seconds(options))} on one core after the mean field"
+            if not options.is_exact:
+                whole = f"needs the mean field first; as one cluster it would be about {whole}"
+            lines.append(entry("Estimated time", whole))
+        useful = 1 if options.is_exact or not options.has_clusters else self.n_distinct
+        lines.append(entry("Useful ranks", f"up to {useful}; more only share the integrals"))
+        return lines + warning_lines(self.calculation.warnings)
+
+    def opening_lines(self, fragmentation: Fragmentation, state: State) -> list[str]:
+        return warning_lines(state.mean_field.warnings)
+
+    def iteration_lines(self, records: Sequence[Mapping[str, Any]]) -> list[str]:
+        return []
+
+    def summary_lines(self, record: Mapping[str, Any], self_consistent: bool) -> list[str]:
+        return theory_summary_lines(record)

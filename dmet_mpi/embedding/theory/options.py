@@ -1,0 +1,39 @@
+"""What a run with `dmet.theory` aims at, and how closely."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmet_mpi.common import Array
+
+STEPS = (9.0, 3.0, 1.0)  # the thresholds that each cluster is solved at, over the one that is asked
+
+
+@dataclass(frozen=True)
+class TheoryOptions:
+    theory: str  # "mp2", "ccsd" or "ccsd(t)"
+    threshold: float  # on the natural orbitals' occupations; 0 for one cluster, with nothing cut
+    tolerance: float  # on the norm of the last step of the amplitudes
+    max_iterations: int
+
+    @property
+    def is_exact(self) -> bool:
+        return not self.threshold
+
+    @property
+    def has_clusters(self) -> bool:
+        return self.theory != "mp2"
+
+    @property
+    def has_triples(self) -> bool:
+        return self.theory == "ccsd(t)"
+
+    @property
+    def thresholds(self) -> Array:
+        """One for each level, the loosest first."""
+        return self.threshold * np.array(STEPS)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Single precision resolves a step down to about 1e-6."""
+        return np.dtype(float if self.tolerance < 1e-5 else np.float32)

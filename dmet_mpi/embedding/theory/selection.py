@@ -1,0 +1,139 @@
+"""Which clusters are solved: one for each class of fragments, or one for a whole molecule."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from dmet_mpi.common import Array
+from dmet_mpi.embedding.baths.base import EmbeddingBasis
+from dmet_mpi.embedding.fragmentation import ISOLATED, Fragmentation
+from dmet_mpi.embedding.theory.cost import Size
+from dmet_mpi.embedding.theory.natural_orbitals import NaturalOrbitals
+from dmet_mpi.embedding.theory.options import TheoryOptions
+from dmet_mpi.embedding.theory.pair_densities import Canonical, PairDensities
+
+WORTH_OF_WHOLE = 1.5  # a whole molecule has no error from embedding, so it may cost this much more
+OUTGROWN = 1.25  # a scan keeps a cluster's size until its threshold asks for this much more
+
+
+@dataclass(frozen=True)
+class Selection:
+    """A cluster is an `EmbeddingBasis`, under the index of a fragment. It saves
+
+    - `members`, the fragments that it stands for, and `copies`, how often its energy counts;
+    - `fragment`, the local orbitals of its share, and `mp2`, their part of the whole MP2 energy;
+    - `counts` (level, nspin, 2), its occupied and virtual orbitals, and whether it `is_merged`.
+    """
+
+    fragmentation: Fragmentation
+    canonical: Canonical
+    options: TheoryOptions
+    mp2: list[Array] | None  # see `WholeMp2.run`; None if the one cluster is to give it
+
+    def whole_system(self) -> dict[int, EmbeddingBasis]:
+        return {0: self._merged(np.arange(len(self.fragmentation.fragments)))}
+
+    def clusters(
+        self, densities: Mapping[int, PairDensities], earlier: Mapping[int, EmbeddingBasis]
+    ) -> dict[int, EmbeddingBasis]:
+        """`densities` has one fragment of each class. `earlier` are the clusters of the last point
+        of a scan, whose sizes are kept so that the curve is smooth."""
+        fragmentation, clusters = self.fragmentation, {}
+        before = {
+            member: each.saved for each in earlier.values() for member in each.saved["members"]
+        }
+        for index, images in fragmentation.classes(fragmentation.mean_field.density).items():
+            fragment = fragmentation.fragments[index]
+            orbitals = NaturalOrbitals.of_fragment(self.canonical, fragment, densities[index])
+            counts = orbitals.counts(self.options.thresholds)
+            if index in before and not before[index]["is_merged"]:
+                kept = before[index]["counts"]
+                counts = kept if counts[-1].sum() <= OUTGROWN * kept[-1].sum() else counts
+            members = np.array([image.fragment for image in images])
+            copies = len(members) * fragmentation.cells.n_cells
+            clusters[index] = self._cluster(orbitals, counts, fragment, members, copies, False)
+        # Symmetry is left out of the costs, or a distant atom could change a molecule's clusters.
+        costs = {m: self.seconds(each) for each in clusters.values() for m in each.saved["members"]}
+        for molecule in self._molecules():
+            whole, apart = self._merged(molecule), sum(costs.get(m, 0.0) for m in molecule)
+            known = before.get(molecule[0])
+            is_kept = known is not None and (
+                not known["is_merged"] or np.array_equal(known["members"], molecule)
+            )
+            is_cheaper = self.seconds(whole) <= WORTH_OF_WHOLE * apart
+            if known["is_merged"] if known and is_kept else is_cheaper:
+                clusters = self._without(clusters, molecule) | {int(molecule[0]): whole}
+        return clusters
+
+    def seconds(self, cluster: EmbeddingBasis) -> float:
+        return cluster_seconds(cluster, self.options)
+
+    def _without(
+        self, clusters: dict[int, EmbeddingBasis], molecule: Array
+    ) -> dict[int, EmbeddingBasis]:
+        """The clusters that are left when a molecule's fragments are merged."""
+        left = {}
+        for cluster in clusters.values():
+            members, copies = cluster.saved["members"], cluster.saved["copies"]
+            if (rest := members[~np.isin(members, molecule)]).size:
+                saved = {"members": rest, "copies": copies * len(rest) // len(members)}
+                left[int(rest[0])] = EmbeddingBasis(cluster.orbitals, cluster.saved | saved)
+        return left
+
+    def _molecules(self) -> list[Array]:
+        """The sets of fragments that the mean field couples. A crystal is one."""
+        fragmentation = self.fragmentation
+        if fragmentation.hamiltonian.symmetry.is_periodic:
+            return [np.arange(len(fragmentation.fragments))]
+        owners = fragmentation.owners
+        by_fragment = csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
+        squares = np.mean(fragmentation.mean_field.density**2, axis=0)
+        count, labels = connected_components(by_fragment @ (by_fragment @ squares).T > ISOLATED**2)
+        return [np.flatnonzero(labels == label) for label in range(count)]
+
+    def _merged(self, members: Array) -> EmbeddingBasis:
+        local = np.concatenate([self.fragmentation.fragments[each] for each in members])
+        orbitals = NaturalOrbitals.of_molecule(self.canonical, local)
+        counts = orbitals.counts(self.options.thresholds)
+        return self._cluster(orbitals, counts, local, members, 1, True)
+
+    def _cluster(
+        self,
+        orbitals: NaturalOrbitals,
+        counts: Array,
+        fragment: Array,
+        members: Array,
+        copies: int,
+        is_merged: bool,
+    ) -> EmbeddingBasis:
+        saved = {"counts": counts, "fragment": fragment, "members": members}
+        saved |= {"copies": np.array(copies), "is_merged": np.array(is_merged)}
+        if self.mp2 is not None:
+            saved["mp2"] = np.array(
+                sum(map(np.vdot, self.canonical.projectors(fragment), self.mp2))
+            )
+        return EmbeddingBasis(orbitals.basis(counts[-1]), saved)
+
+    def mp2_alone(self) -> dict[int, EmbeddingBasis]:
+        """A cluster without orbitals, which leaves all to the MP2 correction."""
+        assert self.mp2 is not None
+        nspin, norb = self.fragmentation.mean_field.density.shape[:2]
+        saved = {
+            "counts": np.zeros((len(self.options.thresholds), nspin, 2), dtype=int),
+            "fragment": np.arange(norb),
+            "members": np.arange(len(self.fragmentation.fragments)),
+            "copies": np.array(1),
+            "is_merged": np.array(True),
+            "mp2": np.array(sum(map(np.trace, self.mp2))),
+        }
+        return {0: EmbeddingBasis(np.zeros((nspin, norb, 0)), saved)}
+
+
+def cluster_seconds(cluster: EmbeddingBasis, options: TheoryOptions) -> float:
+    """The cost of all its distinct levels."""
+    return sum(
+        Size.of(each).seconds(options) for each in np.unique(cluster.saved["counts"], axis=0)
+    )

@@ -1,0 +1,127 @@
+"""The work of one rank on one cluster: CCSD and (T) at each level, from the loosest on."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dmet_mpi.common import Array, Progress, Saved
+from dmet_mpi.embedding.cluster import Cluster, Levels
+from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.embedding.theory.options import TheoryOptions
+from dmet_mpi.integrals.cluster import ThreeIndexIntegrals
+from dmet_mpi.solvers.factorized.ccsd import solve_ccsd
+from dmet_mpi.solvers.factorized.problem import Amplitudes, Channel, Problem
+from dmet_mpi.solvers.factorized.triples import triples_energy
+
+AUXILIARY = 0.1  # the cut on the factors, over the threshold; its error is then a small part of all
+
+
+@dataclass(frozen=True)
+class LoadedCluster:
+    cluster: Cluster
+    integrals: ThreeIndexIntegrals
+    gap_shifts: tuple[float, float]
+
+    @classmethod
+    def of(
+        cls, low_level: LowLevel, basis: Array, fragment: Array, progress: Progress
+    ) -> "LoadedCluster":
+        hamiltonian = low_level.hamiltonian
+        integrals = hamiltonian.two_body.cluster(low_level.mean_field, basis, progress)
+        assert isinstance(integrals, ThreeIndexIntegrals)
+        return cls(Cluster.of(low_level, basis, fragment), integrals, hamiltonian.gap_shifts)
+
+    def solve(self, counts: Array, options: TheoryOptions, progress: Progress) -> Saved:
+        """The fragment's share of MP2, CCSD and (T) as `energies` (level, 3), for the `counts`
+        (level, nspin, 2) of orbitals; and the measures of doubt on the last level."""
+        integrals = self.integrals
+        if not options.is_exact:
+            integrals = integrals.compressed(AUXILIARY * options.threshold, options.dtype)
+        energies, last = np.zeros((len(counts), 3)), None
+        for level, sizes in enumerate(counts):
+            if level and np.array_equal(sizes, counts[level - 1]):
+                energies[level] = energies[level - 1]
+                continue
+            spaces = self._canonical(sizes, counts[-1])
+            problem = self._problem(integrals, spaces, options.dtype)
+            start = problem.first_order(self.gap_shifts[0])
+            energies[level, 0] = problem.energy(start)
+            if last:
+                start = _improved(start, spaces, *last)
+            amplitudes = solve_ccsd(
+                problem, start, options.tolerance, options.max_iterations, progress
+            )
+            energies[level, 1], last = problem.energy(amplitudes), (spaces, problem, amplitudes)
+            if options.has_triples:
+                energies[level, 2] = triples_energy(
+                    problem, amplitudes, self.gap_shifts[1], progress
+                )
+        return {"energies": energies, **self._doubts(spaces, amplitudes)}
+
+    def _canonical(self, sizes: Array, largest: Array) -> list[tuple[Levels, Levels]]:
+        """The occupied and the virtual orbitals of one level, for each channel."""
+        columns = np.eye(self.cluster.norb)
+        return [
+            (
+                Levels.within(columns[:, :o], fock),
+                Levels.within(columns[:, first : first + v], fock),
+            )
+            for fock, (o, v), (first, _) in zip(self.cluster.fock, sizes, largest, strict=True)
+        ]
+
+    def _problem(
+        self, integrals: ThreeIndexIntegrals, spaces: list[tuple[Levels, Levels]], dtype: np.dtype
+    ) -> Problem:
+        channels = []
+        for spin, (occupied, virtual) in enumerate(spaces):
+            orbitals = np.hstack([occupied.orbitals, virtual.orbitals]).astype(dtype)
+            rows = [
+                orbitals.T @ each.astype(dtype, copy=False) @ orbitals
+                for each in integrals.rows(spin)
+            ]
+            projector = occupied.orbitals.T @ self.cluster.projector[spin] @ occupied.orbitals
+            is_whole = np.allclose(projector, np.eye(len(projector)), rtol=0, atol=1e-10)
+            levels = occupied.mo_energy, virtual.mo_energy
+            channels.append(Channel(*levels, np.concatenate(rows), None if is_whole else projector))
+        return Problem(tuple(channels))
+
+    def _doubts(self, spaces: list[tuple[Levels, Levels]], amplitudes: Amplitudes) -> Saved:
+        """The diagnostics T1 (Lee and Taylor) and D1 (Janssen and Nielsen) of the fragment's
+        orbitals, the largest doubles amplitude, and where the singles and the doubles come from."""
+        cluster, squares, electrons, d1 = self.cluster, 0.0, 0.0, 0.0
+        where, largest = np.zeros((2, cluster.orbitals.shape[1])), 0.0
+        for spin, (occupied, _) in enumerate(spaces):
+            own = cluster.own[spin].T @ occupied.orbitals
+            singles = own @ amplitudes.singles[spin]
+            squares, electrons = squares + np.sum(singles**2), electrons + np.sum(own**2)
+            d1 = max(d1, np.linalg.svd(singles, compute_uv=False).max(initial=0))
+            local = cluster.orbitals[spin] @ occupied.orbitals
+            where[0] += np.sum((local @ amplitudes.singles[spin]) ** 2, axis=1)
+            if (doubles := np.abs(amplitudes.doubles[0, len(spaces) - 1])).size and spin == 0:
+                largest = float(doubles.max())
+                where[1] = local[:, doubles.max(axis=(1, 2, 3)).argmax()] ** 2
+        t1 = np.sqrt(squares / (2 * electrons)) if electrons else 0.0
+        return {"doubts": np.array([t1, d1, largest]), "doubts_by_orbital": where}
+
+
+def _improved(
+    first_order: Amplitudes,
+    spaces: list[tuple[Levels, Levels]],
+    looser: list[tuple[Levels, Levels]],
+    problem: Problem,
+    solution: Amplitudes,
+) -> Amplitudes:
+    """t = t_MP2 + (t_CCSD - t_MP2) of the looser level, as a start."""
+    plain = problem.first_order().doubles
+    gain = Amplitudes(solution.singles, {k: t - plain[k] for k, t in solution.doubles.items()})
+    occupied, virtual = (
+        [
+            (old[k].orbitals.T @ new[k].orbitals).astype(problem.dtype)
+            for old, new in zip(looser, spaces, strict=True)
+        ]
+        for k in (0, 1)
+    )
+    gain = gain.rotated(occupied, virtual)
+    return Amplitudes(
+        gain.singles, {k: t + gain.doubles[k] for k, t in first_order.doubles.items()}
+    )

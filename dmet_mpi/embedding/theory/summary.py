@@ -1,0 +1,59 @@
+"""The energies of the whole system from its solved clusters. docs/results.md describes the keys."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.embedding.baths.base import EmbeddingBasis
+from dmet_mpi.embedding.theory.extrapolation import error_bars, series
+from dmet_mpi.embedding.theory.options import TheoryOptions
+
+PARTS = ("ccsd", "triples")
+NOISE = np.array([0.08, 0.3])  # of each part, relative and over the amplitudes' tolerance
+
+
+def summarize(
+    clusters: Mapping[int, EmbeddingBasis], options: TheoryOptions, n_unit_cells: int
+) -> dict[str, Any]:
+    levels, mp2, rows = len(options.thresholds), 0.0, []
+    plain, limits = np.zeros((levels, 2)), np.zeros((levels - 1, 2))
+    for index, cluster in sorted(clusters.items()):
+        saved, weight = cluster.saved, float(cluster.saved["copies"]) / n_unit_cells
+        energies = saved.get("energies", np.zeros((levels, 3)))
+        share = float(saved.get("mp2", energies[-1, 0]))
+        own_plain, own_limits = series(energies, share)
+        mp2, plain, limits = (
+            mp2 + weight * share,
+            plain + weight * own_plain,
+            limits + weight * own_limits,
+        )
+        rows.append(
+            {
+                "fragment": index,
+                "members": saved["members"].tolist(),
+                "weight": weight,
+                "orbitals": saved["counts"].tolist(),
+                "energies": energies.tolist(),
+                "mp2": share,
+            }
+        )
+    noise = NOISE * options.tolerance * np.abs(limits[-1])
+    bars, kept = error_bars(plain, limits, noise), options.has_clusters + options.has_triples
+
+    def named(values: Array) -> dict[str, Any]:
+        return {name: values[..., k].tolist() if k < kept else None for k, name in enumerate(PARTS)}
+
+    return {
+        "correlation_energies": {"mp2": mp2, **named(limits[-1])},
+        "error_estimates": named(bars),
+        "error_estimate": float(np.linalg.norm(bars[:kept])),
+        "levels": {
+            "thresholds": options.thresholds.tolist(),
+            "plain": named(plain),
+            "extrapolated": named(limits),
+            "noise": named(noise),
+        },
+        "clusters": rows if options.has_clusters else [],
+    }

@@ -1,0 +1,1 @@
+"""MP2, CCSD and (T) from three-index factors, with neither lambda equations nor RDMs."""

@@ -1,0 +1,128 @@
+"""A cluster in its canonical orbitals, and the energy of amplitudes in them.
+
+Doubles are stored as t[i, a, j, b], with one block for each of `SpinSpace.pairs`. The block of a
+restricted cluster is that of opposite spins. An unrestricted block of equal spins is antisymmetric.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.numerics.tensors import rotate
+
+Doubles = dict[tuple[int, int], Array]
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The orbitals of one spin, the occupied ones first. They diagonalise the Fock matrix."""
+
+    occupied: Array  # (o,): their levels
+    virtual: Array  # (v,)
+    factors: Array  # L (naux, o + v, o + v), whose precision is that of the whole calculation
+    projector: Array | None = None  # P (o, o) on the fragment's share; None for all of it
+
+    @property
+    def nocc(self) -> int:
+        return len(self.occupied)
+
+    @cached_property
+    def ov(self) -> Array:
+        """The block L[P, i, a]."""
+        return np.ascontiguousarray(self.factors[:, : self.nocc, self.nocc :])
+
+    def gaps(self, shift: float = 0.0) -> Array:
+        """e_a - e_i + shift, as (o, v)."""
+        return (self.virtual - self.occupied[:, None] + shift).astype(self.factors.dtype)
+
+
+@dataclass(frozen=True)
+class Amplitudes:
+    singles: list[Array]  # t[i, a] of each channel
+    doubles: Doubles
+
+    def rotated(self, occupied: list[Array], virtual: list[Array]) -> "Amplitudes":
+        """The amplitudes in other orbitals, given each channel's overlaps (old, new)."""
+        turns = list(zip(occupied, virtual, strict=True))
+        singles = [rotate(t, *turn) for t, turn in zip(self.singles, turns, strict=True)]
+        doubles = {(s, t): rotate(x, *turns[s], *turns[t]) for (s, t), x in self.doubles.items()}
+        return Amplitudes(singles, doubles)
+
+
+def product(left: Array, right: Array) -> Array:
+    """sum_P left[P, p, q] right[P, r, s], as [p, q, r, s]."""
+    flat = [each.reshape(len(each), each.shape[1] * each.shape[2]) for each in (left, right)]
+    return (flat[0].T @ flat[1]).reshape(*left.shape[1:], *right.shape[1:])
+
+
+def as_matrix(block: Array) -> Array:
+    """[p, q, r, s] as the matrix [pq, rs]."""
+    p, q, r, s = block.shape
+    return block.reshape(p * q, r * s)
+
+
+def exchanged(block: Array) -> Array:
+    """x[i, b, j, a] as [i, a, j, b]."""
+    return block.transpose(0, 3, 2, 1)
+
+
+def ordered(doubles: Doubles, s: int, t: int) -> Array:
+    """The block whose first electron is in channel s and whose second is in channel t."""
+    return doubles[s, t] if s <= t else doubles[t, s].transpose(2, 3, 0, 1)
+
+
+@dataclass(frozen=True)
+class Problem:
+    channels: tuple[Channel, ...]
+
+    @property
+    def spins(self) -> SpinSpace:
+        return SpinSpace.of(self.channels)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.channels[0].factors.dtype
+
+    def is_antisymmetric(self, s: int, t: int) -> bool:
+        return s == t and not self.spins.is_restricted
+
+    @cached_property
+    def ovov(self) -> Doubles:
+        """(ia|jb)."""
+        channels = self.channels
+        return {(s, t): product(channels[s].ov, channels[t].ov) for s, t in self.spins.pairs}
+
+    def denominators(self, s: int, t: int, shift: float = 0.0) -> Array:
+        """e_a + e_b - e_i - e_j, with `shift` added to the gap of each electron."""
+        return np.add.outer(self.channels[s].gaps(shift), self.channels[t].gaps(shift))
+
+    def first_order(self, shift: float = 0.0) -> Amplitudes:
+        """t = -(ia|jb) / (e_a + e_b - e_i - e_j): the amplitudes of MP2."""
+        doubles = {}
+        for (s, t), eri in self.ovov.items():
+            eri = eri - exchanged(eri) if self.is_antisymmetric(s, t) else eri
+            doubles[s, t] = -eri / self.denominators(s, t, shift)
+        return Amplitudes([np.zeros_like(each.gaps()) for each in self.channels], doubles)
+
+    def energy(self, amplitudes: Amplitudes) -> float:
+        """E = sum P_ik (t_ij^ab + t_i^a t_j^b) [2 (ka|jb) - (kb|ja)], for a restricted cluster.
+
+        In general it is half of the sum over both electrons' spins, with P on the first electron.
+        """
+        singles, energy, occupancy = amplitudes.singles, 0.0, self.spins.occupancy
+        for s, t in np.ndindex(len(singles), len(singles)):
+            tau = np.multiply.outer(singles[s], singles[t])
+            doubles, eri = ordered(amplitudes.doubles, s, t), ordered(self.ovov, s, t)
+            tau += doubles / 2 if self.is_antisymmetric(s, t) else doubles
+            weights = occupancy * eri - exchanged(eri) if s == t else eri
+            pairs = np.zeros((len(tau),) * 2)
+            for j in range(tau.shape[2] if tau.size else 0):  # so that the long sum is in double
+                pairs += (
+                    tau[:, :, j].reshape(len(tau), -1) @ weights[:, :, j].reshape(len(tau), -1).T
+                )
+            projector = self.channels[s].projector
+            energy += np.trace(pairs) if projector is None else np.vdot(projector, pairs)
+        return float(occupancy * energy / 2)
