@@ -4,7 +4,7 @@ import argparse
 import sys
 from importlib.util import find_spec
 
-from benchmarks import accuracy, fits, libraries, one_core, ranks, report, sizes, solids
+from benchmarks import accuracy, fits, libraries, one_core, ranks, report, sizes, solids, theory
 from benchmarks.measure import Bench
 from dmet_mpi.errors import DmetError
 from studies.markdown import put_table
@@ -16,6 +16,8 @@ PARTS = {
     "one-core-half": one_core.half_filled,
     "one-core-h36": one_core.chains,
     "one-core-doped": one_core.doped,
+    "theory-errors": theory.against_error,
+    "theory-kernels": theory.kernels,
     "accuracy-errors": accuracy.against_error,
     "accuracy-growth": accuracy.growth,
     "solids": solids.compared,
@@ -39,7 +41,10 @@ def main(arguments: list[str]) -> int:
         print(f"{name}:", file=sys.stderr, flush=True)
         known, command = len(bench.failures), f"python -m benchmarks {name}"
         command += " --quick" * options.quick + f" --repeats {options.repeats}"
-        if name in ("one-core-half", "one-core-h36", "accuracy-errors", "solids") and not peer:
+        if (
+            name in ("one-core-half", "one-core-h36", "theory-errors", "accuracy-errors", "solids")
+            and not peer
+        ):
             command += " --no-peer"
         elif name == "one-core-h36":
             command += " ".join([" --stock", *map(str, options.stock)])

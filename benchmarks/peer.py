@@ -10,7 +10,7 @@ import vayesta.ewf
 import vayesta.lattmod
 from pyscf import cc, gto, lib, scf
 
-from benchmarks import solids
+from benchmarks import solids, theory
 from benchmarks.cases import Tables
 from dmet_mpi.input.systems.bonding import bonded_groups
 
@@ -56,6 +56,20 @@ def ewf(tables: Tables, threshold: float) -> dict[str, Any]:
     embedding.kernel()
     largest = max(each.cluster.norb_active for each in embedding.fragments)
     return {"energy": float(embedding.e_tot), "orbitals": int(largest)}
+
+
+def fitted_ewf(tables: Tables, threshold: float) -> dict[str, Any]:
+    """With the integrals of `dmet.theory`, and its default, projected energy."""
+    mf = theory.mean_field(tables)
+    embedding = vayesta.ewf.EWF(
+        mf, bath_options={"threshold": threshold}, solver_options={"solve_lambda": False}
+    )
+    labels = bonded_groups(mf.mol.atom_charges(), mf.mol.atom_coords())
+    with embedding.iao_fragmentation() as fragments:
+        for label in np.unique(labels):
+            fragments.add_atomic_fragment(np.flatnonzero(labels == label).tolist())
+    embedding.kernel()
+    return {"ccsd": float(embedding.e_corr)}
 
 
 def crystal_ewf(tables: Tables, threshold: float) -> dict[str, Any]:

@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse.linalg  # noqa: F401  (only large fits import it, so no warm-up would)
 
 import dmet_mpi
-from benchmarks import solids
+from benchmarks import solids, theory
 from benchmarks.cases import ONE_SHOT, Tables, changed, warm_up
 from benchmarks.libraries import RACES
 from benchmarks.measure import LONG, Record
@@ -162,6 +162,11 @@ TASKS: dict[str, Callable[..., Record]] = {
     "vayesta": vayesta,
     "ewf": ewf,
     "whole_ccsd": whole_ccsd,
+    "theory": theory.ours,
+    "whole_triples": theory.whole_triples,
+    "lno": theory.lno,
+    "fitted_ewf": lambda **arguments: _peer().fitted_ewf(**arguments),
+    "rates": theory.rates,
     "whole_crystal": solids.whole,
     "crystal_ewf": lambda **arguments: _peer().crystal_ewf(**arguments),
     "save_problem": save_problem,

@@ -9,12 +9,14 @@ from dmet_mpi.version import __version__
 if TYPE_CHECKING:
     from dmet_mpi.api import from_pyscf, run
     from dmet_mpi.dmet.updates.base import Step, Update
+    from dmet_mpi.driver.comparison import Difference, compare
     from dmet_mpi.driver.result import Result
     from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
     from dmet_mpi.fitting.public import Fit, fit_density
 
 __all__ = [
     "Bath",
+    "Difference",
     "DmetError",
     "DmetWarning",
     "EmbeddingBasis",
@@ -24,6 +26,7 @@ __all__ = [
     "Step",
     "Update",
     "__version__",
+    "compare",
     "fit_density",
     "from_pyscf",
     "run",
@@ -33,6 +36,8 @@ __all__ = [
 _HOMES = {
     "run": "api",
     "from_pyscf": "api",
+    "compare": "driver.comparison",
+    "Difference": "driver.comparison",
     "Result": "driver.result",
     "Bath": "embedding.baths.base",
     "EmbeddingBasis": "embedding.baths.base",

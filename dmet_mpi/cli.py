@@ -25,6 +25,7 @@ examples:
   mpirun -n 4 python -m dmet_mpi input.toml --restart
   python -m dmet_mpi input.toml --set system.U=4 --output u4.out
   python -m dmet_mpi plot input.out      draw a finished or running calculation
+  python -m dmet_mpi compare 1 dimer.out -2 water.out      an energy difference
 
 exit codes: 0 converged or one-shot done, 1 failure, 2 bad input or launch,
 3 not converged, 75 stopped and restartable (signal, --max-time or --stop-file)"""
@@ -39,6 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     reports = launched()[1] == 0
     if arguments[:1] == ["plot"]:
         return _plot(_parse(_plot_parser(), arguments[1:], reports).folder) if reports else 0
+    if arguments[:1] == ["compare"]:
+        return _compare(_parse(_compare_parser(), arguments[1:], reports).terms) if reports else 0
     stop, threads = StopRequest(), Threads()
     stop.listen()
     options = _parse(_run_parser(), arguments, reports)
@@ -107,6 +110,16 @@ def _plot(folder: Path) -> int:
     return 0
 
 
+def _compare(words: Sequence[str]) -> int:
+    from dmet_mpi.driver.comparison import compare, terms_of
+
+    try:
+        print(*compare(terms_of(words)).lines(), sep="\n")
+    except DmetError as error:
+        return _report(error)
+    return 0
+
+
 def _report(error: DmetError) -> int:
     if isinstance(error, Stopped):
         say(f"\nThe run was {error}. Continue with --restart.\n", sys.stdout)
@@ -163,6 +176,16 @@ def _plot_parser() -> argparse.ArgumentParser:
         prog="dmet-mpi plot", description="Draw a calculation as PNG files."
     )
     parser.add_argument("folder", type=Path, metavar="DIR", help="an output folder")
+    return parser
+
+
+def _compare_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dmet-mpi compare",
+        description="Print a difference of energies from dmet.theory, with its error bar.",
+        epilog="as in `1 dimer.out -2 water.out`; two folders alone give the first less the second",
+    )
+    parser.add_argument("terms", nargs="+", metavar="COEFFICIENT DIR", help="output folders")
     return parser
 
 

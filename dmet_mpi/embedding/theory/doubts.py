@@ -53,16 +53,16 @@ def reference_warnings(fragmentation: Fragmentation, canonical: Canonical) -> li
 def amplitude_warnings(
     fragmentation: Fragmentation, clusters: Iterable[EmbeddingBasis]
 ) -> list[str]:
-    warnings = []
+    by_atoms: dict[str, Array] = {}
     for saved in (each.saved for each in clusters if "doubts" in each.saved):
-        (t1, d1, doubles), is_large = saved["doubts"], saved["doubts"] > LIMITS
-        if is_large.any():
+        if (is_large := saved["doubts"] > LIMITS).any():
             atoms = _atoms(fragmentation, saved["doubts_by_orbital"][int(is_large[2])])
-            warnings.append(
-                f"the amplitudes are large on {atoms} (T1 diagnostic {t1:.3f}, D1 diagnostic "
-                f"{d1:.2f}, largest double {doubles:.2f}), {ADVICE}"
-            )
-    return warnings
+            by_atoms[atoms] = np.maximum(saved["doubts"], by_atoms.get(atoms, 0.0))
+    return [
+        f"the amplitudes are large on {atoms} (T1 diagnostic {t1:.3f}, D1 diagnostic {d1:.2f}, "
+        f"largest double {doubles:.2f}), {ADVICE}"
+        for atoms, (t1, d1, doubles) in by_atoms.items()
+    ]
 
 
 def _atoms(fragmentation: Fragmentation, weights: Array) -> str:

@@ -67,7 +67,7 @@ def scan_curve(scan: Record) -> Figure:
     points, values = scan["points"], column(scan["points"], "value")
     key, name, unit = energy_axis(scan)
     figure.suptitle(_scan_title(scan))
-    sites = [len(point["observables"]["sites"]) if point["iterations"] else 1 for point in points]
+    sites = [len(point["observables"]["sites"]) if point["observables"] else 1 for point in points]
     per_site = np.array(sites if key == "energy_per_site" else 1)
     mean_field = column(points, "mean_field_energy") / per_site
     energies = column(points, key)

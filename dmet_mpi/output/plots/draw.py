@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.output.folder import PLOTS
-from dmet_mpi.output.plots import bands, curves, occupations, ranks, sites
+from dmet_mpi.output.plots import bands, curves, levels, occupations, ranks, sites
 from dmet_mpi.output.plots.canvas import Record, save, scan_label
 from dmet_mpi.output.results import along_parameter, read_results
 
@@ -38,6 +38,11 @@ def draw_folder(folder: Path) -> list[Path]:
 def _run_figures(run: Record) -> Iterator[tuple[str, Figure]]:
     iterations = run["iterations"]
     numbers = [iteration["iteration"] for iteration in iterations]
+    if run.get("levels"):
+        yield CONVERGENCE, levels.figure(run)
+        if iterations[-1]["impurities"]:
+            yield RANKS, ranks.figure(iterations)
+        return
     yield CONVERGENCE, curves.run_convergence(run)
     yield OCCUPATIONS, occupations.figure(iterations, numbers, "DMET iteration")
     yield LATTICE, sites.figure(run, f"after iteration {numbers[-1]}")
@@ -50,6 +55,9 @@ def _scan_figures(scan: Record, solved: list[Record]) -> Iterator[tuple[str, Fig
     points, label = scan["points"], scan_label(scan)
     lasts = [point["iterations"][-1] if point["iterations"] else None for point in points]
     yield SCAN, curves.scan_curve(scan)
+    if solved[-1].get("levels"):
+        yield CONVERGENCE, levels.figure(solved[-1])
+        return
     yield CONVERGENCE, curves.scan_convergence(scan)
     yield OCCUPATIONS, occupations.figure(lasts, [point["value"] for point in points], label)
     yield LATTICE, sites.figure(solved[-1], f"at {label} = {solved[-1]['value']:g}")

@@ -1,0 +1,125 @@
+"""Differences of the energies of finished runs, with an error bar of their own.
+
+The errors of similar molecules largely cancel. So the runs are combined level by level, and the
+bar comes from how that combination converges, as it does for a single energy.
+"""
+
+import os
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.driver.result import Result
+from dmet_mpi.embedding.theory.extrapolation import error_bars
+from dmet_mpi.errors import InputError
+from dmet_mpi.output.results import read_results
+from dmet_mpi.output.text import entry, warning_lines
+from dmet_mpi.output.theory_text import NAMES
+
+KCAL_PER_MOL, KJ_PER_MOL = 627.5094740631, 2625.4996394799  # in a hartree, by CODATA 2018
+MUST_AGREE = (("dmet", "theory"), ("dmet", "accuracy"), ("bath", "threshold"))
+SHOULD_AGREE = ("basis", "ecp", "pseudo", "frozen_core", "density_fitting", "correlation_fitting")
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
+
+Source = Result | str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Difference:
+    """All energies are in hartree, unless their name says otherwise."""
+
+    energy: float
+    error_estimate: float
+    parts: dict[str, float]  # of the mean field, and of each correlation energy
+    warnings: tuple[str, ...] = ()
+
+    kcal_per_mol = property(lambda self: KCAL_PER_MOL * self.energy)
+    kj_per_mol = property(lambda self: KJ_PER_MOL * self.energy)
+    error_kcal_per_mol = property(lambda self: KCAL_PER_MOL * self.error_estimate)
+    error_kj_per_mol = property(lambda self: KJ_PER_MOL * self.error_estimate)
+
+    def lines(self) -> list[str]:
+        names = {"mean_field": "Mean field"} | {k: f"{v} correlation" for k, v in NAMES.items()}
+        return [
+            *(entry(names[k], f"{KCAL_PER_MOL * e:12.3f} kcal/mol") for k, e in self.parts.items()),
+            entry(
+                "Difference", f"{self.kcal_per_mol:12.3f} +- {self.error_kcal_per_mol:.3f} kcal/mol"
+            ),
+            entry("", f"{self.kj_per_mol:12.3f} +- {self.error_kj_per_mol:.3f} kJ/mol"),
+            *warning_lines(self.warnings),
+        ]
+
+
+def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Difference:
+    """The sum of coefficient times energy over finished runs with `dmet.theory`.
+
+    `terms` are pairs such as `[(1, dimer), (-2, monomer)]`, where each run is a `Result` or an
+    output folder. A dictionary from folders to their coefficients does as well.
+    """
+    pairs = [(c, run) for run, c in terms.items()] if isinstance(terms, Mapping) else list(terms)
+    if not pairs or not all(isinstance(c, Real) and np.isfinite(float(c)) for c, _ in pairs):
+        raise InputError("compare: needs pairs of a coefficient and a run, as in [(1, a), (-1, b)]")
+    weights = np.array([float(c) for c, _ in pairs])
+    names = [f"run {k}" if isinstance(x, Result) else str(x) for k, (_, x) in enumerate(pairs)]
+    runs = [_finished(name, source) for name, (_, source) in zip(names, pairs, strict=True)]
+    for table, key in MUST_AGREE:
+        if len(values := {str(run["input"][table][key]) for run in runs}) > 1:
+            raise InputError(
+                f"compare: the runs differ in {table}.{key} ({', '.join(sorted(values))}), so "
+                "their errors do not cancel; run them alike"
+            )
+    known = [part for part, e in runs[0]["correlation_energies"].items() if e is not None]
+    parts = {"mean_field": float(weights @ [run["mean_field_energy"] for run in runs])}
+    parts |= {k: float(weights @ [run["correlation_energies"][k] for run in runs]) for k in known}
+    bars = []
+    for part in (part for part in known if part != "mp2"):
+        plain, limits, noise = (
+            np.array([run["levels"][name][part] for run in runs])
+            for name in ("plain", "extrapolated", "noise")
+        )
+        bars.append(error_bars(weights @ plain, weights @ limits, np.linalg.norm(weights * noise)))
+    warnings = [
+        f"the runs differ in system.{key}"
+        for key in SHOULD_AGREE
+        if len({str(run["input"]["system"].get(key)) for run in runs}) > 1
+    ]
+    warnings += [
+        f"{name}: {text}" for name, run in zip(names, runs, strict=True) for text in run["warnings"]
+    ]
+    energy = float(weights @ [run["energy"] for run in runs])
+    return Difference(energy, float(np.linalg.norm(bars)), parts, tuple(warnings))
+
+
+def terms_of(words: Sequence[str]) -> list[tuple[float, Source]]:
+    """The terms of a command line. A coefficient stands before its folder, and is 1 if it is left
+    out. Of two folders without any, the second is subtracted from the first."""
+    terms, coefficient = list[tuple[float, Source]](), None
+    for word in words:
+        if coefficient is None and re.fullmatch(NUMBER, word) and not Path(word).is_dir():
+            coefficient = float(word)
+        else:
+            terms.append((1.0 if coefficient is None else coefficient, word))
+            coefficient = None
+    if coefficient is not None:
+        raise InputError(f"compare: a folder must follow the coefficient {words[-1]}")
+    if len(terms) == len(words) != 2:
+        raise InputError(
+            "compare: give each folder its coefficient, as in 1 dimer.out -2 water.out"
+        )
+    return [terms[0], (-1.0, terms[1][1])] if len(terms) == len(words) else terms
+
+
+def _finished(name: str, source: Source) -> Mapping[str, Any]:
+    record = source.record if isinstance(source, Result) else read_results(Path(source))
+    if "points" in record:
+        raise InputError(f"compare: {name} is a scan; name one of its points, such as point_000")
+    if not record["converged"]:
+        raise InputError(f"compare: {name} has no result yet; its status is {record['status']!r}")
+    if not record.get("levels"):
+        raise InputError(f"compare: {name} was not run with dmet.theory")
+    return record
