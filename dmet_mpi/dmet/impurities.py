@@ -1,7 +1,9 @@
 """The route of DMET proper: impurities with RDMs, solved at the right chemical potential."""
 
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
@@ -48,6 +50,7 @@ class ImpurityRoute(Route):
     warm_start: bool
     chemical_potential: bool  # whether to search for it
     error_estimate: bool
+    checkpoint_interval: float
     require_memory: MemoryCheck
 
     def clusters(self, fragmentation: Fragmentation, pool: ImpurityPool, slack: float) -> Clusters:
@@ -110,7 +113,15 @@ class Impurities(Clusters):
     def solve(self, state: State) -> Generator[State, None, Correlated]:
         first_search = self.load()
         search = state.search or first_search
+        if not self.options.chemical_potential:
+            yield from self._in_waves(state, search.mu, self.tolerance)
         while not search.done:
+            if not search.can_retreat:  # otherwise a solve may fail, and would be tried twice
+                yield from self._in_waves(
+                    replace(state, search=search),
+                    search.mu,
+                    search.solver_tolerance(self.tolerance),
+                )
             search = self.solve_round(search)
             yield replace(state, search=search)
         high_level, warnings = self.gather(search)
@@ -118,6 +129,21 @@ class Impurities(Clusters):
         return Correlated(
             state, high_level, warnings, search.accepted[-1].tolist(), len(search.tried)
         )
+
+    def _in_waves(self, state: State, mu: Array, tolerance: float) -> Iterator[State]:
+        """Solve one impurity on each rank at a time, so that checkpoints can keep those that are
+        done. The ranks then wait for each other, so only a long round is split."""
+        queues = defaultdict(list)
+        for index in sorted(self._costs, key=lambda index: -self._costs[index]):
+            queues[self.pool.owners[index]].append(index)
+        longest = max(sum(self._costs[i] for i in queue) for queue in queues.values())
+        if longest > self.options.checkpoint_interval:
+            for wave in list(zip_longest(*queues.values()))[:-1]:
+                solve, warm = ImpurityStore.solve, self.options.warm_start
+                self.pool.map(
+                    {i: task(solve, i, mu, tolerance, warm) for i in wave if i is not None}
+                )
+                yield state
 
     def checked(self, record: Iteration, state: State, watch: Stopwatch) -> Iteration:
         record = replace(record, warnings=record.warnings + self.diagnostics())
@@ -265,6 +291,7 @@ class Impurities(Clusters):
             solver = solver_class(solvers[index])
             costs[index] = solver.cost(*size, restricted, options)
             useful[index] = solver.useful_ranks(*size, restricted, options)
+        self._costs = costs
         self.pool.assign(costs, useful)
 
     def _count_tolerance(self, uncertainty: float) -> float:

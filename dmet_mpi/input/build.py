@@ -215,6 +215,7 @@ def impurity_route(
         warm_start=solver.warm_start,
         chemical_potential=dmet.chemical_potential,
         error_estimate=bool(dmet.error_estimate),
+        checkpoint_interval=dmet.checkpoint_interval,
         require_memory=require_memory,
     )
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from dense_dmet import check_iteration, hopping
-from parallel.jobs import counting
+from parallel.jobs import counting, fault, faulty
 from pyscf import cc, gto, mp, scf
 
 import dmet_mpi
@@ -280,6 +280,20 @@ def test_a_restart_keeps_the_solves_of_the_error_estimate(tmp_path, monkeypatch)
                 dmet_mpi.run(tables, output=tmp_path, restart=True)
     found = dmet_mpi.run(tables, output=tmp_path, restart=True).error_estimate
     assert len(solves) == 3 and found == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.mpi
+def test_a_kill_keeps_the_solved_impurities_of_a_long_one_shot_run(launch, tmp_path, monkeypatch):
+    source, solve = tmp_path / "h12.toml", "dmet_mpi.solvers.ccsd.solver:CcsdSolver.solve"
+    source.write_text(
+        f'[system]\nkind = "molecule"\nbasis = "sto-3g"\natoms = "{H12}"\n'
+        '[fragments]\natoms = ["0-3", "4-8", "9-11"]\n'
+        '[dmet]\naccuracy = "loose"\nerror_estimate = false\ncheckpoint_interval = 0\n'
+    )
+    assert launch(source, "--output=out", env=faulty(fault(solve, "send", "SIGKILL", 3))).returncode
+    expected, solves = dmet_mpi.run(source).energy, counting(monkeypatch, solve)
+    result = dmet_mpi.run(source, output=tmp_path / "out", restart=True)
+    assert len(solves) == 1 and result.energy == pytest.approx(expected, abs=1e-8)
 
 
 def test_a_restart_says_that_it_adds_no_estimate_to_a_finished_run(tmp_path):

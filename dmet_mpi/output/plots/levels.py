@@ -23,6 +23,8 @@ def figure(run: Record) -> Figure:
             axes.plot(thresholds, plain, "o-", color=BLUE, label="as solved")
             axes.plot(thresholds[1:], limits, "s--", color=RED, label="extrapolated")
             axes.set(xscale="log", xlim=(2 * thresholds[0], thresholds[-1] / 2))
+            axes.set_xticks(thresholds, [f"{each:.1e}" for each in thresholds])
+            axes.minorticks_off()
         label(
             axes, "threshold of the natural orbitals", f"{NAMES[part]} correlation / millihartree"
         )
