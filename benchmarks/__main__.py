@@ -29,7 +29,15 @@ PARTS = {
     "sizes-chains": sizes.chains,
 }
 # The docs quote at most a figure or two of these.
-WITHOUT_TABLE = {"fits", "warm-fits", "one-core-doped", "libraries", "sizes-chains"}
+WITHOUT_TABLE = {
+    "fits",
+    "warm-fits",
+    "one-core-doped",
+    "libraries",
+    "sizes-chains",
+    "accuracy-errors",
+    "solids",
+}
 
 
 def main(arguments: list[str]) -> int:

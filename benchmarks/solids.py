@@ -54,18 +54,16 @@ def compared(bench: Bench) -> str:
             if not (row := failed(HEAD, first, run, exact)):
                 row = [*first, number(run["before"]), number(run["after"])]
                 row.append(f"{1e3 * run['correlation']:.2f}")
-                row.append(f"{run['correlation'] / exact['correlation'] - 1:+.1%}")
+                row.append(f"{run['correlation'] / exact['correlation'] - 1:+.2%}")
             rows.append(row)
     return table(HEAD, rows)
 
 
 def _runs(bench: Bench, tables: Tables) -> dict[str, Record]:
     runs = {"PySCF's KRCCSD": bench.measure("KRCCSD", "whole_crystal", tables=tables)}
-    for level, ranks in bench.choose([("loose", 1), ("normal", 1), ("normal", 2)]):
-        label = f"`{level}`" + f", {ranks} ranks" * (ranks > 1)
-        run = bench.measure(
-            label, "job", ranks, tables=changed(tables, {"dmet": {"accuracy": level}})
-        )
+    for level in bench.choose(["loose", "normal"]):
+        label, asked = f"`{level}`", {"dmet": {"theory": "ccsd", "accuracy": level}}
+        run = bench.measure(label, "job", 1, tables=changed(tables, asked))
         if "failure" not in run:
             before = sum(run["phases"][phase]["seconds"] for phase in MEAN_FIELD)
             run |= {"before": before, "after": run["wall"] - before}

@@ -42,7 +42,7 @@ def against_error(bench: Bench) -> str:
             )
         }
         runs |= {f"`{x}`": _ours(bench, tables, "ccsd(t)", x) for x in bench.choose(LEVELS)}
-        for threshold in LNO_THRESHOLDS if find_spec("pyscf.lno") else ():
+        for threshold in LNO_THRESHOLDS if name == MOLECULES[-1] and find_spec("pyscf.lno") else ():
             label = f"LNO-CCSD(T) at {threshold:g}"
             runs[label] = bench.measure(label, "lno", tables=tables, threshold=threshold)
         rows += _rows(name.replace("_", " ").capitalize(), runs)

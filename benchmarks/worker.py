@@ -47,7 +47,7 @@ def job(tables: Tables) -> Record:
     result, comm = dmet_mpi.run(tables, output="run"), world()
     return {
         "energy": result.energy_per_site or result.energy,
-        "double_occupancy": np.mean(result.observables["double_occupancy"]),
+        "double_occupancy": result.observables and np.mean(result.observables["double_occupancy"]),
         "correlation": result.energy - result.mean_field_energy,
         "phases": result.phases,
         "wall": sum(phase["seconds"] for phase in result.phases.values()),

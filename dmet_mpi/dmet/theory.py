@@ -59,9 +59,10 @@ class TheoryRoute(Route):
     def continuation(self, state: State) -> dict[int, EmbeddingBasis]:
         """The clusters' sizes, without their orbitals and energies."""
         names = ("counts", "members", "is_merged")
+        asked = {"threshold": np.array(self.options.threshold)}
         return {
             index: EmbeddingBasis(
-                each.orbitals[..., :0], {name: each.saved[name] for name in names}
+                each.orbitals[..., :0], {name: each.saved[name] for name in names} | asked
             )
             for index, each in state.bases.items()
         }
@@ -106,7 +107,10 @@ class NaturalClusters(Clusters):
             {index: fragmentation.fragments[index] for index in classes}
         )
         selection = Selection(fragmentation, self.canonical, options, energies)
-        return selection.clusters(densities, state.bases)
+        earlier = {
+            i: b for i, b in state.bases.items() if b.saved["threshold"] == options.threshold
+        }
+        return selection.clusters(densities, earlier)
 
     def _mp2(self, fragments: Mapping[int, Array]) -> tuple[list[Array], dict[int, PairDensities]]:
         batches = self.canonical.batches(fragments, self.options.dtype.itemsize)

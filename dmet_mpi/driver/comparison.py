@@ -48,9 +48,9 @@ class Difference:
         return [
             *(entry(names[k], f"{KCAL_PER_MOL * e:12.3f} kcal/mol") for k, e in self.parts.items()),
             entry(
-                "Difference", f"{self.kcal_per_mol:12.3f} +- {self.error_kcal_per_mol:.3f} kcal/mol"
+                "Difference", f"{self.kcal_per_mol:12.3f} +- {self.error_kcal_per_mol:.2g} kcal/mol"
             ),
-            entry("", f"{self.kj_per_mol:12.3f} +- {self.error_kj_per_mol:.3f} kJ/mol"),
+            entry("", f"{self.kj_per_mol:12.3f} +- {self.error_kj_per_mol:.2g} kJ/mol"),
             *warning_lines(self.warnings),
         ]
 
@@ -62,7 +62,7 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
     output folder. A dictionary from folders to their coefficients does as well.
     """
     pairs = [(c, run) for run, c in terms.items()] if isinstance(terms, Mapping) else list(terms)
-    if not pairs or not all(isinstance(c, Real) and np.isfinite(float(c)) for c, _ in pairs):
+    if not pairs or not all(map(_is_term, pairs)):
         raise InputError("compare: needs pairs of a coefficient and a run, as in [(1, a), (-1, b)]")
     weights = np.array([float(c) for c, _ in pairs])
     names = [f"run {k}" if isinstance(x, Result) else str(x) for k, (_, x) in enumerate(pairs)]
@@ -78,11 +78,12 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
     parts |= {k: float(weights @ [run["correlation_energies"][k] for run in runs]) for k in known}
     bars = []
     for part in (part for part in known if part != "mp2"):
-        plain, limits, noise = (
+        *linear, noise = (
             np.array([run["levels"][name][part] for run in runs])
-            for name in ("plain", "extrapolated", "noise")
+            for name in ("plain", "extrapolated", "uncovered", "noise")
         )
-        bars.append(error_bars(weights @ plain, weights @ limits, np.linalg.norm(weights * noise)))
+        plain, limits, uncovered = (weights @ each for each in linear)
+        bars.append(error_bars(plain, limits, uncovered, np.linalg.norm(weights * noise)))
     warnings = [
         f"the runs differ in system.{key}"
         for key in SHOULD_AGREE
@@ -112,6 +113,12 @@ def terms_of(words: Sequence[str]) -> list[tuple[float, Source]]:
             "compare: give each folder its coefficient, as in 1 dimer.out -2 water.out"
         )
     return [terms[0], (-1.0, terms[1][1])] if len(terms) == len(words) else terms
+
+
+def _is_term(term: Any) -> bool:
+    if not isinstance(term, tuple | list) or len(term) != 2 or not isinstance(term[0], Real):
+        return False
+    return bool(np.isfinite(float(term[0]))) and isinstance(term[1], Result | str | os.PathLike)
 
 
 def _finished(name: str, source: Source) -> Mapping[str, Any]:

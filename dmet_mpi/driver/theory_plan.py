@@ -109,7 +109,7 @@ class TheoryPlan(Plan):
         frozen = "a frozen core" if np.any(whole.frozen_electrons) else "no frozen core"
         memory = f"{self.memory / GB:.2f} GB a rank"
         if options.has_clusters and not options.is_exact:
-            memory += " for the mean field and MP2; the clusters' needs the mean field first"
+            memory += " for the mean field and MP2; that of the clusters needs the mean field first"
         return [
             entry("System", whole.describe()),
             entry(

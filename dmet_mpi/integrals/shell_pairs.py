@@ -94,7 +94,7 @@ class Pairs:
         q, p = np.tril_indices(sizes[0]) if same else np.indices(sizes[::-1])[::-1].reshape(2, -1)
         result, start = np.empty((len(p), values.shape[1])), 0
         for half in self.half_transformed(values, left, progress, lower=same):
-            block = (right.T @ half).reshape(*sizes, -1)
+            block = (right.T @ half).reshape(*sizes, half.shape[1] // sizes[1])
             part = slice(start, start := start + block.shape[2])
             result[:, part] = block[q, p] + block[p, q] if same else block[q, p]
         return result

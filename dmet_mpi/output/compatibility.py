@@ -22,7 +22,17 @@ FREE = {
     },
 }
 # These say where the system comes from. What counts is the content, which the fingerprint covers.
-SOURCES = ("atoms", "geometry", "file", "wannier90", "unit", "basis", "ecp", "density_fitting")
+SOURCES = (
+    "atoms",
+    "geometry",
+    "file",
+    "wannier90",
+    "unit",
+    "basis",
+    "ecp",
+    "density_fitting",
+    "correlation_fitting",
+)
 # What the keys were that an older checkpoint lacks.
 OLD_DEFAULTS: dict[str, dict[str, Any]] = {
     "system": {"frozen_core": False, "pinning": None},

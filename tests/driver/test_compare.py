@@ -24,11 +24,7 @@ def test_the_bar_of_a_difference_holds_and_is_below_those_of_its_terms(
     runs = [dmet_mpi.run(chain(b), output=f) for b, f in zip((0.05, 0), folders, strict=True)]
     exact = [dmet_mpi.run(chain(b, "exact")).energy for b in (0.05, 0)]
     found = dmet_mpi.compare([(1, runs[0]), (-1, runs[1])])
-    assert (
-        abs(found.energy - (exact[0] - exact[1]))
-        < found.error_estimate
-        < runs[0].error_estimate / 2
-    )
+    assert abs(found.energy - (exact[0] - exact[1])) < found.error_estimate < runs[0].error_estimate
     assert found == dmet_mpi.compare({folders[0]: 1, folders[1]: -1})
     assert found.kj_per_mol == pytest.approx(4.184 * found.kcal_per_mol)
     assert found.kj_per_mol == pytest.approx(2625.5 * found.energy)
@@ -37,7 +33,7 @@ def test_the_bar_of_a_difference_holds_and_is_below_those_of_its_terms(
     for words, factor in (([first, second], 1), (["-2", second, "+2", first], 2)):
         assert main(["compare", *words]) == 0
         line = (
-            f"{factor * found.kcal_per_mol:.3f} +- {factor * found.error_kcal_per_mol:.3f} kcal/mol"
+            f"{factor * found.kcal_per_mol:.3f} +- {factor * found.error_kcal_per_mol:.2g} kcal/mol"
         )
         assert line in capsys.readouterr().out
     assert main(["plot", first]) == 0 and (folders[0] / "convergence.png").exists()

@@ -30,7 +30,7 @@ def molecule(atoms, accuracy="normal", theory="ccsd(t)", basis="6-31g", **system
 def whole(atoms, basis="6-31g", frozen=None, **keys):
     """PySCF's mean field with JK fitting, and its MP2, CCSD and (T) with RI fitting."""
     mol = gto.M(atom=atoms, basis=basis, verbose=0, **keys)
-    mf = mol.HF().density_fit().run(conv_tol=1e-12, max_cycle=200)
+    mf = mol.HF().density_fit(df.make_auxbasis(mol)).run(conv_tol=1e-12, max_cycle=200)
     plain = mf.undo_df()
     plain._eri = df.DF(mol, df.make_auxbasis(mol, mp2fit=True)).get_eri()
     veff = mf.get_veff()
@@ -98,14 +98,35 @@ def test_the_fragments_give_each_part_within_its_bar(charge, unmerged):
         assert error < 2 * bar < -0.02 * expected["ccsd"]
 
 
-def test_distant_molecules_add_up_in_any_order():
+def test_distant_molecules_add_up_in_any_order(monkeypatch):
     """The chain is solved in fragments, and water whole."""
+    monkeypatch.setattr(selection, "TRIVIAL", 0.01)
     far = "O 90 0 0.1173; H 90 0.7572 -0.4692; H 90 -0.7572 -0.4692"
     parts = [dmet_mpi.run(molecule(atoms, "loose")) for atoms in (CHAIN, far)]
     assert [len(each.clusters) > 1 for each in parts] == [True, False]
     atoms = np.random.default_rng(0).permutation(f"{CHAIN}; {far}".split("; "))
     both = dmet_mpi.run(molecule("; ".join(atoms), "loose"))
     assert both.energy == pytest.approx(sum(each.energy for each in parts), abs=3e-6)
+
+
+@pytest.mark.parametrize("atoms", ["He 0 0 0; He 0 0 3", "He 0 0 0; ghost-He 0 0 1.5"])
+def test_parts_that_only_the_correlation_joins_stay_together(atoms):
+    mf, expected = whole(atoms, "aug-cc-pvdz")
+    result = dmet_mpi.from_pyscf(mf, theory="ccsd(t)", accuracy="tight")
+    assert result.correlation_energies == pytest.approx(expected, abs=2e-6)
+
+
+@pytest.mark.parametrize(("atom", "spin"), [("H", 1), ("He", 0), ("N", 3), ("F", 1)])
+def test_an_atom_without_room_for_an_excitation_has_no_correlation(atom, spin):
+    result = dmet_mpi.run(molecule(f"{atom} 0 0 0", basis="sto-3g", spin=spin))
+    assert result.energy == pytest.approx(result.mean_field_energy, abs=1e-9)
+
+
+def test_a_scan_of_the_threshold_takes_new_clusters_and_bars_the_empty_ones(unmerged):
+    expected, scan = whole(WATER)[1], {"key": "bath.threshold", "values": [1e-5, 0.9]}
+    fine, empty = dmet_mpi.run(molecule(WATER, theory="ccsd") | {"scan": scan}).points
+    assert fine.correlation_energies["ccsd"] == pytest.approx(expected["ccsd"], abs=1e-5)
+    assert 1e-3 < abs(empty.correlation_energies["ccsd"] - expected["ccsd"]) < empty.error_estimate
 
 
 def test_equivalent_fragments_share_a_cluster(unmerged):
@@ -146,7 +167,7 @@ def test_a_stretched_bond_is_named():
 def test_a_kill_loses_no_finished_cluster_and_ranks_change_nothing(launch, tmp_path, monkeypatch):
     source = tmp_path / "chain.toml"
     source.write_text(
-        f'[system]\nkind = "molecule"\nbasis = "6-31g"\natoms = "{CHAIN}"\n'
+        f'[system]\nkind = "molecule"\nbasis = "cc-pvdz"\natoms = "{CHAIN}"\n'
         '[dmet]\ntheory = "ccsd(t)"\naccuracy = "loose"\n'
     )
     killed = launch(

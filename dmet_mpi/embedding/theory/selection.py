@@ -15,7 +15,8 @@ from dmet_mpi.embedding.theory.natural_orbitals import NaturalOrbitals
 from dmet_mpi.embedding.theory.options import TheoryOptions
 from dmet_mpi.embedding.theory.pair_densities import Canonical, PairDensities
 
-WORTH_OF_WHOLE = 1.5  # a whole molecule has no error from embedding, so it may cost this much more
+WORTH_OF_WHOLE = 2.0  # a whole molecule has no error from embedding, so it may cost this much more
+TRIVIAL = 0.5  # seconds; nobody would trade accuracy for less
 OUTGROWN = 1.25  # a scan keeps a cluster's size until its threshold asks for this much more
 
 
@@ -63,7 +64,7 @@ class Selection:
             is_kept = known is not None and (
                 not known["is_merged"] or np.array_equal(known["members"], molecule)
             )
-            is_cheaper = self.seconds(whole) <= WORTH_OF_WHOLE * apart
+            is_cheaper = self.seconds(whole) <= WORTH_OF_WHOLE * max(apart, TRIVIAL)
             if known["is_merged"] if known and is_kept else is_cheaper:
                 clusters = self._without(clusters, molecule) | {int(molecule[0]): whole}
         return clusters
@@ -84,13 +85,20 @@ class Selection:
         return left
 
     def _molecules(self) -> list[Array]:
-        """The sets of fragments that the mean field couples. A crystal is one."""
-        fragmentation = self.fragmentation
-        if fragmentation.hamiltonian.symmetry.is_periodic:
+        """The sets of fragments that share an atom, or that D or the Fock matrix couples. The
+        latter also joins closed shells and ghost atoms, whose D is zero. A crystal is one set."""
+        fragmentation, hamiltonian = self.fragmentation, self.fragmentation.hamiltonian
+        if hamiltonian.symmetry.is_periodic:
             return [np.arange(len(fragmentation.fragments))]
-        owners = fragmentation.owners
+        owners, sites, mean_field = (
+            fragmentation.owners,
+            hamiltonian.orbital_sites,
+            fragmentation.mean_field,
+        )
         by_fragment = csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
-        squares = np.mean(fragmentation.mean_field.density**2, axis=0)
+        squares = np.mean(mean_field.density**2 + mean_field.fock**2, axis=0) + (
+            sites == sites[:, None]
+        )
         count, labels = connected_components(by_fragment @ (by_fragment @ squares).T > ISOLATED**2)
         return [np.flatnonzero(labels == label) for label in range(count)]
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
-from dmet_mpi.embedding.theory.extrapolation import error_bars, series
+from dmet_mpi.embedding.theory.extrapolation import OF_SCATTER, error_bars, series
 from dmet_mpi.embedding.theory.options import TheoryOptions
 
 PARTS = ("ccsd", "triples")
@@ -19,11 +19,14 @@ def summarize(
 ) -> dict[str, Any]:
     levels, mp2, rows = len(options.thresholds), 0.0, []
     plain, limits = np.zeros((levels, 2)), np.zeros((levels - 1, 2))
+    uncovered, scatter = np.zeros((2, 2))
     for index, cluster in sorted(clusters.items()):
         saved, weight = cluster.saved, float(cluster.saved["copies"]) / n_unit_cells
         energies = saved.get("energies", np.zeros((levels, 3)))
         share = float(saved.get("mp2", energies[-1, 0]))
-        own_plain, own_limits = series(energies, share)
+        own_plain, own_limits, own_uncovered = series(energies, share)
+        uncovered += weight * own_uncovered
+        scatter = np.hypot(scatter, OF_SCATTER * weight * (own_limits[-1] - own_limits[-2]))
         mp2, plain, limits = (
             mp2 + weight * share,
             plain + weight * own_plain,
@@ -39,8 +42,11 @@ def summarize(
                 "mp2": share,
             }
         )
-    noise = NOISE * options.tolerance * np.abs(limits[-1])
-    bars, kept = error_bars(plain, limits, noise), options.has_clusters + options.has_triples
+    noise = np.hypot(NOISE * options.tolerance * limits[-1], scatter)
+    bars, kept = (
+        error_bars(plain, limits, uncovered, noise),
+        options.has_clusters + options.has_triples,
+    )
 
     def named(values: Array) -> dict[str, Any]:
         return {name: values[..., k].tolist() if k < kept else None for k, name in enumerate(PARTS)}
@@ -53,6 +59,7 @@ def summarize(
             "thresholds": options.thresholds.tolist(),
             "plain": named(plain),
             "extrapolated": named(limits),
+            "uncovered": named(uncovered),
             "noise": named(noise),
         },
         "clusters": rows if options.has_clusters else [],

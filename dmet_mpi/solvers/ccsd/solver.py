@@ -24,7 +24,8 @@ from dmet_mpi.solvers.scf import HartreeFock
 _ROUNDING = 1e-13  # of a step
 _SAME_STATE = 1e-4  # a relative difference of two energies that loose solves can cause
 # Each attempt's level shift, in units of the largest integral, and its DIIS space.
-_ATTEMPTS = ((0.0, 16), (0.5, 16), (1.0, 40), (3.0, 40))
+# Stretched hydrogen chains need both shifts.
+_ATTEMPTS = ((0.0, 16), (1.0, 40), (3.0, 40))
 _PATIENCE = 3  # DIIS spaces of steps that do not halve the error, after which an attempt has failed
 _DIVERGED = 1e3  # the length of a step from which no iteration returns
 _LARGEST_FCI = 2e7  # determinants, as of 14 orbitals at half filling
@@ -92,7 +93,7 @@ class CcsdSolver(Solver):
             return 0.0, zero, zero, equations.lagrangian(zero)[2](zero)
         attempts: list[tuple[list[Array] | None, float, int]] = [(None, *a) for a in _ATTEMPTS]
         if starts:
-            attempts = [(starts, *_ATTEMPTS[0]), *attempts, (starts, *_ATTEMPTS[2])]
+            attempts = [(starts, *_ATTEMPTS[0]), *attempts, (starts, *_ATTEMPTS[1])]
         # The steps divide by differences of levels, which must stay clear of zero.
         least_shift = max(0.0, 0.05 * self._interaction - gap)
         for start, shift, space in attempts:

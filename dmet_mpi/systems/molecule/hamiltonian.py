@@ -98,6 +98,8 @@ class Molecule(DenseHamiltonian):
             parts.append(np.concatenate([row[: gto.PTR_EXP], mol._env[terms].ravel()]))
         if self.auxiliary is not None:
             parts += ["fitted", *atom_signatures(self.auxiliary)]
+        if self._correlation and self._correlation.auxiliary:
+            parts += ["correlation", *atom_signatures(self._correlation.auxiliary)]
         if self.own_hcore is None:
             return digest(parts)
         two_body = [self._two_body_sample()] if self.two_body.given else []
