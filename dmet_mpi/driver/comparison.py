@@ -77,13 +77,21 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
     parts = {"mean_field": float(weights @ [run["mean_field_energy"] for run in runs])}
     parts |= {k: float(weights @ [run["correlation_energies"][k] for run in runs]) for k in known}
     bars = []
+    clusters_correspond = (
+        len({str([each["members"] for each in run["clusters"]]) for run in runs}) == 1
+    )
     for part in (part for part in known if part != "mp2"):
         *linear, noise = (
             np.array([run["levels"][name][part] for run in runs])
             for name in ("plain", "extrapolated", "uncovered", "noise")
         )
         plain, limits, uncovered = (weights @ each for each in linear)
-        bars.append(error_bars(plain, limits, uncovered, np.linalg.norm(weights * noise)))
+        each = [
+            w * np.array(run["levels"]["drifts"][part])
+            for w, run in zip(weights, runs, strict=True)
+        ]
+        drifts = np.sum(each, axis=0) if clusters_correspond else np.concatenate(each)
+        bars.append(error_bars(plain, limits, uncovered, drifts, np.linalg.norm(weights * noise)))
     warnings = [
         f"the runs differ in system.{key}"
         for key in SHOULD_AGREE

@@ -24,7 +24,11 @@ def test_the_bar_of_a_difference_holds_and_is_below_those_of_its_terms(
     runs = [dmet_mpi.run(chain(b), output=f) for b, f in zip((0.05, 0), folders, strict=True)]
     exact = [dmet_mpi.run(chain(b, "exact")).energy for b in (0.05, 0)]
     found = dmet_mpi.compare([(1, runs[0]), (-1, runs[1])])
-    assert abs(found.energy - (exact[0] - exact[1])) < found.error_estimate < runs[0].error_estimate
+    assert (
+        abs(found.energy - (exact[0] - exact[1]))
+        < found.error_estimate
+        < runs[0].error_estimate / 2
+    )
     assert found == dmet_mpi.compare({folders[0]: 1, folders[1]: -1})
     assert found.kj_per_mol == pytest.approx(4.184 * found.kcal_per_mol)
     assert found.kj_per_mol == pytest.approx(2625.5 * found.energy)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
-from dmet_mpi.embedding.theory.extrapolation import OF_SCATTER, error_bars, series
+from dmet_mpi.embedding.theory.extrapolation import error_bars, series
 from dmet_mpi.embedding.theory.options import TheoryOptions
 
 PARTS = ("ccsd", "triples")
@@ -19,14 +19,14 @@ def summarize(
 ) -> dict[str, Any]:
     levels, mp2, rows = len(options.thresholds), 0.0, []
     plain, limits = np.zeros((levels, 2)), np.zeros((levels - 1, 2))
-    uncovered, scatter = np.zeros((2, 2))
+    uncovered, drifts = np.zeros(2), []
     for index, cluster in sorted(clusters.items()):
         saved, weight = cluster.saved, float(cluster.saved["copies"]) / n_unit_cells
         energies = saved.get("energies", np.zeros((levels, 3)))
         share = float(saved.get("mp2", energies[-1, 0]))
-        own_plain, own_limits, own_uncovered = series(energies, share)
+        own_plain, own_limits, own_uncovered = series(energies, share, options.thresholds)
         uncovered += weight * own_uncovered
-        scatter = np.hypot(scatter, OF_SCATTER * weight * (own_limits[-1] - own_limits[-2]))
+        drifts.append(weight * (own_limits[-1] - own_limits[-2]))
         mp2, plain, limits = (
             mp2 + weight * share,
             plain + weight * own_plain,
@@ -42,9 +42,9 @@ def summarize(
                 "mp2": share,
             }
         )
-    noise = np.hypot(NOISE * options.tolerance * limits[-1], scatter)
+    noise = NOISE * options.tolerance * np.abs(limits[-1])
     bars, kept = (
-        error_bars(plain, limits, uncovered, noise),
+        error_bars(plain, limits, uncovered, np.array(drifts), noise),
         options.has_clusters + options.has_triples,
     )
 
@@ -60,6 +60,7 @@ def summarize(
             "plain": named(plain),
             "extrapolated": named(limits),
             "uncovered": named(uncovered),
+            "drifts": named(np.array(drifts)),
             "noise": named(noise),
         },
         "clusters": rows if options.has_clusters else [],

@@ -19,7 +19,7 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.solvers.factorized.problem import Amplitudes, Problem, ordered, product
 
 BLOCK = 1_000_000  # the elements of W at a time, which should stay in the processor's cache
-RUN = 128  # the most orbitals c at a time
+RUN = 64  # the most orbitals c at a time
 
 Spins = tuple[int, ...]
 Block = tuple[slice, slice, slice]
@@ -40,6 +40,8 @@ class Triples:
         # Both sums of w are one matrix product, over an index K that runs through d and then l.
         self._left: dict[Spins, Array] = {}  # [a, b, i, K]
         self._right: dict[Spins, Array] = {}  # [c, j, k, K]
+        # The rearranged factors that do not depend on a, which the innermost loop runs over.
+        self._without_a: dict[tuple[int, int], Array] = {}
         channels = problem.channels
         for s, t in np.ndindex(len(channels), len(channels)):
             first, second = channels[s], channels[t]
@@ -86,14 +88,17 @@ class Triples:
         occupied = np.prod([each.nocc for each in channels])
         side = int(np.clip(np.sqrt(BLOCK / (occupied * min(RUN, v3 / 2 + 1))), 2, v1 // 16 + 2))
         tied = spins[0] == spins[1], spins[1] == spins[2]
-        for a0 in range(0, v1, side):
-            a = slice(a0, min(a0 + side, v1))
-            for b0 in range(0, a.stop if tied[0] else v2, side):
-                b = slice(b0, min(b0 + side, v2))
-                count = b.stop if tied[1] else v3
-                runs = -(-count // RUN)
-                for run in range(runs):
-                    c = slice(count * run // runs, count * (run + 1) // runs)
+        for b0 in range(0, v2, side):
+            b = slice(b0, min(b0 + side, v2))
+            count = b.stop if tied[1] else v3
+            runs = -(-count // RUN)
+            for run in range(runs):
+                c = slice(count * run // runs, count * (run + 1) // runs)
+                # Where there are few c, more a at a time keep the matrix products large.
+                step = int(np.clip(BLOCK / (occupied * side * (c.stop - c.start)), side, 3 * side))
+                self._without_a.clear()
+                for a0 in range(b0 if tied[0] else 0, v1, step):
+                    a = slice(a0, min(a0 + step, v1))
                     x, y, z = np.ogrid[a, b, c]
                     inside = ((x >= y) | (not tied[0])) & ((y >= z) | (not tied[1]))
                     equal = 1 * ((x == y) & tied[0]) + ((y == z) & tied[1])
@@ -106,10 +111,14 @@ class Triples:
             left = self._left[spins[x], spins[y]][block[x], block[y]]
             left = left.transpose(2, 0, 1, 3) if x < y else left.transpose(2, 1, 0, 3)
             right = self._right[spins[y], spins[z]][block[z]]
+            if z != 1 and (x, y) not in self._without_a:
+                kept = right.transpose(1, 2, 0, 3) if z == 2 else left
+                self._without_a[x, y] = np.ascontiguousarray(kept)
+            left = self._without_a[x, y] if z == 0 else left
             # In these lists of axes, 0 to 2 are the occupied orbitals and 3 to 5 the virtual ones.
             factors = [(right, [3 + z, y, z]), (left, [x, 3 + min(x, y), 3 + max(x, y)])]
             if z == 2:
-                factors = [factors[1], (right.transpose(1, 2, 0, 3), [y, z, 3 + z])]
+                factors = [factors[1], (self._without_a[x, y], [y, z, 3 + z])]
             (first, first_axes), (second, second_axes) = factors
             term = first.reshape(-1, first.shape[3]) @ second.reshape(-1, second.shape[3]).T
             term = term.reshape(*first.shape[:3], *second.shape[:3])
