@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from dmet_mpi.dmet.state import Iteration, State
 
 PROGRESS = 0.7  # the change must fall by this factor for a run to be getting anywhere
-NOISE = 1e-7  # a change of the blocks that the solves themselves can cause
+NOISE = 1e-6  # a change of the blocks that the solves can cause, and that no fallback cures
 # While the blocks change by more than max(FAR * density_tolerance, NEVER_FAR), the solvers'
 # tolerances are SLACK times looser.
 SLACK = 10.0  # it saves steps; and where solutions compete, other values can end on another one
@@ -63,8 +64,11 @@ class StoppingRule:
         return has_stalled(state.stage_iterations, (self.patience + 1) // 2)
 
     def has_stalled(self, state: State) -> bool:
-        """Each fallback is a fresh start, so only the present stage counts."""
-        return has_stalled(state.stage_iterations, self.patience)
+        """Each fallback is a fresh start, so only the present stage counts. A run whose change
+        falls in every iteration is slow, but has not stalled."""
+        stage = state.stage_iterations
+        latest = [each.density_change for each in stage[-self.patience :]]
+        return has_stalled(stage, self.patience) and any(b >= a for a, b in pairwise(latest))
 
     def finished(self, state: State) -> bool:
         spent = len(state.iterations) >= self.max_iterations

@@ -15,9 +15,9 @@ from dmet_mpi.embedding.theory.natural_orbitals import NaturalOrbitals
 from dmet_mpi.embedding.theory.options import TheoryOptions
 from dmet_mpi.embedding.theory.pair_densities import Canonical, PairDensities
 
-WORTH_OF_WHOLE = 2.0  # a whole molecule has no error from embedding, so it may cost this much more
+WORTH_OF_WHOLE = 2.5  # a whole molecule has no error from embedding, so it may cost this much more
 TRIVIAL = 0.5  # seconds; nobody would trade accuracy for less
-OUTGROWN = 1.25  # a scan keeps a cluster's size until its threshold asks for this much more
+OUTGROWN = 1.1  # a scan keeps a cluster's sizes until its threshold asks for this much more
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,9 @@ class Selection:
             counts = orbitals.counts(self.options.thresholds)
             if index in before and not before[index]["is_merged"]:
                 kept = before[index]["counts"]
-                counts = kept if counts[-1].sum() <= OUTGROWN * kept[-1].sum() else counts
+                counts = (
+                    kept if np.all(counts[-1] <= OUTGROWN * kept[-1]) else np.maximum(kept, counts)
+                )
             members = np.array([image.fragment for image in images])
             copies = len(members) * fragmentation.cells.n_cells
             clusters[index] = self._cluster(orbitals, counts, fragment, members, copies, False)
