@@ -44,13 +44,7 @@ class BlockFit(Update):
         fallbacks: list[Fallback] = [self._ties]
         if options.anchor_after:
             size, n_elements = self._largest_coupling(), len(self.blocks.rows)
-            fallbacks.append(
-                LevelShift(
-                    size,
-                    options.anchor_after,
-                    n_elements,
-                )
-            )
+            fallbacks.append(LevelShift(size, options.anchor_after, n_elements))
         mixer = Pulay(DIIS_DEPTH, is_cautious=True) if options.diis else Plain()
         self.fixed_point = FixedPoint(mixer, rule, fallbacks, "diis/")
 
@@ -106,7 +100,7 @@ class BlockFit(Update):
         if fragmentation.symmetries:
             shared = np.concatenate([fock - shift, [self.blocks.unpack(each) for each in target]])
             symmetries = [each.matrix for each in fragmentation.symmetries if each.keeps(shared)]
-        names = ("alpha spin: ", "beta spin: ") if len(fock) == 2 else ("",)
+        names = [name and f"{name} spin: " for name in fragmentation.spins.channels]
         harmless = " (harmless: every impurity is the whole system)" if fragmentation.exact else ""
         step = Step(
             np.empty_like(fragmentation.mean_field.density), fock, 0.0, [], {"target": target}
