@@ -68,7 +68,7 @@ class TheoryPlan(Plan):
         row = options.dtype.itemsize * whole.occupied * whole.virtual**2  # t[:, j] of one j
         local = min(2 * whole.occupied * row, max(BATCH_BYTES, 8 * row))
         mp2 = 16.0 * nspin * fitted.n_auxiliary * whole.occupied * whole.virtual + 5 * row
-        mp2 += local if options.has_clusters and not options.is_exact else 0.0
+        mp2 += local if options.has_natural_orbitals else 0.0
         solves = [size.memory(options, fitted.n_auxiliary) for size in clusters]
         work, active = (max(solves), len(solves)) if solves else (mp2, self.n_distinct)
         root = (12 + 2 * self.n_distinct) * matrix
@@ -104,11 +104,11 @@ class TheoryPlan(Plan):
     def lines(self) -> list[str]:
         whole, settings, options = self.hamiltonian, self.calculation.settings, self.options
         level = f"accuracy {settings.dmet.accuracy}"
-        if options.has_clusters and not options.is_exact:
+        if options.has_natural_orbitals:
             level += f" (threshold {options.threshold:g})"
         frozen = "a frozen core" if np.any(whole.frozen_electrons) else "no frozen core"
         memory = f"{self.memory / GB:.2f} GB a rank"
-        if options.has_clusters and not options.is_exact:
+        if options.has_natural_orbitals:
             memory += " for the mean field and MP2; that of the clusters needs the mean field first"
         return [
             entry("System", whole.describe()),
@@ -129,7 +129,7 @@ class TheoryPlan(Plan):
             if not options.is_exact:
                 whole = f"needs the mean field first; as one cluster it would be about {whole}"
             lines.append(entry("Estimated time", whole))
-        useful = 1 if options.is_exact or not options.has_clusters else self.n_distinct
+        useful = self.n_distinct if options.has_natural_orbitals else 1
         lines.append(entry("Useful ranks", f"up to {useful}; more only share the integrals"))
         return lines + warning_lines(self.calculation.warnings)
 

@@ -25,6 +25,11 @@ class TheoryOptions:
         return self.theory != "mp2"
 
     @property
+    def has_natural_orbitals(self) -> bool:
+        """Whether the threshold chooses the clusters, which are then known only after MP2."""
+        return self.has_clusters and not self.is_exact
+
+    @property
     def has_triples(self) -> bool:
         return self.theory == "ccsd(t)"
 

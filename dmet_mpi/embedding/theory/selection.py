@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from dmet_mpi.common import Array
+from dmet_mpi.common import Array, Saved
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.fragmentation import ISOLATED, Fragmentation
 from dmet_mpi.embedding.theory.cost import Size
@@ -62,12 +62,10 @@ class Selection:
         costs = {m: self.seconds(each) for each in clusters.values() for m in each.saved["members"]}
         for molecule in self._molecules():
             whole, apart = self._merged(molecule), sum(costs.get(m, 0.0) for m in molecule)
-            known = before.get(molecule[0])
-            is_kept = known is not None and (
-                not known["is_merged"] or np.array_equal(known["members"], molecule)
-            )
-            is_cheaper = self.seconds(whole) <= WORTH_OF_WHOLE * max(apart, TRIVIAL)
-            if known["is_merged"] if known and is_kept else is_cheaper:
+            is_merged = _merged_before(before.get(molecule[0]), molecule)
+            if is_merged is None:
+                is_merged = self.seconds(whole) <= WORTH_OF_WHOLE * max(apart, TRIVIAL)
+            if is_merged:
                 clusters = self._without(clusters, molecule) | {int(molecule[0]): whole}
         return clusters
 
@@ -131,15 +129,18 @@ class Selection:
         """A cluster without orbitals, which leaves all to the MP2 correction."""
         assert self.mp2 is not None
         nspin, norb = self.fragmentation.mean_field.density.shape[:2]
-        saved = {
-            "counts": np.zeros((len(self.options.thresholds), nspin, 2), dtype=int),
-            "fragment": np.arange(norb),
-            "members": np.arange(len(self.fragmentation.fragments)),
-            "copies": np.array(1),
-            "is_merged": np.array(True),
-            "mp2": np.array(sum(map(np.trace, self.mp2))),
-        }
-        return {0: EmbeddingBasis(np.zeros((nspin, norb, 0)), saved)}
+        orbitals = NaturalOrbitals([[np.zeros((norb, 0))] * 2] * nspin, [[np.zeros(0)] * 2] * nspin)
+        counts = orbitals.counts(self.options.thresholds)
+        members = np.arange(len(self.fragmentation.fragments))
+        return {0: self._cluster(orbitals, counts, np.arange(norb), members, 1, True)}
+
+
+def _merged_before(saved: Saved | None, molecule: Array) -> bool | None:
+    """What the last point of a scan chose for a molecule, from the cluster of its first fragment.
+    None if there was no such point, or if that cluster merged other fragments."""
+    if saved is None or (saved["is_merged"] and not np.array_equal(saved["members"], molecule)):
+        return None
+    return bool(saved["is_merged"])
 
 
 def cluster_seconds(cluster: EmbeddingBasis, options: TheoryOptions) -> float:

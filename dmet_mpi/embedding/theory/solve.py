@@ -97,7 +97,7 @@ class LoadedCluster:
             d1 = max(d1, np.linalg.svd(singles, compute_uv=False).max(initial=0))
             local = cluster.orbitals[spin] @ occupied.orbitals
             where[0] += np.sum((local @ amplitudes.singles[spin]) ** 2, axis=1)
-            if (doubles := np.abs(amplitudes.doubles[0, len(spaces) - 1])).size and spin == 0:
+            if spin == 0 and (doubles := np.abs(amplitudes.doubles[0, len(spaces) - 1])).size:
                 largest = float(doubles.max())
                 where[1] = local[:, doubles.max(axis=(1, 2, 3)).argmax()] ** 2
         t1 = np.sqrt(squares / (2 * electrons)) if electrons else 0.0
