@@ -17,11 +17,13 @@ from dmet_mpi.embedding.energies.electron_count import FermiLevel
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.impurity import ImpurityBuilder
 from dmet_mpi.embedding.partition import (
+    ClusterDensity,
     Contribution,
     HighLevel,
     Member,
     electron_count_error,
     mix,
+    mixing_weight,
     partition,
 )
 from dmet_mpi.embedding.store import ImpurityStore
@@ -127,7 +129,12 @@ class Impurities(Clusters):
         high_level, warnings = self.gather(search)
         state = replace(state, search=search.next_iteration() if self.options.warm_start else None)
         return Correlated(
-            state, high_level, warnings, search.accepted[-1].tolist(), len(search.tried)
+            state,
+            high_level,
+            warnings,
+            search.accepted[-1].tolist(),
+            len(search.tried),
+            self._densities,
         )
 
     def _in_waves(self, state: State, mu: Array, tolerance: float) -> Iterator[State]:
@@ -175,9 +182,10 @@ class Impurities(Clusters):
         couplings = self._couplings = self.pool.map(tasks, integrals=True)
         scale = max(each.energy for each in couplings.values()) or 1.0
         fluctuation = sum(len(self._members[i]) * c.fluctuation for i, c in couplings.items())
-        nspin = len(self.fragmentation.spins)
-        slope = np.eye(nspin) * max(fluctuation, LEAST_FLUCTUATION) / (2 * scale)
-        search = ChemicalPotentialSearch.start(np.zeros(nspin), slope, scale, FIRST_ERROR)
+        n_species = len(self.fragmentation.counts)
+        fluctuation *= len(self.fragmentation.spins) / n_species
+        slope = np.eye(n_species) * max(fluctuation, LEAST_FLUCTUATION) / (2 * scale)
+        search = ChemicalPotentialSearch.start(np.zeros(n_species), slope, scale, FIRST_ERROR)
         return search if self.options.chemical_potential else search.skipped()
 
     def solve_round(self, search: ChemicalPotentialSearch) -> ChemicalPotentialSearch:
@@ -192,7 +200,7 @@ class Impurities(Clusters):
 
     def gather(self, search: ChemicalPotentialSearch) -> tuple[HighLevel, list[str]]:
         """The correlated state at the accepted chemical potential, and warnings on its count."""
-        sides, errors, functionals = [], [], self.options.functionals
+        sides, solved, errors, functionals = [], [], [], self.options.functionals
         for mu in search.accepted:
             # Usually solved already. If not, a warm start could carry a state across a jump.
             warm = self.options.warm_start and not self.options.chemical_potential
@@ -207,7 +215,15 @@ class Impurities(Clusters):
                 for i, members in self._members.items()
             }
             sides.append(self._partition(self._clusters))
-        high_level, error = mix(sides, errors)
+            solved.append(solutions)
+        weight = mixing_weight(errors)
+        high_level, error = mix(sides, weight), weight * errors[0] + (1 - weight) * errors[-1]
+        rdm1 = {i: weight * solved[0][i].rdm1 + (1 - weight) * solutions[i].rdm1 for i in solutions}
+        self._densities = [
+            ClusterDensity(member.basis[member.spins], rdm1[index][member.spins])
+            for index, members in self._members.items()
+            for member in members
+        ]
         warnings = self._count_warnings(float(np.abs(error).max()), high_level.uncertainty)
         if np.abs(errors[0] - errors[-1]).max() > WRONG_COUNT:
             warnings.insert(
@@ -314,4 +330,4 @@ class Impurities(Clusters):
         """The local orbitals of all members, as combinations of those of the solved fragment."""
         fragments = self.fragmentation.fragments
         rows = [each.basis[0, fragments[each.fragment]] for each in self._members[index]]
-        return np.vstack(rows) @ rows[0].T
+        return (np.vstack(rows) @ rows[0].T).real

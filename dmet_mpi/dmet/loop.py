@@ -51,7 +51,7 @@ class Loop:
             return self.rule.settled(energy_change, change, high_level.uncertainty)
 
         energy_change = self._energy_change(state, high_level)
-        step = self.update.step(state, fock, high_level.rdm1, settled, self.pool.executor.progress)
+        step = self.update.advance(state, fock, correlated, settled, self.pool.executor.progress)
         watch.lap("fit")
 
         record = self._record(state, fock, correlated, step, clusters.tolerance)

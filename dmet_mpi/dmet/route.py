@@ -2,14 +2,14 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, field
 
 from dmet_mpi.common import Array
 from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.embedding.partition import HighLevel
+from dmet_mpi.embedding.partition import ClusterDensity, HighLevel
 from dmet_mpi.parallel.ledger import Ledger
 from dmet_mpi.parallel.pool import ImpurityPool
 
@@ -35,6 +35,7 @@ class Correlated:
     warnings: list[str]
     chemical_potentials: list[float] = field(default_factory=list)
     rounds: int = 1
+    clusters: Sequence[ClusterDensity] = ()  # one for each fragment of the first cell
 
 
 class Clusters(ABC):

@@ -11,7 +11,7 @@ from dmet_mpi.embedding.partition import HighLevel
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.parallel.pool import ImpurityTime
 
-VERDICTS = ("none", "aufbau", "non-aufbau", "unmatched")  # from best to worst
+VERDICTS = ("none", "least-squares", "aufbau", "non-aufbau", "unmatched")  # from best to worst
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,8 @@ class Run:
         else:
             with self.executor.stop.nothing_to_save(self.executor.may_abort):
                 mean_field = self._mean_field()
-            self.state = begin(State(mean_field, mean_field.density, mean_field.fock))
+            start = self.plan.hamiltonian.start(mean_field, self.plan.calculation.fragments)
+            self.state = begin(State(mean_field, *start))
         self._watch.lap("mean_field")
         self.loop = self._loop(pool)
         self.state = self.loop.rule.resumed(self.state)

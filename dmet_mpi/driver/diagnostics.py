@@ -100,7 +100,9 @@ def _energy_warnings(fragmentation: Fragmentation, state: State) -> list[str]:
     """An exact match can cost a large distortion of D, and the energy then runs away with it."""
     mean_field, cell = state.mean_field, fragmentation.cells.cell
     density = mean_field.density
-    fractional = np.einsum("spp->s", density[:, cell]) - np.sum(density**2, axis=(1, 2))
+    fractional = np.einsum("spp->s", density[:, cell]).real - np.sum(
+        np.abs(density) ** 2, axis=(1, 2)
+    )
     smeared = fractional.max() > SMEARED * len(cell)
     if smeared and len(state.iterations) == 1:
         return [
@@ -150,7 +152,12 @@ def _advice(loop: Loop, state: State) -> str:
             "That is the noise of the solves: lower solver.tolerance and "
             "solver.electron_tolerance, or raise the tolerances of [dmet]."
         )
-    ways = [*loop.update.alternatives, *loop.route.advice(loop.fragmentation)]
+    fragmentation = loop.fragmentation
+    ways = [
+        *fragmentation.hamiltonian.other_mean_fields(fragmentation.spins),
+        *loop.update.alternatives,
+        *loop.route.advice(fragmentation),
+    ]
     allowed = " (dmet.patience = 0 allows them)" if has_stalled else ""
     return (
         f"{text}The run wanders, so more iterations are unlikely to help{allowed}. "

@@ -136,6 +136,13 @@ class Plan:
         if is_asked and not self.bath.has_error_estimate:
             needed = "a bath with the method `coarser`" if self.own.bath else 'bath.method = "mp2"'
             raise InputError(f"dmet.error_estimate: needs {needed}")
+        if self.solver_options.is_general and (
+            unfit := [each for each in set(self.solvers) if not solver_class(each).is_general]
+        ):
+            raise InputError(
+                f"solver: {name_of(unfit[0])} takes neither complex nor generalised impurities; "
+                "a subclass of Solver that does says so with `is_general = True`"
+            )
         two_body.keep_within(0)
         room = self.budget(self.impurities[: self.n_distinct]).room * len(self.places)
         two_body.keep_within(room * (IN_CORE_SHARE if self.bath.can_grow else 1))
@@ -164,7 +171,8 @@ class Plan:
     def _needs(self, impurities: Sequence[ImpurityPlan]) -> Needs:
         whole, settings, ranks = self.hamiltonian, self.calculation.settings, len(self.places)
         nspin = len(self.spins)
-        matrix = 8.0 * nspin * whole.norb**2 / self.n_cells  # a one-body matrix of all spins
+        # A one-body matrix of all spins.
+        matrix = (16.0 if whole.is_complex else 8.0) * nspin * whole.norb**2 / self.n_cells
         blocks = sum(len(f) * (len(f) + 1) // 2 for f in self.calculation.fragments) // self.n_cells
         # The factors count the matrices that an update holds at its peak: for `projected` that is
         # its DIIS history. The block fit has complex ones, and a response matrix over the blocks.
@@ -235,15 +243,20 @@ class Plan:
         elif 2 * (needs.work + needs.kept) > needs.of(0) - program:
             cause = (
                 f"solver.method: fragment {at} gives an impurity of {largest.norb} orbitals "
-                f"with {largest.nelec[0]} + {largest.nelec[1]} electrons, for which "
+                f"with {self._electrons(largest.nelec)}, for which "
                 f"{largest.solver} needs"
             )
             ways = [f"a higher {self.bath.size_key}"] if self.bath.size_key else []
             ways.append("smaller fragments")
-            ways += {
-                "fci": ['solver.method = "ccsd" or "dmrg"'],
-                "dmrg": ['solver.method = "ccsd" (or a lower solver.bond_dimension)'],
-            }.get(largest.solver, [])
+            cheaper = {
+                "fci": ('solver.method = "ccsd" or "dmrg"', 'solver.method = "dmrg"'),
+                "dmrg": (
+                    'solver.method = "ccsd" (or a lower solver.bond_dimension)',
+                    "a lower solver.bond_dimension",
+                ),
+            }
+            if largest.solver in cheaper:
+                ways.append(cheaper[largest.solver][self.solver_options.is_general])
             shared = largest.useful_ranks > 1 or needs.kept > needs.work
             if needs.kept > needs.work:
                 cause = f"fragments: the {len(counted)} impurities, which all stay in memory, need"
@@ -262,20 +275,20 @@ class Plan:
         whole, settings, alike = self.hamiltonian, self.calculation.settings, defaultdict(list)
         for index, impurity in enumerate(self.impurities):
             alike[impurity].append(index)
+        noun = "spin orbital" if self.spins.is_generalized else "orbital"
         bound = "at least" if self.bath.can_grow else "up to"
         kinds = [
-            f"{ranges(indices)}: {count(each.n_fragment, 'orbital')}; impurity of {bound} "
-            f"{each.norb} with {each.nelec[0]} + {each.nelec[1]} electrons, {each.solver}"
+            f"{ranges(indices)}: {count(each.n_fragment, noun)}; impurity of {bound} "
+            f"{each.norb} with {self._electrons(each.nelec)}, {each.solver}"
             for each, indices in alike.items()
         ]
         bath = self.bath.log_label() + ("" if settings.bath.interacting else ", non-interacting")
         fit = name_of(self.own.update or settings.fit.method)
+        fit += " over the impurity" if settings.fit.region == "impurity" and fit == "ls" else ""
         fit += " (one-shot)" if fit == "none" else f", acceleration {settings.dmet.acceleration}"
         return [
             entry("System", whole.describe()),
-            entry(
-                "", f"{count(whole.norb, 'orbital')}, {whole.nelec[0]} + {whole.nelec[1]} electrons"
-            ),
+            entry("", f"{count(whole.norb, noun)}, {self._electrons(whole.nelec)}"),
             entry("Fragments", str(len(self.impurities))),
             *(entry("", kind) for kind in kinds),
             entry("Bath", bath),
@@ -292,13 +305,18 @@ class Plan:
             ),
         ]
 
+    def _electrons(self, nelec: tuple[int, int]) -> str:
+        return text.electrons(nelec, self.spins.is_generalized)
+
     def check_lines(self) -> list[str]:
         whole, lines = self.hamiltonian, self.lines()
         for index, fragment in enumerate(self.calculation.fragments[:LISTED]):
             if whole.n_unit_cells > 1 and index >= self.n_distinct:
                 break
             atoms = whole.observables.sites_label(fragment)
-            where = f"orbitals {ranges(fragment.tolist())}" + (f" on {atoms}" if atoms else "")
+            where = f"orbitals {ranges(self.spins.spatial(fragment).tolist())}" + (
+                f" on {atoms}" if atoms else ""
+            )
             lines.append(entry(f"Fragment {index}", where))
         useful = self.useful_ranks(self.n_distinct)
         ranks = f"{useful}" + (", or fewer if it is symmetric" if self.open_to_symmetry else "")

@@ -88,9 +88,13 @@ def describe_run(
         "gap": min(gaps, default=None),
         "holes": [fit["holes"] for fit in last.get("fits", ())],
         "warnings": [*warnings, *state.mean_field.warnings, *run_warnings(loop, state, status)],
-        "observables": high_level and observables(fragmentation, high_level, loop.route.energy),
+        "observables": high_level
+        and observables(fragmentation, high_level, loop.route.energy, loop.rule.finished(state))
+        | {"quasiparticle_gap": min(gaps, default=None)},
         "iterations": iterations,
-        "fragments": [fragment.tolist() for fragment in fragmentation.fragments],
+        "fragments": [
+            fragmentation.spins.spatial(each).tolist() for each in fragmentation.fragments
+        ],
         "geometry": own.geometry(),
         "bands": own.bands(state.mean_field, state.fock + potential, state.density)
         if has_bands

@@ -12,11 +12,12 @@ import numpy as np
 
 from dmet_mpi.dmet.state import State
 from dmet_mpi.driver.calculation import Ranks, Run
+from dmet_mpi.driver.limits import limits
 from dmet_mpi.driver.plan import Plan
 from dmet_mpi.driver.result import Result, provenance
 from dmet_mpi.driver.side_by_side import groups_for, outcomes
 from dmet_mpi.errors import InputError, Stopped
-from dmet_mpi.input.calculation import Input
+from dmet_mpi.input.calculation import Input, ScanValue
 from dmet_mpi.output import text
 from dmet_mpi.output.folder import CHECKPOINT, PREVIOUS, RESULTS, point_folder
 from dmet_mpi.output.results import along_parameter, read_results, write_results, write_table
@@ -33,15 +34,16 @@ class Neighbour:
 
     label: str
     fragments: list[list[int]]
-    nelec: tuple[int, int]
+    counts: list[int]  # of the fermions of each species
     state: State  # with only that part of the update's own state which carries over
 
     def corresponds(self, plan: Plan, fresh: State) -> bool:
         """Whether this point's fitted density is a valid start in the orbitals of `plan`."""
         old, new = self.state.mean_field, fresh.mean_field
         return bool(
-            self.nelec == plan.hamiltonian.nelec
-            and self.fragments == [each.tolist() for each in plan.calculation.fragments]
+            self.counts == plan.hamiltonian.counts(plan.spins).tolist()
+            and self.fragments
+            == [plan.spins.spatial(each).tolist() for each in plan.calculation.fragments]
             and old.density.shape == new.density.shape
             and old.translations.same_as(new.translations)
             and (self.state.bases or np.abs(old.density - new.density).max() < CORRESPONDING)
@@ -78,6 +80,7 @@ class Scan:
         shown = along_parameter(result.record)
         log(
             *text.scan_lines(shown["scan_key"], shown["points"]),
+            *text.limit_lines(result.record),
             *text.warning_lines(result.warnings),
         )
         return result
@@ -114,8 +117,8 @@ class Scan:
             ranks.log("", head)
             yield self._point(runs.pop(0), self._label(value))
 
-    def _label(self, value: float) -> str:
-        return f"{self.key} = {value:.12g}"
+    def _label(self, value: ScanValue) -> str:
+        return f"{self.key} = {text.value_label(value)}"
 
     def resume(self) -> None:
         """Require that every point that was begun keeps its place in the list.
@@ -135,7 +138,7 @@ class Scan:
             begun = any((place / name).exists() for name in (CHECKPOINT, PREVIOUS))
             if begun and (key, (value,)) != (self.key, values[index : index + 1]):
                 raise InputError(
-                    f"scan: {place} holds {key} = {value:.12g}, which "
+                    f"scan: {place} holds {key} = {text.value_label(value)}, which "
                     "is not this input's point at that place. --restart takes new points only at "
                     "the end of the list; or use --overwrite or another --output"
                 )
@@ -155,7 +158,8 @@ class Scan:
             state = replace(state, update=update, bases=bases)
             if not (bases or run.loop.update.self_consistent):
                 return result
-            self.neighbour = Neighbour(label, result.fragments, run.plan.hamiltonian.nelec, state)
+            counts = run.loop.fragmentation.counts.tolist()
+            self.neighbour = Neighbour(label, result.fragments, counts, state)
         return result
 
     def _begin(self, plan: Plan, fresh: State) -> State:
@@ -168,7 +172,7 @@ class Scan:
         last = neighbour.state
         if last.bases:  # the sizes of a theory's clusters, which start from their own mean field
             return replace(fresh, bases=last.bases)
-        return replace(fresh, density=last.density, update=last.update)
+        return replace(fresh, density=last.density, fock=fresh.mean_field.fock, update=last.update)
 
     def _occupation_changed(self, point: Result) -> bool:
         """Against the last point that has a pattern."""
@@ -184,12 +188,15 @@ class Scan:
     def _publish(self, status: str) -> Result:
         # A restart that ends early must not cost the table the rows that it has not yet reached.
         points = [point.record for point in self.points] + self.earlier[len(self.points) :]
+        infinite, notes = limits(self.key, points if status not in ("running", "stopped") else [])
+        warnings = [f"{self._label(p['value'])}: {w}" for p in points for w in _warnings(p)]
         record: dict[str, Any] = {
             "converged": status == "converged",
             "status": status,
             "scan_key": self.key,
             "scan_values": list(self.source.scan_values),
-            "warnings": [f"{self._label(p['value'])}: {w}" for p in points for w in _warnings(p)],
+            "warnings": warnings + notes,
+            **infinite,
             "points": points,
             **provenance(self.source.settings, self.ranks.executor.size),
         }

@@ -9,6 +9,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.numerics.tensors import adjoint
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Levels:
 
     @classmethod
     def within(cls, space: Array, fock: Array) -> Self:
-        mo_energy, turn = np.linalg.eigh(space.T @ fock @ space)
+        mo_energy, turn = np.linalg.eigh(adjoint(space) @ fock @ space)
         return cls(mo_energy, space @ turn)
 
 
@@ -28,14 +29,15 @@ class Levels:
 class Cluster:
     """`orbitals` is in the system's local orbitals, and all else in the cluster's m orbitals.
 
-    The projector Q = X X^T says which share of any quantity of the cluster belongs to its fragment.
+    The projector Q = X X^H says which share of any quantity of the cluster belongs to its fragment.
     The projectors of all fragments sum to the identity, so nothing is counted twice.
     """
 
     orbitals: Array  # B (nspin, norb, m), orthonormal
     own: Array  # X (nspin, m, n): the fragment's n orbitals
-    density: Array  # B^T D B (nspin, m, m)
-    fock: Array  # B^T f B, with the Fock matrix f of D
+    density: Array  # B^H D B (nspin, m, m)
+    fock: Array  # B^H f B, with the Fock matrix f of D
+    generalized: SpinSpace | None = None  # the spin space, unless it is collinear
 
     @classmethod
     def of(cls, low_level: LowLevel, orbitals: Array, fragment: Array) -> Self:
@@ -43,11 +45,12 @@ class Cluster:
         density, fock = (
             low_level.project(m, orbitals) for m in (low_level.density, low_level.fock)
         )
-        return cls(orbitals, orbitals[:, fragment].mT, density, fock)
+        generalized = low_level.spins if low_level.spins.is_generalized else None
+        return cls(orbitals, adjoint(orbitals[:, fragment]), density, fock, generalized)
 
     @property
     def spins(self) -> SpinSpace:
-        return SpinSpace.of(self.orbitals)
+        return self.generalized or SpinSpace.of(self.orbitals)
 
     @property
     def norb(self) -> int:
@@ -55,13 +58,12 @@ class Cluster:
 
     @cached_property
     def projector(self) -> Array:
-        return self.own @ self.own.mT
+        return self.own @ adjoint(self.own)
 
     @cached_property
     def nelec(self) -> tuple[int, int]:
-        """Tr B^T D B of each spin, which is a whole number unless D is smeared."""
-        alpha, beta = self.spins.alpha_and_beta(np.einsum("spp->s", self.density))
-        return round(alpha), round(beta)
+        """Tr B^H D B of each spin, which is a whole number unless D is smeared."""
+        return self.spins.nelec(self.density)
 
     @property
     def occupied(self) -> list[Levels]:
@@ -75,9 +77,9 @@ class Cluster:
 
     def part(self, orbitals: Array) -> Self:
         """The smaller cluster of some `orbitals` (nspin, norb, any) that lie within this one."""
-        turn = self.orbitals.mT @ orbitals
-        density, fock = turn.mT @ self.density @ turn, turn.mT @ self.fock @ turn
-        return type(self)(orbitals, turn.mT @ self.own, density, fock)
+        turn = adjoint(self.orbitals) @ orbitals
+        density, fock = (adjoint(turn) @ each @ turn for each in (self.density, self.fock))
+        return type(self)(orbitals, adjoint(turn) @ self.own, density, fock, self.generalized)
 
     @cached_property
     def _levels(self) -> list[tuple[Levels, Levels]]:

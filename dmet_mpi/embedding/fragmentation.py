@@ -40,6 +40,11 @@ class Fragmentation:
         return self.spins.counts(self.hamiltonian.nelec)
 
     @property
+    def counts(self) -> Array:
+        """The fermions of each species, which the chemical potentials must meet."""
+        return self.hamiltonian.counts(self.spins)
+
+    @property
     def constant(self) -> float:
         return self.hamiltonian.constant + self.mean_field.core_energy
 
@@ -94,6 +99,12 @@ class Fragmentation:
     @cached_property
     def mean_field_couplings(self) -> Array:
         return self.couplings(self.mean_field.density)
+
+    @cached_property
+    def energy_unit(self) -> float:
+        """The largest element of the mean field's f between two fragments."""
+        is_between = self.owners[:, None] != self.owners[self.cells.cell]
+        return float(np.abs(self.mean_field.fock[0] * is_between).max())
 
     def couplings(self, density: Array) -> Array:
         """The norm of D[environment, fragment] for each fragment of the first cell."""

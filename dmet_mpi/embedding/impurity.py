@@ -9,6 +9,7 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.embedding.cluster import Cluster
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.integrals.cluster import ClusterIntegrals
+from dmet_mpi.numerics.tensors import adjoint
 from dmet_mpi.solvers import Impurity
 
 
@@ -20,19 +21,29 @@ class Embedded:
     integrals: ClusterIntegrals
     h1: Array  # with the potential of the electrons outside the cluster
     h1_energy: Array  # with half of that potential, as the other half belongs to those electrons
+    # (nspin, m, n): the orbitals on which the chemical potentials act; usually the fragment's.
+    counted: Array
 
     def impurity(self) -> Impurity:
         cluster = self.cluster
         n_fragment = cluster.own.shape[-1]
-        return Impurity(self.h1, self.integrals, cluster.nelec, n_fragment, cluster.density)
+        return Impurity(
+            self.h1, self.integrals, cluster.nelec, n_fragment, cluster.density, cluster.generalized
+        )
 
     def with_chemical_potential(self, mu: Array) -> Array:
-        """h1 - mu Q, with one mu for each channel."""
-        return self.h1 - mu[:, None, None] * self.cluster.projector
+        """h1 - mu Q, with one mu for each of the spin space's species."""
+        species = self.cluster.spins.species(self.counted.shape[-1])
+        return self.h1 - (self.counted * np.tensordot(mu, species, 1)[:, None]) @ adjoint(
+            self.counted
+        )
 
 
+@dataclass(frozen=True)
 class ImpurityBuilder(ABC):
     """The root sends it to every rank, and each builds its own impurities."""
+
+    is_paired: bool = False
 
     @abstractmethod
     def integrals(
@@ -42,13 +53,19 @@ class ImpurityBuilder(ABC):
 
     def one_body_terms(self, fock: Array, potential: Array) -> list[Array]:
         """What the ranks need of the update's f and u, as the further fields of `LowLevel`."""
-        return []
+        return [fock + potential] if self.is_paired else []
 
     def build(self, low_level: LowLevel, cluster: Cluster, integrals: ClusterIntegrals) -> Embedded:
-        """h1 = B^T (h + v[D]) B - v_cluster[B^T D B]. The correlation potential has no part."""
+        """h1 = B^H (h + v[D]) B - v_cluster[B^H D B]. The correlation potential has no part.
+
+        Pairing does not keep the number of electrons, so h1 then has the lattice's -mu q too.
+        """
         h1 = cluster.fock - integrals.veff(cluster.density)
         hcore = low_level.project(low_level.mean_field.hcore, cluster.orbitals)
-        return Embedded(cluster, integrals, h1, (hcore + h1) / 2)
+        h1_energy, basis = (hcore + h1) / 2, cluster.orbitals
+        if self.is_paired:
+            h1 = h1 + (adjoint(basis) * low_level.pairing_potential()) @ basis
+        return Embedded(cluster, integrals, h1, h1_energy, cluster.own)
 
 
 class InteractingBath(ImpurityBuilder):
@@ -60,6 +77,14 @@ class InteractingBath(ImpurityBuilder):
         two_body = low_level.hamiltonian.two_body
         return two_body.cluster(low_level.mean_field, cluster.orbitals, progress)
 
+    def build(self, low_level: LowLevel, cluster: Cluster, integrals: ClusterIntegrals) -> Embedded:
+        """A paired cluster that is the whole system has one chemical potential throughout. One on
+        the fragment alone could meet the count in a state with another number of electrons."""
+        embedded = super().build(low_level, cluster, integrals)
+        if self.is_paired and cluster.norb == cluster.orbitals.shape[1]:
+            return replace(embedded, counted=adjoint(cluster.orbitals))
+        return embedded
+
 
 class NonInteractingBath(ImpurityBuilder):
     """Only the fragment has the interaction, and the bath's block of h1 is that of f + u."""
@@ -68,7 +93,7 @@ class NonInteractingBath(ImpurityBuilder):
         self, low_level: LowLevel, cluster: Cluster, progress: Progress
     ) -> ClusterIntegrals:
         two_body, own = low_level.hamiltonian.two_body, cluster.orbitals @ cluster.own
-        return two_body.cluster(low_level.mean_field, own, progress).rotated(cluster.own.mT)
+        return two_body.cluster(low_level.mean_field, own, progress).rotated(adjoint(cluster.own))
 
     def one_body_terms(self, fock: Array, potential: Array) -> list[Array]:
         return [fock + potential]

@@ -7,7 +7,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.numerics.spin import SpinSpace
-from dmet_mpi.numerics.tensors import symmetrized
+from dmet_mpi.numerics.tensors import adjoint, symmetrized
 from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.base import Hamiltonian
 
@@ -30,11 +30,17 @@ class LowLevel:
         return self.mean_field.spins
 
     def project(self, matrices: Array, basis: Array) -> Array:
-        """B^T M B (nspin, m, m) of stored matrices, one for each spin or one for both."""
+        """B^H M B (nspin, m, m) of stored matrices, one for each spin or one for both."""
         spins = zip(np.broadcast_to(matrices, self.density.shape), basis, strict=True)
-        return symmetrized(np.array([b.T @ self.cells.multiply(m, b) for m, b in spins]))
+        return symmetrized(np.array([adjoint(b) @ self.cells.multiply(m, b) for m, b in spins]))
 
     def nelec(self, basis: Array) -> tuple[int, int]:
         """The electrons of each spin within a basis (nspin, norb, m)."""
-        counts = np.einsum("spp->s", self.project(self.density, basis))
-        return round(counts[0]), round(counts[-1])
+        return self.spins.nelec(self.project(self.density, basis))
+
+    def pairing_potential(self) -> Array:
+        """-mu q, as a diagonal (norb,), where q is the charge and mu the lattice's chemical
+        potential under pairing. It is the part along q of what the model has beyond f."""
+        assert self.model is not None
+        charges = self.spins.orbital_charges(self.density.shape[1])
+        return charges * np.mean(charges * self.cells.diagonal(self.model - self.fock))

@@ -11,6 +11,7 @@ from dmet_mpi.embedding.energies.base import EnergyFunctional
 from dmet_mpi.embedding.energies.electron_count import FermiLevel, surplus_electrons
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.observables import FragmentObservables
+from dmet_mpi.numerics.tensors import adjoint
 from dmet_mpi.solvers import Solution
 
 
@@ -50,6 +51,14 @@ class Member:
 
 
 @dataclass(frozen=True)
+class ClusterDensity:
+    """The whole correlated 1-RDM of the cluster of one fragment."""
+
+    basis: Array  # (nspin, norb, m)
+    rdm1: Array  # (nspin, m, m)
+
+
+@dataclass(frozen=True)
 class Contribution:
     """All that the root knows of one solved cluster."""
 
@@ -64,11 +73,12 @@ def electron_count_error(
     members: Mapping[int, Sequence[Member]],
     solutions: Mapping[int, Solution],
 ) -> Array:
-    """sum_x Tr Q_x gamma_x - N, for each channel and per cell."""
-    error = -fragmentation.nelec / fragmentation.cells.n_cells
+    """sum_x Tr Q_x gamma_x - N, for each species and per cell."""
+    error = -fragmentation.counts / fragmentation.cells.n_cells
     for index, solution in solutions.items():
         rows = members[index][0].basis[:, fragmentation.fragments[index]]
-        counts = np.sum(rows @ solution.rdm1 * rows, axis=(1, 2))
+        filling = np.sum(rows @ solution.rdm1 * rows.conj(), axis=2).real
+        counts = np.tensordot(fragmentation.spins.species(rows.shape[1]), filling)
         error += sum(counts[member.spins] for member in members[index])
     return error
 
@@ -79,20 +89,20 @@ def partition(
     functionals: Sequence[EnergyFunctional],
     progress: Progress,
 ) -> HighLevel:
-    """gamma = sum_x B_x gamma_x Q_x B_x^T, symmetrised; and the energies that go with it."""
+    """gamma = sum_x B_x gamma_x Q_x B_x^H, symmetrised; and the energies that go with it."""
     cells, fragments = fragmentation.cells, fragmentation.fragments
     rdm1, doubles = np.zeros_like(fragmentation.mean_field.density), np.zeros(len(cells.cell))
     correlations = np.zeros((2, len(cells.cell), max(map(len, fragments))))
     source = np.zeros(len(cells.cell), dtype=int)  # the cluster that gives each stored column
     for position, cluster in enumerate(clusters):
         observed, first = cluster.observables, cluster.members[0]
-        own = first.basis[0, fragments[first.fragment]].T
+        own = first.basis[0, fragments[first.fragment]].T.real
         occupancies = observed.double_occupancy.reshape(len(cluster.members), -1)
         for member, occupancy in zip(cluster.members, occupancies, strict=True):
             fragment = fragments[member.fragment]
             columns, rows = cells.column[fragment], member.basis[:, fragment]
-            rdm1[member.spins, :, columns] = member.basis @ (cluster.solution.rdm1 @ rows.mT)
-            turn = (rows[0] @ own) ** 2  # a permutation, for the sites of a lattice
+            rdm1[member.spins, :, columns] = member.basis @ (cluster.solution.rdm1 @ adjoint(rows))
+            turn = (rows[0].real @ own) ** 2  # a permutation, for the sites of a lattice
             correlations[:, columns, : len(columns)] = turn @ observed.correlations @ turn.T
             source[columns], doubles[columns] = position, occupancy
     rdm1 = np.array([cells.symmetrize(spin) for spin in rdm1])
@@ -123,19 +133,21 @@ def partition(
     )
 
 
-def mix(sides: Sequence[HighLevel], errors: Sequence[Array]) -> tuple[HighLevel, Array]:
-    """The ensemble of the states on the two sides of a jump that comes closest to N electrons.
+def mixing_weight(errors: Sequence[Array]) -> float:
+    """The weight of the first state in the ensemble that comes closest to N electrons.
 
-    At the jump both are ground states, so any mixture is one too. Returns the remaining error too.
+    On the two sides of a jump both are ground states, so any mixture is one too.
     """
     jump = errors[-1] - errors[0]
-    if not jump.any():
-        return sides[-1], errors[-1]
-    weight = float(np.clip(errors[-1] @ jump / (jump @ jump), 0, 1))
+    return float(np.clip(errors[-1] @ jump / (jump @ jump), 0, 1)) if jump.any() else 0.0
+
+
+def mix(sides: Sequence[HighLevel], weight: float) -> HighLevel:
+    """The ensemble in which the first state has this weight, and the last the rest."""
 
     def mixed(first: Any, last: Any) -> Any:
         if isinstance(first, dict):
             return {name: mixed(first[name], last[name]) for name in first}
         return weight * first + (1 - weight) * last
 
-    return HighLevel(**mixed(vars(sides[0]), vars(sides[-1]))), errors[-1] - weight * jump
+    return HighLevel(**mixed(vars(sides[0]), vars(sides[-1]))) if weight else sides[-1]

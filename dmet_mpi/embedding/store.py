@@ -19,6 +19,7 @@ from dmet_mpi.embedding.solved import Solved, guess
 from dmet_mpi.errors import ConvergenceError, SolverError
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.team import ALONE, Team
+from dmet_mpi.numerics.tensors import adjoint
 from dmet_mpi.solvers import Solution, Solver, SolverChoice, SolverOptions, solver_class
 
 LARGE = 30  # orbitals, from which a solver's arrays are too many to keep for every impurity
@@ -35,11 +36,11 @@ class Coupling:
     @classmethod
     def of(cls, cluster: Cluster) -> "Coupling":
         bath = np.eye(cluster.norb) - cluster.projector
-        fock, density = (cluster.own.mT @ m @ bath for m in (cluster.fock, cluster.density))
+        fock, density = (adjoint(cluster.own) @ m @ bath for m in (cluster.fock, cluster.density))
         fermi_level = FermiLevel.of(cluster)
         # A fragment without a bath still needs a scale on which to vary its chemical potential.
         energy = max(np.abs(fock).max(), 0.01 * fermi_level.half_gap)
-        return cls(float(energy), float(np.sum(density[0] ** 2)), fermi_level)
+        return cls(float(energy), float(np.sum(np.abs(density[0]) ** 2)), fermi_level)
 
 
 @dataclass

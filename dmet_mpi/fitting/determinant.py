@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.fitting.problem import adjoint, fill
+from dmet_mpi.fitting.problem import fill
+from dmet_mpi.numerics.tensors import adjoint
 
 
 @dataclass(frozen=True)

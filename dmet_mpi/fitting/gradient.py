@@ -37,7 +37,7 @@ def fractional_start(problem: Problem) -> Array:
     for fragment, block in zip(
         problem.blocks.fragments, problem.blocks.split(problem.target), strict=True
     ):
-        diagonal[fragment] = np.clip(np.trace(block) - np.arange(len(fragment)), 0, 1)
+        diagonal[fragment] = np.clip(np.trace(block).real - np.arange(len(fragment)), 0, 1)
     return np.zeros_like(problem.fock) + np.diag(diagonal)
 
 

@@ -16,8 +16,9 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.fitting.determinant import Determinant, canonical, rotate
 from dmet_mpi.fitting.newton import NewtonSystem
-from dmet_mpi.fitting.problem import Problem, adjoint, fill
+from dmet_mpi.fitting.problem import Problem, fill
 from dmet_mpi.fitting.rotations import Jacobian, Pairs
+from dmet_mpi.numerics.tensors import adjoint
 
 BOUND = 1e5  # far above the multiplier of any match that was seen
 ALPHA_MAX = 1e14  # beyond it, 1 / alpha is lost in rounding

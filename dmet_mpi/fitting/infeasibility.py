@@ -4,6 +4,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.fitting.problem import Problem
+from dmet_mpi.numerics.tensors import adjoint
 
 MARGIN = 1e-9  # from 0 and 1, where the convex stage's potential would diverge
 
@@ -67,7 +68,10 @@ def ensemble_target(problem: Problem) -> Array:
         xtol=1e-16,
     )
     return problem.blocks.join(
-        [(vectors * np.clip(v + shift, MARGIN, 1 - MARGIN)) @ vectors.T for v, vectors in spectra]
+        [
+            (vectors * np.clip(v + shift, MARGIN, 1 - MARGIN)) @ adjoint(vectors)
+            for v, vectors in spectra
+        ]
     )
 
 
@@ -78,5 +82,8 @@ def inert_potential(problem: Problem) -> Array:
     """
     spectra = (np.linalg.eigh(block) for block in problem.blocks.split(problem.target))
     return problem.blocks.join(
-        [vectors * (1.0 * (v < 1e-12) - (v > 1 - 1e-12)) @ vectors.T for v, vectors in spectra]
+        [
+            vectors * (1.0 * (v < 1e-12) - (v > 1 - 1e-12)) @ adjoint(vectors)
+            for v, vectors in spectra
+        ]
     )

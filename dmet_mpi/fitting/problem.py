@@ -1,7 +1,7 @@
 """The fit problem: minimise Tr(f D) over rank-N projectors D whose fragment blocks equal P.
 
 Matrices are stacks (nk, n, n) of Hermitian blocks, one for each k-point; without translations that
-is one real matrix. Block-diagonal matrices (P, u, the mismatch) are packed into vectors whose dot
+is one matrix. Block-diagonal matrices (P, u, the mismatch) are packed into vectors whose dot
 product is the Frobenius product. Traces and the objective are per cell.
 """
 
@@ -14,31 +14,38 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.numerics.fermi import lowest_levels
-
-
-def adjoint(matrices: Array) -> Array:
-    return matrices.conj().swapaxes(-1, -2)
+from dmet_mpi.numerics.tensors import adjoint
 
 
 class Blocks:
-    """Packs the diagonal blocks of a symmetric (n, n) matrix into a vector, and back."""
+    """Packs the diagonal blocks of a Hermitian (n, n) matrix into a real vector, and back.
 
-    def __init__(self, fragments: Sequence[Array]) -> None:
-        self.fragments = tuple(fragments)
+    Each entry is the real part of an element, or its imaginary part where `phase` is i.
+    """
+
+    def __init__(self, fragments: Sequence[Array], is_complex: bool = False) -> None:
+        self.fragments, self.is_complex = tuple(fragments), is_complex
         self.n = sum(len(fragment) for fragment in fragments)
-        upper = [fragment[np.array(np.triu_indices(len(fragment)))] for fragment in fragments]
-        self.rows, self.columns = np.concatenate(upper, axis=1)
+        parts = [
+            (fragment[np.array(np.triu_indices(len(fragment), offset))], phase)
+            for fragment in fragments
+            for offset, phase in ((0, 1.0), (1, 1j))[: 1 + is_complex]
+        ]
+        self.rows, self.columns = np.concatenate([places for places, _ in parts], axis=1)
+        self.phase = np.concatenate([np.full(places.shape[1], phase) for places, phase in parts])
         self.identity = (self.rows == self.columns).astype(float)
         self.scale = np.where(self.identity, 1.0, np.sqrt(2))
         # (m, 1): a constant shift of u, which changes nothing. Hessians are singular along it.
         self.gauge = self.identity[:, None] / np.sqrt(self.n)
 
-    def pack(self, matrix: Array) -> Array:
-        return matrix[self.rows, self.columns] * self.scale
+    def pack(self, matrices: Array) -> Array:
+        """Of a matrix, or of each in a stack."""
+        return (matrices[..., self.rows, self.columns] * self.phase.conj()).real * self.scale
 
     def unpack(self, vector: Array) -> Array:
-        matrix = np.zeros((self.n, self.n))
-        matrix[self.rows, self.columns] = matrix[self.columns, self.rows] = vector / self.scale
+        matrix = np.zeros((self.n, self.n), self.phase.dtype)
+        np.add.at(matrix, (self.rows, self.columns), vector * self.phase / self.scale)
+        matrix[self.columns, self.rows] = matrix[self.rows, self.columns].conj()
         return matrix
 
     def split(self, vector: Array) -> list[Array]:
@@ -48,7 +55,10 @@ class Blocks:
 
     def join(self, blocks: Sequence[Array]) -> Array:
         """The inverse of `split`."""
-        return np.concatenate([b[np.triu_indices(len(b))] for b in blocks]) * self.scale
+        matrix = np.zeros((self.n, self.n), self.phase.dtype)
+        for fragment, block in zip(self.fragments, blocks, strict=True):
+            matrix[np.ix_(fragment, fragment)] = block
+        return self.pack(matrix)
 
     def largest(self, vector: Array) -> float:
         """The largest element of the matrix, in magnitude."""
@@ -57,7 +67,7 @@ class Blocks:
 
 @dataclass(frozen=True)
 class Problem:
-    fock: Array  # (nk, n, n); exactly real where the weight is 1
+    fock: Array  # (nk, n, n); exactly real except at the `complex_points`
     weights: Array  # (nk,): 2 for a k-point that also stands for -k, else 1
     blocks: Blocks
     target: Array  # P, packed
@@ -73,13 +83,17 @@ class Problem:
         """Each k-point's share in an average over the Brillouin zone."""
         return self.weights / self.n_cells
 
+    @cached_property
+    def complex_points(self) -> Array:
+        """Marks the k-points whose orbitals are complex."""
+        return (self.weights == 2) | self.blocks.is_complex
+
     def blocks_of(self, matrices: Array) -> Array:
         """The packed fragment blocks of a stack (nk, n, n)."""
-        return (
-            self.shares
-            @ matrices[:, self.blocks.rows, self.blocks.columns].real
-            * self.blocks.scale
-        )
+        blocks = self.blocks
+        elements = matrices[:, blocks.rows, blocks.columns]
+        parts = (elements * blocks.phase.conj() if blocks.is_complex else elements).real
+        return self.shares @ parts * blocks.scale
 
     def residual(self, density: Array) -> Array:
         return self.blocks_of(density) - self.target

@@ -15,6 +15,7 @@ from dmet_mpi.fitting.gradient import Hyperparameters
 from dmet_mpi.fitting.methods import METHODS, FitOptions, judge, solve
 from dmet_mpi.fitting.problem import Blocks, Problem
 from dmet_mpi.fitting.result import Assessment, Branch
+from dmet_mpi.numerics.tensors import adjoint, symmetrized
 
 ASYMMETRY = 1e-7  # allowed, relative to the largest element
 
@@ -46,21 +47,23 @@ def fit_density(
     `fragments` are lists of orbital indices that cover each orbital once, and `blocks[x]` is the
     wanted `D[fragments[x]][:, fragments[x]]`. `method` is "alm", "cvx", "ls" or "alm-gradient";
     only the last has hyperparameters. `previous`, a fit of nearby blocks, is the branch to follow.
+    If `fock` or a block has a complex type, D is sought among the complex Hermitian projectors.
     Raises `InputError`, a `ValueError`, for bad arguments, and warns if the blocks stay unmatched.
     """
-    matrix = _symmetric(fock, "fock")
+    matrix = _hermitian(fock, "fock")
     indices = _fragments(fragments, len(matrix))
-    packing = Blocks(indices)
+    wanted = _blocks(blocks, indices)
+    packing = Blocks(indices, any(map(np.iscomplexobj, [matrix, *wanted])))
     whole = isinstance(n_occupied, Real | np.ndarray) and not isinstance(n_occupied, bool)
     if not whole or np.ndim(n_occupied) or n_occupied not in range(len(matrix) + 1):
         raise InputError(
             f"n_occupied must be a whole number from 0 to {len(matrix)}, not {n_occupied!r}"
         )
     problem = Problem(
-        matrix[None],
+        matrix[None].astype(packing.phase.dtype),
         np.ones(1, dtype=int),
         packing,
-        packing.join(_blocks(blocks, indices)),
+        packing.join(wanted),
         int(n_occupied),
     )
     branch = None if previous is None else _branch(previous, problem)
@@ -89,15 +92,16 @@ def _array(value: Any, name: str, kinds: str, what: str) -> Array:
     return array
 
 
-def _symmetric(value: Any, name: str) -> Array:
-    matrix = _array(value, name, "fiu", "a matrix of real numbers").astype(float)
+def _hermitian(value: Any, name: str) -> Array:
+    matrix = _array(value, name, "fiuc", "a matrix of numbers")
+    matrix = matrix.astype(complex if np.iscomplexobj(matrix) else float)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{name} must be one square matrix, not of shape {matrix.shape}")
     if not np.isfinite(matrix).all():
         raise InputError(f"{name} has elements that are not finite (NaN or infinite)")
-    if np.abs(matrix - matrix.T).max() > ASYMMETRY * np.abs(matrix).max():
-        raise InputError(f"{name} is not symmetric")
-    return (matrix + matrix.T) / 2
+    if np.abs(matrix - adjoint(matrix)).max() > ASYMMETRY * np.abs(matrix).max():
+        raise InputError(f"{name} is not {'Hermitian' if np.iscomplexobj(matrix) else 'symmetric'}")
+    return symmetrized(matrix)
 
 
 def _fragments(fragments: Any, norb: int) -> list[Array]:
@@ -122,7 +126,7 @@ def _blocks(blocks: Any, fragments: list[Array]) -> list[Array]:
         raise InputError(
             f"blocks must be a list of {len(fragments)} matrices, one for each fragment"
         )
-    matrices = [_symmetric(block, f"blocks[{number}]") for number, block in enumerate(blocks)]
+    matrices = [_hermitian(block, f"blocks[{number}]") for number, block in enumerate(blocks)]
     for number, (matrix, fragment) in enumerate(zip(matrices, fragments, strict=True)):
         if len(matrix) != len(fragment):
             raise InputError(
@@ -136,7 +140,7 @@ def _branch(previous: Any, problem: Problem) -> Branch:
         not isinstance(previous, Fit)
         or previous.branch.density.shape != problem.fock.shape
         or previous.branch.potential.shape != problem.target.shape
-        or round(np.trace(previous.density)) != problem.n_occupied
+        or round(np.trace(previous.density).real) != problem.n_occupied
     ):
         raise InputError("previous must be a fit with the same fragments and n_occupied")
     return previous.branch

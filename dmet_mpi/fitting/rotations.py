@@ -6,8 +6,9 @@ import numpy as np
 from scipy.linalg import blas
 
 from dmet_mpi.common import Array
-from dmet_mpi.fitting.problem import Problem, adjoint
+from dmet_mpi.fitting.problem import Problem
 from dmet_mpi.fitting.separable import separable_gram
+from dmet_mpi.numerics.tensors import adjoint
 
 CHUNK = 1 << 17  # elements of J held at once, which bounds the memory at any size
 MANY_PAIRS = 2500  # from which a separable sum is the faster, if there are many fragments too
@@ -24,7 +25,7 @@ class Pairs:
         self.problem = problem
         k, a, i = np.nonzero(mask)
         self.n_real = len(k)
-        twice = problem.weights[k] == 2
+        twice = problem.complex_points[k]
         self.k, self.a, self.i = (np.concatenate([x, x[twice]]) for x in (k, a, i))
         self.length = np.sqrt(problem.shares[self.k] * np.where(self.a == self.i, 1, 2))
         self.phase: Array | float = 1.0
@@ -89,8 +90,8 @@ class Jacobian:
         for result, first, second in ((product, rows, columns), (mirrored, columns, rows)):
             left.take(first, axis=0, out=result, mode="clip")
             result *= right.take(second, axis=0, out=factor, mode="clip")
-        product += mirrored
-        product *= self.blocks.scale[:, None]
+        product += mirrored.conj()
+        product *= (self.blocks.scale * self.blocks.phase.conj())[:, None]
         return product.real
 
     @property
@@ -98,7 +99,12 @@ class Jacobian:
         """Whether `gram` has its fast way, which pads all fragments to the largest."""
         width, n = max(map(len, self.blocks.fragments)), self.blocks.n
         even = width * len(self.blocks.fragments) <= 2 * n and 8 * width <= n
-        return even and self.pairs.problem.n_cells == 1 and len(self.pairs) >= MANY_PAIRS
+        return (
+            even
+            and not self.pairs.problem.complex_points.any()
+            and self.pairs.problem.n_cells == 1
+            and len(self.pairs) >= MANY_PAIRS
+        )
 
     def gram(self, weights: Array, accuracy: float = 1e-15) -> Array:
         """The lower triangle of J diag(weights) J^T, for weights >= 0."""

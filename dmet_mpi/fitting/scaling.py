@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.fitting.problem import Problem, adjoint
+from dmet_mpi.fitting.problem import Problem
+from dmet_mpi.numerics.tensors import adjoint
 
 GRID = 2.0**-36  # see `_rounded`
 

@@ -12,8 +12,9 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.fitting.determinant import Determinant, rotate
 from dmet_mpi.fitting.gradient import fractional_start
-from dmet_mpi.fitting.problem import Problem, adjoint
+from dmet_mpi.fitting.problem import Problem
 from dmet_mpi.fitting.thermal import Ensemble
+from dmet_mpi.numerics.tensors import adjoint
 
 # How far the levels are shaken before the lowest are filled, and the first penalty.
 STARTS = (
@@ -66,5 +67,5 @@ def paper_start(problem: Problem, ensemble: Ensemble, own_blocks: Array) -> Dete
 
 def _noise(problem: Problem, random: np.random.RandomState) -> Array:
     real, imaginary = random.standard_normal((2, *problem.fock.shape)) / np.sqrt(problem.blocks.n)
-    paired = problem.weights == 2
-    return real + 1j * imaginary * paired[:, None, None] if paired.any() else real
+    chosen = problem.complex_points
+    return real + 1j * imaginary * chosen[:, None, None] if chosen.any() else real

@@ -12,6 +12,7 @@ from dmet_mpi.dmet.impurities import ImpurityRoute, MemoryCheck
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import OneShot, Update
 from dmet_mpi.dmet.updates.block_fit import BlockFit, BlockFitOptions
+from dmet_mpi.dmet.updates.impurity_fit import ImpurityFit, ImpurityFitOptions
 from dmet_mpi.dmet.updates.projected import Projected
 from dmet_mpi.dmet.updates.valence import ValenceOnly
 from dmet_mpi.embedding.baths.base import Bath
@@ -30,12 +31,18 @@ from dmet_mpi.input.reader import external_calculation, external_outline, extern
 from dmet_mpi.input.settings.schema import BathSettings, Settings
 from dmet_mpi.input.settings.theory import SYSTEM_DEFAULTS
 from dmet_mpi.mean_field.base import MeanFieldOptions
-from dmet_mpi.numerics.spin import RESTRICTED, UNRESTRICTED, SpinSpace
+from dmet_mpi.numerics.spin import NONCOLLINEAR, PAIRED, RESTRICTED, UNRESTRICTED, SpinSpace
 from dmet_mpi.solvers import SolverOptions
 from dmet_mpi.systems.base import Hamiltonian
+from dmet_mpi.systems.lattice.generalized import GeneralizedLattice
 from dmet_mpi.systems.lattice.hamiltonian import Lattice
+from dmet_mpi.systems.lattice.model import Model
 
 UpdateFactory = Callable[[Fragmentation], Update]
+
+
+def _lattice(model: Model, table: Any) -> Hamiltonian:
+    return GeneralizedLattice(model) if model.generalized else Lattice(model)
 
 
 def _molecule(data: MoleculeData, table: Any) -> Hamiltonian:
@@ -63,6 +70,10 @@ def _fcidump(data: FcidumpData, table: Any) -> Hamiltonian:
 
 def _block_fit(fragmentation: Fragmentation, settings: Settings) -> Update:
     fit, dmet = settings.fit, settings.dmet
+    if fit.region == "impurity":
+        diis, is_singlet = dmet.acceleration == "diis", settings.mean_field.method == "rhf"
+        keys = ImpurityFitOptions(fit.smearing_beta, diis, dmet.update_fock, is_singlet)
+        return ImpurityFit(fragmentation, keys, stopping_rule(settings))
     hyper = Hyperparameters(
         **{each.name: getattr(fit, each.name) for each in fields(Hyperparameters)}
     )
@@ -77,13 +88,13 @@ def _block_fit(fragmentation: Fragmentation, settings: Settings) -> Update:
 
 
 HAMILTONIANS: dict[str, Callable[[Any, Any], Hamiltonian]] = {
-    **dict.fromkeys(("hubbard", "lattice"), lambda model, table: Lattice(model)),
+    **dict.fromkeys(("hubbard", "lattice"), _lattice),
     "molecule": _molecule,
     "crystal": _crystal,
     "fcidump": _fcidump,
     "pyscf": lambda hamiltonian, table: hamiltonian,
 }
-SPIN_SPACES = {"rhf": RESTRICTED, "uhf": UNRESTRICTED}
+SPIN_SPACES = {"rhf": RESTRICTED, "uhf": UNRESTRICTED, "ghf": NONCOLLINEAR}
 BATHS: dict[str, Callable[[BathSettings], Bath]] = {
     "dmet": lambda table: SchmidtBath(bool(table.fill)),
     "mp2": lambda table: Mp2Bath(bool(table.fill), table.threshold),
@@ -186,27 +197,35 @@ def _molecule_options(table: Any) -> Any:
 
 
 def spin_space(settings: Settings) -> SpinSpace:
-    return SPIN_SPACES[str(settings.mean_field.method)]
+    table = settings.mean_field
+    return PAIRED if table.pairing else SPIN_SPACES[str(table.method)]
 
 
 def mean_field_options(settings: Settings) -> MeanFieldOptions:
     table = settings.mean_field
     limits = table.smearing_beta, table.max_iterations, table.allow_unconverged
-    return MeanFieldOptions(spin_space(settings), *limits)
+    return MeanFieldOptions(spin_space(settings), *limits, settings.fit.region == "impurity")
 
 
 def solver_options(settings: Settings, hamiltonian: Hamiltonian, bath: Bath) -> SolverOptions:
     on_site = hamiltonian.two_body.is_on_site and not bath.can_grow
-    return SolverOptions(settings.solver.max_iterations, settings.solver.bond_dimension, on_site)
+    return SolverOptions(
+        settings.solver.max_iterations,
+        settings.solver.bond_dimension,
+        on_site,
+        generalized=spin_space(settings).is_generalized,
+        is_complex=hamiltonian.is_complex,
+    )
 
 
 def impurity_route(
     settings: Settings, hamiltonian: Hamiltonian, bath: Bath, require_memory: MemoryCheck
 ) -> ImpurityRoute:
     solver, dmet = settings.solver, settings.dmet
+    builder = InteractingBath if settings.bath.interacting else NonInteractingBath
     return ImpurityRoute(
         bath=bath,
-        builder=InteractingBath() if settings.bath.interacting else NonInteractingBath(),
+        builder=builder(is_paired=spin_space(settings).is_paired),
         functionals=(Democratic(), Cumulant()),
         energy=str(dmet.energy),
         solver=solver_options(settings, hamiltonian, bath),

@@ -6,6 +6,8 @@ from typing import Any
 from dmet_mpi.common import Array
 from dmet_mpi.input.settings.schema import Settings
 
+ScanValue = float | list[float]
+
 
 @dataclass(frozen=True)
 class MoleculeData:
@@ -71,5 +73,5 @@ class Input:
     settings: Settings
     calculations: tuple[Calculation, ...]
     scan_key: str | None = None  # the dotted key, or "frame" for a scan over geometries
-    scan_values: tuple[float, ...] = ()
+    scan_values: tuple[ScanValue, ...] = ()
     scan_parameters: dict[str, list[float]] = field(default_factory=dict)  # from frames' comments

@@ -30,6 +30,7 @@ from dmet_mpi.input.settings.theory import check_theory, with_system_defaults
 from dmet_mpi.input.settings.validation import Checked, check_table
 from dmet_mpi.input.systems.fragments import build_fragments
 from dmet_mpi.input.systems.lattice import order
+from dmet_mpi.input.systems.lattice.checks import check_lattice
 from dmet_mpi.input.systems.lattice.outline import outline_lattice
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
 from dmet_mpi.systems.lattice.model import Model
@@ -97,9 +98,14 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
     data, mean_field = outline.data, checked["mean_field"]
     if isinstance(data, Model) and not mean_field.failed:
         with findings.collect():
-            data, filled["mean_field"]["method"] = order.with_start(data, mean_field.table)
-            findings.warnings += order.start_warnings(data)
-    elif isinstance(data, CrystalSystem) and not mean_field.failed:
+            name = getattr(checked["system"].table, "name", None)
+            data, filled["mean_field"]["method"] = order.with_start(data, mean_field.table, name)
+            check_lattice(data, fragments, checked, findings)
+            if data.generalized:
+                fragments = tuple(np.add.outer(2 * each, [0, 1]).ravel() for each in fragments)
+    elif isinstance(data, CrystalSystem) and not (
+        mean_field.failed or _lattice_only(mean_field.table)
+    ):
         from dmet_mpi.input.systems.crystal import with_moments
 
         with findings.collect():
@@ -107,6 +113,8 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
     elif not is_lattice and (not is_crystal or data is not None):
         given = [key for key in order.KEYS if getattr(mean_field.table, key)]
         findings.faults += [f"mean_field.{key}: is for lattices" for key in given]
+    if not is_lattice:
+        findings.faults += _lattice_only(mean_field.table)
     if not is_lattice and not checked["bath"].table.interacting:
         findings.faults.append("bath.interacting: false is for lattices")
     if findings.faults or "system" not in checked:
@@ -126,6 +134,16 @@ def _outline_fcidump(system: Checked[FcidumpSettings], files: Files, findings: F
     return Outline()
 
 
+def _lattice_only(table: MeanFieldSettings) -> list[str]:
+    """The faults of a system that is no lattice and asks for a generalised spin space."""
+    given = {
+        "method: ghf": table.method == "ghf",
+        "moments: a vector": any(isinstance(each, list) for each in table.moments or ()),
+        **{f"{key}:": getattr(table, key) is not None for key in order.GENERALIZED_KEYS},
+    }
+    return [f"mean_field.{what} is for lattices" for what, is_given in given.items() if is_given]
+
+
 def _fill_mean_field(table: MeanFieldSettings, spin: int | None, findings: Findings) -> Tables:
     if table.method == "rhf" and spin:
         findings.faults.append(
@@ -142,6 +160,13 @@ def _fill_fit(fit: Checked[FitSettings], findings: Findings) -> Tables:
                 f"fit.{low}: {getattr(table, low):g} is above fit.{high} = "
                 f"{getattr(table, high):g}; lower the one or raise the other"
             )
+    if table.region == "impurity" and fit.usable("method") and table.method not in ("ls", "none"):
+        findings.faults.append(
+            f"fit.method: no density matches a whole impurity, so {table.method} cannot fit one; "
+            'use "ls", or fit.region = "fragment"'
+        )
+    if table.smearing_beta and fit.usable("region") and table.region != "impurity":
+        findings.faults.append('fit.smearing_beta: goes with fit.region = "impurity"')
     return {"tolerance": table.tolerance or default_tolerance(table.method)}
 
 

@@ -1,12 +1,15 @@
 """Expanding [scan] into one checked calculation for each point."""
 
+import itertools
+import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.calculation import Calculation, Input
+from dmet_mpi.input import limits
+from dmet_mpi.input.calculation import Calculation, Input, ScanValue
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, listed, quoted
 from dmet_mpi.input.resolve import CheckedTables, check_tables, outline_system, resolve
@@ -26,10 +29,12 @@ from dmet_mpi.input.spelling import match, nearest
 if TYPE_CHECKING:
     from dmet_mpi.input.formats.geometry import Frame
 
+TWIST = "system.twist"
+
 
 @dataclass(frozen=True)
 class _Point:
-    value: float
+    value: ScanValue
     tables: Tables
     frame: "Frame | None" = None
 
@@ -82,9 +87,13 @@ def _points(
     if table.key is not None:
         with findings.collect("scan.key"):
             key = _scanned_key(table.key, system)
-    given = [name for name in ("key", "values", "geometries") if scan.given(name)]
-    if given not in (["key", "values"], ["geometries"]):
-        findings.faults.append("scan: give key and values together, or geometries alone")
+    given = [name for name in ("key", "values", "geometries", "twists") if scan.given(name)]
+    if given not in (["key", "values"], ["geometries"], ["twists"]):
+        findings.faults.append("scan: give key and values together, or geometries alone, or twists")
+    elif table.twists is not None and system is not None:
+        with findings.collect("scan.twists"):
+            mesh = _twist_mesh(table.twists, system)
+            return TWIST, [_Point(twist, _with(tables, TWIST, twist)) for twist in mesh]
     elif key is not None and table.values is not None:
         return key, [_Point(value, _with(tables, key, value)) for value in table.values]
     elif table.geometries is not None and system is not None:
@@ -103,7 +112,17 @@ def _points(
     return key, []
 
 
-def _with(tables: Tables, key: str, value: float | None) -> Tables:
+def _twist_mesh(counts: list[int], system: type[Table]) -> list[list[float]]:
+    """The centres of an even mesh over (-1, 1) on each axis, as Monkhorst and Pack chose them."""
+    if "twist" not in system.model_fields:
+        raise InputError("is for lattices; a crystal takes a finer system.kmesh")
+    if math.prod(counts) > limits.SCAN_POINTS:
+        raise InputError(f"may have at most {limits.SCAN_POINTS:,} points")
+    axes = ([(2 * k + 1 - count) / count for k in range(count)] for count in counts)
+    return list(map(list, itertools.product(*axes)))
+
+
+def _with(tables: Tables, key: str, value: ScanValue | None) -> Tables:
     changed = dict(tables)
     assign(changed, tuple(key.split(".")), value)
     return changed
@@ -117,7 +136,9 @@ def _scanned_key(written: str, system: type[Table] | None) -> str:
     close = next((key for key in keys if match(written, key.split(".")[1:])), None)
     close = close or nearest(written, keys, cutoff=0.8)
     cure = f"did you mean {close}?" if close else f"use one such as {listed(keys)}"
-    raise InputError(f"{quoted(written)} is not a key that holds one number; {cure}")
+    raise InputError(
+        f"{quoted(written)} is not a key that holds one number, or one for each axis; {cure}"
+    )
 
 
 def _check_without_points(
@@ -146,7 +167,7 @@ def _whole_settings(
     """The input with its scan, such that it loads again from anywhere. Defaults that depend on the
     point stay open; the scanned key has its first value."""
     tables = {name: checked.table for name, checked in first.items()}
-    tables["scan"] = scan if scan.geometries else scan.model_copy(update={"key": key})
+    tables["scan"] = scan.model_copy(update={"key": key}) if scan.key else scan
     for name, path_key in (
         ("system", "geometry"),
         ("system", "file"),
@@ -155,13 +176,10 @@ def _whole_settings(
     ):
         if path := getattr(tables[name], path_key, None):
             tables[name] = tables[name].model_copy(update={path_key: str(files.path(path))})
-    if (
-        tables["dmet"].accuracy or tables["dmet"].theory
-    ):  # or the plain defaults would stand in place of its own
-        filled = with_defaults(first)
-        tables |= {
-            name: filled[name].table for name in ("fragments", "bath", "solver", "fit", "dmet")
-        }
+    filled = with_defaults(first)  # or the plain defaults would stand in place of the input's own
+    tables["fit"] = filled["fit"].table
+    if tables["dmet"].accuracy or tables["dmet"].theory:
+        tables |= {name: filled[name].table for name in ("fragments", "bath", "solver", "dmet")}
     tables["system"] = tables["system"].model_copy(update=unit)
     if isinstance(tables["system"], MoleculeSettings) and (
         scan.geometries or tables["system"].geometry

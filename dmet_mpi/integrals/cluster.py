@@ -36,19 +36,22 @@ class ClusterIntegrals(ABC):
         return DenseIntegrals(rotate_two_body(self.dense(), orbitals))
 
     def veff(self, rdm1: Array) -> Array:
-        """v_pq = sum_rs (pq|rs) D_rs[all electrons] - (pr|qs) D_rs[the same channel].
+        """v_pq = sum_rs (pq|rs) D_sr[all electrons] - (pr|sq) D_rs[the same channel].
 
         Both the density and the potential are (nspin, m, m).
         """
-        spins, eri = SpinSpace.of(rdm1), self.dense()
-        veff = np.zeros_like(rdm1)
-        for (s, t), block in zip(spins.pairs, eri, strict=True):
-            veff[s] += spins.occupancy * np.tensordot(block, rdm1[t])
-            if s == t:
-                veff[s] -= (block @ rdm1[s, :, :, None]).sum(axis=1)[..., 0]
-            else:
-                veff[t] += np.tensordot(rdm1[s], block)
-        return veff
+        return _veff(SpinSpace.of(rdm1), self.dense(), rdm1)
+
+
+def _veff(spins: SpinSpace, eri: Array, rdm1: Array) -> Array:
+    veff, m = np.zeros(rdm1.shape, np.result_type(eri, rdm1)), rdm1.shape[-1]
+    for (s, t), block in zip(spins.pairs, eri, strict=True):
+        veff[s] += spins.occupancy * np.tensordot(block, rdm1[t].conj())
+        if s == t:
+            veff[s] -= rdm1[s].ravel() @ block.reshape(m, m * m, m)
+        else:
+            veff[t] += np.tensordot(rdm1[s].conj(), block)
+    return veff
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,25 @@ class DenseIntegrals(ClusterIntegrals):
 
     def dense(self) -> Array:
         return self.eri
+
+
+@dataclass(frozen=True)
+class GeneralIntegrals(DenseIntegrals):
+    """Integrals over orbitals that are complex, or that belong to a generalised spin space."""
+
+    spins: SpinSpace
+
+    def expanded(self) -> ClusterIntegrals:
+        return self
+
+    def compact(self) -> ClusterIntegrals:
+        return self
+
+    def rotated(self, orbitals: Array) -> ClusterIntegrals:
+        return GeneralIntegrals(rotate_two_body(self.eri, orbitals), self.spins)
+
+    def veff(self, rdm1: Array) -> Array:
+        return _veff(self.spins, self.eri, rdm1)
 
 
 @dataclass(frozen=True)

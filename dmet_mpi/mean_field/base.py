@@ -6,7 +6,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import MeanFieldError
-from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.numerics.spin import NONCOLLINEAR, PAIRED, SpinSpace
 from dmet_mpi.symmetry.translations import Translations
 
 
@@ -16,6 +16,7 @@ class MeanFieldOptions:
     smearing_beta: float | None = None
     max_iterations: int = 200
     allow_unconverged: bool = False
+    smeared_low_level: bool = False  # whether the fit's D may be an ensemble, and no determinant
 
     @property
     def restricted(self) -> bool:
@@ -49,14 +50,17 @@ class MeanField:
     # With a frozen core, `hcore` and `local_orbitals` lead with a spin axis.
     core_orbitals: Array | None = None  # (nspin, nao, ncore)
     core_energy: float = 0.0
+    charges: Array | None = None  # those of a generalised `SpinSpace`
 
     @property
     def spins(self) -> SpinSpace:
-        return SpinSpace.of(self.density)
+        if self.charges is None:
+            return SpinSpace.of(self.density)
+        return PAIRED if -1 in self.charges else NONCOLLINEAR
 
     def energy_by_column(self, density: Array, veff: Array) -> Array:
         """E = Tr (h + v / 2) D over all electrons, for any density, split by column as (ncell,)."""
-        return self.spins.total(np.sum((self.hcore + veff / 2) * density, axis=1))
+        return self.spins.total(np.sum((self.hcore + veff / 2) * density.conj(), axis=1).real)
 
     def in_integral_basis(self, orbitals: Array) -> Array:
         """(nspin, nao, m) for orbitals (nspin, norb, m) over the local ones."""

@@ -20,7 +20,7 @@ class Diis:
 
     def extrapolate(self, value: Array, error: Array) -> Array:
         """Adds a value, and returns the affine combination with the least error."""
-        norm = np.sqrt(np.vdot(error, error))
+        norm = np.sqrt(np.vdot(error, error).real)
         if norm == 0:
             return value
         slot = self._count % len(self._norms)
@@ -28,7 +28,7 @@ class Diis:
         n = min(self._count, len(self._norms))
         self._values[slot], self._errors[slot] = value.ravel(), error.ravel() / norm
         self._norms[slot] = norm
-        overlaps = (self._errors[:n] @ self._errors[slot]).astype(float)
+        overlaps = (self._errors[:n] @ self._errors[slot].conj()).real.astype(float)
         overlaps[slot] += DEPENDENT
         self._overlaps[slot, :n] = self._overlaps[:n, slot] = overlaps
         scale = norm / self._norms[:n]
@@ -39,5 +39,5 @@ class Diis:
 
 def extrapolate(values: Array, errors: Array) -> Array:
     """The same for a whole history (k, ...)."""
-    diis = Diis(values[0].size, len(values))
+    diis = Diis(values[0].size, len(values), np.result_type(values, float))
     return [diis.extrapolate(*step) for step in zip(values, errors, strict=True)][-1]

@@ -10,8 +10,13 @@ from dmet_mpi.common import Array
 from dmet_mpi.numerics.spin import SpinSpace
 
 
+def adjoint(matrices: Array) -> Array:
+    return matrices.conj().mT
+
+
 def symmetrized(matrices: Array) -> Array:
-    return (matrices + matrices.mT) / 2
+    """The Hermitian part."""
+    return (matrices + adjoint(matrices)) / 2
 
 
 def rotate(tensor: Array, *matrices: Array) -> Array:
@@ -25,11 +30,14 @@ def rotate(tensor: Array, *matrices: Array) -> Array:
 
 
 def rotate_two_body(blocks: Array, orbitals: Array) -> Array:
-    """Integrals or a 2-RDM (1 or 3, n, n, n, n) in the columns of `orbitals` (nspin, n, m)."""
-    rotated = np.zeros((len(blocks), *[orbitals.shape[-1]] * 4))
+    """Integrals (1 or 3, n, n, n, n) in the columns of `orbitals` (nspin, n, m). A 2-RDM turns
+    with the complex conjugate of the orbitals."""
+    rotated = np.zeros((len(blocks), *[orbitals.shape[-1]] * 4), np.result_type(blocks, orbitals))
     for index, (s, t) in enumerate(SpinSpace.of(orbitals).pairs):
         if blocks[index].any():
-            rotated[index] = rotate(blocks[index], *orbitals[[s, s, t, t]])
+            rotated[index] = rotate(
+                blocks[index], orbitals[s].conj(), orbitals[s], orbitals[t].conj(), orbitals[t]
+            )
     return rotated
 
 

@@ -35,8 +35,11 @@ SOURCES = (
 )
 # What the keys were that an older checkpoint lacks.
 OLD_DEFAULTS: dict[str, dict[str, Any]] = {
-    "system": {"frozen_core": False, "pinning": None},
-    "mean_field": dict.fromkeys(("start", "period", "moments", "magnetic_cell")),
+    "system": {"frozen_core": False, "pinning": None, "twist": None, "imaginary": False},
+    "mean_field": dict.fromkeys(
+        ("start", "period", "moments", "magnetic_cell", "wave_vector", "pairing", "pairing_seed")
+    ),
+    "fit": {"region": "fragment"},
     "bath": {"method": "dmet", "fill": True, "interacting": True},
     "dmet": {"theory": None, "energy": "democratic", "chemical_potential": True},
 }
@@ -57,7 +60,7 @@ def require_same_problem(
         if table == "fragments" and key != "symmetry":
             return not same_fragments
         if table == "fit":
-            return key in ("method", "branch", "valence")
+            return key in ("method", "branch", "valence", "region", "smearing_beta")
         return key not in FREE.get(table, ()) or (
             table == "mean_field" and not mean_field_converged
         )

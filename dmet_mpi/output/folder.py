@@ -19,7 +19,15 @@ RESULTS = "results.json"
 TABLE = "scan.csv"
 LOG = "run.log"
 POINTS = "point_[0-9][0-9][0-9]*"
-PLOTS = ("convergence.png", "occupations.png", "lattice.png", "scan.png", "ranks.png", "bands.png")
+PLOTS = (
+    "convergence.png",
+    "occupations.png",
+    "lattice.png",
+    "scan.png",
+    "ranks.png",
+    "bands.png",
+    "order.png",
+)
 CACHED = "cached-*.h5"
 TEMPORARY = ".dmet_mpi-*.tmp"
 LOCK = ".dmet_mpi.lock"

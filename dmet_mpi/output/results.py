@@ -22,6 +22,8 @@ COLUMNS = (
     "holes",
     "occupation_changed",
     "error_estimate",
+    "staggered_magnetization",
+    "pairing",
 )
 NO_COORDINATE = re.compile(
     r".*ener.*|d?e([_(].*|tot.*|corr|pot|kin)?|e?(scf|[ru]?hf|dft|mp2|ccsd.*)|i|index|frame|step",
@@ -60,7 +62,7 @@ def write_table(folder: Path, key: str, points: Sequence[Mapping[str, Any]]) -> 
             holes = " / ".join(
                 " ".join(map(str, spin)) for spin in point.get("holes") or [] if any(point["holes"])
             )
-            row = {**point, "holes": holes}
+            row = {**(point.get("observables") or {}), **point, "holes": holes}
             cells = [point["value"], *(row.get(column) for column in COLUMNS)]
             table.writerow(cells + [point.get("parameters", {}).get(name) for name in named])
 

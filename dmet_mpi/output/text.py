@@ -1,6 +1,7 @@
 """The lines of the log."""
 
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,11 @@ def entry(label: str, text: str) -> str:
 
 def count(n: int, noun: str, plural: str | None = None) -> str:
     return f"{n} {noun if n == 1 else plural or noun + 's'}"
+
+
+def electrons(nelec: tuple[int, int], is_generalized: bool) -> str:
+    """Those of each spin, or the fermions of a generalised spin space."""
+    return count(nelec[0], "fermion") if is_generalized else f"{nelec[0]} + {nelec[1]} electrons"
 
 
 def duration(seconds: float) -> str:
@@ -57,7 +63,7 @@ def iteration_line(record: Mapping[str, Any]) -> str:
     change = "" if record["energy_change"] is None else f"{record['energy_change']:.1e}"
     return (
         f"{record['iteration']:>4} {energy:>16} {change:>9} {record['density_change']:>8.1e} "
-        f"{record['mismatch']:>8.1e}  {record['verdict']:<10} {record['timings']['total']:>8.2f}"
+        f"{record['mismatch']:>8.1e}  {record['verdict']:<13} {record['timings']['total']:>5.2f}"
     ) + "".join(f"  {label}" for key, label in MARKS.items() if record[key])
 
 
@@ -97,15 +103,33 @@ def warning_lines(warnings: Sequence[str]) -> list[str]:
     return [f"warning: {warning}" for warning in warnings]
 
 
+def value_label(value: float | Sequence[float], digits: int = 12) -> str:
+    """A scan's value, which may be a list."""
+    if isinstance(value, Sequence):
+        return f"[{', '.join(value_label(each, digits) for each in value)}]"
+    return f"{value:.{digits}g}"
+
+
+def limit_lines(record: Mapping[str, Any]) -> list[str]:
+    """What a scan says of the infinite system."""
+    lines = []
+    for key, name in (("extrapolation", "Extrapolated"), ("twist_average", "Mean over twists")):
+        if found := record[key]:
+            unit = " a site" if found["quantity"] == "energy_per_site" else ""
+            lines.append(entry(name, f"{found['energy']:.6f} +- {found['error']:.1e}{unit}"))
+    return lines
+
+
 def scan_lines(key: str, points: Sequence[Mapping[str, Any]]) -> list[str]:
-    width = max(len(key), 8)
-    lines = ["", f"{key:>{width}} {'energy':>16} {'iter':>4}  {'fit':<10} status"]
+    width = max(len(key), 8, *(len(value_label(point["value"], 6)) for point in points))
+    lines = ["", f"{key:>{width}} {'energy':>16} {'iter':>4}  {'fit':<13} status"]
     for point in points:
         energy = "" if point["energy"] is None else f"{point['energy']:.8f}"
         flag = ", occupation changed" if point["occupation_changed"] else ""
+        value = value_label(point["value"], 6)
         lines.append(
-            f"{point['value']:>{width}g} {energy:>16} {point.get('n_iterations', ''):>4}  "
-            f"{point.get('verdict') or '':<10} {point['status']}{flag}"
+            f"{value:>{width}} {energy:>16} {point.get('n_iterations', ''):>4}  "
+            f"{point.get('verdict') or '':<13} {point['status']}{flag}"
         )
     return lines
 
@@ -125,6 +149,8 @@ def time_lines(phases: Mapping[str, Mapping[str, Any]]) -> list[str]:
 
 
 def _verdict(fit: Mapping[str, Any], anchored: bool) -> str:
+    if fit["verdict"] == "least-squares":
+        return f"least squares over the impurity, with a residual of {fit['mismatch']:.1e}"
     if anchored and fit["verdict"] != "unmatched":
         return "matched, with an anchored f"
     above = fit["objective"] - fit["lower_bound"]
@@ -151,6 +177,8 @@ def _observable_lines(observed: Mapping[str, Any]) -> list[str]:
         lines.append(entry("Staggered moment", moment))
     if observed["order_parameter"] not in (None, observed["staggered_magnetization"]):
         lines.append(entry("Order parameter", f"{observed['order_parameter']:.6f}"))
+    if observed["pairing"] is not None:
+        lines.append(entry("Pairing", f"{observed['pairing']:.6f}"))
     if observed["dipole"] is not None:
         vector = np.round(observed["dipole"], 4) + 0.0
         lines.append(
@@ -162,24 +190,18 @@ def _observable_lines(observed: Mapping[str, Any]) -> list[str]:
     sites = observed["sites"]
     if observed["dipole"] is not None:  # atoms, which the input names by their index
         sites = [f"{index} {name:<2}" for index, name in enumerate(sites)]
-    lines += _table(
-        ("site", "population", "spin moment"),
-        sites,
-        observed["populations"],
-        observed["spin_moments"],
-    )
-    energies = observed["fragment_energies"]
-    return lines + _table(
-        ("fragment", "energy", "impurity S^2"),
-        range(len(energies)),
-        energies,
-        observed["impurity_spin_squares"],
-    )
+    moments = {"spin moment": observed["spin_moments"]}
+    if (vectors := np.array(observed["moment_vectors"] or [[0.0] * 3]))[:, :2].any():
+        moments = {f"moment {axis}": values for axis, values in zip("xyz", vectors.T, strict=True)}
+    lines += _table("site", sites, {"population": observed["populations"], **moments})
+    energies, spin_squares = observed["fragment_energies"], observed["impurity_spin_squares"]
+    columns = {"energy": energies} | ({"impurity S^2": spin_squares} if spin_squares else {})
+    return lines + _table("fragment", range(len(energies)), columns)
 
 
-def _table(heads: Sequence[str], names: Sequence[Any], *columns: Sequence[float]) -> list[str]:
-    lines = ["", f"{heads[0]:>10}" + "".join(f"{head:>15}" for head in heads[1:])]
-    for name, *values in list(zip(names, *columns, strict=True))[:LISTED]:
+def _table(noun: str, names: Sequence[Any], columns: Mapping[str, Sequence[float]]) -> list[str]:
+    lines = ["", f"{noun:>10}" + "".join(f"{head:>15}" for head in columns)]
+    for name, *values in islice(zip(names, *columns.values(), strict=True), LISTED):
         lines.append(f"{name:>10}" + "".join(f"{round(value, 6) + 0.0:>15.6f}" for value in values))
     if len(names) > LISTED:
         lines.append(f"{'...':>10}  and {len(names) - LISTED} more in results.json")

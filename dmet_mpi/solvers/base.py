@@ -7,7 +7,10 @@ chemists' order. The energy is
     restricted:    2 h.g + 1/2 V.G                                    (G summed over spins)
     unrestricted:  h_a.g_a + h_b.g_b + 1/2 V_aa.G_aa + V_ab.G_ab + 1/2 V_bb.G_bb
 
-with G[p, q, r, s] = <p+ r+ s q>, as in PySCF.
+    generalised:   h.g + 1/2 V.G                                      (one channel of spin orbitals)
+
+with G[p, q, r, s] = <p+ r+ s q>, as in PySCF. A complex 1-RDM is g[p, q] = <q+ p>, so that h.g
+stands for Tr(h g).
 """
 
 from abc import ABC, abstractmethod
@@ -52,6 +55,7 @@ class Impurity:
     n_fragment: int  # type: ignore[misc]
     # (nspin, norb, norb); idempotent unless the mean field was smeared
     mean_field_rdm1: Array  # type: ignore[misc]
+    generalized: SpinSpace | None = None  # the spin space, unless it is collinear
 
     @property
     def integrals(self) -> ClusterIntegrals:
@@ -64,7 +68,12 @@ class Impurity:
 
     @property
     def spins(self) -> SpinSpace:
-        return SpinSpace.of(self.h1)
+        return self.generalized or SpinSpace.of(self.h1)
+
+    @property
+    def is_general(self) -> bool:
+        """Whether it is complex or generalised, which only a solver that `is_general` is given."""
+        return self.spins.is_generalized or np.iscomplexobj(self.h1)
 
     @property
     def restricted(self) -> bool:
@@ -78,6 +87,12 @@ class SolverOptions:
     on_site: bool = False  # a Hubbard lattice's interaction, and a bath no larger than its fragment
     ranks: int = 1  # that share the impurity; for `Solver.memory`
     world: int = 1  # the size of MPI's world, if this impurity may have all of it
+    generalized: bool = False  # the orbitals are spin orbitals, and `nelec` is (N, 0)
+    is_complex: bool = False
+
+    @property
+    def is_general(self) -> bool:
+        return self.generalized or self.is_complex
 
 
 @dataclass(frozen=True)
@@ -107,6 +122,7 @@ class Solver(ABC):
     """
 
     team: Team = ALONE  # set before the first solve; its members all make the same calls
+    is_general = False  # whether it takes complex impurities, and those of a generalised spin space
 
     def __init__(self, impurity: Impurity, options: SolverOptions) -> None:
         if impurity.restricted and impurity.nelec[0] != impurity.nelec[1]:

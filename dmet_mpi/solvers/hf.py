@@ -1,5 +1,7 @@
 """The Hartree-Fock solver, with which DMET must return the mean-field energy."""
 
+import numpy as np
+
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, WaveFunction, usable
 from dmet_mpi.solvers.rdms import determinant_rdm2
@@ -8,6 +10,8 @@ from dmet_mpi.solvers.scf import HartreeFock
 
 class HfSolver(Solver):
     """Stays on the solution nearest to the mean field, whether or not that is Aufbau."""
+
+    is_general = True
 
     def __init__(self, impurity: Impurity, options: SolverOptions) -> None:
         super().__init__(impurity, options)
@@ -20,7 +24,7 @@ class HfSolver(Solver):
         if guess := usable(guess, {"density": h1.shape}):
             warm = self._scf.nearest(h1, guess["density"])
             # A guess that is an electron or more away belongs to another solution.
-            same_branch = ((warm.density - start.density) ** 2).sum() < 1
+            same_branch = np.linalg.norm(warm.density - start.density) < 1
             if same_branch and warm.gradient < start.gradient:
                 start = warm
         state = self._scf.converge(
@@ -29,7 +33,7 @@ class HfSolver(Solver):
         return Solution(state.energy, state.density, {"density": state.density})
 
     def rdm2(self, h1: Array, solution: Solution, progress: Progress) -> Array:
-        return determinant_rdm2(solution.rdm1)
+        return determinant_rdm2(solution.rdm1, self.impurity.spins.is_generalized)
 
     @classmethod
     def memory(

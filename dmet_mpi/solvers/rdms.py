@@ -22,18 +22,21 @@ def spin_square(rdm1: Array, rdm2: Array, overlap: Array) -> float:
     impurity does not need it. The spin operators are those of the whole space, so a determinant
     gets the usual UHF value even where the two sets of orbitals span different spaces.
     """
-    n_alpha, n_beta = np.trace(rdm1[0]), np.trace(rdm1[-1])
+    n_alpha, n_beta = np.trace(rdm1[0]).real, np.trace(rdm1[-1]).real
     if len(rdm1) == 1:
-        return float(n_alpha * (2 - n_alpha) - 0.5 * np.einsum("pqqp", rdm2[0]))
-    exchange = np.vdot(np.tensordot(rdm2[1], overlap, axes=((0, 3), (0, 1))), overlap)
+        return float(n_alpha * (2 - n_alpha) - 0.5 * np.einsum("pqqp", rdm2[0]).real)
+    exchange = np.vdot(overlap, np.tensordot(rdm2[1], overlap, axes=((0, 3), (0, 1)))).real
     s_z = (n_alpha - n_beta) / 2
     return float(s_z * (s_z + 1) + n_beta - exchange)
 
 
-def determinant_rdm2(rdm1: Array) -> Array:
+def determinant_rdm2(rdm1: Array, is_generalized: bool = False) -> Array:
     """The 2-RDM (1 or 3, norb, norb, norb, norb) of the determinant with this 1-RDM."""
+    rdm1 = rdm1.conj()
     direct = [np.multiply.outer(g, g) for g in rdm1]
     same_spin = [d - d.transpose(0, 3, 2, 1) for d in direct]
+    if is_generalized:
+        return np.array(same_spin)
     if len(rdm1) == 1:
         return 2 * (direct[0] + same_spin[0])[None]
     return np.array([same_spin[0], np.multiply.outer(rdm1[0], rdm1[1]), same_spin[1]])

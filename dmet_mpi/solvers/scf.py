@@ -10,6 +10,7 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import ConvergenceError
 from dmet_mpi.numerics.diis import Diis
+from dmet_mpi.numerics.tensors import adjoint, symmetrized
 from dmet_mpi.solvers.base import Impurity
 
 _ROUNDING = 2e-15  # relative, of an entry of the Fock matrix
@@ -28,7 +29,7 @@ class Determinant:
 
     @property
     def gradient(self) -> float:
-        return float(np.sqrt(self.commutator @ self.commutator))
+        return float(np.linalg.norm(self.commutator))
 
 
 class HartreeFock:
@@ -38,8 +39,11 @@ class HartreeFock:
         n, eri = impurity.norb, impurity.eri
         self.nocc = impurity.nelec[: len(impurity.h1)]
         self._occupied = (np.arange(n) < np.array(self.nocc)[:, None])[:, None, :]
-        if impurity.restricted:
-            self._response = (2 * eri[0] - eri[0].transpose(0, 3, 2, 1)).reshape(n * n, -1)
+        self._occupancy = impurity.spins.occupancy
+        if len(eri) == 1:
+            self._response = (self._occupancy * eri[0] - eri[0].transpose(0, 3, 2, 1)).reshape(
+                n * n, -1
+            )
         else:
             aa, bb = ((v - v.transpose(0, 3, 2, 1)).reshape(n * n, -1) for v in eri[::2])
             ab = eri[1].reshape(n * n, -1)
@@ -47,17 +51,19 @@ class HartreeFock:
 
     def veff(self, density: Array) -> Array:
         """The Coulomb and exchange potential of densities (..., nspin, norb, norb)."""
-        return (density.reshape(-1, len(self._response)) @ self._response).reshape(density.shape)
+        return (density.conj().reshape(-1, len(self._response)) @ self._response).reshape(
+            density.shape
+        )
 
     def determinant(self, h1: Array, orbitals: Array) -> Determinant:
-        density = (orbitals * self._occupied) @ orbitals.mT
+        density = (orbitals * self._occupied) @ adjoint(orbitals)
         fock = h1 + self.veff(density)
         product = fock @ density
-        energy = float(np.vdot(h1 + fock, density)) / len(h1)
-        return Determinant(orbitals, density, fock, (product - product.mT).ravel(), energy)
+        energy = float(np.vdot(h1 + fock, density).real) * self._occupancy / 2
+        return Determinant(orbitals, density, fock, (product - adjoint(product)).ravel(), energy)
 
     def nearest(self, h1: Array, density: Array) -> Determinant:
-        """The determinant of the most occupied natural orbitals of any symmetric `density`."""
+        """The determinant of the most occupied natural orbitals of any Hermitian `density`."""
         return self.determinant(h1, np.linalg.eigh(-density)[1])
 
     def canonical(self, state: Determinant) -> tuple[Array, Array]:
@@ -66,7 +72,7 @@ class HartreeFock:
         projected = state.density @ state.fock
         coupling = projected - projected @ state.density
         mo_energy, orbitals = np.linalg.eigh(
-            state.fock - coupling - coupling.mT - lift * state.density
+            state.fock - coupling - adjoint(coupling) - lift * state.density
         )
         return mo_energy + lift * self._occupied[:, 0], orbitals
 
@@ -117,7 +123,7 @@ class HartreeFock:
         progress: Progress,
     ) -> Determinant | None:
         """Roothaan steps with DIIS; None if they fail."""
-        diis = Diis(h1.size, 10)
+        diis = Diis(h1.size, 10, h1.dtype)
         for step in range(steps):
             progress(f"Hartree-Fock step {step + 1}")
             fock = state.fock - shift * state.density
@@ -129,7 +135,9 @@ class HartreeFock:
                 return None
             orbitals = np.linalg.eigh(fock)[1]
             if not aufbau:
-                weights = ((state.density @ orbitals) * orbitals).sum(axis=1, keepdims=True)
+                weights = ((state.density @ orbitals) * orbitals.conj()).real.sum(
+                    axis=1, keepdims=True
+                )
                 orbitals = np.take_along_axis(orbitals, np.argsort(-weights), axis=2)
             state = self.determinant(h1, orbitals)
         return None
@@ -166,14 +174,20 @@ class HartreeFock:
         allowed = self._occupied & ~self._occupied.mT
         spin, empty, filled = np.nonzero(allowed)
         c = state.orbitals
-        excitations = np.zeros((len(spin), *c.shape))
+        excitations = np.zeros((len(spin), *c.shape), c.dtype)
         excitations[np.arange(len(spin)), spin] = (
-            c[spin, :, empty][:, :, None] * c[spin, :, filled][:, None, :]
+            c[spin, :, empty][:, :, None] * c[spin, :, filled][:, None, :].conj()
         )
-        generators, changes = excitations - excitations.mT, excitations + excitations.mT
+        if np.iscomplexobj(c):
+            excitations = np.concatenate([excitations, 1j * excitations])
+        generators, changes = excitations - adjoint(excitations), excitations + adjoint(excitations)
         response = state.fock @ generators - generators @ state.fock + self.veff(changes)
-        hessian = (c.mT @ response @ c)[:, allowed]
-        return generators, (c.mT @ state.fock @ c)[allowed], (hessian + hessian.T) / 2
+
+        def coordinates(matrices: Array) -> Array:
+            values = (adjoint(c) @ matrices @ c)[..., allowed]
+            return np.concatenate([values.real, values.imag], -1) if np.iscomplexobj(c) else values
+
+        return generators, coordinates(state.fock), symmetrized(coordinates(response))
 
     def _line_search(
         self, h1: Array, state: Determinant, rotation: Array, minimise: bool

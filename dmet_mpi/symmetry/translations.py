@@ -25,10 +25,15 @@ class Translations:
     orbitals: Array  # (*order of each generator, ncell)
     signs: Array  # the same shape
     twists: Array  # (generators,), 0 or 1
+    is_complex: bool = False  # whether the matrices are; k and -k are then unrelated
 
     @classmethod
     def identity(cls, norb: int) -> "Translations":
         return cls(np.arange(norb)[None], np.ones((1, norb)), np.zeros(1, dtype=int))
+
+    @property
+    def dtype(self) -> type:
+        return complex if self.is_complex else float
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -52,7 +57,7 @@ class Translations:
 
     @property
     def weights(self) -> Array:
-        """For each stored k-point: 2 if it also stands for -k, 1 if it is its own opposite."""
+        """For each stored k-point: 2 if it also stands for -k, and 1 if it does not."""
         kept, opposite = self._k_points
         return np.where(kept == opposite, 1, 2)
 
@@ -65,20 +70,29 @@ class Translations:
         return blocks.reshape(self.n_cells, *by_cell.shape[-2:])[self._k_points[0]]
 
     def hermitian_to_k(self, matrix: Array) -> Array:
-        """The blocks of a symmetric stored matrix, exactly real wherever k is its own opposite."""
+        """The blocks of a Hermitian stored matrix. Those of a real matrix are exactly real wherever
+        k is its own opposite."""
         blocks, paired = self.to_k(matrix), self.weights == 2
+        if self.is_complex:
+            return blocks.astype(complex)
         return np.where(paired[:, None, None], blocks, blocks.real) if paired.any() else blocks.real
+
+    def on_whole_grid(self, by_point: Array) -> Array:
+        """(*grid, ...) of a quantity (nk, ...) whose value at -k is the complex conjugate."""
+        kept, opposite = self._k_points
+        every = np.empty((self.n_cells, *by_point.shape[1:]), by_point.dtype)
+        every[opposite], every[kept] = by_point.conj(), by_point
+        return every.reshape(*self.grid, *by_point.shape[1:])
 
     def from_k(self, blocks: Array) -> Array:
         """The inverse of `to_k`."""
-        kept, opposite = self._k_points
         if self.n_cells > 1:
-            every = np.empty((self.n_cells, *blocks.shape[1:]), dtype=complex)
-            every[opposite], every[kept] = blocks.conj(), blocks
-            every = every.reshape(*self.grid, *blocks.shape[1:])
+            every = self.on_whole_grid(blocks)
             blocks = np.fft.ifftn(every, axes=range(len(self.grid))) * self._twist_phases.conj()
-        columns = np.empty((self.orbitals.size, blocks.shape[-1]))
-        columns[self.orbitals] = blocks.real * self.signs[..., None]
+        columns: Array = np.empty((self.orbitals.size, blocks.shape[-1]), self.dtype)
+        columns[self.orbitals] = (blocks if self.is_complex else blocks.real) * self.signs[
+            ..., None
+        ]
         return columns
 
     def multiply(self, matrix: Array, vectors: Array) -> Array:
@@ -88,13 +102,13 @@ class Translations:
         return self.from_k(self.to_k(matrix) @ self.to_k(vectors))
 
     def symmetrize(self, matrix: Array) -> Array:
-        """(M + M^T) / 2 of a stored matrix (norb, ncell)."""
+        """(M + M^H) / 2 of a stored matrix (norb, ncell)."""
         blocks = self.to_k(matrix)
         return self.from_k((blocks + blocks.conj().swapaxes(1, 2)) / 2)
 
     def diagonal(self, matrix: Array) -> Array:
-        """The whole diagonal (..., norb) of stored matrices (..., norb, ncell)."""
-        return matrix[..., self.cell, np.arange(len(self.cell))][..., self.column]
+        """The whole diagonal (..., norb) of stored Hermitian matrices (..., norb, ncell)."""
+        return matrix[..., self.cell, np.arange(len(self.cell))].real[..., self.column]
 
     def expand(self, matrices: Array) -> Array:
         """The plain form (nspin, norb, norb) of stored matrices (nspin, norb, ncell)."""
@@ -115,7 +129,7 @@ class Translations:
     def columns(self, matrices: Array, wanted: Array, progress: Progress = silent) -> Array:
         """Any columns (nspin, norb, len(wanted)) of stored matrices (nspin, norb, ncell)."""
         result, copies = (
-            np.empty((*matrices.shape[:2], len(wanted))),
+            np.empty((*matrices.shape[:2], len(wanted)), matrices.dtype),
             self._places[wanted] // len(self.cell),
         )
         for copy in np.unique(copies):
@@ -142,12 +156,14 @@ class Translations:
         return np.argsort(self.orbitals, axis=None)
 
     def same_as(self, other: "Translations") -> bool:
-        names = ("orbitals", "signs", "twists")
+        names = ("orbitals", "signs", "twists", "is_complex")
         return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in names)
 
     @cached_property
     def _k_points(self) -> tuple[Array, Array]:
         """Flat indices of one of each pair (k, -k), and of its opposite: M(-k) = M(k)*."""
+        if self.is_complex:
+            return np.arange(self.n_cells), np.arange(self.n_cells)
         exponents = np.indices(self.grid).reshape(len(self.grid), -1)
         opposite = np.ravel_multi_index(
             tuple(-exponents - self.twists[:, None]), self.grid, mode="wrap"

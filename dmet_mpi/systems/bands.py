@@ -17,9 +17,17 @@ FAINT = 1e-3  # a level's weight at a k-point that is not worth listing
 
 
 def band_record(
-    torus: Torus, vectors: Array, cells: Translations, hamiltonian: Array, density: Array
+    torus: Torus,
+    vectors: Array,
+    cells: Translations,
+    hamiltonian: Array,
+    density: Array,
+    stride: int = 1,
 ) -> dict[str, Any]:
-    """See `bands` in docs/results.md. The matrices are (nspin, norb, ncell)."""
+    """See `bands` in docs/results.md. The matrices are (nspin, norb, ncell).
+
+    Only every `stride`-th orbital is unfolded; under pairing the others hold holes.
+    """
     twist = np.equal(torus.boundary, "antiperiodic") / 2
     points, distances, labels = _path(torus, vectors, twist)
     spins = [_Spin(cells, *pair) for pair in zip(hamiltonian, density, strict=True)]
@@ -33,14 +41,14 @@ def band_record(
         )
 
     def in_zone(spin: _Spin, share: Array) -> list[Any]:
-        return (_unfolded(torus, twist, cells, spin.matrix(share)).round(6) + 0.0).tolist()
+        return (_unfolded(torus, twist, cells, spin.matrix(share), stride).round(6) + 0.0).tolist()
 
     return {
         "k": points.tolist(),
         "distance": distances,
         "labels": labels,
         "fermi_level": [spin.fermi_level for spin in spins],
-        "levels": [[spin.levels_at(torus, k) for k in points] for spin in spins],
+        "levels": [[spin.levels_at(torus, k, stride) for k in points] for spin in spins],
         "momentum_distribution": [in_zone(spin, spin.filled) for spin in spins],
         "holes": [in_zone(s, (1 - s.filled) * (s.mo_energy < s.fermi_level)) for s in spins],
         "energies": ((edges[1:] + edges[:-1]) / 2).tolist(),
@@ -64,26 +72,25 @@ class _Spin:
     def matrix(self, shares: Array) -> Array:
         return self.cells.from_k((self.orbitals * shares[:, None]) @ self.orbitals.conj().mT)
 
-    def levels_at(self, torus: Torus, k: Array) -> list[list[float]]:
+    def levels_at(self, torus: Torus, k: Array, stride: int) -> list[list[float]]:
         """The energy, the weight and the occupation of each level with a part at k."""
         phases, kinds = (
             2 * np.pi * torus.positions @ k,
             np.arange(len(torus.positions)) % torus.width,
         )
-        waves = np.hstack(
-            [f(phases)[:, None] * np.eye(torus.width)[kinds] for f in (np.cos, np.sin)]
-        )
+        parts = [np.exp(1j * phases)] if self.cells.is_complex else [np.cos(phases), np.sin(phases)]
+        waves = np.hstack([part[:, None] * np.eye(torus.width)[kinds, ::stride] for part in parts])
         weights = np.sum(np.abs(self.orbitals.conj().mT @ self.cells.to_k(waves)) ** 2, axis=2)
         weights *= self.cells.weights[:, None] * torus.width / len(phases) / self.cells.n_cells
         columns = [each[weights > FAINT] for each in (self.mo_energy, weights, self.filled)]
         return (np.transpose(columns).round(6) + 0.0).tolist()
 
 
-def _unfolded(torus: Torus, twist: Array, cells: Translations, matrix: Array) -> Array:
+def _unfolded(torus: Torus, twist: Array, cells: Translations, matrix: Array, stride: int) -> Array:
     """The trace of a stored matrix at each k-point of the unit cell."""
     total = np.zeros(torus.shape, dtype=complex)
     positions = torus.positions[:: torus.width]
-    for orbital, column in zip(cells.cell, matrix.T, strict=True):
+    for orbital, column in zip(cells.cell[::stride], matrix.T[::stride], strict=True):
         away = positions - torus.positions[orbital]
         values = column[orbital % torus.width :: torus.width] * np.exp(
             -2j * np.pi * away @ (twist / torus.shape)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 from dmet_mpi.common import Array, Cache, Progress
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
+from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.systems.observables import Observables
 from dmet_mpi.systems.symmetry import SystemSymmetry
 from dmet_mpi.systems.two_body import OrbitalPairs, TwoBody
@@ -36,6 +37,7 @@ class Hamiltonian(ABC):
     # what remains of the error is noise, and is removed at this level instead of the Fermi level.
     zero_of_potential: float | None = None
     library_memory = 4.5e7  # the bytes that importing PySCF takes, where it is needed
+    is_complex = False
     more_accurate = 'bath.method = "mp2"'  # the input that warnings advise for a better energy
 
     @property
@@ -71,6 +73,18 @@ class Hamiltonian(ABC):
         The result's translations are those that map `fragments` onto each other as well, with a
         first cell made of whole fragments. With `fragments=None` there are none.
         """
+
+    def counts(self, spins: SpinSpace) -> Array:
+        """The fermions of each of `spins.species`."""
+        return spins.counts(self.nelec)
+
+    def start(self, mean_field: MeanField, fragments: Sequence[Array]) -> tuple[Array, Array]:
+        """The first low-level density, and the one-body matrix whose levels it fills."""
+        return mean_field.density, mean_field.fock
+
+    def other_mean_fields(self, spins: SpinSpace) -> list[str]:
+        """Inputs to try first if a run in this spin space stalls."""
+        return []
 
     def mean_field_memory(self, nspin: int) -> float:
         """The bytes that the root needs for Hartree-Fock."""

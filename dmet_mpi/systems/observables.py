@@ -1,9 +1,11 @@
 """What the results ask of a system. An observable that it does not have is None."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from dmet_mpi.common import Array
 from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.symmetry.translations import Translations
 
 
 class Observables:
@@ -37,9 +39,22 @@ class Observables:
         return None
 
     def staggered_magnetization(self, moments: Array) -> float | None:
-        """The Neel order parameter of the sites' n_alpha - n_beta."""
+        """The Neel order parameter of the sites' moments, which are vectors (site, 3) whose z
+        component is n_alpha - n_beta."""
         return None
 
     def order_parameter(self, populations: Array, moments: Array) -> float | None:
         """The order parameter of the pattern that the mean field started from."""
+        return None
+
+    def pairing(
+        self, cells: Translations, rdm1: Array, fragments: Sequence[Array]
+    ) -> dict[str, Any]:
+        """`pairing` and `bond_pairing` of docs/results.md, from the first cell's `fragments`."""
+        return {"pairing": None, "bond_pairing": None}
+
+    def structure_factors(
+        self, cells: Translations, rdm1: Array, within: Sequence[tuple[Array, Array]]
+    ) -> dict[str, Any] | None:
+        """`within` has each fragment of the first cell, with its correlations (2, n, n)."""
         return None

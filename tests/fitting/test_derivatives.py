@@ -7,9 +7,10 @@ from dmet_mpi.fitting.determinant import canonical, rotate
 from dmet_mpi.fitting.grassmann import Lagrangian
 from dmet_mpi.fitting.least_squares import AufbauMap
 from dmet_mpi.fitting.newton import NewtonSystem
-from dmet_mpi.fitting.problem import Blocks, Problem, adjoint
+from dmet_mpi.fitting.problem import Blocks, Problem
 from dmet_mpi.fitting.rotations import Jacobian, Pairs
 from dmet_mpi.fitting.thermal import Response, thermal_state
+from dmet_mpi.numerics.tensors import adjoint
 
 H = 1e-5
 

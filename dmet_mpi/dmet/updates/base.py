@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from dmet_mpi.common import Array, Progress, Saved
+from dmet_mpi.dmet.route import Correlated
 from dmet_mpi.dmet.state import FitSummary, State
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.fitting.problem import Blocks, Problem
@@ -47,6 +48,17 @@ class Update(ABC):
     ) -> Step:
         """`fock` is that of `state.density`, and `rdm1` what the impurities made of it."""
 
+    def advance(
+        self,
+        state: State,
+        fock: Array,
+        correlated: Correlated,
+        settled: Settled,
+        progress: Progress,
+    ) -> Step:
+        """What the loop calls. An update that needs the clusters' whole 1-RDMs overrides this."""
+        return self.step(state, fock, correlated.high_level.rdm1, settled, progress)
+
     def correlation_potential(self, saved: Saved) -> Array:
         """The correlation potential u, as (nspin, norb, ncell)."""
         return np.zeros_like(self.fragmentation.mean_field.density)
@@ -66,7 +78,8 @@ class Update(ABC):
             [
                 fragmentation.cells.column[fragmentation.fragments[i]]
                 for i in fragmentation.cell_fragments
-            ]
+            ],
+            fragmentation.cells.is_complex,
         )
 
     def blocks_of(self, matrices: Array) -> Array:
@@ -109,7 +122,9 @@ class OneShot(Update):
         self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
     ) -> Step:
         change = self.blocks.largest(self.blocks_of(rdm1) - self.blocks_of(state.density))
-        return Step(state.density, fock, change, self.compare(state.density, fock, rdm1))
+        return Step(
+            state.density, state.fock, change, self.compare(state.density, state.fock, rdm1)
+        )
 
 
 def summary(outcome: Outcome, assessment: Assessment, verdict: str) -> FitSummary:

@@ -43,7 +43,7 @@ class BlockFit(Update):
         self.options, self._ties = options, Ties(fragmentation, self.blocks)
         fallbacks: list[Fallback] = [self._ties]
         if options.anchor_after:
-            size, n_elements = self._largest_coupling(), len(self.blocks.rows)
+            size, n_elements = fragmentation.energy_unit, len(self.blocks.rows)
             fallbacks.append(LevelShift(size, options.anchor_after, n_elements))
         mixer = Pulay(DIIS_DEPTH, is_cautious=True) if options.diis else Plain()
         self.fixed_point = FixedPoint(mixer, rule, fallbacks, "diis/")
@@ -65,7 +65,7 @@ class BlockFit(Update):
         if "target" in saved:  # the mean field was fitted to no blocks, so its step is not mixed
             x_next, history = self.fixed_point.advance(state, stage, x_in, x_out)
         target, rest = np.hsplit(x_out if settled(change) else x_next, [len(self.blocks.rows)])
-        centre = rest.reshape(fock.shape) if stage.level_shift else np.zeros_like(fock)
+        centre = rest.copy().view(fock.dtype).reshape(fock.shape) if stage.level_shift else 0 * fock
 
         step = self._fit(fock, stage.level_shift * centre, target, _branches(saved), progress)
         if not any(each.new_branch for each in step.fits):
@@ -82,15 +82,15 @@ class BlockFit(Update):
     def _unknowns(self, state: State, stage: Stage, rdm1: Array) -> tuple[Array, Array]:
         """What went into this iteration and what came out, as (nspin, any). These are the packed
         blocks and, under a level shift, its centre."""
-        saved, nspin = state.update, len(rdm1)
+        saved = state.update
         x_in = saved["target"] if "target" in saved else self.blocks_of(state.density)
         x_out = self._ties.averaged(self.blocks_of(rdm1)) if stage.tied else self.blocks_of(rdm1)
         if not stage.level_shift:
             return x_in, x_out
         centre = saved.get("centre", state.density)
         return (
-            np.hstack([x_in, centre.reshape(nspin, -1)]),
-            np.hstack([x_out, state.density.reshape(nspin, -1)]),
+            np.hstack([x_in, _real_rows(centre)]),
+            np.hstack([x_out, _real_rows(state.density)]),
         )
 
     def _fit(
@@ -139,12 +139,6 @@ class BlockFit(Update):
                 step.warnings.append(names[spin] + assessment.warning + harmless)
         return step
 
-    def _largest_coupling(self) -> float:
-        """The largest element of f between two fragments."""
-        fock, cell = self.fragmentation.mean_field.fock[0].copy(), self.fragmentation.cells.cell
-        fock[cell] -= self.blocks.unpack(self.blocks.pack(fock[cell]))
-        return float(np.abs(fock).max())
-
     def correlation_potential(self, saved: Saved) -> Array:
         potential = super().correlation_potential(saved)
         for spin, branch in enumerate(_branches(saved)):
@@ -192,6 +186,11 @@ class BlockFit(Update):
                 "the low-level gap is closed, so the fit may have other minima, with other energies"
             )
         return warnings
+
+
+def _real_rows(matrices: Array) -> Array:
+    """Each channel's matrix as one row of real numbers."""
+    return np.ascontiguousarray(matrices).reshape(len(matrices), -1).view(float)
 
 
 def _branches(saved: Saved) -> list[Branch]:

@@ -29,7 +29,7 @@ class SpinMirror:
 
     def packed(self, blocks: Array) -> Array:
         cells = self.flip.cells
-        matrix = np.zeros((cells.orbitals.size, len(cells.cell)))
+        matrix: Array = np.zeros((cells.orbitals.size, len(cells.cell)), cells.dtype)
         matrix[cells.cell] = self.blocks.unpack(blocks)
         return self.blocks.pack(self._moved(matrix)[cells.cell])
 

@@ -46,8 +46,7 @@ class Ties(Fallback):
             return []
         matrices = np.concatenate([fragmentation.mean_field.density, fragmentation.mean_field.fock])
         marks = np.array([blocks.pack(matrix[fragmentation.cells.cell]) for matrix in matrices])
-        ends = np.cumsum([len(each) * (len(each) + 1) // 2 for each in blocks.fragments])
-        for places in np.split(np.arange(ends[-1]), ends[:-1]):
+        for places in (np.flatnonzero(np.isin(blocks.rows, each)) for each in blocks.fragments):
             for group in (each for each in groups if len(each[0]) == len(places)):
                 if np.abs(marks[:, group[0]] - marks[:, places]).max() < ALIKE:
                     group.append(places)

@@ -9,7 +9,7 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.numerics.tensors import nearest_orthogonal
+from dmet_mpi.numerics.tensors import adjoint, nearest_orthogonal
 from dmet_mpi.systems.base import Hamiltonian
 
 
@@ -85,5 +85,5 @@ def aligned(basis: Array, previous: Array, n_fragment: int) -> Array:
     if basis.shape != previous.shape:
         return basis
     own, bath = np.split(basis, [n_fragment], axis=2)
-    turn = nearest_orthogonal(bath.mT @ previous[:, :, n_fragment:])
+    turn = nearest_orthogonal(adjoint(bath) @ previous[:, :, n_fragment:])
     return np.concatenate([own, bath @ turn], axis=2)

@@ -7,6 +7,7 @@ import numpy as np
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
 from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.numerics.tensors import adjoint
 from dmet_mpi.symmetry.translations import Translations
 
 # The least singular value of a bath orbital. Its vector has a relative error of 1e-16 over the
@@ -31,7 +32,7 @@ class SchmidtBath(Bath):
         n_filled = len(environment) - largest.shape[1] if self._fills(len(fragment), norb) else 0
         if self._fills(len(fragment), norb):
             baths = [largest := np.eye(norb)[:, environment]] * nspin
-        basis = np.zeros((nspin, norb, len(fragment) + largest.shape[1]))
+        basis = np.zeros((nspin, norb, len(fragment) + largest.shape[1]), density.dtype)
         basis[:, fragment, np.arange(len(fragment))] = 1
         for spin, bath in enumerate(baths):
             if bath.shape[1] < largest.shape[1]:
@@ -56,7 +57,7 @@ class SchmidtBath(Bath):
 def _bath(columns: Array, environment: Array) -> Array:
     vectors, values, _ = np.linalg.svd(columns[environment], full_matrices=False)
     vectors = vectors[:, values > ENTANGLED]
-    bath = np.zeros((len(columns), vectors.shape[1]))
+    bath = np.zeros((len(columns), vectors.shape[1]), vectors.dtype)
     bath[environment] = vectors
     return bath
 
@@ -71,7 +72,7 @@ def _complete(
     """
 
     def outside(vectors: Array) -> Array:
-        vectors = vectors - bath @ (bath.T @ vectors)
+        vectors = vectors - bath @ (adjoint(bath) @ vectors)
         vectors[fragment] = 0
         return vectors
 

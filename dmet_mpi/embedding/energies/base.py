@@ -29,7 +29,7 @@ class SolvedCluster:
     def one_body_share(self, matrix: Array) -> float:
         """Tr Q M gamma over all electrons, for a one-body matrix M of the cluster."""
         cluster = self.embedded.cluster
-        traces = np.sum((cluster.projector @ matrix) * self.solution.rdm1, axis=(1, 2))
+        traces = np.sum((cluster.projector @ matrix) * self.solution.rdm1.conj(), axis=(1, 2)).real
         return float(cluster.spins.total(traces))
 
     @cached_property
@@ -42,7 +42,7 @@ class SolvedCluster:
             if s != t:  # the beta-alpha block is this one with its two pairs exchanged
                 second = sum((v @ g.mT).sum(axis=0) for v, g in zip(integrals, rdm2, strict=True))
                 share += np.vdot(cluster.projector[t], second)
-        return float(share / 2)
+        return float(np.real(share) / 2)
 
 
 class EnergyFunctional(ABC):

@@ -53,7 +53,7 @@ def surplus_electrons(fragmentation: Fragmentation, rdm1: Array) -> Array:
     gains = (
         sum_columns @ mean_field.spins.total(cells.diagonal(rdm1 - mean_field.density))[cells.cell]
     )
-    edges = sum_columns @ (sum_rows @ np.mean(rdm1**2, axis=0)).T
+    edges = sum_columns @ (sum_rows @ np.mean(np.abs(rdm1) ** 2, axis=0)).T
     np.fill_diagonal(edges, 0)
     values, modes = np.linalg.eigh(np.diag(edges.sum(axis=1)) - edges)
     surplus = modes @ ((gains @ modes) / (1 + np.abs(values) / ISOLATED**2))

@@ -1,6 +1,6 @@
 """Wannier90's `_hr.dat` files: <m, 0|H|n, R> for both R and -R, each times its degeneracy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -19,15 +19,36 @@ NEARLY_REAL = 0.01  # of the largest hopping; more is spin-orbit coupling or a p
 @dataclass(frozen=True)
 class Wannier:
     shifts: Array  # (nR, 3)
-    matrices: Array  # (nR, n, n), real
-    warnings: tuple[str, ...]
+    matrices: Array  # (nR, n, n), complex
+    name: str = ""  # of the file
+
+    def real_part(self) -> tuple[Array, tuple[str, ...]]:
+        """The real matrices and warnings. Raises if the imaginary parts are not small."""
+        is_level = (np.abs(self.shifts).sum(axis=1) == 0)[:, None, None] & np.eye(
+            self.matrices.shape[1], dtype=bool
+        )
+        imaginary, largest = (
+            np.abs(self.matrices.imag).max(),
+            np.abs(self.matrices * ~is_level).max(),
+        )
+        keep = "set system.imaginary = true to keep them"
+        if imaginary > NEARLY_REAL * largest + ROUNDING:
+            raise InputError(
+                f"{self.name}: has imaginary parts of up to {imaginary:.2g}; {keep}. Each orbital "
+                "of the file is given both spins, so a file of spinors cannot be treated"
+            )
+        dropped = (
+            f"the Wannier90 file's imaginary parts, up to {imaginary:.1e}, are dropped; {keep}"
+        )
+        return self.matrices.real, (dropped,) if imaginary > 1e-6 else ()
 
 
 def read_wannier90(path: Path) -> Wannier:
     text = read_text(path, limits.WANNIER_BYTES).translate(TYPOGRAPHY)
     lines = [(at, line.split()) for at, line in enumerate(text.split("\n"), 1)][1:]
     try:
-        return _parse([(at, words) for at, words in lines if words and words[0][0] not in "#!"])
+        found = _parse([(at, words) for at, words in lines if words and words[0][0] not in "#!"])
+        return replace(found, name=path.name)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
 
@@ -62,7 +83,7 @@ def _parse(lines: list[tuple[int, list[str]]]) -> Wannier:
         opposite = 0 if other is None else matrices[other].conj().T
         if np.abs(matrices[index] - opposite).max() > ROUNDING:
             raise InputError(f"is not Hermitian: the elements of R = {shift} and -R differ")
-    return Wannier(shifts, matrices.real, _check_real(shifts, matrices))
+    return Wannier(shifts, matrices)
 
 
 def _table(rows: list[tuple[int, list[str]]], n: int) -> Array:
@@ -81,19 +102,3 @@ def _table(rows: list[tuple[int, list[str]]], n: int) -> Array:
             "and the real and the imaginary part"
         )
     return table
-
-
-def _check_real(shifts: Array, matrices: Array) -> tuple[str, ...]:
-    levels = (np.abs(shifts).sum(axis=1) == 0)[:, None, None] & np.eye(
-        matrices.shape[1], dtype=bool
-    )
-    imaginary, largest = np.abs(matrices.imag).max(), np.abs(matrices * ~levels).max()
-    if imaginary > NEARLY_REAL * largest + ROUNDING:
-        raise InputError(
-            f"has imaginary parts of up to {imaginary:.2g}; only real Hamiltonians can be treated"
-        )
-    return (
-        (f"the Wannier90 file's imaginary parts, up to {imaginary:.1e}, are dropped",)
-        if imaginary > 1e-6
-        else ()
-    )

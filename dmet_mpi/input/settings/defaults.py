@@ -18,6 +18,13 @@ def with_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
     def default(name: str, **values: Any) -> None:
         checked[name] = checked[name].with_defaults(**values)
 
+    fit = checked["fit"]
+    if checked["mean_field"].table.pairing and (
+        fit.table.method == "ls" or not fit.given("method")
+    ):
+        default("fit", region="impurity")
+    if checked["fit"].table.region == "impurity":
+        default("fit", method="ls")
     if checked["dmet"].table.theory:
         checked = with_theory_defaults(checked)
     elif (level := checked["dmet"].table.accuracy) in LEVELS:

@@ -16,15 +16,18 @@ from dmet_mpi.input.settings.values import (
     Count,
     Flag,
     FlagOrText,
+    Fraction,
+    Fractions,
     Groups,
     Growth,
     Index,
     Indices,
+    Moment,
     NonNegative,
-    Number,
     Positive,
     Real,
     Reals,
+    ScanValue,
     Shape,
     Shrink,
     Text,
@@ -33,7 +36,7 @@ from dmet_mpi.input.settings.values import (
 
 Boundary = Literal["periodic", "antiperiodic", "open"]
 LatticeName = Literal["chain", "square", "cubic", "triangular", "honeycomb", "kagome", "three-band"]
-Start = Literal["neel", "ferromagnetic", "paramagnetic", "charge", "stripe", "moments"]
+Start = Literal["neel", "ferromagnetic", "paramagnetic", "charge", "stripe", "moments", "spiral"]
 SolverName = Literal["fci", "ccsd", "mp2", "hf", "dmrg"]
 FitName = Literal["alm", "alm-gradient", "ls", "cvx", "projected", "none"]
 
@@ -56,6 +59,11 @@ with_config(ConfigDict(extra="forbid"))(Bond)
 
 
 @with_config(ConfigDict(extra="forbid"))
+class Hopping(Bond):
+    phase: NotRequired[Fraction]
+
+
+@with_config(ConfigDict(extra="forbid"))
 class Pin(TypedDict):
     sites: Indices
     field: NotRequired[Real]
@@ -72,6 +80,7 @@ class HubbardSettings(Table):
     electrons: Count | None = None
     spin: Whole | None = None
     boundary: _Boundaries = "periodic"
+    twist: Fractions | None = None
     pinning: list[Pin] | None = None
 
 
@@ -84,8 +93,9 @@ class LatticeSettings(Table):
     delta: Real | None = None
     orbitals: Count | None = None
     onsite: Reals | None = None
-    hoppings: list[Bond] | None = None
+    hoppings: list[Hopping] | None = None
     wannier90: Text | None = None
+    imaginary: Flag = False
     U: Reals = 0.0
     V: Annotated[Annotated[Real, ONE] | Annotated[list[Bond], MANY], ONE_OR_LIST] | None = None
     J: Real | None = None
@@ -96,6 +106,7 @@ class LatticeSettings(Table):
     electrons: Count | None = None
     spin: Whole | None = None
     boundary: _Boundaries = "periodic"
+    twist: Fractions | None = None
     pinning: list[Pin] | None = None
 
 
@@ -150,14 +161,17 @@ class PyscfSettings(Table):
 
 
 class MeanFieldSettings(Table):
-    method: Annotated[Literal["rhf", "uhf"], Choice()] | None = None
+    method: Annotated[Literal["rhf", "uhf", "ghf"], Choice()] | None = None
     smearing_beta: Positive | None = None
     max_iterations: Count = 200
     allow_unconverged: Flag = False
     start: Annotated[Start, Choice()] | None = None
     period: Count | None = None
-    moments: Annotated[list[Real], Field(min_length=1)] | None = None
+    moments: Annotated[list[Moment], Field(min_length=1)] | None = None
     magnetic_cell: Shape | None = None
+    wave_vector: Fractions | None = None
+    pairing: Annotated[Literal["d", "s"], Choice()] | None = None
+    pairing_seed: NonNegative | None = None
 
 
 class FragmentSettings(Table):
@@ -192,6 +206,8 @@ class FitSettings(Table):
     tolerance: Positive | None = None
     branch: Annotated[Literal["paper", "lowest"], Choice()] = "paper"
     valence: Flag = True
+    region: Annotated[Literal["fragment", "impurity"], Choice()] = "fragment"
+    smearing_beta: Positive | None = None
     step: Positive = Hyperparameters.step
     step_min: Positive = Hyperparameters.step_min
     step_factor: Shrink = Hyperparameters.step_factor
@@ -224,10 +240,11 @@ class DmetSettings(Table):
 
 class ScanSettings(Table):
     key: Text | None = None
-    values: Annotated[list[Number], Field(min_length=1, max_length=limits.SCAN_POINTS)] | None = (
-        None
-    )
+    values: (
+        Annotated[list[ScanValue], Field(min_length=1, max_length=limits.SCAN_POINTS)] | None
+    ) = None
     geometries: Text | None = None
+    twists: Shape | None = None
     continuation: Flag = True
 
 
@@ -279,5 +296,5 @@ FRAGMENT_WAYS = (
 WAYS: dict[str, tuple[tuple[str, ...], ...]] = {
     "fragments": tuple((way,) for way in FRAGMENT_WAYS),
     "system": (("atoms",), ("geometry",)),
-    "scan": (("key", "values"), ("geometries",)),
+    "scan": (("key", "values"), ("geometries",), ("twists",)),
 }

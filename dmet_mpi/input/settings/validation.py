@@ -123,13 +123,14 @@ def check_table(name: str, model: type[T], table: Tables, findings: Findings) ->
 
 
 def numeric_keys(model: type[Table]) -> list[str]:
-    """The keys that hold one number."""
+    """The keys that hold one number, or one for each axis."""
 
     def is_number(key: str) -> bool:
         try:
-            return type(_adapter(model, key).validate_python(1)) in (int, float)
+            value = _adapter(model, key).validate_python(1)
         except ValidationError:
             return False
+        return type(value[0] if isinstance(value, list) else value) in (int, float)
 
     return [key for key in model.model_fields if is_number(key)]
 
@@ -154,6 +155,8 @@ def _fault(key: str, error: Mapping[str, Any]) -> str:
         return f"{key}: {'is missing' if error['type'] == 'missing' else 'unknown key'}"
     if key.startswith("solver.method") and match(str(error["input"]), ["ccsd(t)"]):
         return f'{key}: the triples are no solver of fragments; set dmet.theory = "ccsd(t)" instead'
+    if error["type"] == "too_short" and context["min_length"] > 1:
+        return f"{key}: needs {context['min_length']} entries, not {quoted(error['input'])}"
     if error["type"] == "value_error":
         return f"{key}: {context['error']}"
     demand = (

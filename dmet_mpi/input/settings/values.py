@@ -27,6 +27,16 @@ def _number(value: Any) -> int | float:
     return read
 
 
+def _fraction(value: Any) -> int | float:
+    """A number, or text such as "1/3"."""
+    if not isinstance(value, str) or value.count("/") != 1:
+        return _number(value)
+    above, below = map(_number, value.split("/"))
+    if not below:
+        raise ValueError(f"{quoted(value)} divides by zero")
+    return _number(above / below)
+
+
 def _whole(value: Any) -> int:
     read = _number(value)
     if read != int(read):
@@ -59,10 +69,13 @@ def _flag_or_text(value: Any) -> bool | str:
 
 
 def _axes(value: Any) -> list[Any]:
-    axes = list(value) if isinstance(value, list | tuple) else [value]
-    if not 1 <= len(axes) <= 3:
+    if not 1 <= len(axes := _by_axis(value)) <= 3:
         raise ValueError(f"needs 1 to 3 lengths, as in [6, 6], not {quoted(value)}")
     return axes
+
+
+def _by_axis(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _ranges_expanded(groups: Any) -> Any:
@@ -120,6 +133,7 @@ ONE_OR_LIST = Discriminator(lambda v: MANY.tag if isinstance(v, list | tuple) el
 ONE_OR_TABLE = Discriminator(lambda v: MANY.tag if isinstance(v, dict) else ONE.tag)
 
 Real = Annotated[float, BeforeValidator(_number)]
+Fraction = Annotated[float, BeforeValidator(_fraction)]
 Positive = Annotated[float, Field(gt=0), BeforeValidator(_number)]
 NonNegative = Annotated[float, Field(ge=0), BeforeValidator(_number)]
 Shrink = Annotated[float, Field(gt=0, le=1), BeforeValidator(_number)]
@@ -139,4 +153,9 @@ Indices = Annotated[
     BeforeValidator(lambda v: _ranges_expanded([v if isinstance(v, list | tuple) else [v]])[0]),
 ]
 Reals = Annotated[Annotated[Real, ONE] | Annotated[list[Real], MANY], ONE_OR_LIST]
+Fractions = Annotated[list[Fraction], BeforeValidator(_by_axis)]
+_Vector = Annotated[list[Real], Field(min_length=3, max_length=3)]
+Moment = Annotated[Annotated[Real, ONE] | Annotated[_Vector, MANY], ONE_OR_LIST]
+_Numbers = Annotated[list[Annotated[int | float, BeforeValidator(_fraction)]], Field(min_length=1)]
+ScanValue = Annotated[Annotated[Number, ONE] | Annotated[_Numbers, MANY], ONE_OR_LIST]
 ByElement = Annotated[Annotated[Text, ONE] | Annotated[dict[str, Text], MANY], ONE_OR_TABLE]

@@ -101,7 +101,7 @@ def with_moments(data: CrystalSystem, table: MeanFieldSettings) -> tuple[Crystal
             "system.spin; an antiferromagnet needs its magnetic cell"
         )
     method = table.method or ("uhf" if magnetic or data.nelec[0] != data.nelec[1] else "rhf")
-    return replace(data, moments=tuple(table.moments) if table.moments else None), method
+    return replace(data, moments=tuple(moments.tolist()) if table.moments else None), method
 
 
 def _own_frame(table: CrystalSettings, files: Files) -> Frame:

@@ -78,6 +78,8 @@ def scan_curve(scan: Record) -> Figure:
         _mark_flagged(axes, scan, curve)
         if not np.isnan(estimates := column(points, "error_estimate")).all():
             axes.errorbar(values, curve, estimates / per_site, fmt="none", color=BLUE, capsize=3)
+    if mean := scan.get("twist_average"):
+        total.axhline(mean["energy"], color=GREEN, label=f"mean, {mean['energy']:.5f}")
     if scan["scan_key"] == "bath.threshold":  # the convergence is then the point, at its own scale
         total.lines[0].remove()
         total.relim()
@@ -88,6 +90,22 @@ def scan_curve(scan: Record) -> Figure:
     label(total, scan_label(scan), f"{name} / {unit}", counts=whole)
     label(correlation, scan_label(scan), f"correlation {name} / {unit}", counts=whole)
     correlation.legend().remove()
+    return figure
+
+
+def extrapolation(scan: Record) -> Figure:
+    figure, (axes,) = panels(1, size=(6.0, 4.2))
+    found, (_, name, unit) = scan["extrapolation"], energy_axis(scan)
+    x, limit = np.array(found["x"]), found["energy"]
+    ends, energies = np.array([0, x.max()]), column(scan["points"], found["quantity"])
+    axes.plot(ends, limit + found["slope"] * ends, "--", color=GREY, label="linear fit")
+    axes.plot(x, energies, "o", color=BLUE, label="DMET")
+    for place, energy, value in zip(x, energies, scan["scan_values"], strict=True):
+        text = "×".join(map(str, np.ravel(value)))
+        axes.annotate(text, (place, energy), (5, 5), textcoords="offset points", size=9)
+    infinite = f"infinite: {limit:.5f} ± {found['error']:.5f}"
+    axes.errorbar(0, limit, found["error"], fmt="s", color=RED, capsize=4, label=infinite)
+    label(axes, f"{found['variable']}, with the {scan_label(scan)}", f"{name} / {unit}")
     return figure
 
 

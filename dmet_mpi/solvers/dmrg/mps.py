@@ -17,6 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError, SolverError
 from dmet_mpi.numerics.team import Team
+from dmet_mpi.numerics.tensors import symmetrized
 from dmet_mpi.solvers.base import Impurity, WaveFunction
 from dmet_mpi.solvers.dmrg.sharing import scratch_folder
 
@@ -59,6 +60,13 @@ def _reserved(size: int) -> mmap.mmap:
     return mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
 
 
+def _symmetry(impurity: Impurity) -> Any:
+    """What block2 keeps: the total spin, S_z, or only the number of fermions."""
+    kind = SymmetryTypes.SU2 if impurity.restricted else SymmetryTypes.SZ
+    kind = SymmetryTypes.SGF if impurity.spins.is_generalized else kind
+    return kind | SymmetryTypes.CPX if np.iscomplexobj(impurity.h1) else kind
+
+
 @contextmanager
 def open_chain(impurity: Impurity, bond_dimension: int, team: Team) -> Iterator["Chain"]:
     """A chain with its own scratch folder. block2's state is global: open one at a time."""
@@ -72,7 +80,7 @@ def open_chain(impurity: Impurity, bond_dimension: int, team: Team) -> Iterator[
                 stack_mem=stack,
                 scratch=scratch,
                 n_threads=min(pools, default=1),
-                symm_type=SymmetryTypes.SU2 if impurity.restricted else SymmetryTypes.SZ,
+                symm_type=_symmetry(impurity),
                 mpi=sharing.size > 1,
             )
             try:
@@ -94,11 +102,12 @@ class Chain:
     """
 
     def __init__(self, driver: Any, impurity: Impurity, team: Team) -> None:
-        self._driver, self._restricted, self._team = driver, impurity.restricted, team
+        self._driver, self._spins, self._team = driver, impurity.spins, team
         self._folder = Path(driver.scratch)
         self._kind = f"{_version()} {impurity.h1.shape} {impurity.nelec}"
         n_alpha, n_beta = impurity.nelec
-        driver.initialize_system(impurity.norb, n_elec=n_alpha + n_beta, spin=n_alpha - n_beta)
+        spin = 0 if self._spins.is_generalized else n_alpha - n_beta
+        driver.initialize_system(impurity.norb, n_elec=n_alpha + n_beta, spin=spin)
         driver.bw.b.Random.rand_seed(1)
         self._state: Any = None
         self._hamiltonian: Any = None
@@ -113,7 +122,7 @@ class Chain:
 
     def set_hamiltonian(self, h1: Array, eri: Array) -> None:
         h1, eri = np.array(h1, order="C"), np.array(eri, order="C")
-        integrals = (h1[0], eri[0]) if self._restricted else (tuple(h1), tuple(eri))
+        integrals = (h1[0], eri[0]) if len(h1) == 1 else (tuple(h1), tuple(eri))
         self._hamiltonian = self._ready.get_qc_mpo(*integrals, integral_cutoff=1e-14, iprint=0)
 
     def sweep(self, bond_dimension: int, noise: float, residual: float) -> float:
@@ -136,16 +145,15 @@ class Chain:
         """That of the truncated state, which the sweeps' own eigenvalues undercut."""
         state = self._ready.copy_mps(self._state, "COPY")
         energy = self._ready.expectation(state, self._hamiltonian, state)
-        return self._team.broadcast(float(energy), 0)
+        return self._team.broadcast(float(np.real(energy)), 0)
 
     def rdm1(self) -> Array:
         rdm1 = self._team.broadcast(np.array(self._ready.get_1pdm(self._state)), 0)
-        rdm1 = rdm1[None] / 2 if self._restricted else rdm1
-        return (rdm1 + rdm1.mT) / 2
+        return symmetrized(rdm1.reshape(-1, *rdm1.shape[-2:]).mT) / self._spins.occupancy
 
     def rdm2(self) -> Array:
         rdm2 = self._team.broadcast(np.array(self._ready.get_2pdm(self._state)), 0)
-        return (rdm2[None] if self._restricted else rdm2).transpose(0, 1, 4, 2, 3)
+        return rdm2.reshape(-1, *rdm2.shape[-4:]).transpose(0, 1, 4, 2, 3)
 
     def export(self) -> WaveFunction:
         """The state's files as bytes, each under its name and a digest of them all.

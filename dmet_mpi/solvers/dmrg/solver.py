@@ -10,7 +10,7 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import SolverError
-from dmet_mpi.numerics.tensors import nearest_orthogonal, rotate_two_body
+from dmet_mpi.numerics.tensors import adjoint, nearest_orthogonal, rotate_two_body
 from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, WaveFunction, usable
 from dmet_mpi.solvers.dmrg.mps import Chain, open_chain, working_memory
 from dmet_mpi.solvers.dmrg.sharing import can_share_folder, has_mpi
@@ -24,6 +24,8 @@ _LARGE_DISCARDED = 1e-5  # the energy is then wrong in its fourth digit
 
 
 class DmrgSolver(Solver):
+    is_general = True
+
     def __init__(self, impurity: Impurity, options: SolverOptions) -> None:
         super().__init__(impurity, options)
         # block2 cannot sweep over two sites or a single state, and is slow on little more.
@@ -43,19 +45,21 @@ class DmrgSolver(Solver):
             order = guess["order"].astype(int) if guess and warm else self._order()
             orbitals = self._local[:, :, order]
             chain.set_hamiltonian(
-                orbitals.mT @ h1 @ orbitals, rotate_two_body(self.impurity.eri, orbitals)
+                adjoint(orbitals) @ h1 @ orbitals, rotate_two_body(self.impurity.eri, orbitals)
             )
             discarded = guess["discarded"][0] if guess and warm else self._warm_up(chain, progress)
             rdm1, discarded = self._converge(chain, discarded, tolerance, progress)
             state = {**chain.export(), "order": order, "discarded": np.array([discarded])}
-            rdm1 = orbitals @ rdm1 @ orbitals.mT
+            rdm1 = orbitals @ rdm1 @ adjoint(orbitals)
             return Solution(chain.energy(), rdm1, state, _uncertainty(discarded))
 
     def _order(self) -> Array:
         """Fiedler's order, which puts orbitals that the mean field entangles close together."""
         weights = np.zeros(self._local.shape[1:])
         for matrix in (self.impurity.mean_field_rdm1, self.impurity.h1):
-            links = (self._local.mT @ matrix @ self._local) ** 2 * (1 - np.eye(len(weights)))
+            links = np.abs(adjoint(self._local) @ matrix @ self._local) ** 2 * (
+                1 - np.eye(len(weights))
+            )
             weights += links.sum(axis=0) / (links.max() or 1.0)
         # A weak chain in the given order joins separate parts and settles ties.
         weights += 1e-4 * (np.eye(len(weights), k=1) + np.eye(len(weights), k=-1))
@@ -157,7 +161,9 @@ def _local_orbitals(impurity: Impurity) -> Array:
     and from one iteration to the next, whatever gauge the bath comes in.
     """
     n = impurity.n_fragment
-    orbitals = np.broadcast_to(np.eye(impurity.norb), impurity.h1.shape).copy()
+    orbitals = np.broadcast_to(
+        np.eye(impurity.norb, dtype=impurity.h1.dtype), impurity.h1.shape
+    ).copy()
     if impurity.norb == 2 * n:
         orbitals[:, n:, n:] = nearest_orthogonal(impurity.mean_field_rdm1[:, n:, :n])
     return orbitals

@@ -2,10 +2,11 @@
 
 The wave function holds `ci` (alpha strings, beta strings) in the impurity's own orbitals, with the
 sign of its guess, and `gap`, the estimate that turns a residual into an error. A large lattice
-impurity has `slices/ci` in place of `ci`; see `sliced_space`.
+impurity has `slices/ci` in place of `ci`; see `sliced_space`. A generalised or a complex
+impurity has a flat `ci`; see `spinor_space`.
 """
 
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import islice
 from math import comb
 
@@ -14,11 +15,12 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import ConvergenceError
 from dmet_mpi.solvers.base import Solution, Solver, SolverOptions, WaveFunction, usable
-from dmet_mpi.solvers.fci.davidson import Diagonal, davidson, deflated, norm, overlaps, pieces
+from dmet_mpi.solvers.fci.davidson import Diagonal, davidson, norm, overlaps, pieces
 from dmet_mpi.solvers.fci.hamiltonian import StringHamiltonian
 from dmet_mpi.solvers.fci.isolation import is_isolated
 from dmet_mpi.solvers.fci.sliced_space import SlicedSpace
 from dmet_mpi.solvers.fci.space import CiSpace, singlets
+from dmet_mpi.solvers.fci.spinor_space import SpinorSpace
 
 _ROUNDING = 2e-14  # relative, of a product with the Hamiltonian
 _LEAST_GAP = 1e-4  # relative; a smaller one would ask for residuals that are out of reach
@@ -30,8 +32,12 @@ LEAST_SLICE = 2e5  # determinants that are worth a rank
 
 
 class FciSolver(Solver):
+    is_general = True
+
     @cached_property
     def _space(self) -> CiSpace:
+        if self.impurity.is_general:
+            return SpinorSpace(self.impurity)
         if self._is_sliced(self.impurity.norb, self.impurity.nelec, self.options):
             return SlicedSpace(self.impurity, self.team)
         return CiSpace(self.impurity)
@@ -157,7 +163,7 @@ class FciSolver(Solver):
         ):
             return []
         product = space.hamiltonian.product(h1, False)
-        deflate = partial(deflated, ground, space.team)
+        deflate, gap = space.deflator(ground), np.inf
         steps = davidson(
             lambda vector: deflate(product(vector)),
             energies,
@@ -199,6 +205,9 @@ class FciSolver(Solver):
     def memory(
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:
+        if options.is_general:  # with the work space of the hopping, which is norb / 4 vectors
+            size = _spinor_size(norb, nelec, options)
+            return 8.0 * size * (2 * _spaces(size, False)[-1] + 14 + norb / 4) + 1e3 * norb**4
         n_a, n_b = (_count(norb, n) for n in nelec)
         sliced, longest = cls._is_sliced(norb, nelec, options), max(n_a, n_b)
         space = _spaces(n_a * n_b, sliced)[-1]
@@ -214,6 +223,9 @@ class FciSolver(Solver):
     def kept_memory(
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> tuple[float, float]:
+        if options.is_general:
+            size = _spinor_size(norb, nelec, options)
+            return 8.0 * size, min(8.0 * 30 * size, 2e7 + 8.0 * 3 * size)
         n_a, n_b = (_count(norb, n) for n in nelec)
         longest = max(n_a, n_b)
         if cls._is_sliced(norb, nelec, options):
@@ -227,6 +239,8 @@ class FciSolver(Solver):
     def cost(
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:
+        if options.is_general:
+            return 1e-2 + 5e-6 * _spinor_size(norb, nelec, options)
         size = _count(norb, nelec[0]) * _count(norb, nelec[1])
         # Unrestricted integrals may be a lattice's, which take a fifth of this, or a molecule's.
         return 1e-3 + size * norb**4 * (8e-10 if restricted else 1.2e-9)
@@ -236,12 +250,19 @@ class FciSolver(Solver):
         """Whatever the number of ranks, so that neither results nor checkpoints depend on it. A
         subclass counts on the whole vector, in PySCF's order."""
         size = _count(norb, nelec[0]) * _count(norb, nelec[1])
-        return cls is FciSolver and options.on_site and size >= SLICED_FROM
+        return (
+            cls is FciSolver and options.on_site and not options.is_general and size >= SLICED_FROM
+        )
 
 
 def _count(norb: int, n: int) -> float:
     """The number of strings, capped so that products of it are finite floats."""
     return float(min(comb(norb, n), 10**100))
+
+
+def _spinor_size(norb: int, nelec: tuple[int, int], options: SolverOptions) -> float:
+    """The real numbers in a vector over spin orbitals."""
+    return _count(norb if options.generalized else 2 * norb, sum(nelec)) * (1 + options.is_complex)
 
 
 def _spaces(size: float, sliced: bool) -> tuple[int, ...]:

@@ -1,6 +1,6 @@
 """The determinants of an impurity: the orbitals in which FCI iterates, and the singlets."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.numerics.team import ALONE
 from dmet_mpi.numerics.tensors import rotate_two_body
 from dmet_mpi.solvers.base import Impurity, WaveFunction
-from dmet_mpi.solvers.fci.davidson import Operator, overlaps
+from dmet_mpi.solvers.fci.davidson import Operator, deflated, overlaps
 from dmet_mpi.solvers.fci.hamiltonian import ci_hamiltonian, diagonal, is_balanced, is_sparse
 from dmet_mpi.solvers.fci.strings import apply_spin_square, strings
 from dmet_mpi.solvers.scf import HartreeFock
@@ -26,7 +26,7 @@ class CiSpace:
         self.impurity = impurity
         self._strings = [strings(impurity.norb, n) for n in impurity.nelec]
         self._filled = [each.occupations for each in self._strings]
-        self.shape = (self._strings[0].size, self._strings[1].size)
+        self.shape: tuple[int, ...] = (self._strings[0].size, self._strings[1].size)
         self.size = self.shape[0] * self.shape[1]
         self.is_tiny = self.size <= _TINY
         self._orbitals: Array | None = None  # those we work in; None for the impurity's own
@@ -90,6 +90,10 @@ class CiSpace:
             return vector
 
         return project
+
+    def deflator(self, ground: Array) -> Operator:
+        """Removes the ground state from a vector, in place."""
+        return partial(deflated, ground, self.team)
 
     def spin_square(self, vector: Array) -> float:
         squared = self._spin_squared(vector.reshape(self.shape))

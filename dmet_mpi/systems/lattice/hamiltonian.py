@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +12,14 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
+from dmet_mpi.mean_field.filling import Filler
 from dmet_mpi.mean_field.occupation import require_gap
+from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.symmetry.shift_groups import divisors
 from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.lattice import scf
+from dmet_mpi.systems.lattice.frustration import frustration_warnings
 from dmet_mpi.systems.lattice.interaction import Interaction
 from dmet_mpi.systems.lattice.model import Model
 from dmet_mpi.systems.lattice.observables import LatticeObservables
@@ -27,6 +31,8 @@ AFFORDABLE = 2e-3  # of the hopping, a site: well below the error of DMET itself
 LARGEST_CELL = 400  # orbitals; the fit of a larger cell takes minutes
 BETAS = (100.0, 30.0, 10.0)  # over the hopping: tried in turn where the Fermi level has no gap
 
+Converged = tuple[scf.Solution, scf.Bands, tuple[str, ...]]  # with its warnings
+
 
 class Lattice(Hamiltonian):
     stays_near_mean_field = False
@@ -36,7 +42,7 @@ class Lattice(Hamiltonian):
         self.model, self.nelec, self.constant = model, model.nelec, 0.0
         self.orbital_sites, self.n_sites = model.orbital_sites, len(model.neel)
         self.zero_of_potential = float(np.mean(model.cell.onsite))
-        self._unit = float(np.abs(model.cell.hoppings.value).max(initial=0)) or 1.0
+        self.is_complex = model.is_complex
 
     @cached_property
     def interaction(self) -> Interaction:
@@ -83,78 +89,78 @@ class Lattice(Hamiltonian):
     def mean_field(
         self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress
     ) -> MeanField:
-        start = self.interaction.start(self.model, options.spins)
-        periodic = self.symmetry.keeping(start, None)
-        solution, beta, warnings = self._solve(periodic, start, options, progress)
-        translations = Translations.identity(self.norb)
-        if fragments is not None:
-            translations, more = self._shared_translations(solution.field, fragments, beta)
+        solution, bands, warnings = self._converged(options, progress)
+        translations, spins = self.symmetry.without_translations(), options.spins
+        if fragments is not None and options.smeared_low_level:
+            translations = self.symmetry.keeping(solution.field, fragments)
+        elif fragments is not None:
+            translations, more = self._shared_translations(solution.field, fragments, bands.filler)
             warnings += more
-        density = periodic.columns(solution.filling.density, translations.cell, progress)
+        density = bands.filler.cells.columns(solution.filling.density, translations.cell, progress)
         hcore, veff = self._hcore(translations), self.interaction.stored_veff(translations, density)
-        per_cell = np.sum((hcore + veff / 2) * density) * options.spins.occupancy
+        per_cell = np.sum((hcore + veff / 2) * density.conj()).real * spins.occupancy
         return MeanField(
             hcore=hcore,
             fock=hcore + veff,
             density=density,
-            energy=float(per_cell * translations.n_cells),
+            energy=float(per_cell * translations.n_cells + self.constant),
             converged=solution.converged,
             iterations=solution.iterations,
             translations=translations,
-            warnings=warnings,
+            warnings=warnings + self._instabilities(solution, bands),
+            charges=np.array(spins.charges) if spins.is_generalized else None,
         )
 
-    def _solve(
-        self, cells: Translations, start: Array, options: MeanFieldOptions, progress: Progress
-    ) -> tuple[scf.Solution, float | None, tuple[str, ...]]:
-        """The solution, its smearing and warnings."""
+    def other_mean_fields(self, spins: SpinSpace) -> list[str]:
+        is_magnetic = spins.is_restricted and (self.model.cell.U > 0).any()
+        return ['mean_field.method = "uhf", which lets moments form'] if is_magnetic else []
 
-        def attempt(beta: float | None) -> scf.Solution:
-            return scf.solve(self._bands(cells, beta), start, options.max_iterations, progress)
+    def _instabilities(self, solution: scf.Solution, bands: scf.Bands) -> tuple[str, ...]:
+        return frustration_warnings(self.model, bands, solution.filling.levels)
 
-        first = attempt(options.smearing_beta)
-        if options.smearing_beta is None and not (first.converged and self._has_gap(first, cells)):
-            for beta in (each / self._unit for each in BETAS):
-                if (found := attempt(beta)).converged and not self._has_gap(
-                    found, cells, 20 / beta
-                ):
+    def _converged(self, options: MeanFieldOptions, progress: Progress) -> Converged:
+        """From the model's start, with the smearing that it needs."""
+        start = self.interaction.start(self.model, options.spins)
+        first = self._attempt(start, options, progress)
+        if options.smearing_beta is None and not (first[0].converged and _has_gap(*first)):
+            for beta in (each / self.model.hopping_unit for each in BETAS):
+                found = self._attempt(start, replace(options, smearing_beta=beta), progress)
+                if found[0].converged and not _has_gap(*found, 20 / beta):
                     chosen = (
                         "the mean field's Fermi level is degenerate or nearly so, and so "
                         f"mean_field.smearing_beta = {beta:.4g} was chosen"
                     )
-                    return found, beta, (chosen,)
-            if first.converged:  # as without any hopping
-                self._require_gap(first, cells)
-        if first.converged:
-            return first, options.smearing_beta, ()
-        steps, error = first.iterations, first.error
-        fault = f"the mean field has not converged in {steps} steps (error {error:.1e})"
-        advice = (
+                    return *found, (chosen,)
+            if first[0].converged:  # as without any hopping
+                _require_gap(*first)
+        return *first, self._unconverged(first[0], options)
+
+    def _attempt(
+        self, start: Array, options: MeanFieldOptions, progress: Progress
+    ) -> tuple[scf.Solution, scf.Bands]:
+        cells, spins = self.symmetry.keeping(start, None), options.spins
+        bands = self._bands(Filler(cells, spins, self.counts(spins), options.smearing_beta))
+        return scf.solve(bands, start, options.max_iterations, progress), bands
+
+    def _unconverged(self, solution: scf.Solution, options: MeanFieldOptions) -> tuple[str, ...]:
+        if solution.converged:
+            return ()
+        steps, error = solution.iterations, solution.error
+        return options.unconverged(
+            f"the mean field has not converged in {steps} steps (error {error:.1e})",
             "If levels cross at the Fermi level, set or lower mean_field.smearing_beta; otherwise "
-            "raise mean_field.max_iterations"
+            "raise mean_field.max_iterations",
         )
-        return first, options.smearing_beta, options.unconverged(fault, advice)
-
-    def _require_gap(self, found: scf.Solution, cells: Translations, least: float = 0.0) -> None:
-        for mo_energy, n in zip(found.filling.mo_energy, self.nelec, strict=False):
-            require_gap(mo_energy, cells.weights[:, None], n, least)
-
-    def _has_gap(self, found: scf.Solution, cells: Translations, least: float = 0.0) -> bool:
-        try:
-            self._require_gap(found, cells, least)
-        except MeanFieldError:
-            return False
-        return True
 
     def _shared_translations(
-        self, field: Array, fragments: Sequence[Array], beta: float | None
+        self, field: Array, fragments: Sequence[Array], filler: Filler
     ) -> tuple[Translations, tuple[str, ...]]:
         """The largest group that a determinant can keep without much cost, and warnings.
 
         Where a smeared Fermi level half fills a pair (k, -k), a real invariant determinant must
         leave a deep level empty instead. A larger cell folds such a pair onto one k-point.
         """
-        torus, tried = self.model.torus, list[tuple[float, Translations]]()
+        torus, tried = self.interaction.torus, list[tuple[float, Translations]]()
         scale = np.unique(np.abs(self.model.cell.hoppings.value))[-2:].sum()  # t and t'
         for period in sorted(itertools.product(*map(divisors, torus.shape)), key=math.prod):
             if tried and math.prod(period) * torus.width > LARGEST_CELL:
@@ -162,25 +168,29 @@ class Lattice(Hamiltonian):
             translations = self.symmetry.keeping(field, fragments, (torus.positions % period).T)
             if translations.n_cells == 1:
                 return translations, ()
-            cost = self._bands(translations, beta).cost_of_invariance(field)
+            cost = self._bands(replace(filler, cells=translations)).cost_of_invariance(field)
             if cost <= AFFORDABLE * scale * self.norb + 1e-9:
                 return translations, ()
             tried.append((cost, translations))
         cost, translations = min(tried, key=lambda pair: pair[0])
         if not np.isfinite(cost):
-            return Translations.identity(self.norb), ()
+            return self.symmetry.without_translations(), ()
         return translations, (
             "no determinant with the lattice's translations fills the mean field's lowest levels; "
             "choose a closed-shell filling, or set fragments.symmetry = false",
         )
 
-    def _bands(self, cells: Translations, beta: float | None) -> scf.Bands:
-        return scf.Bands(cells, self._hcore(cells), self.interaction, self.nelec, beta)
+    def _bands(self, filler: Filler) -> scf.Bands:
+        return scf.Bands(filler, self._hcore(filler.cells), self.interaction)
 
     def _hcore(self, cells: Translations) -> Array:
+        return self.hcore_columns(cells.cell)
+
+    def hcore_columns(self, cell: Array) -> Array:
         """(norb, ncell), with a spin axis under a pinning field."""
-        torus, bonds, cell = self.model.torus, self.model.cell.hoppings.both_ways(), cells.cell
-        hcore, columns = np.zeros((self.norb, len(cell))), np.arange(len(cell))
+        torus, bonds = self.model.torus, self.model.cell.hoppings.both_ways()
+        hcore = np.zeros((self.norb, len(cell)), complex if self.is_complex else float)
+        columns = np.arange(len(cell))
         for orbital in range(torus.width):
             own, chosen = cell % torus.width == orbital, np.flatnonzero(bonds.first == orbital)
             ends, signs = bonds.ends(torus, cell[own], chosen)
@@ -193,3 +203,17 @@ class Lattice(Hamiltonian):
         spins = np.array([hcore, hcore])
         spins[:, cell, columns] += pinning[:, self.orbital_sites[cell]]
         return spins if np.ptp(pinning, axis=0).any() else spins[0]
+
+
+def _require_gap(found: scf.Solution, bands: scf.Bands, least: float = 0.0) -> None:
+    filler = bands.filler
+    for mo_energy, n in zip(found.filling.levels.mo_energy, filler.fermions, strict=True):
+        require_gap(mo_energy, filler.cells.weights[:, None], n, least)
+
+
+def _has_gap(found: scf.Solution, bands: scf.Bands, least: float = 0.0) -> bool:
+    try:
+        _require_gap(found, bands, least)
+    except MeanFieldError:
+        return False
+    return True

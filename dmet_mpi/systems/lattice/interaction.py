@@ -18,6 +18,7 @@ Pair = tuple[Array, Array]
 class Interaction:
     def __init__(self, model: Model) -> None:
         torus, cell, bonds = model.torus, model.cell, model.cell.V.both_ways()
+        self.torus = torus
         norb, (a, b) = len(torus.positions), np.nonzero(cell.J)
         hund = Bonds(a, b, np.zeros((len(a), len(torus.shape)), dtype=int), cell.J[a, b])
         counts = [np.bincount(each.first, minlength=torus.width) for each in (bonds, hund)]
@@ -43,7 +44,7 @@ class Interaction:
         mean, order = np.array(model.nelec)[:, None] / len(self.U), model.start
         signs = np.array([1, 1 if order.in_charge else -1])
         wave = np.minimum(mean, 1 - mean) * np.outer(signs, order.pattern[model.orbital_sites])
-        field = np.zeros((len(spins), *self.partners.shape))
+        field = np.zeros((len(spins), *self.partners.shape), complex if model.is_complex else float)
         field[..., 0] = (mean + wave)[: len(spins)]
         return field
 
@@ -55,7 +56,7 @@ class Interaction:
     def stored(self, cells: Translations, field: Array) -> Array:
         """The matrices (nspin, norb, ncell) of a field."""
         cell = cells.cell
-        matrices = np.zeros((len(field), len(self.U), len(cell)))
+        matrices = np.zeros((len(field), len(self.partners), len(cell)), field.dtype)
         for slot, (rows, signs) in enumerate(
             zip(self.partners[cell].T, self.signs[cell].T, strict=True)
         ):
@@ -65,7 +66,7 @@ class Interaction:
     def veff(self, density: Array) -> Array:
         """The field of the Coulomb and exchange potential, from that of a density."""
         total, filling = SpinSpace.of(density).total(density), density[..., 0]
-        veff = self.J * (2 * total - density) - self.V * density
+        veff = self.J * (2 * total.real - density.conj()) - self.V * density
         neighbours = self.V * total[self.partners, 0] - self.J * filling[:, self.partners]
         veff[..., 0] = self.U * filling[::-1] + neighbours.sum(axis=-1)
         return veff
@@ -80,12 +81,9 @@ class Interaction:
         U acts only between opposite spins: for one spin its terms cancel, and can be left out.
         """
         shape = [orbitals.shape[1] for orbitals in (*bra, *ket)]
-        result = np.zeros((shape[0] * shape[1], shape[2] * shape[3]))
+        result = np.zeros((shape[0] * shape[1], shape[2] * shape[3]), bra[0].dtype)
         rows = np.arange(len(self.U)) if rows is None else rows
-
-        def products(pair: Pair, i: Array, j: Array) -> Array:
-            return (pair[0][i, :, None] * pair[1][j, None, :]).reshape(len(i), -1)
-
+        products = self._products
         slots = np.flatnonzero(self.V.any(axis=0)), np.flatnonzero(self.J.any(axis=0))
         step = BLOCK // max(*result.shape, 1) + 1
         for i in np.split(rows, range(step, len(rows), step)) if result.size else ():
@@ -100,3 +98,7 @@ class Interaction:
                 both = products(ket, i, j) + products(ket, j, i)
                 result += products(bra, i, j).T @ (weights[:, None] * both)
         return result.reshape(shape)
+
+    def _products(self, pair: Pair, i: Array, j: Array) -> Array:
+        """The charges B*_ip B_jq, as (len(i), p * q)."""
+        return (pair[0][i, :, None].conj() * pair[1][j, None, :]).reshape(len(i), -1)

@@ -4,17 +4,22 @@ H = sum_bonds t (c+_i c_j + h.c.) + sum_i e_i n_i + sum_i U_i n_i,up n_i,down + 
     + Hund's terms, with (ij|ij) = (ij|ji) = J for two orbitals of a site.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dmet_mpi.common import Array
+from dmet_mpi.numerics.spin import NONCOLLINEAR, PAIRED, SpinSpace
 from dmet_mpi.symmetry.torus import Torus
 
 
 @dataclass(frozen=True)
 class Bonds:
-    """Each joins orbital `first` of any cell to orbital `second` of the cell `shift` further."""
+    """Each joins orbital `first` of any cell to orbital `second` of the cell `shift` further.
+
+    A hopping is `value` c+_second c_first, plus its Hermitian conjugate.
+    """
 
     first: Array
     second: Array
@@ -22,25 +27,29 @@ class Bonds:
     value: Array
 
     @classmethod
-    def of(cls, rows: list[tuple[int, int, tuple[int, ...], float]], naxis: int) -> "Bonds":
+    def of(cls, rows: list[tuple[int, int, tuple[int, ...], Any]], naxis: int) -> "Bonds":
         first, second, shift, value = ([row[k] for row in rows if row[3]] for k in range(4))
         shifts = np.array(shift, dtype=int).reshape(-1, naxis)
-        return cls(
-            np.array(first, dtype=int),
-            np.array(second, dtype=int),
-            shifts,
-            np.array(value, dtype=float),
-        )
+        ends = np.array(first, dtype=int), np.array(second, dtype=int)
+        return cls(*ends, shifts, _real_if_possible(np.array(value, dtype=complex)))
+
+    def twisted(self, angles: Array) -> "Bonds":
+        """With the Peierls phase exp(i angles . shift)."""
+        return replace(self, value=_real_if_possible(self.value * np.exp(1j * self.shift @ angles)))
 
     def both_ways(self) -> "Bonds":
         pairs = (self.first, self.second), (self.second, self.first), (self.shift, -self.shift)
         first, second, shift = (np.concatenate(pair) for pair in pairs)
-        return Bonds(first, second, shift, np.tile(self.value, 2))
+        return Bonds(first, second, shift, np.concatenate([self.value, self.value.conj()]))
 
     def ends(self, torus: Torus, orbitals: Array, chosen: Array) -> tuple[Array, Array]:
         """Where the `chosen` bonds lead from `orbitals`, with their signs, as (orbital, bond)."""
         sources = (orbitals - orbitals % torus.width)[:, None] + self.second[chosen]
         return torus.move(sources, self.shift[chosen])
+
+
+def _real_if_possible(values: Array) -> Array:
+    return values if (np.abs(values.imag) > 1e-14 * np.abs(values)).any() else values.real.copy()
 
 
 @dataclass(frozen=True)
@@ -63,6 +72,16 @@ class Order:
 
     pattern: Array
     in_charge: bool = False
+    directions: Array | None = None  # (site, 3): unit vectors of the spins, unless all are along z
+
+
+@dataclass(frozen=True)
+class Pairing:
+    """The seed of a superconducting run."""
+
+    symmetry: str  # "d" or "s"
+    seed: float  # the pairing potential on a bond or a site
+    is_singlet: bool  # whether the two spins stay alike, so that there is no magnetism
 
 
 @dataclass(frozen=True)
@@ -75,6 +94,24 @@ class Model:
     pinning: Array | None  # (2, site): a potential for each spin
     description: str
     identity: str | None = None  # what the first release hashed, for its Hubbard lattices
+    is_noncollinear: bool = False
+    pairing: Pairing | None = None
+
+    @property
+    def generalized(self) -> SpinSpace | None:
+        """The spin space, unless it is collinear."""
+        return PAIRED if self.pairing else NONCOLLINEAR if self.is_noncollinear else None
+
+    @property
+    def is_complex(self) -> bool:
+        """Spins that lie in the x-z plane are real."""
+        directions = self.start.directions
+        is_spatial = directions is not None and directions[:, 1].any()
+        return bool(is_spatial or np.iscomplexobj(self.cell.hoppings.value))
+
+    @property
+    def hopping_unit(self) -> float:
+        return float(np.abs(self.cell.hoppings.value).max(initial=0)) or 1.0
 
     @property
     def orbital_sites(self) -> Array:

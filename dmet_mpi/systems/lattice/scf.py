@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.mean_field.occupation import occupations
+from dmet_mpi.mean_field.filling import Filled, Filler
 from dmet_mpi.numerics.diis import extrapolate
 from dmet_mpi.numerics.fermi import lowest_levels
-from dmet_mpi.numerics.spin import SpinSpace
-from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.lattice.interaction import Interaction
 
 TOLERANCE = 1e-11  # of the density; close to their rounding error
@@ -24,22 +22,22 @@ class Filling:
 
     density: Array  # (nspin, norb, ncell)
     field: Array  # what the interaction sees of it
-    mo_energy: Array  # (nspin, nk, ncell)
+    levels: Filled
     kinetic: float  # hopping energy minus temperature times entropy, of both spins
 
 
 @dataclass(frozen=True)
 class Bands:
-    translations: Translations
+    filler: Filler
     hcore: Array  # (norb, ncell), or with a spin axis
     interaction: Interaction
-    nelec: tuple[int, int]
-    beta: float | None
 
     def cost_of_invariance(self, field: Array) -> float:
         """How far the lowest determinant with these translations lies above the lowest of all."""
-        weights, cost = self.translations.weights, 0.0
-        for mo_energy, n in zip(self.fill(field).mo_energy, self.nelec, strict=False):
+        weights, cost = self.filler.cells.weights, 0.0
+        for mo_energy, n in zip(
+            self.fill(field).levels.mo_energy, self.filler.fermions, strict=True
+        ):
             if n % 2 and 1 not in weights:
                 return np.inf
             invariant = weights @ (mo_energy * lowest_levels(mo_energy, weights, n)).sum(axis=1)
@@ -48,28 +46,16 @@ class Bands:
 
     def fill(self, field: Array) -> Filling:
         """Diagonalise and fill the Fock matrix of a density's field."""
-        cells = self.translations
+        cells, beta = self.filler.cells, self.filler.beta
         fock = self.hcore + self.interaction.stored(cells, self.interaction.veff(field))
-        mo_energy, orbitals = np.linalg.eigh([cells.to_k(spin) for spin in fock])
-        weights = cells.weights[:, None]
-        filled = np.array(
-            [
-                occupations(e, weights, n, self.beta)
-                for e, n in zip(mo_energy, self.nelec, strict=False)
-            ]
-        )
-        blocks = (orbitals * filled[..., None, :]) @ orbitals.conj().swapaxes(-1, -2)
-        density = np.array([cells.from_k(block) for block in blocks])
-        kinetic = cells.n_cells * np.sum(self.hcore * density)
-        if self.beta is not None:
-            shares = np.maximum([filled, 1 - filled], 1e-300)
-            kinetic += np.sum(weights * shares * np.log(shares)) / self.beta
-        return Filling(
-            density,
-            self.interaction.field(cells, density),
-            mo_energy,
-            kinetic * SpinSpace.of(field).occupancy,
-        )
+        levels = self.filler.fill(fock)
+        density = levels.density
+        kinetic = cells.n_cells * np.sum(self.hcore * density.conj()).real
+        if beta is not None:
+            shares = np.maximum([levels.occupations, 1 - levels.occupations], 1e-300)
+            kinetic += np.sum(cells.weights[:, None] * shares * np.log(shares)) / beta
+        field = self.interaction.field(cells, density)
+        return Filling(density, field, levels, kinetic * self.filler.spins.occupancy)
 
 
 @dataclass(frozen=True)
@@ -95,7 +81,7 @@ def solve(bands: Bands, start: Array, max_iterations: int, progress: Progress) -
         progress(f"mean field step {iteration}, error {error:.1e}")
         if error < TOLERANCE:
             break
-        mixed, kinetic = _damp(bands.interaction, mixed, kinetic, filling)
+        mixed, kinetic = _damp(bands, mixed, kinetic, filling)
         if len(history) == DIIS_PATIENCE and error > 1e-3 * threshold:
             history, threshold, trial = [], threshold / 3, mixed
         elif history or error < threshold or iteration % 60 == 0:
@@ -107,14 +93,13 @@ def solve(bands: Bands, start: Array, max_iterations: int, progress: Progress) -
     return Solution(field, float(error), iteration, filling)
 
 
-def _damp(
-    interaction: Interaction, field: Array, kinetic: float | None, new: Filling
-) -> tuple[Array, float]:
+def _damp(bands: Bands, field: Array, kinetic: float | None, new: Filling) -> tuple[Array, float]:
     """The mixture of two ensembles with the least energy, which is quadratic in the share."""
     if kinetic is None:
         return new.field, new.kinetic
     change = new.field - field
-    response = interaction.veff(change) * SpinSpace.of(change).occupancy
-    slope, curvature = new.kinetic - kinetic + np.vdot(response, field), np.vdot(response, change)
+    response = bands.interaction.veff(change) * bands.filler.spins.occupancy
+    slope = new.kinetic - kinetic + np.vdot(response, field).real
+    curvature = np.vdot(response, change).real
     share = 1.0 if curvature <= -slope else max(-slope / max(curvature, 1e-300), 0.02)
     return field + share * change, kinetic + share * (new.kinetic - kinetic)

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 
 from dmet_mpi.common import Array
 from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.numerics.spin import UNRESTRICTED
 from dmet_mpi.systems.lattice.interaction import Interaction
 from dmet_mpi.systems.lattice.model import Model
 
@@ -20,7 +21,7 @@ def spin_flip(
 ) -> csr_array | None:
     """A signed permutation (norb, norb) that maps fragments, whose index each orbital has in
     `owners`, onto fragments."""
-    if mean_field.spins.is_restricted or model.nelec[0] != model.nelec[1]:
+    if mean_field.spins != UNRESTRICTED or model.nelec[0] != model.nelec[1]:
         return None
     cells, order = mean_field.translations, np.arange(len(owners))
     filling, first = (

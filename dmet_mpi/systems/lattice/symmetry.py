@@ -1,7 +1,7 @@
 """The translations and the spin flip of a lattice."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,9 +26,15 @@ class LatticeSymmetry(SystemSymmetry):
     ) -> Translations:
         """The translations that keep a density's field, the pinning and any further patterns over
         the orbitals, and that map the fragments onto each other."""
-        model = self.model
-        pinning = [] if model.pinning is None else [model.pinning[:, model.orbital_sites]]
-        return model.torus.translations(np.vstack([*field.mT, *patterns, *pinning]), fragments)
+        model, torus = self.model, self.interaction.torus
+        sites = model.orbital_sites.repeat(torus.width // model.torus.width)
+        pinning = [] if model.pinning is None else [model.pinning[:, sites]]
+        found = torus.translations(np.vstack([*field.mT, *patterns, *pinning]), fragments)
+        return replace(found, is_complex=model.is_complex)
+
+    def without_translations(self) -> Translations:
+        identity = Translations.identity(len(self.interaction.partners))
+        return replace(identity, is_complex=self.model.is_complex)
 
     def expected_cells(self, options: MeanFieldOptions, fragments: Sequence[Array]) -> int:
         return self.keeping(self.interaction.start(self.model, options.spins), fragments).n_cells

@@ -5,7 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.integrals.cluster import BLOCK, ClusterIntegrals, DenseIntegrals, OnSiteIntegrals
+from dmet_mpi.integrals.cluster import (
+    BLOCK,
+    ClusterIntegrals,
+    DenseIntegrals,
+    GeneralIntegrals,
+    OnSiteIntegrals,
+)
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.systems.lattice.interaction import Interaction
 from dmet_mpi.systems.lattice.model import Model
@@ -26,7 +32,9 @@ class LatticeTwoBody(TwoBody):
 
     def cluster(self, mean_field: MeanField, basis: Array, progress: Progress) -> ClusterIntegrals:
         rows, spins = np.flatnonzero(basis.any(axis=(0, 2))), mean_field.spins
-        if self.is_on_site:
+        is_general = spins.is_generalized or self.model.is_complex
+        rows = np.unique(rows // 2) if spins.is_generalized else rows
+        if self.is_on_site and not is_general:
             return OnSiteIntegrals(self.interaction.U[rows], basis[:, rows])
         blocks = [
             self.interaction.integrals(
@@ -34,7 +42,8 @@ class LatticeTwoBody(TwoBody):
             )
             for block, (s, t) in enumerate(spins.pairs)
         ]
-        return DenseIntegrals(np.array(blocks))
+        eri = np.array(blocks)
+        return GeneralIntegrals(eri, spins) if is_general else DenseIntegrals(eri)
 
     def ovov(
         self, mean_field: MeanField, spins: tuple[int, int], pairs: OrbitalPairs, progress: Progress

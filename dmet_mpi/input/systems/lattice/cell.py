@@ -34,6 +34,8 @@ def unit_cell(table: LatticeSettings, files: Files, findings: Findings) -> Cell:
         raise InputError(
             f"system.{key}: does not go with system.{ways[0]}; remove it" for key in stray
         )
+    if table.imaginary and not table.wannier90:
+        raise InputError("system.imaginary: is for a Wannier90 file; give hoppings a phase instead")
     if table.name:
         return named_cell(table)
     naxis = len(table.shape)
@@ -98,6 +100,7 @@ def _from_wannier90(
     """Along an axis that `shape` lacks, k is 0."""
     try:
         found = files.read(read_wannier90, str(table.wannier90))
+        matrices, warnings = (found.matrices, ()) if table.imaginary else found.real_part()
     except InputError as error:
         raise InputError(f"system.wannier90: {error}") from None
     width, naxis = found.matrices.shape[1], len(table.shape)
@@ -105,18 +108,20 @@ def _from_wannier90(
         raise InputError(f"system.orbitals: the Wannier90 file has {width}")
     if table.electrons is None:
         raise InputError("system.electrons: is missing; a Wannier90 file does not give it")
-    findings.warnings += found.warnings
+    findings.warnings += warnings
     # Each bond is there from both its ends, a level too, so half of each is a bond given once.
-    at, a, b = np.nonzero(found.matrices)
-    shifts, halves = map(tuple, found.shifts[at, :naxis].tolist()), found.matrices[at, a, b] / 2
+    at, a, b = np.nonzero(matrices)
+    shifts, halves = map(tuple, found.shifts[at, :naxis].tolist()), matrices[at, a, b].conj() / 2
     bonds = list(zip(a.tolist(), b.tolist(), shifts, halves.tolist(), strict=True))
-    onsite, merged = np.zeros(width), dict[tuple[int, int, tuple[int, ...]], float]()
+    onsite, merged = np.zeros(width), dict[tuple[int, int, tuple[int, ...]], complex]()
     for first, second, shift, value in bonds:
         if first == second and not any(shift):
-            onsite[first] += 2 * value
+            onsite[first] += 2 * value.real
         else:
             key = _either_way(first, second, shift)
-            merged[key] = merged.get(key, 0.0) + value
+            merged[key] = merged.get(key, 0.0) + (
+                value if key == (first, second, shift) else value.conjugate()
+            )
     return onsite, [(*key, value) for key, value in merged.items()]
 
 
@@ -141,7 +146,8 @@ def _bonds(key: str, given: Any, width: int, naxis: int) -> list[Bond]:
                 )
             if (earlier := seen.setdefault(_either_way(first, second, shift), index)) != index:
                 raise InputError(f"is bond {earlier} again; give each bond once, in one direction")
-            bonds.append((first, second, shift, bond["value"]))
+            phase = np.exp(1j * np.pi * bond.get("phase", 0))
+            bonds.append((first, second, shift, bond["value"] * phase))
     findings.raise_faults()
     return bonds
 

@@ -3,12 +3,13 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dmet_mpi.common import Array
 
-Bond = tuple[int, int, tuple[int, ...], float]
+Bond = tuple[int, int, tuple[int, ...], Any]  # the value of a hopping may be complex
 
 _HEXAGONAL: list[list[float]] = [[1, 0], [0.5, 0.75**0.5]]
 

@@ -11,11 +11,14 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.settings.schema import MeanFieldSettings
-from dmet_mpi.systems.lattice.model import Cell, Model, Order
+from dmet_mpi.input.systems.lattice.spiral import spiral
+from dmet_mpi.systems.lattice.model import Cell, Model, Order, Pairing
 
 MAGNETIC = 0.6  # of the largest U; an empty or full site with less is a ligand, without a moment
 TIE = 1e-9  # between two levels
 KEYS = ("start", "period", "moments", "magnetic_cell")
+GENERALIZED_KEYS = ("wave_vector", "pairing", "pairing_seed")
+SEEDS = {"d": 0.1, "s": 0.6}  # of the pairing potential, over the hopping
 
 
 def alternation(cell: Cell, shape: tuple[int, ...], electrons: float) -> tuple[Array, Array]:
@@ -25,9 +28,9 @@ def alternation(cell: Cell, shape: tuple[int, ...], electrons: float) -> tuple[A
     own, best = _magnetic_sites(cell, electrons), []
     for axes in itertools.product(*((0, 1)[: 1 + (length > 1)] for length in shape)):
         links = np.zeros((count, count))
-        terms = bonds.value**2 * (1 - 2 * (bonds.shift @ axes % 2))
+        terms = np.abs(bonds.value) ** 2 * (1 - 2 * (bonds.shift @ axes % 2))
         np.add.at(links, (cell.sites[bonds.first], cell.sites[bonds.second]), terms)
-        links /= (bonds.value**2).max(initial=0) or 1.0
+        links /= (np.abs(bonds.value) ** 2).max(initial=0) or 1.0
         through = links[own][:, ~own]
         exchange, signs = links[own][:, own] + through @ through.T, np.zeros(count)
         signs[own] = found = _opposed(exchange)
@@ -73,29 +76,72 @@ def pinning_potential(pins: Sequence[Any] | None, neel: Array) -> Array | None:
     return potential
 
 
-def with_start(model: Model, table: MeanFieldSettings) -> tuple[Model, str]:
-    """The model with its start, and the method of the mean field, which by default suits both."""
-    start = table.start or ("moments" if table.moments else "stripe" if table.period else None)
-    for key, wanted in (("period", "stripe"), ("moments", "moments"), ("magnetic_cell", "moments")):
-        if getattr(table, key) and start != wanted:
-            raise InputError(f'mean_field.{key}: goes with start = "{wanted}"')
-        if start == wanted and key != "magnetic_cell" and not getattr(table, key):
-            raise InputError(f'mean_field.{key}: is missing, and start = "{wanted}" needs it')
+def with_start(model: Model, table: MeanFieldSettings, name: str | None) -> tuple[Model, str]:
+    """The model with its start, and the method of the mean field, which by default suits both.
+
+    `name` is that of the lattice, if it has one.
+    """
+    start = _named_start(table)
     pinned = model.pinning is not None and np.ptp(model.pinning, axis=0).any()
     magnetic = pinned or start not in (None, "paramagnetic", "charge")
+    turns = start == "spiral" or any(isinstance(each, list) for each in table.moments or ())
+    if turns and table.method in ("rhf", "uhf"):
+        raise InputError('mean_field.method: a spiral, or moments that are vectors, need "ghf"')
     if magnetic and table.method == "rhf":
         raise InputError('mean_field.method: a magnetic start or a pinning field needs "uhf"')
     polarized = model.nelec[0] != model.nelec[1]
-    if start == "ferromagnetic" and not polarized:
+    method = table.method or ("ghf" if turns else "uhf" if magnetic or polarized else "rhf")
+    if start == "ferromagnetic" and not polarized and method != "ghf":
         raise InputError(
             "mean_field.start: each spin keeps its electrons, so a ferromagnet needs system.spin"
         )
-    method = table.method or ("uhf" if magnetic or polarized else "rhf")
+    if method == "ghf" and abs(model.nelec[0] - model.nelec[1]) > 1:
+        raise InputError(
+            "system.spin: ghf does not keep N_alpha - N_beta; remove it, and polarise the lattice "
+            "with a field in system.pinning"
+        )
     if start is None:
         start = "paramagnetic" if method == "rhf" else "neel"
-        start = "charge" if method == "uhf" and (model.cell.U < 0).all() else start
+        if method != "rhf" and (model.cell.U < 0).all():
+            start = "paramagnetic" if table.pairing else "charge"
+    model = replace(model, is_noncollinear=method == "ghf", pairing=_pairing(model, table, method))
+    if start == "spiral":
+        return replace(model, start=spiral(model, table.wave_vector, name)), method
+    if start == "moments":
+        return replace(
+            model, start=_tiled(table, model.torus.shape, len(model.cell.positions))
+        ), method
     found = Order(_pattern(start, model, table), start == "charge")
-    return replace(model, start=found if start == "moments" else _oriented(found, model)), method
+    return replace(model, start=_oriented(found, model)), method
+
+
+def _named_start(table: MeanFieldSettings) -> str | None:
+    """The start that the table names, or that one of its other keys implies."""
+    owners = {"moments": "moments", "period": "stripe", "wave_vector": "spiral"}
+    start: str | None = table.start
+    start = start or next((name for key, name in owners.items() if getattr(table, key)), None)
+    for key, wanted in (owners | {"magnetic_cell": "moments"}).items():
+        if getattr(table, key) and start != wanted:
+            raise InputError(f'mean_field.{key}: goes with start = "{wanted}"')
+        if start == wanted and key in ("period", "moments") and not getattr(table, key):
+            raise InputError(f'mean_field.{key}: is missing, and start = "{wanted}" needs it')
+    return start
+
+
+def _pairing(model: Model, table: MeanFieldSettings, method: str) -> Pairing | None:
+    if table.pairing is None:
+        if table.pairing_seed is not None:
+            raise InputError("mean_field.pairing_seed: goes with mean_field.pairing")
+        return None
+    if method == "ghf":
+        raise InputError(
+            'mean_field.pairing: goes with collinear spins only, so not with method = "ghf"'
+        )
+    if not 0 < sum(model.nelec) < 2 * len(model.orbital_sites):
+        raise InputError("mean_field.pairing: a lattice that is full of electrons has no pairs")
+    usual = SEEDS[table.pairing] * model.hopping_unit
+    seed = usual if table.pairing_seed is None else table.pairing_seed
+    return Pairing(table.pairing, seed, is_singlet=method == "rhf")
 
 
 def _oriented(start: Order, model: Model) -> Order:
@@ -111,20 +157,8 @@ def _oriented(start: Order, model: Model) -> Order:
     return replace(start, pattern=-pattern) if cost > TIE else start
 
 
-def start_warnings(model: Model) -> list[str]:
-    """Without hopping, alternating charges are the lower once a site's V add up to its U."""
-    cell, bonds = model.cell, model.cell.V.both_ways()
-    apart = bonds.shift.any(axis=1) | (cell.sites[bonds.first] != cell.sites[bonds.second])
-    repulsion = np.bincount(bonds.first[apart], bonds.value[apart], len(cell.U))
-    if model.start.in_charge or not (repulsion > np.maximum(cell.U, 0) + TIE).all():
-        return []
-    return ['V outweighs U, so a charge order may be lower; try mean_field.start = "charge"']
-
-
 def _pattern(start: str, model: Model, table: MeanFieldSettings) -> Array:
     neel, shape = model.neel, model.torus.shape
-    if start == "moments":
-        return _tiled(table, shape, len(model.cell.positions))
     if start == "stripe":
         period = table.period or 1
         rows = neel.reshape(shape[0], -1)
@@ -139,9 +173,10 @@ def _pattern(start: str, model: Model, table: MeanFieldSettings) -> Array:
     return {"ferromagnetic": 1 + 0 * neel, "paramagnetic": 0 * neel}.get(start, neel)
 
 
-def _tiled(table: MeanFieldSettings, shape: tuple[int, ...], n_sites: int) -> Array:
+def _tiled(table: MeanFieldSettings, shape: tuple[int, ...], n_sites: int) -> Order:
     """Moments by site of a magnetic cell, which is by default one cell or the whole lattice."""
-    moments = np.array(table.moments)
+    given = table.moments or []
+    moments = np.array([each if isinstance(each, list) else [0, 0, each] for each in given])
     block = tuple(table.magnetic_cell or (shape if len(moments) > n_sites else [1] * len(shape)))
     if len(block) != len(shape) or np.mod(shape, block).any():
         raise InputError(f"mean_field.magnetic_cell: does not divide the lattice {list(shape)}")
@@ -150,5 +185,10 @@ def _tiled(table: MeanFieldSettings, shape: tuple[int, ...], n_sites: int) -> Ar
             f"mean_field.moments: has {len(moments)} entries, and the magnetic_cell {list(block)} "
             f"has {math.prod(block) * n_sites} sites"
         )
-    copies = (*np.floor_divide(shape, block), 1)
-    return np.tile(moments.reshape(*block, n_sites), copies).ravel() / max(np.abs(moments).max(), 1)
+    copies = (*np.floor_divide(shape, block), 1, 1)
+    moments = np.tile(moments.reshape(*block, n_sites, 3), copies).reshape(-1, 3)
+    lengths = np.linalg.norm(moments, axis=1)
+    if not moments[:, :2].any():
+        return Order(moments[:, 2] / max(lengths.max(), 1))
+    directions = moments / np.where(lengths, lengths, 1)[:, None]
+    return Order(lengths / max(lengths.max(), 1), directions=directions)

@@ -1,6 +1,7 @@
 """Checking a lattice, and reducing it to numbers. A Hubbard lattice is a hypercubic one."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ def outline_lattice(system: Checked[Any], files: Files, findings: Findings) -> O
         if isinstance(table, HubbardSettings):
             terms = {key: getattr(table, key, 0.0) for key in ("U", "t", "t_prime")}
             cell = named_cell(LatticeSettings(shape=table.shape, name=name, **terms))  # type: ignore[arg-type]
-        elif system.failed <= {"spin", "boundary", "pinning"}:
+        elif system.failed <= {"spin", "boundary", "twist", "pinning"}:
             cell = unit_cell(table, files, findings)
         if cell and n_cells * len(cell.sites) > limits.LATTICE_SITES:
             size, cell = n_cells * len(cell.sites), None
@@ -55,12 +56,36 @@ def outline_lattice(system: Checked[Any], files: Files, findings: Findings) -> O
             nelec = split_electrons(electrons, spin, norb, ("system.electrons", "system.spin"))
             known_spin = spin if system.usable("spin") else None
             if not system.failed:
-                model = _model(table, name, torus, cell, nelec)
+                model = _twisted(_model(table, name, torus, cell, nelec), table.twist)
     resolved = {"electrons": electrons, "spin": spin}
     if getattr(table, "wannier90", None):
         resolved["wannier90"] = str(files.path(table.wannier90))
     sites = (np.arange(n_cells)[:, None] * len(cell.positions) + cell.sites).ravel()
     return Outline(n_sites, sites, shape, known_spin, model, resolved)
+
+
+def _twisted(model: Model, twist: list[float] | None) -> Model:
+    """The nearest whole twist is a sign at the edge. The rest is spread evenly over the hoppings,
+    which keeps the lattice's translations."""
+    torus, cell = model.torus, model.cell
+    if twist is None or len(torus.boundary) != len(torus.shape):
+        return model
+    if len(twist) != len(torus.shape):
+        raise InputError(f"system.twist: needs one phase for each of the {len(torus.shape)} axes")
+    if any(phase and edge == "open" for phase, edge in zip(twist, torus.boundary, strict=True)):
+        raise InputError("system.twist: must be 0 along an open axis")
+    if not any(twist):
+        return model
+    whole, other = np.round(twist), {"periodic": "antiperiodic", "antiperiodic": "periodic"}
+    edges = (other[b] if n % 2 else b for n, b in zip(whole, torus.boundary, strict=True))
+    hoppings = cell.hoppings.twisted(np.pi * (twist - whole) / torus.shape)
+    return replace(
+        model,
+        torus=replace(torus, boundary=tuple(edges)),
+        cell=replace(cell, hoppings=hoppings),
+        description=f"{model.description}, twist {', '.join(f'{phase:g}' for phase in twist)}",
+        identity=None,
+    )
 
 
 def _model(table: Any, name: str | None, torus: Torus, cell: Cell, nelec: tuple[int, int]) -> Model:

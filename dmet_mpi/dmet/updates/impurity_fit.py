@@ -1,0 +1,181 @@
+"""The next D is the thermal state of f + u, where u is fitted to the impurities' whole 1-RDMs.
+
+Unlike the fragments' blocks, those also hold the coupling to the bath. See docs/fits.md.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dmet_mpi.common import Array, Progress, Saved
+from dmet_mpi.dmet.fixed_point import FixedPoint
+from dmet_mpi.dmet.mixers import Plain, Pulay
+from dmet_mpi.dmet.route import Correlated
+from dmet_mpi.dmet.state import FitSummary, State
+from dmet_mpi.dmet.stopping import StoppingRule
+from dmet_mpi.dmet.updates.base import Settled, Step, Update
+from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.partition import ClusterDensity
+from dmet_mpi.fitting.impurity import Target, fit_impurities, potential_derivatives
+from dmet_mpi.mean_field.filling import SHARP, Filled, Filler
+from dmet_mpi.numerics.tensors import adjoint, symmetrized
+
+DAMPING = 0.1  # over the largest hopping between fragments
+NEARLY_FREE = 1e-4  # of the damping; it keeps the equations regular where the pairs die out
+DIIS_DEPTH = 8
+PLAIN_STEPS = 3  # DIIS from the very start can lead back to a state without order
+
+
+@dataclass(frozen=True)
+class ImpurityFitOptions:
+    smearing_beta: float | None
+    diis: bool
+    update_fock: bool
+    is_singlet: bool  # under pairing: whether the two spins stay alike
+
+
+class ImpurityFit(Update):
+    """It saves the packed u (nspin, any) as `potential`, which under pairing includes -mu q; the
+    Fermi levels of f + u as `fermi_levels`; and the mixer's history as `diis/`."""
+
+    alternatives = ("a lower fit.smearing_beta, such as 100",)
+
+    def __init__(
+        self, fragmentation: Fragmentation, options: ImpurityFitOptions, rule: StoppingRule
+    ) -> None:
+        super().__init__(fragmentation)
+        self.options, self.unit = options, fragmentation.energy_unit or 1.0
+        self.beta = options.smearing_beta or SHARP / self.unit
+        spins, cells = fragmentation.spins, fragmentation.cells
+        self.filler = Filler(cells, spins, fragmentation.counts, self.beta)
+        mixer = Pulay(DIIS_DEPTH) if options.diis else Plain()
+        self.fixed_point = FixedPoint(mixer, rule, [], "diis/")
+
+    def step(
+        self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
+    ) -> Step:
+        raise TypeError("the impurity fit needs the clusters' 1-RDMs; call `advance`")
+
+    def advance(
+        self,
+        state: State,
+        fock: Array,
+        correlated: Correlated,
+        settled: Settled,
+        progress: Progress,
+    ) -> Step:
+        cell, saved = self.fragmentation.cells.cell, state.update
+        fock = fock if self.options.update_fock else state.mean_field.fock
+        model = state.fock + self.correlation_potential(saved)
+        given = self._without_shifts(self.blocks.pack((model - fock)[:, cell]))
+        if "fermi_levels" not in saved:
+            model, saved, _ = self._filled(fock, given)
+        change, fits = self._fit(model, saved["fermi_levels"], correlated.clusters, progress)
+        found, history = given + self._without_shifts(change), Saved()
+        size = self.blocks.largest(found - given) / self.unit
+        size = max(size, float(np.abs(fock - state.fock).max()) * self.options.update_fock)
+        if len(state.iterations) >= PLAIN_STEPS:
+            mixed, history = self.fixed_point.advance(state, state.stage, given, found)
+            found = found if settled(size) else mixed
+        model, saved, filled = self._filled(fock, self._spin_flip_symmetric(found, state))
+        summaries = [self._summary(filled, spin, *fit) for spin, fit in enumerate(fits)]
+        return Step(filled.density, fock, size, summaries, saved | history)
+
+    def _fit(
+        self, model: Array, levels: Array, clusters: Sequence[ClusterDensity], progress: Progress
+    ) -> tuple[Array, list[tuple[float, int]]]:
+        """The packed du, and for each channel the largest residual and the number of steps."""
+        cells, changes, fits = self.fragmentation.cells, [], []
+        for spin, (matrix, level) in enumerate(zip(model, levels, strict=True)):
+            targets = []
+            for basis, rdm1 in ((each.basis[spin], each.rdm1[spin]) for each in clusters):
+                hamiltonian = adjoint(basis) @ (cells.multiply(matrix, basis) - level * basis)
+                by_cell = basis[cells.orbitals] * cells.signs[..., None]
+                derivatives = potential_derivatives(
+                    self.blocks, by_cell.reshape(cells.n_cells, *by_cell.shape[-2:])
+                )
+                targets.append(Target(symmetrized(hamiltonian), self._singlet(derivatives), rdm1))
+            change, steps = fit_impurities(targets, self.beta, self._penalty, progress)
+            residual = max(np.abs(each.residual(change, self.beta)).max() for each in targets)
+            changes.append(change)
+            fits.append((float(residual), steps))
+        return np.array(changes), fits
+
+    @cached_property
+    def _penalty(self) -> Array:
+        """The damping, as a matrix over du.
+
+        Under pairing, the fit moves the chemical potential by du = c q, and the filling then moves
+        it back. That part of du does not vanish at self-consistency, so it is hardly damped.
+        """
+        penalty = np.eye(len(self.blocks.rows))
+        if self.fragmentation.spins.is_paired:
+            penalty -= (1 - NEARLY_FREE) * np.outer(self._charge, self._charge) / self.blocks.n
+        return (DAMPING / self.unit) ** 2 * penalty
+
+    @cached_property
+    def _charge(self) -> Array:
+        """The charge q of the fermions, packed."""
+        return self.blocks.pack(np.diag(self.fragmentation.spins.orbital_charges(self.blocks.n)))
+
+    def _singlet(self, by_parameter: Array) -> Array:
+        """Under pairing, only the part of u that exchanging the two spins keeps.
+
+        That exchange takes u(a_i, b_j) to u(b_i, a_j)*, and u(a_i, a_j) to -u(b_i, b_j)*. With
+        magnetism only the first holds, which says that the pairs are singlets.
+        """
+        if not self.fragmentation.spins.is_paired:
+            return by_parameter
+        rows, columns = self.blocks.rows, self.blocks.columns
+        is_pair, part = rows % 2 != columns % 2, (self.blocks.phase.imag != 0).astype(int)
+        is_tied = np.where(is_pair, rows // 2 != columns // 2, self.options.is_singlet)
+        places = np.zeros((2, self.blocks.n, self.blocks.n), dtype=int)
+        places[part, rows, columns] = np.arange(len(rows))
+        partners = places[part, rows ^ is_tied, columns ^ is_tied]
+        signs = np.where(is_tied & (is_pair == part), -1, 1)
+        return (by_parameter + signs[:, None, None] * by_parameter[partners]) / 2
+
+    def _without_shifts(self, potential: Array) -> Array:
+        """A constant potential on one species only moves its Fermi level, so it is left out."""
+        for mask in self.fragmentation.spins.species(self.blocks.n):
+            shift = mask[:, self.blocks.rows] * self.blocks.identity
+            potential = potential - shift * np.vdot(shift, potential) / shift.sum()
+        return potential
+
+    def _spin_flip_symmetric(self, potential: Array, state: State) -> Array:
+        """Rounding must not grow until fragments that share a solve cease to be equivalent."""
+        flip = self.fragmentation.spin_flip
+        if flip is None or not flip.keeps(state.density):
+            return potential
+        moved = flip.cells.moved(flip.matrix, self.correlation_potential({"potential": potential}))
+        image = self.blocks.pack(moved[::-1, flip.cells.cell])
+        return (potential + image) / 2 if np.abs(image - potential).max() < 1e-5 else potential
+
+    def _filled(self, fock: Array, potential: Array) -> tuple[Array, Saved, Filled]:
+        """f + u with its chemical potential, what is saved of it, and its state."""
+        filled = self.filler.fill(fock + self.correlation_potential({"potential": potential}))
+        if self.fragmentation.spins.is_paired:
+            potential = potential - filled.mu * self._charge
+        saved = {"potential": potential, "fermi_levels": self.filler.fermi_levels(filled)}
+        return fock + self.correlation_potential(saved), saved, filled
+
+    def _summary(self, filled: Filled, spin: int, mismatch: float, steps: int) -> FitSummary:
+        weights, n = self.fragmentation.cells.weights, self.fragmentation.nelec[spin]
+        levels = np.repeat(filled.mo_energy[spin], weights, axis=0).ravel()
+        order = np.argsort(levels)
+        occupations = np.repeat(filled.occupations[spin], weights, axis=0).ravel()[order]
+        gap = float(levels[order[n]] - levels[order[n - 1]]) if 0 < n < len(order) else None
+        energy = float(levels[order] @ occupations)
+        listed = occupations.round(10).tolist()
+        return FitSummary("least-squares", mismatch, energy, energy, gap, [], listed, steps, False)
+
+    def correlation_potential(self, saved: Saved) -> Array:
+        potential = super().correlation_potential(saved)
+        for spin, packed in enumerate(saved.get("potential", ())):
+            potential[spin, self.fragmentation.cells.cell] = self.blocks.unpack(packed)
+        return potential
+
+    def continuation(self, saved: Saved) -> Saved:
+        return {"potential": saved["potential"]}

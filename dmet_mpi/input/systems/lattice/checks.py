@@ -1,0 +1,94 @@
+"""What a lattice's spin space asks of the other tables, and hints on the choice of method."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.fitting.methods import METHODS
+from dmet_mpi.input.findings import Findings
+from dmet_mpi.input.settings.validation import Checked
+from dmet_mpi.input.systems.lattice.order import TIE
+from dmet_mpi.systems.lattice.model import Model
+from dmet_mpi.systems.lattice.pairing import CORRELATED, form_factors
+
+GENERAL_SOLVERS = ("fci", "dmrg", "hf")
+
+
+def check_lattice(
+    model: Model,
+    fragments: Sequence[Array],
+    checked: Mapping[str, Checked[Any]],
+    findings: Findings,
+) -> None:
+    tables = {name: each.table for name, each in checked.items()}
+    if model.generalized or model.is_complex:
+        findings.faults += _general_faults(model, tables)
+    if model.pairing and fragments:
+        findings.faults += _pairing_faults(model, fragments, tables)
+    # Where every impurity is the whole lattice, the low level does not matter.
+    is_whole = 2 * min(map(len, fragments), default=0) >= len(model.orbital_sites)
+    findings.warnings += _charge_order_hint(model) + ([] if is_whole else _fit_hints(model, tables))
+
+
+def _general_faults(model: Model, tables: Mapping[str, Any]) -> list[str]:
+    what = "pairing" if model.pairing else "ghf" if model.is_noncollinear else "complex hoppings"
+    method, faults = tables["solver"].method, []
+    if other := sorted(set([method] if isinstance(method, str) else method) - {*GENERAL_SOLVERS}):
+        faults.append(
+            f"solver.method: {other[0]} does not go with {what}; use {' or '.join(GENERAL_SOLVERS)}"
+        )
+    if tables["bath"].method != "dmet":
+        faults.append(f'bath.method: the MP2 bath does not go with {what}; use "dmet"')
+    return faults
+
+
+def _pairing_faults(
+    model: Model, fragments: Sequence[Array], tables: Mapping[str, Any]
+) -> list[str]:
+    faults = []
+    if tables["fit"].method == "projected":
+        faults.append('fit.method: "projected" has no chemical potential for pairing; use "ls"')
+    if not tables["dmet"].chemical_potential:
+        faults.append("dmet.chemical_potential: pairing needs it, to hold the mean filling")
+    if not any(form_factors(model, [each])[0].any() for each in fragments):
+        faults.append(
+            'mean_field.pairing: "d" pairs live on bonds, and no fragment holds two neighbouring '
+            "correlated sites; choose larger fragments"
+        )
+    return faults
+
+
+def _charge_order_hint(model: Model) -> list[str]:
+    """Without hopping, alternating charges are the lower once a site's V add up to its U."""
+    cell, bonds = model.cell, model.cell.V.both_ways()
+    apart = bonds.shift.any(axis=1) | (cell.sites[bonds.first] != cell.sites[bonds.second])
+    repulsion = np.bincount(bonds.first[apart], bonds.value[apart], len(cell.U))
+    if model.start.in_charge or not (repulsion > np.maximum(cell.U, 0) + TIE).all():
+        return []
+    return ['V outweighs U, so a charge order may be lower; try mean_field.start = "charge"']
+
+
+def _fit_hints(model: Model, tables: Mapping[str, Any]) -> list[str]:
+    cell, fit, hints = model.cell, tables["fit"], []
+    is_correlated = np.abs(cell.U) >= CORRELATED * np.abs(cell.U).max()
+    n_correlated = len(set(cell.sites[is_correlated])) * np.prod(model.torus.shape)
+    is_doped = cell.U.any() and sum(model.nelec) % n_correlated != 0
+    fits_fragments = fit.region == "fragment" and fit.method in METHODS
+    if model.pairing and fits_fragments:
+        hints.append(
+            "a fit of the fragments' blocks alone tends to lose the pairing and to overbind; "
+            'compare with fit.region = "impurity"'
+        )
+    elif is_doped and fits_fragments:
+        hints.append(
+            "on a doped lattice, a fit of the fragments' blocks leaves the coupling to the bath "
+            "free, which biases the energy downwards (by 0.02 to 0.03 t a site at U = 8 and doping "
+            '1/8); set fit.region = "impurity"'
+        )
+    if model.pairing and model.pairing.seed and fit.method == "none":
+        hints.append("in one shot the pairing is that of the start; use a self-consistent fit")
+    if is_doped and not model.pairing and (cell.U[is_correlated] < 0).all():
+        hints.append('a doped lattice with U < 0 superconducts; set mean_field.pairing = "s"')
+    return hints
