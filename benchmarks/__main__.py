@@ -16,6 +16,7 @@ PARTS = {
     "one-core-half": one_core.half_filled,
     "one-core-h36": one_core.chains,
     "one-core-doped": one_core.doped,
+    "one-core-paired": one_core.paired,
     "theory-errors": theory.against_error,
     "theory-kernels": theory.kernels,
     "accuracy-errors": accuracy.against_error,
@@ -44,7 +45,9 @@ def main(arguments: list[str]) -> int:
     """The exit code is 1 if a run failed. A missed target is a result, and shows in its table."""
     options = _parse(arguments)
     peer = not options.no_peer and all(map(find_spec, ("vayesta", "cvxpy")))
-    bench = Bench(options.quick, options.repeats, options.timeout, peer, options.stock)
+    bench = Bench(
+        options.quick, options.repeats, options.timeout, peer, options.stock, options.libdmet
+    )
     for name in options.parts:
         print(f"{name}:", file=sys.stderr, flush=True)
         known, command = len(bench.failures), f"python -m benchmarks {name}"
@@ -56,6 +59,8 @@ def main(arguments: list[str]) -> int:
             command += " --no-peer"
         elif name == "one-core-h36":
             command += " ".join([" --stock", *map(str, options.stock)])
+        elif name == "one-core-paired" and options.libdmet:
+            command += " --libdmet PYTHON"
         text = f"{PARTS[name](bench)}\n\n`{command}` on {report.machine()}."
         print(f"## {name}\n\n{text}\n", flush=True)
         if options.update_docs and name not in WITHOUT_TABLE and len(bench.failures) == known:
@@ -89,6 +94,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         metavar="SIZE",
         help="the H36 sizes for stock Vayesta, which takes minutes on each (default: 3)",
     )
+    add("--libdmet", metavar="PYTHON", help="a Python that can import libDMET, to time that too")
     add("--update-docs", action="store_true", help="rewrite these tables in docs/performance.md")
     options = parser.parse_args(arguments)
     if options.repeats < 1 or not options.timeout > 0:

@@ -38,6 +38,12 @@ def lattice(length: int, doped: bool = False) -> Tables:
     }
 
 
+def paired_lattice(length: int) -> Tables:
+    """The same at a filling of 7/8, with d-wave pairing and the bare bath."""
+    changes: Tables = {"system": {"electrons": length**2 * 7 // 8}, "mean_field": {"pairing": "d"}}
+    return changed(lattice(length), changes)
+
+
 def chain(atoms: int, size: int) -> Tables:
     """Hydrogen atoms 1 angstrom apart along z, `size` of them to a fragment."""
     geometry = "\n".join(f"H 0 0 {z}" for z in range(atoms))

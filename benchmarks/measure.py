@@ -31,6 +31,7 @@ class Bench:
     timeout: float
     peer: bool
     stock_sizes: Sequence[int]
+    libdmet: str | None = None  # a Python that can import it
     failures: list[str] = field(default_factory=list)
 
     def choose(self, cases: Sequence[Each]) -> Sequence[Each]:
@@ -44,7 +45,10 @@ class Bench:
             job, answer = Path(folder, "job.json"), Path(folder, "answer.json")
             job.write_text(json.dumps({"task": task, "arguments": arguments}))
             start = time.perf_counter()
-            failure = _execute(ranks, [str(job), str(answer)], folder, self.timeout)
+            program = [sys.executable, "-m", "benchmarks.worker"]
+            if task == "libdmet":
+                program = [str(self.libdmet), "-m", "benchmarks.libdmet_peer"]
+            failure = _execute(ranks, [*program, str(job), str(answer)], folder, self.timeout)
             if not failure:
                 return {"process": time.perf_counter() - start, **json.loads(answer.read_text())}
         self.failures.append(f"{label}: {failure}")
@@ -74,9 +78,8 @@ def _middle(runs: list[Record], clock: str) -> Record:
     return middle | {clock: median(times), "range": (min(times), max(times)), "runs": len(runs)}
 
 
-def _execute(ranks: int | None, files: list[str], folder: str, timeout: float) -> str | None:
+def _execute(ranks: int | None, command: list[str], folder: str, timeout: float) -> str | None:
     """The reason for a failure, if there was one."""
-    command = [sys.executable, "-m", "benchmarks.worker", *files]
     if ranks:
         mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or shutil.which("mpirun")
         if not mpirun:

@@ -1,9 +1,9 @@
-"""Whole runs on one core, beside the plain settings, the paper's fit and Vayesta."""
+"""Whole runs on one core, beside the plain settings, the paper's fit, Vayesta and libDMET."""
 
 from dataclasses import dataclass
 from typing import Any
 
-from benchmarks.cases import GRADIENT, PLAIN, Tables, chain, changed, lattice
+from benchmarks.cases import GRADIENT, PLAIN, Tables, chain, changed, lattice, paired_lattice
 from benchmarks.measure import Bench, Record
 from benchmarks.report import failed, iterations, judged, number, seconds
 from studies.markdown import table
@@ -14,6 +14,7 @@ OURS = "dmet_mpi"
 SIZES = (3, 1, 2, 4)
 LATTICE_AGREEMENT = 1e-6  # t a site
 DOPED_AGREEMENT = 5e-6  # as in tests/reference/cases/expected.json
+PAIRED_AGREEMENT = 2e-3  # as in tests/reference/orders/expected.json
 CHAIN_AGREEMENT = 1e-5  # hartree; likewise
 PEER_CHAIN_AGREEMENT = 1e-3  # Vayesta's CCSD impurities are not quite ours; see the docs
 
@@ -52,6 +53,14 @@ def doped(bench: Bench) -> str:
     baseline = Rival(_ours(changed(tables, GRADIENT)), DOPED_AGREEMENT, 20)
     rivals = {"`alm-gradient` without DIIS": baseline}
     return _report({name: _race(bench, name, tables, rivals, DOPED_AGREEMENT)})
+
+
+def paired(bench: Bench) -> str:
+    length = 12 if bench.quick else 60
+    name, tables = f"{length}x{length}, d-wave", paired_lattice(length)
+    job = {"task": "libdmet", "tables": tables}
+    rivals = {"libDMET": Rival(job, PAIRED_AGREEMENT, 10)} if bench.libdmet else {}
+    return _report({name: _race(bench, name, tables, rivals, LATTICE_AGREEMENT)})
 
 
 def _ours(tables: Tables, files: bool = False) -> Record:
@@ -111,7 +120,7 @@ def _notes(name: str, run: Record) -> list[str]:
         notes.append(f"Tolerances of {OURS}: {_listed(stated)}.")
     if "version" in run:
         notes.append(f"Of Vayesta {run['version']}: {_listed(run['tolerances'])}.")
-    if run["imported"]:
+    if run.get("imported"):
         notes.append(f"The time of '{name}' includes importing {', '.join(run['imported'][:3])}.")
     return notes
 

@@ -9,13 +9,26 @@ from pathlib import Path
 
 from dmet_mpi.errors import DmetError
 from dmet_mpi.output.plots.canvas import save
-from studies import accuracy, docs, exact, h6, h36, hubbard, lattices, molecules, steps, theory
+from studies import (
+    accuracy,
+    docs,
+    exact,
+    h6,
+    h36,
+    hubbard,
+    lattices,
+    molecules,
+    orders,
+    steps,
+    theory,
+)
 from studies.runner import Folder, run_all
 
 # The studies with the longest single tasks come first, so that no core idles at the end.
 STUDIES = {
     "theory": theory.STUDY,
     "accuracy": accuracy.STUDY,
+    "orders": orders.STUDY,
     "lattices": lattices.STUDY,
     "steps": steps.STUDY,
     "h36": h36.STUDY,

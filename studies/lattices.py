@@ -11,15 +11,10 @@ from studies import docs, markdown
 from studies.runner import Folder, Report, Study, dmet
 
 TRANSITION = 3.8  # of the honeycomb lattice, in U / t, by quantum Monte Carlo
-PUBLISHED_STRIPE = "-0.7437(9)"  # Zheng et al., Science 358, 1155
 
 HONEYCOMB = {
     size: dmet(f"honeycomb_{size}", "honeycomb", f"fragments.shape={tile}")
     for size, tile in ((2, [1, 1]), (4, [2, 1]))
-}
-STRIPES = {
-    "Non-interacting": dmet("stripe", "stripe"),
-    "Interacting": dmet("stripe_interacting", "stripe", "bath.interacting=true"),
 }
 CUPRATE = {
     "With V": dmet("cuprate", "cuprate"),
@@ -51,27 +46,18 @@ def report(folder: Folder) -> Report:
     axes.axvline(TRANSITION, color=GREY, ls="--", label="Monte Carlo transition")
     label(axes, "U / t", "staggered moment, as S_z")
 
-    columns = "Bath", "Energy per site", "Published", "Order parameter", "Fit", "Iterations"
-    stripes = [(name, *_stripe(folder[task])) for name, task in STRIPES.items()]
     head = ("Run", "Energy a cell, eV", "Holes on Cu", "Its moment", "Gap, eV", "Iterations")
     tables = {
-        "stripe": markdown.table(columns, stripes),
         "cuprate": markdown.table(
             head, [(name, *_cuprate(folder[t])) for name, t in CUPRATE.items()]
         ),
     }
     figures = {
         "honeycomb": figure,
-        "stripe": sites.figure(folder[STRIPES["Interacting"]], "of the stripes"),
         "cuprate": sites.figure(folder[CUPRATE["With V"]], "of the holes"),
         "doped_bands": bands.figure(folder[HOLES]),
     }
     return Report(tables, figures)
-
-
-def _stripe(run: Record) -> list[str]:
-    order, energy = run["observables"]["order_parameter"], run["energy_per_site"]
-    return [f"{energy:.4f}", PUBLISHED_STRIPE, f"{order:.3f}", run["verdict"], docs.iterations(run)]
 
 
 def _cuprate(run: Record) -> list[str]:
@@ -113,5 +99,5 @@ def sweep_report(folder: Folder) -> Report:
     return Report({"sweep": markdown.table(head, rows)}, {})
 
 
-STUDY = Study([*STRIPES.values(), *HONEYCOMB.values(), *CUPRATE.values(), HOLES], report)
+STUDY = Study([*HONEYCOMB.values(), *CUPRATE.values(), HOLES], report)
 SWEEP_STUDY = Study(list(SWEEP.values()), sweep_report)

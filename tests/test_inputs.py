@@ -29,7 +29,11 @@ def studies(monkeypatch):
 @pytest.mark.parametrize("path", sorted(INPUTS.rglob("*.toml")), ids=lambda path: path.stem)
 def test_every_input_is_commented_and_loads_without_a_warning(path):
     assert path.read_text().startswith("# ")
-    assert {calculation.warnings for calculation in load_input(path).calculations} == {()}
+    warnings = [
+        each for calculation in load_input(path).calculations for each in calculation.warnings
+    ]
+    # The paper's doped lattice has the paper's fit, and with it the hint at the other.
+    assert ["fit.region" in each for each in warnings] == [True] * (path.stem == "hubbard_doped")
 
 
 @pytest.mark.parametrize(

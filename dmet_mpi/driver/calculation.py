@@ -182,7 +182,7 @@ class Run:
         plan, settings, mean_field = self.plan, self.settings, self.state.mean_field
         self.executor.call_all(task(Worker.take_mean_field, mean_field))
         fragments, symmetry = plan.calculation.fragments, settings.fragments.symmetry
-        fills = plan.bath.fill and settings.bath.interacting
+        fills = bool(plan.bath.fill and settings.bath.interacting)
         fragmentation = Fragmentation(
             plan.hamiltonian, mean_field, fragments, plan.solvers, symmetry, fills
         )

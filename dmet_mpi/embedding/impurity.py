@@ -21,22 +21,26 @@ class Embedded:
     integrals: ClusterIntegrals
     h1: Array  # with the potential of the electrons outside the cluster
     h1_energy: Array  # with half of that potential, as the other half belongs to those electrons
-    # (nspin, m, n): the orbitals on which the chemical potentials act; usually the fragment's.
-    counted: Array
+    n_even: int | None = None  # see `Impurity`
 
     def impurity(self) -> Impurity:
         cluster = self.cluster
         n_fragment = cluster.own.shape[-1]
         return Impurity(
-            self.h1, self.integrals, cluster.nelec, n_fragment, cluster.density, cluster.generalized
+            self.h1,
+            self.integrals,
+            cluster.nelec,
+            n_fragment,
+            cluster.density,
+            cluster.generalized,
+            self.n_even,
         )
 
     def with_chemical_potential(self, mu: Array) -> Array:
         """h1 - mu Q, with one mu for each of the spin space's species."""
-        species = self.cluster.spins.species(self.counted.shape[-1])
-        return self.h1 - (self.counted * np.tensordot(mu, species, 1)[:, None]) @ adjoint(
-            self.counted
-        )
+        own = self.cluster.own
+        species = self.cluster.spins.species(own.shape[-1])
+        return self.h1 - (own * np.tensordot(mu, species, 1)[:, None]) @ adjoint(own)
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ class ImpurityBuilder(ABC):
         h1_energy, basis = (hcore + h1) / 2, cluster.orbitals
         if self.is_paired:
             h1 = h1 + (adjoint(basis) * low_level.pairing_potential()) @ basis
-        return Embedded(cluster, integrals, h1, h1_energy, cluster.own)
+        return Embedded(cluster, integrals, h1, h1_energy)
 
 
 class InteractingBath(ImpurityBuilder):
@@ -78,11 +82,11 @@ class InteractingBath(ImpurityBuilder):
         return two_body.cluster(low_level.mean_field, cluster.orbitals, progress)
 
     def build(self, low_level: LowLevel, cluster: Cluster, integrals: ClusterIntegrals) -> Embedded:
-        """A paired cluster that is the whole system has one chemical potential throughout. One on
-        the fragment alone could meet the count in a state with another number of electrons."""
-        embedded = super().build(low_level, cluster, integrals)
-        if self.is_paired and cluster.norb == cluster.orbitals.shape[1]:
-            return replace(embedded, counted=adjoint(cluster.orbitals))
+        """A paired cluster of all the system's own orbitals has no pairing field, and so keeps the
+        system's number of electrons."""
+        embedded, basis = super().build(low_level, cluster, integrals), cluster.orbitals[0]
+        if self.is_paired and len(basis) == cluster.norb and np.allclose(basis[::2, 1::2], 0):
+            return replace(embedded, n_even=int(low_level.hamiltonian.counts(cluster.spins)[0]))
         return embedded
 
 

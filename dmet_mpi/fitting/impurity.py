@@ -3,8 +3,8 @@
     minimise  sum_x |fermi(B_x^H (H + du) B_x) - rho_x|^2 + du . W du  over du
 
 H is the low-level matrix less its Fermi level, and rho_x is the correlated 1-RDM of impurity x. The
-bases B_x and the Fermi level are held fixed. The `penalty` W damps the step. It vanishes with du, so
-it changes the path to self-consistency and not its end.
+bases B_x and the Fermi level are held fixed. The `penalty` W damps the step. It vanishes with du,
+so it changes the path to self-consistency and not its end.
 """
 
 from collections.abc import Sequence

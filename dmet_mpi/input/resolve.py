@@ -93,6 +93,7 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
     filled = {
         "system": outline.resolved,
         "mean_field": _fill_mean_field(checked["mean_field"].table, outline.spin, findings),
+        "bath": {"interacting": checked["bath"].table.interacting is not False},
         "fit": _fill_fit(checked["fit"], findings),
     }
     data, mean_field = outline.data, checked["mean_field"]
@@ -100,7 +101,7 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
         with findings.collect():
             name = getattr(checked["system"].table, "name", None)
             data, filled["mean_field"]["method"] = order.with_start(data, mean_field.table, name)
-            check_lattice(data, fragments, checked, findings)
+            filled["bath"] = check_lattice(data, fragments, checked, findings)
             if data.generalized:
                 fragments = tuple(np.add.outer(2 * each, [0, 1]).ravel() for each in fragments)
     elif isinstance(data, CrystalSystem) and not (
@@ -115,7 +116,7 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
         findings.faults += [f"mean_field.{key}: is for lattices" for key in given]
     if not is_lattice:
         findings.faults += _lattice_only(mean_field.table)
-    if not is_lattice and not checked["bath"].table.interacting:
+    if not is_lattice and checked["bath"].table.interacting is False:
         findings.faults.append("bath.interacting: false is for lattices")
     if findings.faults or "system" not in checked:
         return None

@@ -178,6 +178,9 @@ def _whole_settings(
             tables[name] = tables[name].model_copy(update={path_key: str(files.path(path))})
     filled = with_defaults(first)  # or the plain defaults would stand in place of the input's own
     tables["fit"] = filled["fit"].table
+    tables["bath"] = tables["bath"].model_copy(
+        update={"interacting": filled["bath"].table.interacting}
+    )
     if tables["dmet"].accuracy or tables["dmet"].theory:
         tables |= {name: filled[name].table for name in ("fragments", "bath", "solver", "dmet")}
     tables["system"] = tables["system"].model_copy(update=unit)

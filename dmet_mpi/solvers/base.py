@@ -56,6 +56,8 @@ class Impurity:
     # (nspin, norb, norb); idempotent unless the mean field was smeared
     mean_field_rdm1: Array  # type: ignore[misc]
     generalized: SpinSpace | None = None  # the spin space, unless it is collinear
+    # In a generalised space: the fermions in the even orbitals, if an exact solver must keep them.
+    n_even: int | None = None
 
     @property
     def integrals(self) -> ClusterIntegrals:

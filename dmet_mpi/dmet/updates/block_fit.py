@@ -14,6 +14,7 @@ from dmet_mpi.dmet.updates.level_shift import LevelShift
 from dmet_mpi.dmet.updates.spin_mirror import SpinMirror
 from dmet_mpi.dmet.updates.ties import Ties
 from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.fitting.conserved import denoised_target
 from dmet_mpi.fitting.methods import FitOptions, judge, solve
 from dmet_mpi.fitting.result import Branch, Outcome
 
@@ -66,6 +67,9 @@ class BlockFit(Update):
             x_next, history = self.fixed_point.advance(state, stage, x_in, x_out)
         target, rest = np.hsplit(x_out if settled(change) else x_next, [len(self.blocks.rows)])
         centre = rest.copy().view(fock.dtype).reshape(fock.shape) if stage.level_shift else 0 * fock
+        if self.fragmentation.spins.is_generalized:  # in the others, only the trace is conserved
+            density = self.fragmentation.cells.hermitian_to_k(state.density[0])
+            target = denoised_target(self.problems(fock, target)[0], density)[None]
 
         step = self._fit(fock, stage.level_shift * centre, target, _branches(saved), progress)
         if not any(each.new_branch for each in step.fits):

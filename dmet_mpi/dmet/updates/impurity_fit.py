@@ -23,7 +23,7 @@ from dmet_mpi.mean_field.filling import SHARP, Filled, Filler
 from dmet_mpi.numerics.tensors import adjoint, symmetrized
 
 DAMPING = 0.1  # over the largest hopping between fragments
-NEARLY_FREE = 1e-4  # of the damping; it keeps the equations regular where the pairs die out
+NEARLY_FREE = 0.01  # of the penalty; with none, mu is loose where the pairs die out
 DIIS_DEPTH = 8
 PLAIN_STEPS = 3  # DIIS from the very start can lead back to a state without order
 
@@ -73,6 +73,8 @@ class ImpurityFit(Update):
         if "fermi_levels" not in saved:
             model, saved, _ = self._filled(fock, given)
         change, fits = self._fit(model, saved["fermi_levels"], correlated.clusters, progress)
+        if self.fragmentation.exact:  # no u can change a result, so none need be found
+            change = 0 * change
         found, history = given + self._without_shifts(change), Saved()
         size = self.blocks.largest(found - given) / self.unit
         size = max(size, float(np.abs(fock - state.fock).max()) * self.options.update_fock)

@@ -23,6 +23,8 @@ def with_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
         fit.table.method == "ls" or not fit.given("method")
     ):
         default("fit", region="impurity")
+    if checked["mean_field"].table.pairing:
+        default("bath", interacting=None)  # it depends on the fragments
     if checked["fit"].table.region == "impurity":
         default("fit", method="ls")
     if checked["dmet"].table.theory:

@@ -188,7 +188,7 @@ class BathSettings(Table):
     method: Annotated[Literal["dmet", "mp2"], Choice()] = "dmet"
     threshold: Shrink = 1e-4
     fill: Flag | None = None
-    interacting: Flag = True
+    interacting: Flag | None = True  # None only in the settings of a whole scan with pairing
 
 
 class SolverSettings(Table):

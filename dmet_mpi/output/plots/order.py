@@ -103,9 +103,7 @@ def _pairs(figure: Figure, axes: Axes, run: Record) -> None:
     axes.add_collection(
         LineCollection(segments, array=values[is_bond], cmap="RdBu_r", norm=norm, lw=6)
     )
-    dots = axes.scatter(
-        x, y, 200, values[~is_bond], cmap="RdBu_r", norm=norm, ec="k", zorder=3
-    )
+    dots = axes.scatter(x, y, 200, values[~is_bond], cmap="RdBu_r", norm=norm, ec="k", zorder=3)
     axes.set(aspect="equal", adjustable="datalim", xlabel="x", ylabel="y")
     axes.set_title(f"Pairing {run['observables']['pairing']:.4f}", fontsize="medium")
     figure.colorbar(dots, ax=axes, label="⟨c↑ c↓⟩")

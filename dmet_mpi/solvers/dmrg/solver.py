@@ -44,14 +44,15 @@ class DmrgSolver(Solver):
             warm = guess is not None and chain.load(guess)
             order = guess["order"].astype(int) if guess and warm else self._order()
             orbitals = self._local[:, :, order]
+            one_body, eri, constant = _with_penalty(self.impurity, h1)
             chain.set_hamiltonian(
-                adjoint(orbitals) @ h1 @ orbitals, rotate_two_body(self.impurity.eri, orbitals)
+                adjoint(orbitals) @ one_body @ orbitals, rotate_two_body(eri, orbitals)
             )
             discarded = guess["discarded"][0] if guess and warm else self._warm_up(chain, progress)
             rdm1, discarded = self._converge(chain, discarded, tolerance, progress)
             state = {**chain.export(), "order": order, "discarded": np.array([discarded])}
             rdm1 = orbitals @ rdm1 @ adjoint(orbitals)
-            return Solution(chain.energy(), rdm1, state, _uncertainty(discarded))
+            return Solution(chain.energy() + constant, rdm1, state, _uncertainty(discarded))
 
     def _order(self) -> Array:
         """Fiedler's order, which puts orbitals that the mean field entangles close together."""
@@ -147,6 +148,16 @@ class DmrgSolver(Solver):
     ) -> float:
         bond = min(options.bond_dimension, 2 ** min(norb, 32))
         return 2e-4 * norb**3 * (1 + bond / 20 + (bond / 60) ** 2) * (1 if restricted else 2)
+
+
+def _with_penalty(impurity: Impurity, h1: Array) -> tuple[Array, Array, float]:
+    """H + w (N_even - n_even)^2, if the impurity has that number to keep: block2 cannot."""
+    if (n := impurity.n_even) is None:
+        return h1, impurity.eri, 0.0
+    even = np.diag(1 - np.arange(impurity.norb) % 2)
+    weight = 2 * float(np.linalg.norm(h1[0], 2) + np.abs(impurity.eri).max())  # above any level
+    eri = impurity.eri + 2 * weight * np.multiply.outer(even, even)
+    return h1 + weight * (1 - 2 * n) * even, eri, weight * n**2
 
 
 def _uncertainty(discarded: float) -> float:

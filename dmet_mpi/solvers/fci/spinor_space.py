@@ -97,8 +97,7 @@ class SpinorSpace(CiSpace):
 
         def project(vector: Array) -> Array:
             ci = vector.view(self._dtype)
-            if not self.impurity.spins.is_generalized:
-                ci *= self._has_spin
+            ci[self._excluded] = 0
             if self.impurity.restricted:
                 images, signs = self._spin_flip
                 ci[:] = (ci + signs * ci[images]) / 2
@@ -112,8 +111,7 @@ class SpinorSpace(CiSpace):
         same = [(ground.view(self._dtype) * phase).view(float) for phase in phases]
 
         def deflate(vector: Array) -> Array:
-            if not self.impurity.spins.is_generalized:
-                vector.view(self._dtype)[~self._has_spin] = 0
+            vector.view(self._dtype)[self._excluded] = 0
             for state in same:
                 deflated(state, self.team, vector)
             return vector
@@ -139,13 +137,16 @@ class SpinorSpace(CiSpace):
         ]
 
     @cached_property
-    def _has_spin(self) -> Array:
-        """Marks the determinants that have the impurity's alpha electrons."""
+    def _excluded(self) -> Array:
+        """The determinants with a wrong number of fermions in the even orbitals."""
+        impurity = self.impurity
+        if (wanted := impurity.n_even if impurity.generalized else impurity.nelec[0]) is None:
+            return np.empty(0, dtype=int)
         counts = (
             np.add.outer(*(each[:, UP].sum(axis=1) for each in sector)).ravel()
             for sector in self._occupations()
         )
-        return np.concatenate(list(counts)) == self.impurity.nelec[0]
+        return np.flatnonzero(np.concatenate(list(counts)) != wanted)
 
     @cached_property
     def _spin_flip(self) -> tuple[Array, Array]:

@@ -4,6 +4,8 @@ What it sees of a one-body matrix M is a field (nspin, norb, z): M[partner, orbi
 itself and its z - 1 partners, without the signs of antiperiodic edges. Translations keep fields.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from dmet_mpi.common import Array
@@ -38,6 +40,11 @@ class Interaction:
         self.onsite = np.sum(self.V * returns, axis=1) / 2
         self.U += 2 * self.onsite
         self.V[returns] = 0
+
+    @property
+    def collinear(self) -> "Interaction":
+        """The interaction over the system's orbitals, which has the integrals."""
+        return self
 
     def start(self, model: Model, spins: SpinSpace) -> Array:
         """The field of the density that the mean field starts from, with the model's order."""
@@ -75,15 +82,27 @@ class Interaction:
         """The same potential for a stored density; both are (nspin, norb, ncell)."""
         return self.stored(cells, self.veff(self.field(cells, density)))
 
-    def integrals(self, bra: Pair, ket: Pair, with_u: bool, rows: Array | None = None) -> Array:
+    def integrals(
+        self,
+        bra: Pair,
+        ket: Pair,
+        with_u: bool,
+        rows: Array | None = None,
+        charges: Sequence[int] = (1,),
+    ) -> Array:
         """(pq|rs) for orbitals (norb, any), which vanish outside `rows` if those are given.
 
         U acts only between opposite spins: for one spin its terms cancel, and can be left out.
+        In a generalised spin space, each row of the orbitals is one for each of the `charges`.
         """
         shape = [orbitals.shape[1] for orbitals in (*bra, *ket)]
         result = np.zeros((shape[0] * shape[1], shape[2] * shape[3]), bra[0].dtype)
         rows = np.arange(len(self.U)) if rows is None else rows
-        products = self._products
+
+        def products(pair: Pair, i: Array, j: Array) -> Array:
+            left, right = (each.reshape(len(self.U), len(charges), -1) for each in pair)
+            return ((left[i].conj().mT * charges) @ right[j]).reshape(len(i), -1)
+
         slots = np.flatnonzero(self.V.any(axis=0)), np.flatnonzero(self.J.any(axis=0))
         step = BLOCK // max(*result.shape, 1) + 1
         for i in np.split(rows, range(step, len(rows), step)) if result.size else ():
@@ -98,7 +117,3 @@ class Interaction:
                 both = products(ket, i, j) + products(ket, j, i)
                 result += products(bra, i, j).T @ (weights[:, None] * both)
         return result.reshape(shape)
-
-    def _products(self, pair: Pair, i: Array, j: Array) -> Array:
-        """The charges B*_ip B_jq, as (len(i), p * q)."""
-        return (pair[0][i, :, None].conj() * pair[1][j, None, :]).reshape(len(i), -1)

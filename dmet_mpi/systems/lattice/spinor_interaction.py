@@ -12,7 +12,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.numerics.spin import UNRESTRICTED, SpinSpace
 from dmet_mpi.numerics.tensors import adjoint
-from dmet_mpi.systems.lattice.interaction import Interaction, Pair
+from dmet_mpi.systems.lattice.interaction import Interaction
 from dmet_mpi.systems.lattice.model import Model
 
 PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -20,13 +20,17 @@ PAULI = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
 class SpinorInteraction(Interaction):
     def __init__(self, model: Model, spins: SpinSpace) -> None:
-        self.collinear = collinear = Interaction(model)
+        self._collinear = collinear = Interaction(model)
         self.spins, self.charges = spins, np.array(spins.charges)
         self.torus = replace(model.torus, width=2 * model.torus.width)
         self.U, self.V, self.J = collinear.U, collinear.V, collinear.J
         both = 2 * collinear.partners[:, :, None] + np.arange(2)
         self.partners = both.reshape(len(both), -1).repeat(2, axis=0)
         self.signs = collinear.signs.repeat(2, axis=0).repeat(2, axis=1)
+
+    @property
+    def collinear(self) -> Interaction:
+        return self._collinear
 
     def start(self, model: Model, spins: SpinSpace) -> Array:
         field = self.collinear.start(model, UNRESTRICTED)
@@ -61,12 +65,6 @@ class SpinorInteraction(Interaction):
         exchange = V * blocks + J * adjoint(blocks)
         exchange[:, 0] = self.U[:, None, None] * own + np.sum(J * own[partners], axis=1)
         return self._field(direct[..., None, None] * np.diag(q) - np.outer(q, q) * exchange)
-
-    def _products(self, pair: Pair, i: Array, j: Array) -> Array:
-        collinear = super()._products
-        return np.add(
-            *(q * collinear(pair, 2 * i + s, 2 * j + s) for s, q in enumerate(self.charges))
-        )
 
     def _blocks(self, field: Array) -> Array:
         """(orbital, slot, the partner's fermion, the orbital's fermion)."""

@@ -37,8 +37,12 @@ class LatticeTwoBody(TwoBody):
         if self.is_on_site and not is_general:
             return OnSiteIntegrals(self.interaction.U[rows], basis[:, rows])
         blocks = [
-            self.interaction.integrals(
-                (basis[s], basis[s]), (basis[t], basis[t]), block == spins.opposite_block, rows
+            self.interaction.collinear.integrals(
+                (basis[s], basis[s]),
+                (basis[t], basis[t]),
+                block == spins.opposite_block,
+                rows,
+                spins.charges or (1,),
             )
             for block, (s, t) in enumerate(spins.pairs)
         ]

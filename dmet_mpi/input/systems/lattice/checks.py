@@ -21,7 +21,8 @@ def check_lattice(
     fragments: Sequence[Array],
     checked: Mapping[str, Checked[Any]],
     findings: Findings,
-) -> None:
+) -> dict[str, bool]:
+    """Returns the keys of [bath] that are filled in."""
     tables = {name: each.table for name, each in checked.items()}
     if model.generalized or model.is_complex:
         findings.faults += _general_faults(model, tables)
@@ -30,6 +31,8 @@ def check_lattice(
     # Where every impurity is the whole lattice, the low level does not matter.
     is_whole = 2 * min(map(len, fragments), default=0) >= len(model.orbital_sites)
     findings.warnings += _charge_order_hint(model) + ([] if is_whole else _fit_hints(model, tables))
+    interacting = tables["bath"].interacting
+    return {"interacting": is_whole or not model.pairing if interacting is None else interacting}
 
 
 def _general_faults(model: Model, tables: Mapping[str, Any]) -> list[str]:
@@ -86,6 +89,11 @@ def _fit_hints(model: Model, tables: Mapping[str, Any]) -> list[str]:
             "on a doped lattice, a fit of the fragments' blocks leaves the coupling to the bath "
             "free, which biases the energy downwards (by 0.02 to 0.03 t a site at U = 8 and doping "
             '1/8); set fit.region = "impurity"'
+        )
+    if model.pairing and is_doped and tables["bath"].interacting and (cell.U > 0).any():
+        hints.append(
+            "with pairing, the interacting bath of a doped lattice has competing solutions, whose "
+            "energies differ by up to 0.05 t a site; compare with bath.interacting = false"
         )
     if model.pairing and model.pairing.seed and fit.method == "none":
         hints.append("in one shot the pairing is that of the start; use a self-consistent fit")
