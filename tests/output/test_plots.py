@@ -19,7 +19,14 @@ from dmet_mpi.solvers import solver_class
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.errors.DmetWarning")
 
-OF_A_RUN = {"convergence.png", "occupations.png", "lattice.png", "ranks.png", "bands.png"}
+OF_A_RUN = {
+    "convergence.png",
+    "occupations.png",
+    "lattice.png",
+    "ranks.png",
+    "bands.png",
+    "order.png",
+}
 ONE_SHOT = {"fit": {"method": "none"}}
 
 
@@ -66,7 +73,7 @@ def test_a_one_shot_molecule_is_drawn(tmp_path):
     system = {"kind": "molecule", "atoms": "Li 0 0 0; H 0 0 1.6", "basis": "sto-3g"}
     source = {"system": system, "fragments": {"atoms_per_fragment": 1}, **ONE_SHOT}
     result = dmet_mpi.run(source, output=tmp_path)
-    assert {path.name for path in draw_folder(tmp_path)} == OF_A_RUN - {"bands.png"}
+    assert {path.name for path in draw_folder(tmp_path)} == OF_A_RUN - {"bands.png", "order.png"}
     bars = plot_sites.figure(result.record, "").axes[0].patches
     assert sum(bar.get_height() for bar in bars) == pytest.approx(4, abs=1e-6)
 

@@ -233,7 +233,7 @@ def test_the_doped_lattice_chooses_its_smearing_and_shows_its_holes(tmp_path):
     system = {"kind": "hubbard", "shape": [6, 6], "U": 8, "electrons": 32}
     result = dmet_mpi.run(lattice(system, [2, 2], mean_field={"method": "uhf"}), output=tmp_path)
     assert result.energy_per_site == pytest.approx(-0.731751, abs=1e-6)  # the paper's solution
-    assert "smearing_beta = 100 was chosen" in result.warnings[0]
+    assert any("smearing_beta = 100 was chosen" in each for each in result.warnings)
     assert any("fit.branch" in each for each in result.warnings)
     assert np.sum(result.bands["holes"][0]) == pytest.approx(2, abs=1e-4)
     waves = np.kron(*[np.fft.fft(np.eye(6))] * 2) / 6
@@ -250,7 +250,7 @@ def test_a_lattice_restarts_and_is_drawn(tmp_path):
     assert restarted.converged and restarted.energy == pytest.approx(
         dmet_mpi.run(tables).energy, abs=1e-10
     )
-    assert len(draw_folder(tmp_path)) == 5 and load_input(restarted.input)
+    assert len(draw_folder(tmp_path)) == 6 and load_input(restarted.input)
     with pytest.raises(dmet_mpi.InputError, match="system.V is 0.5"):
         dmet_mpi.run(tables, overrides=["system.V=0.5"], output=tmp_path, restart=True)
 
