@@ -98,6 +98,8 @@ def _state_warnings(fragmentation: Fragmentation, state: State) -> list[str]:
 
 def _energy_warnings(fragmentation: Fragmentation, state: State) -> list[str]:
     """An exact match can cost a large distortion of D, and the energy then runs away with it."""
+    if fragmentation.spins.is_paired:
+        return []  # its first energy is that of the seed, and nothing to compare with
     mean_field, cell = state.mean_field, fragmentation.cells.cell
     density = mean_field.density
     fractional = np.einsum("spp->s", density[:, cell]).real - np.sum(
@@ -124,7 +126,7 @@ def _energy_warnings(fragmentation: Fragmentation, state: State) -> list[str]:
             f"parts that it hardly interacts with, and the energy has moved by {shift:+.2g}; take "
             "that as the least error of the result"
         ]
-    holes = any(fit.verdict != "aufbau" for fit in state.iterations[-1].fits)
+    holes = any(fit.verdict not in ("aufbau", "least-squares") for fit in state.iterations[-1].fits)
     raised = shift > max(DISTORTED * abs(correlation), LARGE_MOVE)
     if not fragmentation.hamiltonian.stays_near_mean_field and holes and raised and not smeared:
         return [

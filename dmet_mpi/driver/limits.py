@@ -8,6 +8,7 @@ import numpy as np
 from dmet_mpi.common import Array
 
 Point = Mapping[str, Any]
+SAME = 1e-6  # energies this close belong to twists that a symmetry relates
 SIZES = ("fragments.shape", "system.kmesh")
 
 
@@ -21,21 +22,30 @@ def limits(key: str, points: Sequence[Point]) -> tuple[dict[str, Any], list[str]
     quantity = "energy" if points[0]["energy_per_site"] is None else "energy_per_site"
     energies = np.array([point[quantity] for point in points])
     if key == "system.twist":
-        error = energies.std(ddof=1) / np.sqrt(len(points)) if len(points) > 1 else 0.0
-        mean = {"quantity": quantity, "energy": float(energies.mean()), "error": float(error)}
-        return found | {"twist_average": mean}, []
+        mean = {"quantity": quantity, "energy": float(energies.mean()), "error": _spread(energies)}
+        alike = "all twists give one energy, so their mean has no error bar; use a finer mesh"
+        return found | {"twist_average": mean}, [alike] if mean["error"] is None else []
     sizes = np.array([np.prod(point["value"]) for point in points], dtype=float)
     if len(set(sizes)) < 2:
         return found, []
     # A fragment errs by the share of its surface, and a mesh by the inverse of its points.
-    axes = 1 if key == "system.kmesh" else _dimension(points[0]["input"]["system"])
+    axes = 1 if key == "system.kmesh" else _dimension(points)
     variable = "1/N" if axes == 1 else f"N^(-1/{axes})"
     line = _line(sizes ** (-1 / axes), energies)
     return found | {"extrapolation": {"quantity": quantity, "variable": variable, **line}}, []
 
 
-def _dimension(system: Mapping[str, Any]) -> int:
-    return max(sum(length > 1 for length in system.get("shape") or system["kmesh"]), 1)
+def _spread(energies: Array) -> float | None:
+    """The standard error of the mean, as if the distinct twists were drawn at random."""
+    distinct = 1 + np.sum(np.diff(np.sort(energies)) > SAME)
+    return float(energies.std() / np.sqrt(distinct - 1)) if distinct > 1 else None
+
+
+def _dimension(points: Sequence[Point]) -> int:
+    """The number of axes along which a fragment has a surface, as it does not span the system."""
+    system = points[0]["input"]["system"]
+    smallest = np.min([np.ravel(point["value"]) for point in points], axis=0)
+    return max(int(np.sum(smallest < (system.get("shape") or system["kmesh"]))), 1)
 
 
 def _line(x: Array, energies: Array) -> dict[str, Any]:

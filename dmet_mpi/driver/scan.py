@@ -34,14 +34,14 @@ class Neighbour:
 
     label: str
     fragments: list[list[int]]
-    counts: list[int]  # of the fermions of each species
+    nelec: tuple[int, int]
     state: State  # with only that part of the update's own state which carries over
 
     def corresponds(self, plan: Plan, fresh: State) -> bool:
         """Whether this point's fitted density is a valid start in the orbitals of `plan`."""
         old, new = self.state.mean_field, fresh.mean_field
         return bool(
-            self.counts == plan.hamiltonian.counts(plan.spins).tolist()
+            self.nelec == plan.hamiltonian.nelec
             and self.fragments
             == [plan.spins.spatial(each).tolist() for each in plan.calculation.fragments]
             and old.density.shape == new.density.shape
@@ -158,21 +158,24 @@ class Scan:
             state = replace(state, update=update, bases=bases)
             if not (bases or run.loop.update.self_consistent):
                 return result
-            counts = run.loop.fragmentation.counts.tolist()
-            self.neighbour = Neighbour(label, result.fragments, counts, state)
+            self.neighbour = Neighbour(label, result.fragments, run.plan.hamiltonian.nelec, state)
         return result
 
     def _begin(self, plan: Plan, fresh: State) -> State:
         """`fresh`, with the neighbour's density and branch if the orbitals correspond."""
         scan, neighbour = self.source.settings.scan, self.neighbour
-        if not (scan and scan.continuation and neighbour and neighbour.corresponds(plan, fresh)):
+        # The normal state is always a solution, so pairs that had died out would never return.
+        is_apart = plan.spins.is_paired or self.key == "system.twist"
+        if is_apart or not (
+            scan and scan.continuation and neighbour and neighbour.corresponds(plan, fresh)
+        ):
             self.ranks.log(text.entry("Start", "from the mean field"))
             return fresh
         self.ranks.log(text.entry("Start", f"from the solution at {neighbour.label}"))
         last = neighbour.state
         if last.bases:  # the sizes of a theory's clusters, which start from their own mean field
             return replace(fresh, bases=last.bases)
-        return replace(fresh, density=last.density, fock=fresh.mean_field.fock, update=last.update)
+        return replace(fresh, density=last.density, update=last.update)
 
     def _occupation_changed(self, point: Result) -> bool:
         """Against the last point that has a pattern."""

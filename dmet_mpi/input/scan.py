@@ -59,6 +59,7 @@ def load_scan(
             points_of_fault[fault].append(point.value)
     for fault, values in points_of_fault.items():
         is_general = len(values) == len(points)
+        fault = fault.replace(TWIST, "scan.twists") if scan.given("twists") else fault
         findings.faults.append(fault if is_general else f"at {key} = {listed(values)}: {fault}")
     findings.raise_faults()
 

@@ -116,7 +116,8 @@ def limit_lines(record: Mapping[str, Any]) -> list[str]:
     for key, name in (("extrapolation", "Extrapolated"), ("twist_average", "Mean over twists")):
         if found := record[key]:
             unit = " a site" if found["quantity"] == "energy_per_site" else ""
-            lines.append(entry(name, f"{found['energy']:.6f} +- {found['error']:.1e}{unit}"))
+            bar = "" if found["error"] is None else f" +- {found['error']:.1e}"
+            lines.append(entry(name, f"{found['energy']:.6f}{bar}{unit}"))
     return lines
 
 

@@ -48,3 +48,25 @@ def test_points_that_have_not_converged_give_no_limit():
 def test_a_faulty_point_is_named_by_its_list():
     with pytest.raises(InputError, match=r"at fragments.shape = \[5\]"):
         dmet_mpi.run(chain(12, 4, {"key": "fragments.shape", "values": [[2], [5]]}))
+
+
+def test_twists_that_symmetry_relates_give_no_error_bar():
+    scan = dmet_mpi.run(chain(6, 2, {"twists": [2]}, fragments={"shape": [1]}))
+    assert scan.twist_average["error"] is None and "no error bar" in scan.warnings[-1]
+
+
+def test_a_ladder_is_extrapolated_along_its_length():
+    scan = {"key": "fragments.shape", "values": [[1, 2], [2, 2]]}
+    system = {"kind": "hubbard", "shape": [10, 2], "U": 4, "boundary": ["periodic", "open"]}
+    found = dmet_mpi.run({"system": system, "scan": scan, "fit": {"method": "none"}})
+    assert found.extrapolation["variable"] == "1/N"
+
+
+def test_a_paired_point_does_not_inherit_the_normal_state():
+    tables = chain(
+        12, 2, {"key": "mean_field.pairing_seed", "values": [0, 0.3]}, fragments={"shape": [2]}
+    )
+    tables |= {"mean_field": {"pairing": "s"}}
+    tables["system"] |= {"U": -3, "electrons": 6}
+    normal, paired = (point.observables["pairing"] for point in dmet_mpi.run(tables).points)
+    assert normal < 1e-4 < 0.1 < paired
