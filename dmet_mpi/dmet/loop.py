@@ -130,6 +130,7 @@ class Loop:
             branch_changed=any(fit.new_branch for fit in step.fits),
             anchored=step.anchored,
             level_shift=step.level_shift,
+            plain_steps=step.plain_steps,
             tied=step.tied,
             provisional=step.provisional,
         )

@@ -35,6 +35,7 @@ class Stage:
 
     level_shift: float = 0.0  # eta for the block fit, and the anchor's weight for `projected`
     tied: bool = False
+    plain_steps: bool = False  # whether the impurity fit has given up DIIS
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Iteration:
     anchored: bool = False
     level_shift: float = 0.0
     tied: bool = False
+    plain_steps: bool = False
     provisional: bool = False
     energies: dict[str, float | None] = field(default_factory=dict)
     low_level_energy: float | None = None
@@ -73,7 +75,7 @@ class Iteration:
 
     @property
     def stage(self) -> Stage:
-        return Stage(self.level_shift, self.tied)
+        return Stage(self.level_shift, self.tied, self.plain_steps)
 
     @property
     def mismatch(self) -> float:

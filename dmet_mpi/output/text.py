@@ -13,6 +13,7 @@ MARKS = {
     "branch_changed": "new branch",
     "anchored": "anchored",
     "level_shift": "level shift",
+    "plain_steps": "no DIIS",
     "tied": "tied",
 }
 

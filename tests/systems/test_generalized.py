@@ -54,6 +54,14 @@ def test_reference_cases(name):
     )
 
 
+def test_a_run_that_diis_holds_short_of_its_solution_goes_on_by_plain_steps():
+    """The energy is libDMET's."""
+    tables = hubbard([40, 40], 4, [2, 2], {"electrons": 1400}, mean_field={"method": "uhf"})
+    result = dmet_mpi.run(with_keys(tables, fit={"region": "impurity"}))
+    assert result.converged
+    assert result.energy_per_site == pytest.approx(-1.0348, abs=5e-5)
+
+
 SPACES = {
     "ghf": {"method": "ghf"},
     "spiral": {"wave_vector": [0.5]},

@@ -29,6 +29,7 @@ class Step:
     anchored: bool = False
     level_shift: float = 0.0
     tied: bool = False
+    plain_steps: bool = False
     # If the run settles here, it keeps the solution in reserve and looks for a better one.
     provisional: bool = False
 

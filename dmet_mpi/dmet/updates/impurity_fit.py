@@ -10,10 +10,10 @@ from functools import cached_property
 import numpy as np
 
 from dmet_mpi.common import Array, Progress, Saved
-from dmet_mpi.dmet.fixed_point import FixedPoint
-from dmet_mpi.dmet.mixers import Plain, Pulay
+from dmet_mpi.dmet.fixed_point import Fallback, FixedPoint
+from dmet_mpi.dmet.mixers import Mixer, Plain, Pulay
 from dmet_mpi.dmet.route import Correlated
-from dmet_mpi.dmet.state import FitSummary, State
+from dmet_mpi.dmet.state import FitSummary, Stage, State
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import Settled, Step, Update
 from dmet_mpi.embedding.fragmentation import Fragmentation
@@ -36,6 +36,17 @@ class ImpurityFitOptions:
     is_singlet: bool  # under pairing: whether the two spins stay alike
 
 
+class PlainSteps(Fallback):
+    """DIIS minimises the change of u, and so is held where that is small without being zero.
+    Plain steps pass through such a place."""
+
+    def next_stage(self, state: State, has_stalled: bool) -> Stage | None:
+        return Stage(plain_steps=True) if has_stalled else None
+
+    def mixer(self, stage: Stage, usual: Mixer) -> Mixer:
+        return Plain() if stage.plain_steps else usual
+
+
 class ImpurityFit(Update):
     """It saves the packed u (nspin, any) as `potential`, which under pairing includes -mu q; the
     Fermi levels of f + u as `fermi_levels`; and the mixer's history as `diis/`."""
@@ -51,7 +62,7 @@ class ImpurityFit(Update):
         spins, cells = fragmentation.spins, fragmentation.cells
         self.filler = Filler(cells, spins, fragmentation.counts, self.beta)
         mixer = Pulay(DIIS_DEPTH) if options.diis else Plain()
-        self.fixed_point = FixedPoint(mixer, rule, [], "diis/")
+        self.fixed_point = FixedPoint(mixer, rule, [PlainSteps()] if options.diis else [], "diis/")
 
     def step(
         self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
@@ -78,12 +89,13 @@ class ImpurityFit(Update):
         found, history = given + self._without_shifts(change), Saved()
         size = self.blocks.largest(found - given) / self.unit
         size = max(size, float(np.abs(fock - state.fock).max()) * self.options.update_fock)
+        stage = self.fixed_point.stage(state)
         if len(state.iterations) >= PLAIN_STEPS:
-            mixed, history = self.fixed_point.advance(state, state.stage, given, found)
+            mixed, history = self.fixed_point.advance(state, stage, given, found)
             found = found if settled(size) else mixed
         model, saved, filled = self._filled(fock, self._spin_flip_symmetric(found, state))
         summaries = [self._summary(filled, spin, *fit) for spin, fit in enumerate(fits)]
-        return Step(filled.density, fock, size, summaries, saved | history)
+        return Step(filled.density, fock, size, summaries, saved | history, plain_steps=stage.plain_steps)
 
     def _fit(
         self, model: Array, levels: Array, clusters: Sequence[ClusterDensity], progress: Progress
