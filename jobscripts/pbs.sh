@@ -13,6 +13,6 @@ cd "$PBS_O_WORKDIR" || exit 2
 source "${DMET_VENV:-$HOME/dmet_mpi/.venv-cluster}/bin/activate" || exit 2
 
 # PBS gives no warning before its limit, so keep --max-time a little under the walltime.
-# It sets OMP_NUM_THREADS anew on every node; without that, each rank takes its share of NCPUS.
+# It sets OMP_NUM_THREADS anew on every node; without that, the ranks share the node's cores.
 mpirun -n "$(wc -l <"$PBS_NODEFILE")" env -u OMP_NUM_THREADS "$VIRTUAL_ENV/bin/python" \
     -m dmet_mpi "$INPUT" --restart --max-time 03:55:00

@@ -12,6 +12,7 @@ ORDER = [
     "version",
     "errors",
     "common",
+    "scratch",
     "numerics",
     "fitting",
     "symmetry",

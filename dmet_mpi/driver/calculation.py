@@ -11,6 +11,7 @@ from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.dmet.route import Stopwatch
 from dmet_mpi.dmet.state import State
 from dmet_mpi.driver.plan import Plan
+from dmet_mpi.driver.planning import make_plan
 from dmet_mpi.driver.result import Result, describe_run, failed, provenance
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.errors import DmetError, InputError, Stopped, StorageError, unexpected
@@ -32,6 +33,11 @@ from dmet_mpi.parallel.worker import Worker
 
 THREADED_ROOT = 150  # orbitals from which the root's own linear algebra gains from threads
 LARGEST_PLAIN = 1024  # orbitals up to which the final matrices are also stored in plain form
+FORMER = (
+    "the checkpoint is of a release that left a crystal's atoms as typed, and did not check the "
+    "auxiliary basis or the pseudopotential. Its run goes on unchanged, and its energy may be "
+    "wrong: --overwrite computes the corrected one"
+)
 
 
 @dataclass(frozen=True)
@@ -66,8 +72,17 @@ class Run:
         assert self.folder is not None
         self._reader, self._damage = newest(self.folder)
         if reader := self._reader:
+            self._follow_former_reading(reader.header["fingerprint"])
             converged = bool(reader.arrays("state/mean_field/converged")[""])
             require_same_problem(reader.header, self.plan.identity, converged)
+
+    def _follow_former_reading(self, fingerprint: str) -> None:
+        """An older release's run goes on with the Hamiltonian that it began with."""
+        plan, former = self.plan, self.plan.calculation.former
+        if former and build.build_hamiltonian(former).fingerprint() == fingerprint:
+            self.plan = make_plan(former, plan.own, plan.places)
+            self.warnings.append(FORMER)
+            self.log(*text.warning_lines([FORMER]))
 
     def restart_lines(self) -> list[str]:
         if not self._reader:

@@ -54,6 +54,7 @@ class Outline:
     atoms: tuple[Array, Array] | None = None  # atomic numbers, and positions in bohr
     copies: int = 1  # of a crystal's cell, which is all that the other fields describe
     vectors: Array | None = None  # of a crystal whose groups may reach across the cell's edge
+    former: "Outline | None" = None  # see `Calculation.former`
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,9 @@ class Calculation:
     data: Any  # a record above or a lattice model; for `from_pyscf`, the Hamiltonian itself
     fragments: tuple[Array, ...]  # sorted local-orbital indices; together, each orbital once
     warnings: tuple[str, ...] = ()
+    # The same input as releases with checkpoint formats 1 to 3 read it, where that differs: with
+    # unchecked auxiliary basis sets and pseudopotentials, and a crystal's atoms as typed.
+    former: "Calculation | None" = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """Element symbols as files write them."""
 
 import re
+from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 from pyscf.data import radii
@@ -20,6 +22,10 @@ def element(word: str) -> str | None:
     """The element of a symbol in any case, of a label such as H1, or of an atomic number."""
     label = _LABEL.fullmatch(word.strip().lower())
     return _SYMBOLS.get(label[1] or label[2]) if label else None
+
+
+def formula_of(symbols: Iterable[str]) -> str:
+    return " ".join(name + (str(n) if n > 1 else "") for name, n in Counter(symbols).items())
 
 
 def covalent_radii(numbers: Array) -> Array:

@@ -17,6 +17,22 @@ def core_orbitals(nuclear_charge: int, ecp_electrons: int) -> int:
     return max(chemcore_atm[nuclear_charge] - ecp_electrons // 2, 0)
 
 
+def core_among(orbitals: Array, sites: Array, cores: Array) -> Array:
+    """The core among `orbitals` (norb, any), which rise in energy: the lowest that each atom has.
+
+    One atom's core can lie above another's valence, as tellurium's 4p does above zinc's 3s. An
+    orbital is passed over if most of it lies on atoms whose `cores` are already complete.
+    """
+    weights = np.eye(len(cores))[sites].T @ np.abs(orbitals) ** 2
+    lacking, chosen = cores.astype(float), list[int]()
+    for index, weight in enumerate(weights.T):
+        if len(chosen) < cores.sum() and (share := np.minimum(weight, lacking)).sum() > ON_ITS_ATOM:
+            chosen.append(index)
+            lacking -= share
+    rest = [index for index in range(orbitals.shape[1]) if index not in chosen]
+    return orbitals[:, sorted((chosen + rest)[: cores.sum()])]
+
+
 def outside_core(
     projector: Array, groups: Array, cores: Array, atom_of: Callable[[int], int] = int
 ) -> Array:
@@ -28,8 +44,8 @@ def outside_core(
         weights, vectors = np.linalg.eigh(-own.T @ projector @ own)
         if n and -weights[n - 1] < ON_ITS_ATOM:
             raise InputError(
-                f"system.frozen_core: the core of atom {atom_of(group)} is not among the lowest "
-                "orbitals, or is not local; set it to false, or give the atom an ECP"
+                f"system.frozen_core: the core of atom {atom_of(group)} mixes with the valence "
+                "orbitals; set it to false, or give the atom an ECP"
             )
         kept.append(complement(own, own @ vectors[:, :n]) if n else own)
     return np.hstack(kept)

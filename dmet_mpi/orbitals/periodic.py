@@ -10,6 +10,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
+from dmet_mpi.orbitals.core import core_among
 from dmet_mpi.orbitals.molecular import complement
 from dmet_mpi.orbitals.overlap import Overlap, orthonormalized
 
@@ -78,7 +79,8 @@ def intrinsic(cell: Any, minimal: Any, kpts: Array, roots: Array, density: Array
     return orbitals
 
 
-def core_bands(fock: Array, count: int) -> Array:
-    """The projector on the lowest bands."""
-    lowest = np.linalg.eigh(fock)[1][..., :count]
-    return lowest @ lowest.conj().mT
+def core_bands(fock: Array, sites: Array, cores: Array) -> Array:
+    """The projector on the bands of the atoms' cores. `sites` has each orbital's atom."""
+    bands = np.linalg.eigh(fock)[1]
+    core = np.array([[core_among(at_k, sites, cores) for at_k in spin] for spin in bands])
+    return core @ core.conj().mT

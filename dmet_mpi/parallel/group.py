@@ -23,6 +23,7 @@ from dmet_mpi.parallel.ledger import METER
 R = TypeVar("R")
 
 AWAKE = 3e-3  # seconds before a wait turns to sleep: most are shorter, and waking takes as long
+LARGEST = 1 << 30  # bytes in one call; before MPI 4, counts and offsets end at 2^31
 SMALL = 127  # numbers that are summed along with the word on who is still in
 
 
@@ -67,13 +68,15 @@ class Group(Team):
             return self._agree(values.ravel()).reshape(values.shape)
         given, total = np.ascontiguousarray(values), np.empty(values.shape)
         self._agree()
-        self._transfer(self.comm.Iallreduce(given, total), given.nbytes)
+        for part, result in zip(_pieces(given), _pieces(total), strict=True):
+            self._transfer(self.comm.Iallreduce(part, result), part.nbytes)
         return total
 
     def sum_to(self, values: Array, rank: int) -> Array:
         given, total = np.ascontiguousarray(values), np.empty(values.shape)
         self._agree()
-        self._transfer(self.comm.Ireduce(given, total, root=rank), given.nbytes)
+        for part, result in zip(_pieces(given), _pieces(total), strict=True):
+            self._transfer(self.comm.Ireduce(part, result, root=rank), part.nbytes)
         return total
 
     def broadcast(self, content: R, rank: int) -> R:
@@ -81,7 +84,8 @@ class Group(Team):
         size = int(self.sum(np.array(len(data))))
         data = data or bytearray(size)
         self._agree()
-        self._transfer(self.comm.Ibcast(data, root=rank), size)  # each passes it on once
+        for part in _pieces(np.frombuffer(data, np.uint8)):
+            self._transfer(self.comm.Ibcast(part, root=rank), part.nbytes)  # each passes it on once
         return content if rank == self.rank else pickle.loads(data)
 
     def gather(self, rows: Array, rank: int) -> Array:
@@ -89,7 +93,12 @@ class Group(Team):
         whole = np.empty((counts.sum() * (rank == self.rank), rows.shape[1]))
         target = (whole, counts * rows.shape[1]) if rank == self.rank else None
         self._agree()
-        self._transfer(self.comm.Igatherv(given, target, root=rank), given.nbytes * (not target))
+        if whole.itemsize * counts.sum() * rows.shape[1] <= LARGEST:
+            request = self.comm.Igatherv(given, target, root=rank)
+            self._transfer(request, given.nbytes * (not target))
+        else:
+            places = np.split(whole, counts.cumsum()[:-1]) if target else []
+            self._in_pieces({rank: given}, dict(enumerate(places)))
         return whole
 
     def exchange(self, parts: Sequence[Array]) -> tuple[Array, Array]:
@@ -100,10 +109,25 @@ class Group(Team):
         self._agree()
         self._transfer(self.comm.Ialltoall(sizes, counts), sizes.nbytes)
         taken = np.empty(counts.sum(), given.dtype)
-        self._agree()  # a member may just have run out of memory
-        request = self.comm.Ialltoallv((given, sizes), (taken, counts))
-        self._transfer(request, given.nbytes - parts[self.rank].nbytes)
+        # This also shows whether a member has just run out of memory.
+        if not self._agree(np.array([max(given.nbytes, taken.nbytes) > LARGEST]))[0]:
+            request = self.comm.Ialltoallv((given, sizes), (taken, counts))
+            self._transfer(request, given.nbytes - parts[self.rank].nbytes)
+        else:
+            pairs = (given, sizes), (taken, counts)
+            self._in_pieces(*(dict(enumerate(np.split(a, n.cumsum()[:-1]))) for a, n in pairs))
         return taken, counts
+
+    def _in_pieces(self, sent: dict[int, Array], received: dict[int, Array]) -> None:
+        """Messages between members, by rank, in place of a collective that would be too large."""
+        requests = [
+            (begin(part, other), part.nbytes * (arrays is sent and other != self.rank))
+            for begin, arrays in ((self.comm.Irecv, received), (self.comm.Isend, sent))
+            for other, array in arrays.items()
+            for part in _pieces(array)
+        ]
+        for request, size in requests:
+            self._transfer(request, size)
 
     def _begin(self, values: Array, failed: bool) -> tuple[Any, Array]:
         buffers = np.zeros((2, 1 + SMALL))
@@ -145,3 +169,9 @@ class Group(Team):
                     os.sched_yield()
                 except KeyboardInterrupt:
                     self._stop("SIGINT")
+
+
+def _pieces(array: Array) -> list[Array]:
+    """Flat views of a contiguous array, each small enough for one call."""
+    flat, step = array.reshape(-1), LARGEST // array.itemsize
+    return [flat[start : start + step] for start in range(0, flat.size, step)]

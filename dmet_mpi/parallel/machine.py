@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-CORES = ("SLURM_CPUS_ON_NODE", "NCPUS", "PBS_NUM_PPN")  # a batch job's share of a node
+CORES = ("SLURM_CPUS_ON_NODE", "PBS_NUM_PPN")  # a batch job's share of a node
 LATER_RESERVED = 3e8  # addresses for the libraries that a run has yet to load, and their buffers
 
 
@@ -29,6 +29,7 @@ def this_place(thread_settings: tuple[tuple[str, str], ...] = ()) -> Place:
     count = os.cpu_count() or 1
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(count)
     core_limits = [count, *(n for name in CORES for n in _numbers(os.environ.get(name, "")) if n)]
+    core_limits += _pbs_cores()
     memories = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     memories += [n << 20 for n in _numbers(os.environ.get("SLURM_MEM_PER_NODE", "")) if n]
     for folder in _control_groups():
@@ -38,6 +39,17 @@ def this_place(thread_settings: tuple[tuple[str, str], ...] = ()) -> Place:
             core_limits.append(max(quota[0] // quota[1], 1))
     limits = min(core_limits), min(memories), _process_limit()
     return Place(socket.gethostname(), frozenset(cores), *limits, thread_settings)
+
+
+def _pbs_cores() -> list[int]:
+    """PBS lists a node once for each of its ranks, and NCPUS is the threads of one. A job that
+    gives neither may have any cores."""
+    threads = _numbers(os.environ.get("NCPUS", ""))
+    nodes = _read(Path(os.environ.get("PBS_NODEFILE", os.devnull))).split()
+    ranks = Counter(node.partition(".")[0] for node in nodes)[
+        socket.gethostname().partition(".")[0]
+    ]
+    return [n * ranks for n in threads if n * ranks]
 
 
 def _process_limit() -> float:

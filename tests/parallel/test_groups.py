@@ -140,3 +140,8 @@ def test_a_job_stops_and_restarts_across_two_hosts(launch, tmp_path, case, targe
     assert job.returncode == 75, job.stdout + job.stderr
     assert "2 ranks on 2 nodes" in job.stdout and "parallel HDF5" in job.stdout
     assert_as_alone(launch(*line(*case), "--restart", prefix=(hosts, 2)), tmp_path, *case)
+
+
+def test_large_collectives_go_in_pieces(launch):
+    job = launch.python(Path(__file__).with_name("large_messages.py"), ranks=3)
+    assert job.stdout.count("passed") == 3, job.stdout + job.stderr

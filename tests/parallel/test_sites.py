@@ -90,15 +90,24 @@ def test_hydra_without_a_working_pmi_is_refused(launch, tmp_path, rank):
     assert done.returncode == 2 and "MPI sees 1" in done.stderr and not (tmp_path / "out").exists()
 
 
-def test_threads_set_on_another_node_are_seen(monkeypatch):
+def test_threads_set_on_another_node_are_seen():
     cores = frozenset(range(8))
     places = [Place("a", cores, 8, 1e9)] + [
         Place("b", cores, 8, 1e9, thread_settings=(("OMP_NUM_THREADS", "8"),))
     ] * 4
     (warning,) = thread_warnings(places)
     assert "OMP_NUM_THREADS=8 on rank 1 (b)" in warning
-    monkeypatch.setenv("NCPUS", "1")
-    assert this_place().core_limit == 1
+
+
+def test_pbs_gives_each_rank_of_a_node_ncpus_cores(monkeypatch, tmp_path):
+    """PBS Professional sets NCPUS to ompthreads, and lists a node once for each MPI rank."""
+    monkeypatch.setattr("os.cpu_count", lambda: 64)
+    monkeypatch.setattr("dmet_mpi.parallel.machine._control_groups", list)
+    monkeypatch.setenv("NCPUS", "2")
+    assert this_place().core_limit == 64
+    (tmp_path / "nodes").write_text(f"{this_place().node}\n" * 3 + "elsewhere\n" * 8)
+    monkeypatch.setenv("PBS_NODEFILE", str(tmp_path / "nodes"))
+    assert this_place().core_limit == 6
 
 
 def test_the_lock_holds_where_flock_is_local_to_a_node(tmp_path, monkeypatch):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from parallel.jobs import fault, faulty, results
 from pyscf.pbc import cc, gto, mp, scf
+from pyscf.pbc.tools import madelung
 
 import dmet_mpi
 from dmet_mpi.input import load_input
@@ -137,7 +138,7 @@ def test_a_theorys_groups_reach_across_the_cells_edge(monkeypatch):
         )
         for z in (3.2, 0.4)
     )
-    assert [0, 1, 6, 7] in split.fragments and [0, 1, 2, 3] in joined.fragments
+    assert split.fragments == joined.fragments and [0, 1, 2, 3] in joined.fragments
     assert sum(joined.clusters[0]["orbitals"][-1][0]) < 20
     assert split.energy == pytest.approx(joined.energy, abs=1e-6)
 
@@ -253,6 +254,41 @@ def test_a_metal_needs_smearing():
     assert sum(result.observables["populations"]) == pytest.approx(4, abs=1e-5)
 
 
+def test_moving_atoms_by_lattice_vectors_changes_nothing():
+    random = np.random.default_rng(5)
+    for _ in range(30):
+        vectors, count = 4 * np.eye(3) + random.uniform(-1, 1, (3, 3)), 2 * random.integers(1, 4)
+        # On a grid, there are equal distances, and atoms on the cell's faces.
+        points = np.array(np.unravel_index(random.permutation(64)[:count], (4, 4, 4))).T / 4
+        found = []
+        for shifts in (0, random.integers(-3, 4, points.shape)):
+            atoms = "; ".join("H {} {} {}".format(*at) for at in (points + shifts) @ vectors)
+            tables = chain({"automatic": "groups"}, atoms=atoms, cell=vectors.tolist())
+            found.append(load_input(tables, ["solver.method=mp2"]).calculations[0])
+        assert found[0].data.coordinates == pytest.approx(found[1].data.coordinates, abs=1e-9)
+        assert list(map(list, found[0].fragments)) == list(map(list, found[1].fragments))
+
+
+def test_a_distant_image_and_a_negative_madelung_constant_give_pyscfs_energy():
+    """PySCF's own steps need the bare exchange here; the shift is then a constant."""
+    keys = {"basis": "gth-szv", "pseudo": "gth-pade"}
+    cell = gto.M(a=np.diag([3.0, 3.0, 2.8]), atom=PAIR, verbose=0, **keys)
+    kpts = cell.make_kpts([1, 1, 9])
+    tables = chain(cell=cell.a.tolist(), atoms="H 0 0 0; H 9.3 0 -15.6", kmesh=[1, 1, 9], **keys)
+    auxiliary = load_input(tables).calculations[0].data.auxiliary_basis
+    bare = scf.KRHF(cell, kpts, exxdiv=None).density_fit(auxiliary).run()
+    result = dmet_mpi.run(tables, overrides=["solver.method=hf", "fit.method=none"])
+    assert (shift := madelung(cell, kpts)) < -0.5
+    assert result.energy == pytest.approx(bare.e_tot - shift, abs=1e-6)
+
+
+def test_the_memory_of_a_large_box_is_foreseen():
+    """PySCF's density fitting was measured to take 2.6 GB for it."""
+    tables = chain(cell=(30 * np.eye(3)).tolist(), basis="sto-3g", kmesh=[1, 1, 1])
+    with pytest.raises(dmet_mpi.InputError, match="GB of memory"):
+        dmet_mpi.run(tables, overrides=["solver.max_memory_gb=2"])
+
+
 CIF = """data_salt
 _symmetry_space_group_name_H-M 'F m -3 m'
 _cell_length_a 4
@@ -319,6 +355,7 @@ def test_scans_of_the_lattice_constant_and_of_frames(tmp_path):
         ({"atoms": "H 0 0 0"}, "system.spin.*system.kmesh"),
         ({"atoms": "H 0 0 0; H 0 0 2.8"}, "coincide"),
         ({"cell": [[4, 0, 0], [0, 4, 0], [0, 0, 0]]}, "no volume"),
+        ({"scale": 0.2, "atoms": "He 0 0 0"}, "system.cell: its volume is too small"),
         ({"dimension": 1}, "true 1D and 2D cells are not supported"),
         ({"basis": "gth-szv"}, "system.pseudo: is missing"),
         ({"atoms": "C 0 0 0", "pseudo": "gth-pade"}, "does not suit a GTH"),

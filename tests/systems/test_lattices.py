@@ -373,3 +373,36 @@ def test_doubtful_lattice_runs_name_a_better_setting():
     assert 'start = "charge"' in warnings(lattice(extended, [1, 1], fit={"method": "none"}))
     halves = {"bath": {"interacting": False}, "dmet": {"max_iterations": 3}}
     assert "harmless" not in warnings(hubbard([6], [3], U=4) | halves)
+
+
+@pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
+@pytest.mark.parametrize("fit", ["alm", "alm-gradient", "ls", "cvx", "projected", "none", None])
+def test_free_electrons_are_exact_at_any_filling(fit):
+    """The levels are -2 (cos kx + cos ky). None stands for the fit over the impurity."""
+    cosines = -2 * np.cos(2 * np.pi * np.arange(6) / 6)
+    levels = np.sort(np.add.outer(cosines, cosines).ravel())
+    for n in np.random.default_rng(len(fit or "")).integers(2, 71, 4).tolist():
+        system = {"kind": "hubbard", "shape": [6, 6], "U": 0, "electrons": n, "spin": n % 2}
+        keys = {"method": fit} if fit else {"region": "impurity"}
+        result = dmet_mpi.run({"system": system, "fragments": {"shape": [1, 2]}, "fit": keys})
+        exact = levels[: n // 2].sum() + levels[: n - n // 2].sum()
+        assert result.converged and result.energy == pytest.approx(exact, abs=1e-6)
+
+
+def test_wannier90s_shifts_move_an_element_to_its_nearest_images(tmp_path):
+    """Half of the hopping -1 moves from R = 1 to R = 3, so the band is -cos k - cos 3k."""
+    rows = ["0 0 0 1 1 0.0 0.0", "1 0 0 1 1 -2.0 0.0", "-1 0 0 1 1 -2.0 0.0"]
+    (tmp_path / "a_hr.dat").write_text("\n".join(["", "1", "3", "1 2 2", *rows]))
+    shifts = "#\n0 0 0 1 1\n1\n0 0 0\n1 0 0 1 1\n2\n0 0 0\n2 0 0\n-1 0 0 1 1\n2\n0 0 0\n-2 0 0\n"
+    (tmp_path / "a_wsvec.dat").write_text(shifts)
+    system = {"wannier90": str(tmp_path / "a_hr.dat"), "shape": [7], "electrons": 6}
+    tables = {"system": {"kind": "lattice", **system}, "fragments": {"shape": [7]}}
+    k = 2 * np.pi * np.arange(7) / 7
+    expected = 2 * np.sort(-np.cos(k) - np.cos(3 * k))[:3].sum()
+    assert dmet_mpi.run(tables | {"fit": {"method": "none"}}).energy == pytest.approx(expected)
+    (tmp_path / "a_wsvec.dat").write_text(shifts[:18])
+    with pytest.raises(dmet_mpi.InputError, match="a_wsvec.dat: .*cut short"):
+        load_input(tables)
+    (tmp_path / "a_hr.dat").write_text("\n1001\n1\n1\n")
+    with pytest.raises(dmet_mpi.InputError, match="the limit is 1,000"):
+        load_input(tables)

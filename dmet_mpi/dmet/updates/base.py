@@ -17,6 +17,8 @@ from dmet_mpi.fitting.result import Assessment, Branch, Outcome, assess
 # Whether the loop ends with this iteration, if the update's own measure of change is this.
 Settled = Callable[[float], bool]
 
+GIVEN_BACK = 1e-6  # a difference between D and the 1-RDM that the solves' noise explains
+
 
 @dataclass(frozen=True)
 class Step:
@@ -114,6 +116,16 @@ class Update(ABC):
             outcome = Outcome(Branch(cells.hermitian_to_k(matrix), zero, zero), steps=0)
             summaries.append(summary(outcome, assess(problem, outcome, np.inf, ""), "none"))
         return summaries
+
+    def kept(self, state: State, fock: Array, rdm1: Array) -> Step | None:
+        """The step that keeps D, if the impurities give it back and no gap sets it apart, as for
+        free electrons in an open shell. No Aufbau or thermal state of f + u can then replace it."""
+        change = float(max(np.abs(rdm1 - state.density).max(), np.abs(fock - state.fock).max()))
+        if change > GIVEN_BACK:
+            return None
+        fits = self.compare(state.density, fock, rdm1)
+        is_open = any(each.gap is not None and abs(each.gap) < GIVEN_BACK for each in fits)
+        return Step(state.density, fock, change, fits) if is_open else None
 
 
 class OneShot(Update):

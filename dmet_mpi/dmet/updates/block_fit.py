@@ -9,7 +9,7 @@ from dmet_mpi.dmet.fixed_point import Fallback, FixedPoint
 from dmet_mpi.dmet.mixers import Plain, Pulay
 from dmet_mpi.dmet.state import Stage, State
 from dmet_mpi.dmet.stopping import StoppingRule
-from dmet_mpi.dmet.updates.base import Settled, Step, Update, summary
+from dmet_mpi.dmet.updates.base import GIVEN_BACK, Settled, Step, Update, summary
 from dmet_mpi.dmet.updates.level_shift import LevelShift
 from dmet_mpi.dmet.updates.spin_mirror import SpinMirror
 from dmet_mpi.dmet.updates.ties import Ties
@@ -20,7 +20,6 @@ from dmet_mpi.fitting.result import Branch, Outcome
 
 DIIS_DEPTH = 8  # with 12, doped lattices leave for other solutions
 CLOSED_GAP = 1e-6  # of the largest element of f
-UNFITTED = 1e-6  # a difference between D and the 1-RDM that is more than the solves' noise
 
 
 @dataclass(frozen=True)
@@ -53,6 +52,8 @@ class BlockFit(Update):
         self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
     ) -> Step:
         """D = argmin Tr (f - eta A) D, among the projectors with the blocks D_x = P_x."""
+        if self.options.fit.method != "alm" and (step := self.kept(state, fock, rdm1)):
+            return step
         saved = state.update
         stage = state.stage if "anchor" in saved else self.fixed_point.stage(state)
         fock = (fock if self.options.update_fock else state.mean_field.fock) - saved.get(
@@ -179,7 +180,7 @@ class BlockFit(Update):
             columns = fragmentation.cells.column[
                 np.hstack([fragmentation.fragments[i] for i in fragmentation.isolated])
             ]
-            if np.abs(state.high_level.rdm1 - state.density)[:, :, columns].max() >= UNFITTED:
+            if np.abs(state.high_level.rdm1 - state.density)[:, :, columns].max() >= GIVEN_BACK:
                 warnings.append(
                     f"fragment {fragmentation.isolated[0]} has no bath to speak of; the blocks of "
                     "such fragments are left out of the fit, whose verdict is on the others"

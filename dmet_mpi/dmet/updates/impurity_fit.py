@@ -24,6 +24,7 @@ from dmet_mpi.numerics.tensors import adjoint, symmetrized
 
 DAMPING = 0.1  # over the largest hopping between fragments
 NEARLY_FREE = 0.01  # of the penalty; with none, mu is loose where the pairs die out
+SMEARED = 0.02  # a share of half-filled orbitals; a metal of 1,000 sites has less
 DIIS_DEPTH = 8
 PLAIN_STEPS = 3  # DIIS from the very start can lead back to a state without order
 
@@ -77,6 +78,8 @@ class ImpurityFit(Update):
         settled: Settled,
         progress: Progress,
     ) -> Step:
+        if step := self.kept(state, fock, correlated.high_level.rdm1):
+            return step
         cell, saved = self.fragmentation.cells.cell, state.update
         fock = fock if self.options.update_fock else state.mean_field.fock
         model = state.fock + self.correlation_potential(saved)
@@ -95,7 +98,9 @@ class ImpurityFit(Update):
             found = found if settled(size) else mixed
         model, saved, filled = self._filled(fock, self._spin_flip_symmetric(found, state))
         summaries = [self._summary(filled, spin, *fit) for spin, fit in enumerate(fits)]
-        return Step(filled.density, fock, size, summaries, saved | history, plain_steps=stage.plain_steps)
+        return Step(
+            filled.density, fock, size, summaries, saved | history, plain_steps=stage.plain_steps
+        )
 
     def _fit(
         self, model: Array, levels: Array, clusters: Sequence[ClusterDensity], progress: Progress
@@ -190,6 +195,15 @@ class ImpurityFit(Update):
         for spin, packed in enumerate(saved.get("potential", ())):
             potential[spin, self.fragmentation.cells.cell] = self.blocks.unpack(packed)
         return potential
+
+    def warnings(self, state: State) -> list[str]:
+        filling = np.hstack([each.occupations for each in state.iterations[-1].fits])
+        if (share := 2 * np.minimum(filling, 1 - filling).mean()) < SMEARED:
+            return []
+        return [
+            f"{share:.0%} of the low level's orbitals are half filled, and no bath holds those, so "
+            "the energy may be off by as much; take a larger lattice, or a closed-shell filling"
+        ]
 
     def continuation(self, saved: Saved) -> Saved:
         return {"potential": saved["potential"]}

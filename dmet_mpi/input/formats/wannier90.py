@@ -1,6 +1,11 @@
 """Wannier90's `_hr.dat` files: <m, 0|H|n, R> for both R and -R, each times its degeneracy."""
 
+import operator
+import re
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +19,10 @@ from dmet_mpi.input.text import read_text
 
 ROUNDING = 2e-5  # the files have six decimals
 NEARLY_REAL = 0.01  # of the largest hopping; more is spin-orbit coupling or a poor gauge
+_IMAGES = 125  # Wannier90 looks for them within two supercells along each axis
+_INTEGER = re.compile(r"[+-]?\d{1,9}")
+
+Lines = list[tuple[int, list[str]]]  # the number and the words of each
 
 
 @dataclass(frozen=True)
@@ -44,16 +53,65 @@ class Wannier:
 
 
 def read_wannier90(path: Path) -> Wannier:
+    """With the shifts of the `_wsvec.dat` beside it, if there is one."""
+    found = _read(path, _parse)
+    stem, is_named, rest = path.name.rpartition("_hr.dat")
+    if is_named and (beside := path.with_name(f"{stem}_wsvec.dat{rest}")).exists():
+        found = _read(beside, partial(_at_nearest_images, found))
+    return replace(found, name=path.name)
+
+
+def _read(path: Path, parse: Callable[[Lines], Wannier]) -> Wannier:
     text = read_text(path, limits.WANNIER_BYTES).translate(TYPOGRAPHY)
     lines = [(at, line.split()) for at, line in enumerate(text.split("\n"), 1)][1:]
     try:
-        found = _parse([(at, words) for at, words in lines if words and words[0][0] not in "#!"])
-        return replace(found, name=path.name)
+        return parse([(at, words) for at, words in lines if words and words[0][0] not in "#!"])
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
 
 
-def _parse(lines: list[tuple[int, list[str]]]) -> Wannier:
+def _at_nearest_images(plain: Wannier, lines: Lines) -> Wannier:
+    """Each element is shared equally among the vectors R + T at which its orbitals are nearest."""
+    rest, n = iter(lines), plain.matrices.shape[1]
+    places = {tuple(shift): index for index, shift in enumerate(plain.shifts.tolist())}
+    matrices = defaultdict[tuple[int, ...], Array](lambda: np.zeros((n, n), dtype=complex))
+    is_done = np.zeros(plain.matrices.shape, dtype=bool)
+
+    def integers(line: tuple[int, list[str]] | None, count: int) -> list[int]:
+        if line is None:
+            raise InputError("ends early; is it cut short?")
+        if len(line[1]) != count or not all(map(_INTEGER.fullmatch, line[1])):
+            raise InputError(f"line {line[0]}: needs {count} whole numbers")
+        return list(map(int, line[1]))
+
+    for line in rest:
+        *shift, m, k = integers(line, 5)
+        element = places.get(tuple(shift), -1), m - 1, k - 1
+        if min(element) < 0 or max(m, k) > n or is_done[element]:
+            raise InputError(f"line {line[0]}: is no further element of the _hr.dat file")
+        (count,) = integers(next(rest, None), 1)
+        is_done[element] = count > 0
+        for _ in range(count):
+            image = tuple(map(operator.add, shift, integers(next(rest, None), 3)))
+            matrices[image][m - 1, k - 1] += plain.matrices[element] / count
+        if len(matrices) > _IMAGES * len(places):
+            raise InputError(f"line {line[0]}: has too many distinct vectors")
+    if not is_done.all():
+        raise InputError("lacks elements of the _hr.dat file; is it cut short, or of another run?")
+    return _hermitian(np.array(list(matrices)), np.array(list(matrices.values())))
+
+
+def _hermitian(shifts: Array, matrices: Array) -> Wannier:
+    places = {tuple(shift): index for index, shift in enumerate(shifts.tolist())}
+    for shift, index in places.items():
+        other = places.get(tuple(-x for x in shift))
+        opposite = 0 if other is None else matrices[other].conj().T
+        if np.abs(matrices[index] - opposite).max() > ROUNDING:
+            raise InputError(f"is not Hermitian: the elements of R = {shift} and -R differ")
+    return Wannier(shifts, matrices)
+
+
+def _parse(lines: Lines) -> Wannier:
     counts: list[int] = []
     rest = iter(lines)
     while len(counts) < 2 or len(counts) < 2 + counts[1]:
@@ -65,6 +123,8 @@ def _parse(lines: list[tuple[int, list[str]]]) -> Wannier:
             )
         counts += map(int, words)
     (n, n_vectors, *degeneracies), rows = counts, list(rest)
+    if n > limits.CELL_ORBITALS:
+        raise InputError(f"has {n:,} orbitals in a cell; the limit is {limits.CELL_ORBITALS:,}")
     if len(degeneracies) != n_vectors or len(rows) != n_vectors * n * n:
         raise InputError(
             f"has {len(degeneracies)} degeneracies and {len(rows)} elements, but {n_vectors} "
@@ -77,16 +137,10 @@ def _parse(lines: list[tuple[int, list[str]]]) -> Wannier:
     places = {tuple(shift): index for index, shift in enumerate(shifts.tolist())}
     if np.isnan(matrices).any() or np.ptp(table[..., :3], axis=1).any() or len(places) < n_vectors:
         raise InputError("needs each vector once, with all its elements on consecutive lines")
-    matrices /= np.array(degeneracies)[:, None, None]
-    for shift, index in places.items():
-        other = places.get(tuple(-x for x in shift))
-        opposite = 0 if other is None else matrices[other].conj().T
-        if np.abs(matrices[index] - opposite).max() > ROUNDING:
-            raise InputError(f"is not Hermitian: the elements of R = {shift} and -R differ")
-    return Wannier(shifts, matrices)
+    return _hermitian(shifts, matrices / np.array(degeneracies)[:, None, None])
 
 
-def _table(rows: list[tuple[int, list[str]]], n: int) -> Array:
+def _table(rows: Lines, n: int) -> Array:
     try:
         table = np.array([words for _, words in rows], dtype=float).reshape(len(rows), 7)
     except ValueError:

@@ -136,7 +136,7 @@ class CrystalSettings(Table):
     fractional: Flag = False
     scale: Positive = 1.0
     basis: ByElement
-    pseudo: Text | None = None
+    pseudo: ByElement | None = None
     density_fitting: Text | None = None
     kmesh: Shape
     exxdiv: Annotated[Literal["ewald", "none"], Choice()] = "ewald"

@@ -1,4 +1,4 @@
-"""A molecule's basis, ECP and auxiliary basis, element by element."""
+"""A molecule's basis and ECP, element by element."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -29,7 +29,6 @@ _ECP_OF_FAMILY = {
 }
 _VALENCE_FROM_RB = re.compile(r"def2|minao|^pob")
 _RELATIVISTIC = re.compile(r"dk[h3]?$|^ano(rcc)?$")
-_FITTING = re.compile(r"fit|ri$|weigend|demon|ahlrichs")
 
 
 def is_file_name(written: str) -> bool:
@@ -37,8 +36,12 @@ def is_file_name(written: str) -> bool:
     return bool(re.fullmatch(r".*[./\\].*", written.strip()))
 
 
-def _source(written: str, look_up: Callable[[str], Source], files: Files) -> Source:
-    return files.read(read_basis_file, written) if is_file_name(written) else look_up(written)
+def source_of(written: str, look_up: Callable[[str], Source], files: Files | None) -> Source:
+    return (
+        files.read(read_basis_file, written)
+        if files and is_file_name(written)
+        else look_up(written)
+    )
 
 
 def choose_basis(
@@ -48,8 +51,8 @@ def choose_basis(
     look_up: Callable[[str], Source] = basis_name,
 ) -> dict[str, Source]:
     """Where each element's basis comes from."""
-    names, _ = _by_element(given, elements, look_up, files)
-    faults = _lacking(names)
+    names, _ = by_element(given, elements, look_up, files)
+    faults = lacking_elements(names)
     if unnamed := [symbol for symbol in elements if symbol not in names]:
         faults.append(f"names no basis for {listed(unnamed)}; add one, or a `default`")
     if faults:
@@ -61,7 +64,7 @@ def choose_ecp(
     given: str | dict[str, str] | None, elements: Sequence[str], files: Files
 ) -> dict[str, Any]:
     """The ECP of each element that gets one."""
-    names, explicit = _by_element(given or {}, elements, ecp_name, files)
+    names, explicit = by_element(given or {}, elements, ecp_name, files)
     ecp = {symbol: load_ecp(name, symbol) for symbol, name in names.items()}
     if lacking := [symbol for symbol in names if symbol in explicit and not ecp[symbol]]:
         raise InputError(
@@ -91,7 +94,7 @@ def check_cores(names: dict[str, Source], ecp: dict[str, Any]) -> list[str]:
                     f"system.ecp: {symbol} gets an ECP, but {basis} is made for all electrons"
                 )
             elif (
-                _RELATIVISTIC.search(_library_name(name))
+                _RELATIVISTIC.search(library_name(name))
                 and NUCLEAR_CHARGE[symbol] > NUCLEAR_CHARGE["Ar"]
             ):
                 findings.warnings.append(
@@ -111,57 +114,11 @@ def check_cores(names: dict[str, Source], ecp: dict[str, Any]) -> list[str]:
     return findings.warnings
 
 
-def named_auxiliary_basis(
-    written: str,
-    elements: Sequence[str],
-    files: Files,
-    findings: Findings,
-    key: str = "density_fitting",
-) -> dict[str, Any]:
-    names = dict.fromkeys(elements, name := _source(written, basis_name, files))
-    if faults := _lacking(names):
-        raise InputError(faults)
-    if isinstance(name, str) and not _FITTING.search(name):
-        findings.warnings.append(
-            f"system.{key}: {display_name(name)} is not made for fitting densities, "
-            "so the integrals may be poor; the default is a basis that is"
-        )
-    return {symbol: load_basis(name, symbol) for symbol in elements}
-
-
-def default_auxiliary_basis(name: Source, symbol: str) -> list[Any]:
-    """PySCF's JK-fitting partner of a basis, or else even-tempered shells."""
-    from pyscf import gto
-    from pyscf.df import addons
-
-    family = re.sub(r"^(\d+\+*g).*", r"\1", _library_name(name))  # Pople sets share one
-    partner = addons.DEFAULT_AUXBASIS.get(family)
-    if partner and (shells := load_basis(fold(partner[0]), symbol)):
-        return shells
-    atom = gto.Mole(atom=[(symbol, (0, 0, 0))], spin=NUCLEAR_CHARGE[symbol] % 2, verbose=0)
-    atom.build(dump_input=False, parse_arg=False, basis={symbol: load_basis(name, symbol)})
-    return [[momentum, [float(x), 1.0]] for momentum, (x, _) in addons.aug_etb(atom)[symbol]]
-
-
-def default_correlation_basis(name: Source, symbol: str, shells: list[Any]) -> list[Any]:
-    """PySCF's RI partner of a basis, or else one by AutoAux (Stoychev, Auer and Neese)."""
-    from pyscf import gto
-    from pyscf.df import addons, autoaux
-
-    family = re.sub(r"^(\d+\+*g).*", r"\1", _library_name(name))
-    partner = addons.DEFAULT_AUXBASIS.get(family)
-    if partner and (found := load_basis(fold(partner[1]), symbol)):
-        return found
-    atom = gto.Mole(atom=[(symbol, (0, 0, 0))], spin=NUCLEAR_CHARGE[symbol] % 2, verbose=0)
-    atom.build(dump_input=False, parse_arg=False, basis={symbol: shells})
-    return [[momentum, [float(x), 1.0]] for momentum, (x, _) in autoaux(atom)[symbol]]
-
-
-def _by_element(
+def by_element(
     given: str | dict[str, str],
     elements: Sequence[str],
     look_up: Callable[[str], Source],
-    files: Files,
+    files: Files | None,
 ) -> tuple[dict[str, Source], set[str]]:
     """Each element's library name, and the elements that the input names themselves."""
     table: dict[str, Source] = {}
@@ -177,13 +134,13 @@ def _by_element(
             findings.faults.append(f"{symbol} is given twice; keep one")
         else:
             with findings.collect():
-                table[symbol] = _source(written, look_up, files)
+                table[symbol] = source_of(written, look_up, files)
     findings.raise_faults()
     names = {symbol: table.get(symbol, table.get("default")) for symbol in elements}
     return {symbol: name for symbol, name in names.items() if name}, set(table)
 
 
-def _lacking(names: dict[str, Source]) -> list[str]:
+def lacking_elements(names: dict[str, Source]) -> list[str]:
     return [
         f"{display_name(name)} has no functions for {symbol}; choose a basis that has"
         for symbol, name in names.items()
@@ -191,14 +148,14 @@ def _lacking(names: dict[str, Source]) -> list[str]:
     ]
 
 
-def _library_name(name: Source) -> str:
+def library_name(name: Source) -> str:
     return name if isinstance(name, str) else ""
 
 
 def _partner_ecp(name: Source, symbol: str) -> Source | None:
     """The name of the ECP that a basis was made for, if this element has one there."""
     families = (
-        (re.fullmatch(family, _library_name(name)), ecp) for family, ecp in _ECP_OF_FAMILY.items()
+        (re.fullmatch(family, library_name(name)), ecp) for family, ecp in _ECP_OF_FAMILY.items()
     )
     candidates = [name, *(found.expand(ecp) for found, ecp in families if found)]
     return next((candidate for candidate in candidates if load_ecp(candidate, symbol)), None)
@@ -207,7 +164,7 @@ def _partner_ecp(name: Source, symbol: str) -> Source | None:
 def lacks_core(name: Source, symbol: str) -> bool:
     """For valence sets whose ECP PySCF does not ship: can the basis not hold a 1s orbital?"""
     charge = NUCLEAR_CHARGE[symbol]
-    if _VALENCE_FROM_RB.search(_library_name(name)) and charge >= NUCLEAR_CHARGE["Rb"]:
+    if _VALENCE_FROM_RB.search(library_name(name)) and charge >= NUCLEAR_CHARGE["Rb"]:
         return True
     # Even STO-3G's tightest exponent is 2 Z^2.
     rows = (row for shell in load_basis(name, symbol) if shell[0] == 0 for row in shell[1:])

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,19 +17,21 @@ from dmet_mpi.input.calculation import Outline
 from dmet_mpi.input.electrons import split_electrons
 from dmet_mpi.input.elements import NUCLEAR_CHARGE
 from dmet_mpi.input.files import Files
-from dmet_mpi.input.findings import Findings
+from dmet_mpi.input.findings import Findings, listed
 from dmet_mpi.input.formats.geometry import Frame, parse_atoms
 from dmet_mpi.input.formats.geometry.periodic import read_crystal
 from dmet_mpi.input.settings.schema import CrystalSettings, MeanFieldSettings
 from dmet_mpi.input.settings.validation import Checked
-from dmet_mpi.input.systems.basis import default_auxiliary_basis, named_auxiliary_basis
+from dmet_mpi.input.systems.auxiliary import Element, auxiliary_bases, usual_auxiliary_basis
 from dmet_mpi.input.systems.basis_library import count_functions, load_basis
 from dmet_mpi.input.systems.molecule import absolute
+from dmet_mpi.input.systems.placement import placing_shifts
 from dmet_mpi.input.systems.pseudopotentials import choose_pseudo, crystal_basis
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
 from dmet_mpi.orbitals.core import core_orbitals
 
 CLOSEST = 0.5  # bohr; nearer atoms are one atom given twice, as on both faces of the cell
+DENSEST = 0.5  # cubic angstrom an atom; hydrogen at the centre of Jupiter has about that
 VACUUM = 12.0  # bohr without atoms, across which nothing hops
 
 
@@ -55,21 +58,40 @@ def outline_crystal(
             names = crystal_basis(table.basis, elements, files)
         with own.collect("system.pseudo"):
             pseudo = choose_pseudo(table.pseudo, names)
+    if frame and not own.faults:
+        chosen = [Element(s, name, pseudo=pseudo.get(s)) for s, name in names.items()]
         with own.collect("system.density_fitting"):
-            if table.density_fitting:
-                auxiliary = named_auxiliary_basis(table.density_fitting, elements, files, own)
+            auxiliary = auxiliary_bases(table.density_fitting or None, chosen, files, own)
+
+    def outline(points: Array, pseudo: dict[str, Any], auxiliary: dict[str, Any]) -> Outline:
+        assert frame is not None
+        basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
+        nelec, cores, sites = _electrons(table, frame.symbols, basis, pseudo)
+        parts = vectors, frame.symbols, points, basis, pseudo, auxiliary, tuple(table.kmesh), nelec
+        data = CrystalSystem(*parts, table.exxdiv == "ewald", table.localization, cores)
+        return replace(crystal_outline(data, sites), resolved=resolved)
+
+    found = Outline()
     if frame and not own.faults:
         with own.collect():
-            basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
-            auxiliary = auxiliary or {s: default_auxiliary_basis(n, s) for s, n in names.items()}
-            nelec, cores, sites = _electrons(table, frame.symbols, basis, pseudo)
+            shifts = placing_shifts(coordinates, vectors)
+            # Across one k-point, an atom's images are the same orbitals.
+            if moved := np.flatnonzero(shifts[:, np.greater(table.kmesh, 1)].any(axis=1)).tolist():
+                own.warnings.append(
+                    f"atom {listed(moved)} is moved by a lattice vector, into the cell or to its "
+                    "nearest neighbours; fragments refer to that place"
+                )
+            found = outline(coordinates + shifts @ vectors, pseudo, auxiliary)
+            usual = {
+                e.symbol: usual_auxiliary_basis(e) for e in chosen if not table.density_fitting
+            }
+            former = choose_pseudo(table.pseudo, names, is_checked=False), auxiliary | usual
+            if shifts.any() or former != (pseudo, auxiliary):
+                with suppress(InputError):
+                    found = replace(found, former=outline(coordinates, *former))
     findings.faults += own.faults
     findings.warnings += own.warnings
-    if frame is None or own.faults:
-        return Outline()
-    parts = vectors, frame.symbols, coordinates, basis, pseudo, auxiliary, tuple(table.kmesh), nelec
-    data = CrystalSystem(*parts, table.exxdiv == "ewald", table.localization, cores)
-    return replace(crystal_outline(data, sites), resolved=resolved)
+    return found
 
 
 def crystal_outline(data: CrystalSystem, sites: Array) -> Outline:
@@ -148,6 +170,11 @@ def _in_bohr(table: CrystalSettings, frame: Frame) -> tuple[Array, Array]:
     if np.linalg.svd(vectors, compute_uv=False)[-1] < CLOSEST:
         raise InputError(
             "system.cell: the vectors span next to no volume; put a chain or a layer in a box"
+        )
+    if (volume := abs(np.linalg.det(vectors * BOHR)) / len(frame.symbols)) < DENSEST:
+        raise InputError(
+            f"system.cell: its volume is too small, at {volume:.2g} cubic angstrom an atom; "
+            "are the lengths in nanometres?"
         )
     coordinates = frame.coordinates @ vectors if table.fractional else factor * frame.coordinates
     inside = coordinates @ np.linalg.inv(vectors) % 1 @ vectors

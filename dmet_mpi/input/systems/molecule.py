@@ -1,6 +1,7 @@
 """Checking a molecule, and reducing it to numbers."""
 
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,14 +20,18 @@ from dmet_mpi.input.formats.geometry import Frame, parse_atoms, read_geometry
 from dmet_mpi.input.formats.geometry.misreads import check_reading
 from dmet_mpi.input.settings.schema import MoleculeSettings
 from dmet_mpi.input.settings.validation import Checked
+from dmet_mpi.input.systems.auxiliary import (
+    Element,
+    auxiliary_bases,
+    default_correlation_basis,
+    named_auxiliary_basis,
+    usual_auxiliary_basis,
+)
 from dmet_mpi.input.systems.basis import (
     check_cores,
     choose_basis,
     choose_ecp,
-    default_auxiliary_basis,
-    default_correlation_basis,
     is_file_name,
-    named_auxiliary_basis,
 )
 from dmet_mpi.input.systems.basis_library import Source, count_functions, load_basis
 from dmet_mpi.input.systems.charge import charge_and_spin
@@ -52,7 +57,7 @@ def outline_molecule(
     else:
         resolved = {"atoms": frame.as_text(), "geometry": None}
     symbols = frame.symbols if frame else ()
-    names, ecp, auxiliary = _basis_sets(system, tuple(dict.fromkeys(symbols)), files, findings)
+    names, ecp = _basis_sets(system, tuple(dict.fromkeys(symbols)), files, findings)
     if frame is None:
         return Outline(spin=table.spin)
     resolved |= {
@@ -62,14 +67,21 @@ def outline_molecule(
     coordinates = _coordinates(system, frame, findings)
 
     basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
-    correlation = None
+    elements = (
+        [Element(s, name, ecp.get(s)) for s, name in names.items()] if ecp is not None else []
+    )
+    auxiliary, correlation = None, None
+    if fitting := table.density_fitting:
+        with findings.collect("system.density_fitting"):
+            named = fitting if isinstance(fitting, str) else None
+            auxiliary = auxiliary_bases(named, elements, files, findings)
     with findings.collect("system.correlation_fitting"):
         if named := table.correlation_fitting:
             correlation = named_auxiliary_basis(
                 named, list(names), files, findings, "correlation_fitting"
             )
         elif has_theory:
-            correlation = {s: default_correlation_basis(n, s, basis[s]) for s, n in names.items()}
+            correlation = {each.symbol: default_correlation_basis(each) for each in elements}
     orbital_sites = _orbital_sites(symbols, basis, findings)
     spin, data, cores = table.spin, None, tuple[int, ...]()
     numbers = np.array([NUCLEAR_CHARGE[symbol] for symbol in symbols])
@@ -90,7 +102,23 @@ def outline_molecule(
     if any(cores) and orbital_sites is not None:
         sizes = np.maximum(np.bincount(orbital_sites) - cores, 0)
         orbital_sites = np.repeat(np.arange(len(symbols)), sizes)
-    return Outline(len(symbols), orbital_sites, None, spin, data, resolved, (numbers, coordinates))
+    outline = Outline(
+        len(symbols), orbital_sites, None, spin, data, resolved, (numbers, coordinates)
+    )
+    return replace(outline, former=_former(outline, table, elements)) if data else outline
+
+
+def _former(outline: Outline, table: MoleculeSettings, elements: list[Element]) -> Outline | None:
+    """With PySCF's auxiliary basis sets, if their check has replaced any."""
+    data, changes = outline.data, {}
+    if table.density_fitting is True:
+        changes["auxiliary_basis"] = {e.symbol: usual_auxiliary_basis(e) for e in elements}
+    if data.correlation_basis and not table.correlation_fitting:
+        changes["correlation_basis"] = {
+            e.symbol: default_correlation_basis(e, is_checked=False) for e in elements
+        }
+    is_same = all(getattr(data, name) == value for name, value in changes.items())
+    return None if is_same else replace(outline, data=replace(data, **changes))
 
 
 def absolute(given: Any, files: Files) -> Any:
@@ -125,11 +153,11 @@ def _own_frame(
 
 def _basis_sets(
     system: Checked[MoleculeSettings], elements: tuple[str, ...], files: Files, findings: Findings
-) -> tuple[dict[str, Source], dict[str, Any] | None, dict[str, Any] | None]:
-    """By element: the basis's name (none after a fault), the ECP (None) and the auxiliary basis."""
+) -> tuple[dict[str, Source], dict[str, Any] | None]:
+    """By element: the basis's name (none after a fault) and the ECP (None)."""
     table = system.table
     names: dict[str, Source] = {}
-    ecp, auxiliary = None, None
+    ecp = None
     if system.usable("basis"):
         with findings.collect("system.basis"):
             names = choose_basis(table.basis, elements, files)
@@ -138,12 +166,7 @@ def _basis_sets(
             chosen = choose_ecp(table.ecp, elements, files)
             findings.warnings += check_cores(names, chosen)
             ecp = chosen
-    if isinstance(table.density_fitting, str):
-        with findings.collect("system.density_fitting"):
-            auxiliary = named_auxiliary_basis(table.density_fitting, elements, files, findings)
-    elif table.density_fitting:
-        auxiliary = {s: default_auxiliary_basis(name, s) for s, name in names.items()}
-    return names, ecp, auxiliary
+    return names, ecp
 
 
 def _coordinates(system: Checked[MoleculeSettings], frame: Frame, findings: Findings) -> Array:

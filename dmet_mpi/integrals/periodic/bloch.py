@@ -5,19 +5,21 @@ orbitals that are given and the densities are real in the supercell, which is ne
 """
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 from functools import cached_property
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-from pyscf import lib
 
 from dmet_mpi.common import Array, Cache, Progress
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
 from dmet_mpi.integrals.periodic.shared_fitting import build_share, can_share
 from dmet_mpi.integrals.sliced import Sliced
+from dmet_mpi.scratch import scratch_folder
 from dmet_mpi.symmetry.k_mesh import Mesh
+
+HEADERS = 1e6  # bytes of HDF5's own in the temporary files
 
 
 class BlochIntegrals(Sliced):
@@ -25,7 +27,7 @@ class BlochIntegrals(Sliced):
         """`given` is a user's GDF object, with its k-points in the mesh's order."""
         self.system, self.cache, self.mesh = system, cache, Mesh(system.kmesh)
         self.factors: dict[int, Array] = {}  # by q: (k, a, P, b)
-        self._is_given = bool(given)
+        self._is_given, self._files = bool(given), ExitStack()
         if given:
             self.fitting, self.kpts = given
 
@@ -40,6 +42,7 @@ class BlochIntegrals(Sliced):
         cell = self.system.cell()
         fitting = df.GDF(cell, cell.make_kpts(self.mesh.shape))
         fitting.auxbasis = self.system.auxiliary_basis
+        fitting._cderi_to_save = "unused"  # PySCF's own temporary file would survive a kill
         return fitting
 
     def prepare(self, progress: Progress) -> None:
@@ -50,8 +53,20 @@ class BlochIntegrals(Sliced):
         super().prepare(progress)
 
     def release(self) -> None:
-        """Let go of PySCF's temporary file of the tensors."""
+        """Let go of PySCF's object, and of the temporary file of its tensors."""
         vars(self).pop("fitting", None)
+        self._files.close()
+
+    def _tensor_file(self, share: float = 1.0) -> Path:
+        """A name that is good until `release`. The lattice sums take as much room beside it."""
+        from pyscf.df import make_auxmol
+
+        cell, n_k = self.fitting.cell, len(self.mesh)
+        naux = make_auxmol(cell.to_mol(), self.system.auxiliary_basis).nao
+        needed = share * (16 if n_k > 1 else 8) * n_k**2 * naux * cell.nao * (cell.nao + 1.0)
+        folder = self._files.enter_context(scratch_folder("density fitting", needed + HEADERS))
+        self._files.callback(vars(self).pop, "fitting", None)
+        return folder / "tensors.h5"
 
     @property
     def _is_cached(self) -> bool:
@@ -73,16 +88,15 @@ class BlochIntegrals(Sliced):
                 self.factors |= {} if block is None else {q: block}
             elif (block := self._moved(self.factors.get(q), owner, 0)) is not None:
                 self.cache.save(f"factors_{q}", {"factors": block.view(float)})
+        self._files.close()
 
     def _build_own(self, shares: list[list[int]], progress: Progress) -> None:
-        with TemporaryDirectory(prefix="dmet_mpi-fitting-", dir=lib.param.TMPDIR) as folder:
-            path = Path(folder, "tensors.h5")
+        own = shares[self.team.rank]
+        with self._files:
+            path = self._tensor_file(len(own) / len(self.mesh.transfers))
             build_share(self.fitting, self.mesh, shares, path, self.team, progress)
             self.fitting._cderi = str(path)  # PySCF's documented way to read them from a file
-            try:
-                self.factors = {q: self._computed(q) for q in shares[self.team.rank]}
-            finally:
-                self.release()
+            self.factors = {q: self._computed(q) for q in own}
 
     def _moved(self, block: Array | None, source: int, target: int) -> Array | None:
         """The block that `source` gives, on `target` alone."""
@@ -100,6 +114,8 @@ class BlochIntegrals(Sliced):
         return block
 
     def _computed(self, q: int) -> Array:
+        if not self._is_given and self.fitting._cderi is None:
+            self.fitting._cderi_to_save = str(self._tensor_file())  # PySCF's documented way
         nao, kpts = self.fitting.cell.nao, self.kpts
         blocks = [
             np.vstack([re + 1j * im for re, im, _ in self.fitting.sr_loop(pair, compact=False)])

@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from dmet_mpi import scratch
 from dmet_mpi.numerics.team import ALONE, Team
 
 
@@ -33,10 +33,10 @@ def has_mpi() -> bool:
 @contextmanager
 def scratch_folder(team: Team) -> Iterator[tuple[str, Team]]:
     """A folder, and who shares it. Where some members cannot see it, each works alone."""
-    with TemporaryDirectory(prefix="dmet_mpi-dmrg-") as own:
-        first = team.broadcast(own, 0)
+    with scratch.scratch_folder("DMRG") as own:
+        first = team.broadcast(str(own), 0)
         if team.sum(np.array(not Path(first).is_dir())):
-            yield own, ALONE
+            yield str(own), ALONE
         else:
             yield first, team
             team.meet()

@@ -11,9 +11,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyscf.data import nist
 
 from dmet_mpi.common import Array, Cache, Progress, without_cached
-from dmet_mpi.errors import InputError
+from dmet_mpi.errors import InputError, MeanFieldError
 from dmet_mpi.integrals.periodic.bloch import BlochIntegrals
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
@@ -28,13 +29,17 @@ from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.crystal.basis import BlochBasis
 from dmet_mpi.systems.crystal.observables import CrystalObservables
-from dmet_mpi.systems.crystal.two_body import BUILDING, CrystalTwoBody
+from dmet_mpi.systems.crystal.two_body import CrystalTwoBody
 from dmet_mpi.systems.fingerprint import digest
 from dmet_mpi.systems.molecule.hamiltonian import Molecule, atom_sites, free_atoms
 from dmet_mpi.systems.observables import Observables
 from dmet_mpi.systems.symmetry import SystemSymmetry
 
 AGREEMENT = 1e-6  # hartree a cell, with a user's PySCF object; above the noise of lattice sums
+LONG_AND_THIN = (
+    ". The supercell is so elongated that its Madelung constant is negative, which with smearing "
+    'works against a gap: widen the box, or set system.exxdiv = "none"'
+)
 
 
 class Crystal(Hamiltonian):
@@ -121,8 +126,10 @@ class Crystal(Hamiltonian):
         system, counts = self.system, Counter(self.system.symbols)
         formula = " ".join(name + (str(n) if n > 1 else "") for name, n in counts.items())
         core = f", frozen core of {2 * self._cores.sum()} electrons" if self._cores.any() else ""
+        mass = self.basis.cell.atom_mass_list(isotope_avg=True).sum() * nist.ATOMIC_MASS * 1e3
+        density = mass / (self.basis.cell.vol * (nist.BOHR * 1e-8) ** 3)
         return (
-            f"crystal {formula}, {'x'.join(map(str, system.kmesh))} k-points, "
+            f"crystal {formula}, {density:.3g} g/cm3, {'x'.join(map(str, system.kmesh))} k-points, "
             f"{system.localization} orbitals{core}; energies a cell"
         )
 
@@ -136,7 +143,7 @@ class Crystal(Hamiltonian):
 
     def mean_field_memory(self, nspin: int) -> float:
         matrices = 16.0 * len(self.mesh) * self.basis.cell.nao**2 * 45 * nspin
-        return BUILDING + 3 * self.two_body.block_bytes + matrices
+        return self.two_body.building_bytes + 3 * self.two_body.block_bytes + matrices
 
     def mean_field(
         self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress
@@ -157,6 +164,9 @@ class Crystal(Hamiltonian):
                 options.spins.occupancy * float(np.vdot(density, hcore + fock).real) / 2 / len(mesh)
             )
 
+        # For an idempotent density the Ewald shift only moves the occupied levels. A negative one
+        # would lift them above the empty ones, so the steps go without it.
+        level_shift = self._madelung if options.smearing_beta else max(self._madelung, 0.0)
         start_keys = repr((options.restricted, options.smearing_beta, self.system.moments))
         name = f"density_{digest([start_keys])[:12]}"
         run = KPointRun(
@@ -164,7 +174,7 @@ class Crystal(Hamiltonian):
                 self.basis.cell,
                 mesh,
                 hcore,
-                lambda density: veff(density) - self._madelung * density,
+                lambda density: veff(density) - level_shift * density,
                 self.system.nelec,
                 options,
                 lambda density: self.cache.save(name, {"density": density.view(float)}),
@@ -175,7 +185,10 @@ class Crystal(Hamiltonian):
         start = saved["density"].view(complex) if saved else self._start(options, hcore)
         if self.given:
             self._require_given(energy(start, hcore + veff(start) - self._madelung * start))
-        density, warnings = run.solve(start)
+        try:
+            density, warnings = run.solve(start)
+        except MeanFieldError as error:
+            raise MeanFieldError(f"{error}{LONG_AND_THIN * (level_shift < 0)}") from None
         moments = np.einsum("kaa->a", density[0] - density[-1]).real / len(mesh)
         moments = np.bincount(self._ao_sites, moments)
         warnings += lost_moments(self.system.moments, moments, self._spin)
@@ -183,7 +196,7 @@ class Crystal(Hamiltonian):
         total, orbitals, core_energy = energy(density, fock), self._local(density), 0.0
         if self._cores.any():
             core = local_orbitals.core_bands(
-                fock - self._madelung * density, int(self._cores.sum())
+                fock - level_shift * density, self._ao_sites, self._cores
             )
             shielded = hcore + veff(core)
             orbitals, core_energy, hcore = (

@@ -2,6 +2,8 @@
 
 from functools import cached_property
 
+import numpy as np
+
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.cluster import ClusterIntegrals
 from dmet_mpi.integrals.periodic.bloch import BlochIntegrals
@@ -13,6 +15,7 @@ from dmet_mpi.systems.molecule.two_body import QUICK
 from dmet_mpi.systems.two_body import OrbitalPairs, TwoBody
 
 BUILDING = 1.5e8  # bytes that PySCF's lattice sums take for a small cell
+PLANE_WAVE_COPIES = 3.7  # measured, on boxes with edges of up to 30 angstrom
 
 
 class CrystalTwoBody(TwoBody):
@@ -65,7 +68,7 @@ class CrystalTwoBody(TwoBody):
         if len(self.mesh) * self.basis.cell.nao <= 4 * QUICK:
             _ = self.basis.overlaps  # a dependent basis is refused before any work
         share = self.block_bytes * -(-len(self.mesh.transfers) // ranks)
-        building = BUILDING + 2 * share if ranks > 1 and can_share() else 0.0
+        building = self.building_bytes + 2 * share if ranks > 1 and can_share() else 0.0
         return share + self.block_bytes + building
 
     def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
@@ -80,6 +83,19 @@ class CrystalTwoBody(TwoBody):
         from pyscf.df import make_auxmol
 
         return int(make_auxmol(self.basis.cell.to_mol(), self.basis.system.auxiliary_basis).nao)
+
+    @cached_property
+    def building_bytes(self) -> float:
+        """PySCF's work space. It holds the auxiliary functions in plane waves, whose number grows
+        with the cell's volume. The cutoff is its builder's own guess."""
+        from pyscf.pbc.df import df, rsdf_builder
+
+        cell = df.make_auxcell(self.basis.cell, self.basis.system.auxiliary_basis)
+        cutoff = 20 * (cell.nao * len(self.mesh) / 25) ** (-1 / 3)
+        if widest := [cell.bas_exp(k).min() for k in range(cell.nbas) if cell.bas_angular(k)]:
+            omega = 2 * np.sqrt(min(widest))
+            cutoff = min(cutoff, rsdf_builder.estimate_ke_cutoff_for_omega(cell, omega))
+        return BUILDING + PLANE_WAVE_COPIES * 16.0 * cell.nao * np.prod(cell.cutoff_to_mesh(cutoff))
 
     @property
     def block_bytes(self) -> float:

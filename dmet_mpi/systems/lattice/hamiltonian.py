@@ -14,7 +14,9 @@ from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
 from dmet_mpi.mean_field.filling import Filler
 from dmet_mpi.mean_field.occupation import require_gap
+from dmet_mpi.numerics.fermi import lowest_levels
 from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.numerics.tensors import adjoint
 from dmet_mpi.symmetry.shift_groups import divisors
 from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.base import Hamiltonian
@@ -91,7 +93,7 @@ class Lattice(Hamiltonian):
     ) -> MeanField:
         solution, bands, warnings = self._converged(options, progress)
         translations, spins = self.symmetry.without_translations(), options.spins
-        if fragments is not None and options.smeared_low_level:
+        if fragments is not None and options.smeared_low_level and self._coupling >= 1:
             translations = self.symmetry.keeping(solution.field, fragments)
         elif fragments is not None:
             translations, more = self._shared_translations(solution.field, fragments, bands.filler)
@@ -110,6 +112,26 @@ class Lattice(Hamiltonian):
             warnings=warnings + self._instabilities(solution, bands),
             charges=np.array(spins.charges) if spins.is_generalized else None,
         )
+
+    @cached_property
+    def _coupling(self) -> float:
+        """The largest interaction over the largest hopping. Below 1, the error of DMET falls as
+        its square, and soon lies below that of a smeared or an excited start."""
+        cell = self.model.cell
+        terms = np.concatenate([cell.U, cell.V.value, cell.J.ravel()])
+        return float(np.abs(terms).max() / self.model.hopping_unit)
+
+    def start(self, mean_field: MeanField, fragments: Sequence[Array]) -> tuple[Array, Array]:
+        """A weakly coupled lattice starts from the lowest determinant, which is exact at U = 0."""
+        if self._coupling >= 1:
+            return mean_field.density, mean_field.fock
+        cells, density = mean_field.translations, np.empty_like(mean_field.density)
+        counts = self.nelec if mean_field.charges is None else [sum(self.nelec)]
+        for spin, fock in enumerate(mean_field.fock):
+            levels, orbitals = np.linalg.eigh(cells.hermitian_to_k(fock))
+            filled = lowest_levels(levels, cells.weights, counts[spin])
+            density[spin] = cells.from_k((orbitals * filled[:, None]) @ adjoint(orbitals))
+        return density, mean_field.fock
 
     def other_mean_fields(self, spins: SpinSpace) -> list[str]:
         is_magnetic = spins.is_restricted and (self.model.cell.U > 0).any()
@@ -169,7 +191,7 @@ class Lattice(Hamiltonian):
             if translations.n_cells == 1:
                 return translations, ()
             cost = self._bands(replace(filler, cells=translations)).cost_of_invariance(field)
-            if cost <= AFFORDABLE * scale * self.norb + 1e-9:
+            if cost <= AFFORDABLE * min(self._coupling, 1) ** 2 * scale * self.norb + 1e-9:
                 return translations, ()
             tried.append((cost, translations))
         cost, translations = min(tried, key=lambda pair: pair[0])

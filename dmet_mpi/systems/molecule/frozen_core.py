@@ -9,7 +9,7 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import InputError
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
 from dmet_mpi.numerics.tensors import symmetrized
-from dmet_mpi.orbitals.core import outside_core
+from dmet_mpi.orbitals.core import core_among, outside_core
 from dmet_mpi.orbitals.overlap import orthonormalized
 from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.fingerprint import digest
@@ -21,8 +21,8 @@ from dmet_mpi.systems.two_body import TwoBody
 
 
 class FrozenCore(Hamiltonian):
-    """The lowest orbitals of each spin are frozen. The local orbitals span the rest, and hcore
-    includes the core's potential, so under UHF both differ between the spins."""
+    """Each atom's lowest orbitals of each spin are frozen. The local orbitals span the rest, and
+    hcore includes the core's potential, so under UHF both differ between the spins."""
 
     more_accurate = Molecule.more_accurate
 
@@ -79,10 +79,8 @@ class FrozenCore(Hamiltonian):
         core = np.empty((len(natural), self.whole.norb, self.cores.sum()))
         for spin, vectors in enumerate(natural):
             occupied = vectors[:, filling[spin] > 0.5]
-            core[spin] = (
-                occupied
-                @ np.linalg.eigh(occupied.T @ whole.fock[spin] @ occupied)[1][:, : core.shape[2]]
-            )
+            canonical = occupied @ np.linalg.eigh(occupied.T @ whole.fock[spin] @ occupied)[1]
+            core[spin] = core_among(canonical, self.whole.orbital_sites, self.cores)
         valence = self._valence(core)
         veff = self.two_body.veff(whole, core @ core.mT, progress)
         hcore, fock, density = (

@@ -10,6 +10,7 @@ from pyscf import gto
 import dmet_mpi
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import load_input
+from dmet_mpi.input.formats.geometry import read_geometry
 from dmet_mpi.input.formats.geometry.comment import parameters
 from dmet_mpi.output.plots import curves
 from dmet_mpi.output.results import along_parameter
@@ -369,3 +370,31 @@ def test_a_scan_carries_the_numbers_of_its_comments(tmp_path):
     ]
     axes = curves.scan_curve(along_parameter(result.record)).axes[0]
     assert axes.get_xlabel() == "R" and list(axes.lines[0].get_xdata()) == [0.6, 0.9]
+
+
+def test_each_disordered_part_of_a_pdb_file_keeps_its_first_location(tmp_path):
+    sites = [
+        ("O", "A", 1),
+        ("O", "B", 1),
+        ("N", "C", 1),
+        ("N", "D", 1),
+        ("O", "B", 2),
+        ("O", "C", 2),
+    ]
+    rows = [
+        f"HETATM{x:5}  {name:<3}{place}UNK A{residue:4}    {3.0 * x:8.3f}{0:8.3f}{0:8.3f}"
+        for x, (name, place, residue) in enumerate(sites)
+    ]
+    (tmp_path / "a.pdb").write_text("\n".join(rows))
+    (frame,) = read_geometry(tmp_path / "a.pdb")
+    assert frame.coordinates[:, 0].tolist() == [0, 6, 12]
+
+
+def test_isotopes_in_a_mol_file_are_hydrogen(tmp_path):
+    rows = [f"{x:10.4f}{0:10.4f}{0:10.4f} {s:<3} 0  0" for x, s in ((0, "D"), (0.74, "T"))]
+    text = "\n".join(["", "", "", "  2  0  0  0  0  0  0  0  0  0999 V2000", *rows, "M  END"])
+    (tmp_path / "a.mol").write_text(text)
+    assert read_geometry(tmp_path / "a.mol")[0].symbols == ("H", "H")
+    (tmp_path / "a.mol").write_text(text.replace("T ", "Qq"))
+    with pytest.raises(InputError, match="unknown element or name 'Qq'"):
+        read_geometry(tmp_path / "a.mol")

@@ -91,7 +91,8 @@ def _z_matrix(rows: list[Row], later: list[Row]) -> Frame:
         lines.append(" ".join([str(symbol), *map("{} {}".format, partners, sizes)]))
     atoms = (row for row, line in zip(rows, lines, strict=False) if line.split()[0] != "X")
     labels = tuple((where, words_of(line)[0]) for where, line in atoms)
-    return replace(frame_from(lambda: parse_zmatrix(lines), "the Z-matrix"), rows=labels)
+    needs = "each atom must refer to distinct earlier ones that do not lie on a line"
+    return replace(frame_from(lambda: parse_zmatrix(lines), "the Z-matrix", needs), rows=labels)
 
 
 def _value(word: str, variables: dict[str, float | None]) -> float | None:

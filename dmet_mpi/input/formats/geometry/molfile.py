@@ -8,12 +8,14 @@ from io import StringIO
 import numpy as np
 
 from dmet_mpi.errors import InputError
+from dmet_mpi.input.elements import element
 from dmet_mpi.input.formats.geometry.frame import Frame, Stated
 from dmet_mpi.input.formats.geometry.through_ase import frame_from
 
 _VALENCE = {"C": 4, "N": 3, "O": 2, "S": 2, "Si": 4, "P": 3}
 # The longest bond in angstrom; with hydrogens on them, these atoms are farther apart.
 _DIATOMICS: dict[tuple[str, ...], float] = {("C", "O"): 1.17, ("N", "O"): 1.19, ("O", "O"): 1.3}
+_ATOM = re.compile(r"^((?: *+-?\d*+\.\d++){3} ++)([A-Za-z]{1,2})\b", re.MULTILINE)
 _AROMATIC = 4  # the code of a bond of order 1.5
 _DOUBLET = 4  # among the codes of an atom's charge, which is otherwise 4 less the code
 
@@ -35,7 +37,12 @@ def _record(lines: list[str], where: str) -> Frame:
     lines = [""] * (3 - at) + lines[max(at - 3, 0) :]
     if "V3000" in "".join(lines[3:4]):
         raise InputError(f"{where} is in the V3000 format, which is not read; write V2000 or XYZ")
-    frame = frame_from(lambda: read(StringIO("\n".join(lines)), format="sdf"), where)
+    # ASE knows neither the isotopes D and T nor symbols in capitals.
+    text = re.sub(_ATOM, lambda m: m[1] + (element(m[2]) or m[2]), "\n".join(lines))
+    needs = (
+        "line 4 must count the atoms, and each of them needs a line with x, y, z and its element"
+    )
+    frame = frame_from(lambda: read(StringIO(text), format="sdf"), where, needs)
     try:
         charges, unpaired, bonds = _chemistry(lines, len(frame.symbols))
     except (ValueError, IndexError):

@@ -41,17 +41,17 @@ def _model(rows: list[Row]) -> Frame:
     for where, line in rows:
         if None in (number(line[start : start + 8]) for start in (30, 38, 46)):
             raise InputError(f"{where}: needs x, y and z in columns 31 to 54")
-    warnings, locations = [], sorted({line[16] for _, line in rows} - {" "})
-    if len(locations) > 1:
-        warnings.append(f"of the PDB file's alternate locations, only {locations[0]} is used")
-        rows = [row for row in rows if row[1][16] in (" ", locations[0])]
+    kept, warnings = _first_locations(rows), []
+    if len(kept) < len(rows):
+        warnings.append("of the PDB file's alternate locations, only each residue's first is used")
+    rows = kept
     labels = tuple((where, _label(where, line)) for where, line in rows)
     lines = (
         f"{'ATOM':<30}{line[30:54]}{element(label):>24}\n"
         for (_, line), (_, label) in zip(rows, labels, strict=True)
     )
     text = StringIO("".join(lines))
-    frame = frame_from(lambda: read(text, format="proteindatabank"), rows[0][0])
+    frame = frame_from(lambda: read(text, format="proteindatabank"), rows[0][0], "see its columns")
     _refuse_shifted_names(rows, frame)
     if "H" not in frame.symbols and {"C", "N", "O"} & set(frame.symbols):
         warnings.append("the PDB file has no hydrogens, and none are added")
@@ -59,6 +59,25 @@ def _model(rows: list[Row]) -> Frame:
     charge = sum(int(ion[3] or ion[2] + ion[1]) for ion in ions if ion)
     stated = {"charge": Stated(charge, f"the PDB file's charges sum to {charge}")} if charge else {}
     return replace(frame, rows=labels, stated=stated, warnings=tuple(warnings))
+
+
+def _first_locations(rows: list[Row]) -> list[Row]:
+    """A residue may have several disordered parts, each with letters of its own. So a letter is
+    dropped only where an earlier one has given one of its atoms, or another kind of residue."""
+    places: dict[str, dict[str, set[str]]] = {}  # by residue and letter: the names and the kind
+    for _, line in rows:
+        if line[16] != " ":
+            places.setdefault(line[21:27], {}).setdefault(line[16], set()).add(
+                line[12:16] + line[17:20]
+            )
+    used = set()
+    for residue, letters in places.items():
+        taken = set[str]()
+        for letter, atoms in sorted(letters.items()):
+            if not taken & atoms and len({atom[4:] for atom in taken | atoms}) == 1:
+                taken |= atoms
+                used.add((residue, letter))
+    return [row for row in rows if row[1][16] == " " or (row[1][21:27], row[1][16]) in used]
 
 
 def _label(where: str, line: str) -> str:

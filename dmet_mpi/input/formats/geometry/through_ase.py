@@ -12,13 +12,16 @@ from dmet_mpi.input.elements import NUCLEAR_CHARGE
 from dmet_mpi.input.formats.geometry.frame import Frame, check_count
 
 
-def frame_from(read: Callable[[], Any], what: str) -> Frame:
-    """In angstrom, and without dummy atoms. `what` names the part of the file for a message."""
+def frame_from(read: Callable[[], Any], what: str, needs: str) -> Frame:
+    """In angstrom, and without dummy atoms. For a message, `what` names the part of the file,
+    and `needs` says what the format asks of it."""
     try:
         with warnings.catch_warnings(action="ignore"):
             atoms = read()
-    except Exception as error:
-        raise InputError(f"{what} cannot be read ({type(error).__name__}: {error})") from None
+    except KeyError as error:
+        raise InputError(f"{what} has the unknown element or name {error}") from None
+    except Exception:
+        raise InputError(f"{what} cannot be read: {needs}") from None
     atoms = atoms[[symbol in NUCLEAR_CHARGE for symbol in atoms.symbols]] if len(atoms) else atoms
     check_count(len(atoms), what)
     if not (np.abs(atoms.positions) <= limits.MAGNITUDE).all():

@@ -1,0 +1,68 @@
+"""Folders for large temporary files, which do not outlive their process however it ends."""
+
+import fcntl
+import os
+import resource
+import shutil
+import socket
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from dmet_mpi.errors import StorageError
+
+ADVICE = "set TMPDIR to a folder on a larger disk"
+_HELD = "held"  # a file that is locked while its folder is in use
+_OWN: set[Path] = set()  # a POSIX lock does not keep out its own process
+
+
+@contextmanager
+def scratch_folder(purpose: str, needed: float = 0.0) -> Iterator[Path]:
+    """A new folder in PYSCF_TMPDIR or TMPDIR, with room for so many bytes.
+
+    HDF5 crashes on a full disk, so the room is checked first. After a kill, a shell that waits for
+    the end of this process removes the folder. If that is killed too, the node's next job does.
+    """
+    base = Path(os.environ.get("PYSCF_TMPDIR") or tempfile.gettempdir())
+    prefix = f"dmet_mpi-{socket.gethostname()}-"
+    try:
+        _remove_abandoned(base, prefix)
+        _require_room(base, purpose, needed)
+        folder = Path(tempfile.mkdtemp(prefix=prefix, dir=base))
+    except OSError as error:
+        raise StorageError(f"{purpose} cannot use {base} ({error.strerror}); {ADVICE}") from None
+    _OWN.add(folder)
+    cleaner = subprocess.Popen(
+        ["/bin/sh", "-c", 'read line || rm -rf "$0"', folder],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+    try:
+        with open(folder / "new", "w") as lock:
+            with suppress(OSError):  # without locks, nothing is ever taken for abandoned
+                fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                (folder / "new").rename(folder / _HELD)
+            yield folder
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+        _OWN.discard(folder)
+        cleaner.communicate(b"removed\n")
+
+
+def _remove_abandoned(base: Path, prefix: str) -> None:
+    for folder in set(base.glob(prefix + "*")) - _OWN:
+        with suppress(OSError), open(folder / _HELD, "r+") as lock:
+            fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            shutil.rmtree(folder)
+
+
+def _require_room(base: Path, purpose: str, needed: float) -> None:
+    need = f"{purpose} needs {needed / 1e9:.2g} GB of temporary files"
+    if (free := shutil.disk_usage(base).free) < needed:
+        raise StorageError(f"{need}, but {base} has {free / 1e9:.2g} GB free; {ADVICE}")
+    if 0 <= resource.getrlimit(resource.RLIMIT_FSIZE)[0] < needed:
+        raise StorageError(f"{need}, which is more than ulimit -f allows")

@@ -1,0 +1,96 @@
+"""Auxiliary basis sets, pseudopotentials and cores that do not suit each other."""
+
+import pytest
+from pyscf import df, gto, mp, scf
+from pyscf.pbc.gto import pseudo
+
+import dmet_mpi
+from dmet_mpi.input import load_input
+
+pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
+
+
+def molecule(atoms, basis, **system):
+    return {
+        "system": {"kind": "molecule", "atoms": atoms, "basis": basis, **system},
+        "fragments": {"atoms_per_fragment": atoms.count(";") + 1},
+        "solver": {"method": "mp2"},
+        "fit": {"method": "none"},
+    }
+
+
+def read(tables):
+    return load_input(tables).calculations[0]
+
+
+@pytest.mark.parametrize(
+    ("atoms", "basis"),
+    [("Rb 0 0 0; H 0 0 2.4", "sto-3g"), ("Zn 0 0 0", "3-21g"), ("Kr 0 0 0", "cc-pvdz")],
+)
+def test_the_default_fits_heavy_atoms(atoms, basis):
+    """The reference is PySCF with exact integrals."""
+    calculation = read(molecule(atoms, basis, density_fitting=True))
+    exact = scf.RHF(gto.M(atom=atoms, basis=basis, verbose=0)).run()
+    fitted = scf.RHF(exact.mol).density_fit(calculation.data.auxiliary_basis)
+    assert fitted.energy_tot(exact.make_rdm1()) == pytest.approx(exact.e_tot, abs=1e-3)
+    assert not calculation.warnings
+
+
+def test_light_atoms_keep_pyscfs_default():
+    data = read(molecule("O 0 0 0; S 0 0 1.5", "cc-pvdz", density_fitting=True)).data
+    assert df.make_auxmol(data.mole(data.basis), data.auxiliary_basis).nao == (
+        df.make_auxmol(data.mole(data.basis), "cc-pvdz-jkfit").nao
+    )
+
+
+def test_a_named_set_is_tried_on_the_atoms():
+    (warning,) = read(molecule("N 0 0 0; N 0 0 1.1", "6-31g", density_fitting="weigend")).warnings
+    assert "Coulomb term alone" in warning
+    with pytest.raises(dmet_mpi.InputError, match="system.density_fitting: .* for Xe"):
+        read(molecule("Xe 0 0 0", "3-21g", density_fitting="def2-svp-jkfit"))
+
+
+def cadmium(basis, name):
+    cell = [[4, 0, 0], [0, 4, 0], [0, 0, 4]]
+    system = {"kind": "crystal", "cell": cell, "atoms": "Cd 0 0 0", "kmesh": [1, 1, 1]}
+    tables = molecule("Cd 0 0 0", basis, pseudo=name)
+    return read(tables | {"system": tables["system"] | system}).data
+
+
+@pytest.mark.parametrize(
+    ("basis", "name"),
+    [
+        ("gth-szv-molopt-sr", "gth-hf-rev"),
+        ("gth-szv-molopt-sr", {"Cd": "gth-hf-rev-q12"}),
+        ("SZV-MOLOPT-SR-GTH-q12", "GTH-HF-rev-q12"),
+    ],
+)
+def test_the_pseudopotential_has_the_valence_of_the_basis(basis, name):
+    """CP2K's BASIS_MOLOPT lists cadmium's set as q12."""
+    assert cadmium(basis, name).pseudo["Cd"] == pseudo.load("gth-hf-rev-q12", "Cd")
+
+
+@pytest.mark.parametrize(
+    ("basis", "name", "message"),
+    [
+        ("gth-szv-molopt-sr", "gth-hf-rev-q20", "20 valence electrons, but its basis .* 12"),
+        ("gth-szv-molopt-sr", "gth-pade-q7", "for no element"),
+        ("gth-szv-molopt-sr-q2", "gth-pade", "on no element"),
+    ],
+)
+def test_another_valence_is_refused(basis, name, message):
+    with pytest.raises(dmet_mpi.InputError, match=message):
+        cadmium(basis, name)
+
+
+def test_a_core_above_another_atoms_valence_is_frozen():
+    """Iodine's 4p is frozen, and lies above zinc's 3s. The reference is PySCF's MP2."""
+    atoms = "Zn 0 0 0; I 0 0 2.5"
+    keys = {"ecp": "def2-svp", "charge": 1}
+    result = dmet_mpi.run(molecule(atoms, "def2-svp", frozen_core=True, **keys))
+    mf = scf.RHF(gto.M(atom=atoms, basis="def2-svp", verbose=0, **keys)).run()
+    on_iodine = (mf.mo_coeff * (mf.get_ovlp() @ mf.mo_coeff))[mf.mol.aoslice_by_atom()[1, 2] :]
+    is_iodine = on_iodine.sum(axis=0) > 0.5
+    frozen = [*(~is_iodine).nonzero()[0][:5], *is_iodine.nonzero()[0][:4]]
+    assert max(frozen) > 8
+    assert result.energy == pytest.approx(mp.MP2(mf, frozen=frozen).run().e_tot, abs=1e-6)
