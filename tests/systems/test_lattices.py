@@ -400,7 +400,7 @@ def test_wannier90s_shifts_move_an_element_to_its_nearest_images(tmp_path):
     k = 2 * np.pi * np.arange(7) / 7
     expected = 2 * np.sort(-np.cos(k) - np.cos(3 * k))[:3].sum()
     assert dmet_mpi.run(tables | {"fit": {"method": "none"}}).energy == pytest.approx(expected)
-    (tmp_path / "a_wsvec.dat").write_text(shifts[:18])
+    (tmp_path / "a_wsvec.dat").write_text(shifts.removesuffix("-2 0 0\n"))
     with pytest.raises(dmet_mpi.InputError, match="a_wsvec.dat: .*cut short"):
         load_input(tables)
     (tmp_path / "a_hr.dat").write_text("\n1001\n1\n1\n")

@@ -18,7 +18,8 @@ from dmet_mpi.integrals.fitting_error import FreeAtom
 # Errors of an atom's energy, in hartree.
 GOOD = 1e-3
 GOOD_EXCHANGE = 2.5e-4  # exchange errs far more in a molecule than in its atoms
-USELESS = 1e-2
+OTHER_CORE = 1e-2
+USELESS = 1.0
 DENSE = 1.6  # the ratio of even-tempered exponents, where PySCF's 2 is not enough
 _FITTING = re.compile(r"fit|ri$|weigend|demon|ahlrichs")
 
@@ -102,7 +103,7 @@ def auxiliary_bases(
             f"the auxiliary basis errs on the free atom by {sizes}, {cause}; "
             f"{'use the default, or ' * bool(written)}name a JK-fitting set for this basis"
         )
-        if min(poor.values()) < -USELESS or max(poor.values()) > 10 * USELESS:
+        if max(map(abs, poor.values())) > USELESS:
             raise InputError(fault)
         findings.warnings.append(f"system.density_fitting: {fault}")
     return {symbol: shells for symbol, (shells, _) in found.items()}
@@ -126,7 +127,7 @@ def default_correlation_basis(element: Element, is_checked: bool = True) -> Shel
     """PySCF's RI partner of a basis, or else one by AutoAux (Stoychev, Auer and Neese). Where the
     JK partner is made for another core, so is the RI partner."""
     partner = element.partner(1)
-    if partner and not (is_checked and element.error(usual_auxiliary_basis(element)) < -USELESS):
+    if partner and not (is_checked and element.error(usual_auxiliary_basis(element)) < -OTHER_CORE):
         return partner
     return _plain(autoaux(FreeAtom(element.symbol, element.shells).mole)[element.symbol])
 
