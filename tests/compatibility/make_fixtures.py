@@ -18,8 +18,14 @@ from dmet_mpi.solvers import solver_class
 
 HERE = Path(__file__).parent
 # The share of the solves after which each input is stopped.
-STOP_AT = {"lattice": 0.55, "molecule": 0.6, "anchored": 0.8, "scan": 0.5, "crystal": 0.6}
-STOP_AT["paired"] = 0.6
+STOP_AT = {
+    "lattice": 0.55,
+    "molecule": 0.6,
+    "anchored": 0.8,
+    "scan": 0.5,
+    "crystal": 0.6,
+    "paired": 0.6,
+}
 
 
 def run(source, stop_at=None, **options):

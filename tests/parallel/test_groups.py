@@ -49,7 +49,9 @@ def assert_as_alone(job, folder, *case):
 @pytest.mark.parametrize(
     ("ranks", "overrides"),
     [
-        (5, ("system.charge=1", "system.spin=1", "dmet.accuracy=loose")),
+        pytest.param(
+            5, ("system.charge=1", "system.spin=1", "dmet.accuracy=loose"), marks=pytest.mark.slow
+        ),
         (2, ("system.density_fitting=true", "system.frozen_core=true", "fit.method=none")),
     ],
 )
