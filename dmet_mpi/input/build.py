@@ -27,6 +27,7 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.fitting.gradient import Hyperparameters
 from dmet_mpi.fitting.methods import METHODS, FitOptions
 from dmet_mpi.input.calculation import Calculation, FcidumpData, MoleculeData
+from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.reader import external_calculation, external_outline, external_settings
 from dmet_mpi.input.settings.schema import BathSettings, Settings
 from dmet_mpi.input.settings.theory import SYSTEM_DEFAULTS
@@ -153,6 +154,7 @@ def _has_theory(tables: dict[str, Any]) -> bool:
 
 
 def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calculation:
+    from dmet_mpi.input.systems.auxiliary import object_warnings
     from dmet_mpi.orbitals.core import core_orbitals
     from dmet_mpi.systems.molecule.frozen_core import FrozenCore
     from dmet_mpi.systems.molecule.hamiltonian import Molecule
@@ -173,12 +175,17 @@ def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calc
         replaced = atoms[0] - mf.mol.atom_charges()  # all of a ghost atom's electrons, too
         cores = [core_orbitals(*map(int, pair)) for pair in zip(atoms[0], replaced, strict=True)]
         ours = FrozenCore(whole, cores) if any(cores) else whole
-    return external_calculation(tables, ours.orbital_sites, ours.nelec, ours, atoms)
+    found = external_calculation(tables, ours.orbital_sites, ours.nelec, ours, atoms)
+    if isinstance(whole, Molecule) and whole.auxiliary is not None:
+        return replace(found, warnings=found.warnings + object_warnings(mf.mol, whole.auxiliary))
+    return found
 
 
 def _periodic_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calculation:
+    from dmet_mpi.input.systems.auxiliary import object_warnings
     from dmet_mpi.input.systems.crystal import crystal_outline
-    from dmet_mpi.systems.crystal.pyscf_object import crystal_of
+    from dmet_mpi.input.systems.placement import moved_warnings, placing_shifts
+    from dmet_mpi.systems.crystal.pyscf_object import crystal_of, with_atoms_moved
 
     if system.correlation_fitting:
         raise InputError("correlation_fitting: a crystal has one auxiliary basis, the object's own")
@@ -187,7 +194,14 @@ def _periodic_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calcu
     smearing = {"smearing_beta": 1 / mf.sigma} if getattr(mf, "sigma", None) else {}
     tables = tables | {"mean_field": {**smearing, **tables.get("mean_field", {}), "method": method}}
     sites = crystal.orbital_sites[: crystal.torus.width]
-    return external_outline(tables, replace(crystal_outline(crystal.system, sites), data=crystal))
+    outline, data = replace(crystal_outline(crystal.system, sites), data=crystal), crystal.system
+    shifts = placing_shifts(data.coordinates, data.vectors) * [n > 1 for n in data.kmesh]
+    if shifts.any():
+        moved = with_atoms_moved(crystal, shifts)
+        outline = replace(crystal_outline(moved.system, sites), data=moved, former=outline)
+    warnings = [*moved_warnings(shifts, data.kmesh)]
+    warnings += object_warnings(mf.cell, mf.with_df.auxcell) if mf.with_df.auxcell else ()
+    return external_outline(tables, outline, Findings(warnings=warnings))
 
 
 def _molecule_options(table: Any) -> Any:

@@ -269,6 +269,14 @@ def test_moving_atoms_by_lattice_vectors_changes_nothing():
         assert list(map(list, found[0].fragments)) == list(map(list, found[1].fragments))
 
 
+def test_an_objects_atom_may_be_any_image():
+    near = pyscf_chain(3)
+    cell = near.cell.set_geom_("H 0 0 0; H 0.3 0 4.0", inplace=False)
+    far = scf.KRHF(cell, near.kpts).density_fit().run(conv_tol=1e-12)
+    first, second = (dmet_mpi.from_pyscf(mf, shape=[1, 1, 1], fit="none") for mf in (near, far))
+    assert second.energy == pytest.approx(first.energy, abs=1e-6)
+
+
 def test_a_distant_image_and_a_negative_madelung_constant_give_pyscfs_energy():
     """PySCF's own steps need the bare exchange here; the shift is then a constant."""
     keys = {"basis": "gth-szv", "pseudo": "gth-pade"}

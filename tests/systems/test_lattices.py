@@ -381,10 +381,12 @@ def test_free_electrons_are_exact_at_any_filling(fit):
     """The levels are -2 (cos kx + cos ky). None stands for the fit over the impurity."""
     cosines = -2 * np.cos(2 * np.pi * np.arange(6) / 6)
     levels = np.sort(np.add.outer(cosines, cosines).ravel())
-    for n in np.random.default_rng(len(fit or "")).integers(2, 71, 4).tolist():
+    counts = np.random.default_rng(len(fit or "")).integers(2, 71, 4).tolist()
+    for n, method in zip(counts, (None, None, "uhf", "ghf"), strict=True):
         system = {"kind": "hubbard", "shape": [6, 6], "U": 0, "electrons": n, "spin": n % 2}
         keys = {"method": fit} if fit else {"region": "impurity"}
-        result = dmet_mpi.run({"system": system, "fragments": {"shape": [1, 2]}, "fit": keys})
+        tables = {"fragments": {"shape": [1, 2]}, "fit": keys, "mean_field": {"method": method}}
+        result = dmet_mpi.run({"system": system} | tables)
         exact = levels[: n // 2].sum() + levels[: n - n // 2].sum()
         assert result.converged and result.energy == pytest.approx(exact, abs=1e-6)
 

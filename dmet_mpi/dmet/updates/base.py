@@ -117,14 +117,15 @@ class Update(ABC):
             summaries.append(summary(outcome, assess(problem, outcome, np.inf, ""), "none"))
         return summaries
 
-    def kept(self, state: State, fock: Array, rdm1: Array) -> Step | None:
-        """The step that keeps D, if the impurities give it back and no gap sets it apart, as for
-        free electrons in an open shell. No Aufbau or thermal state of f + u can then replace it."""
-        change = float(max(np.abs(rdm1 - state.density).max(), np.abs(fock - state.fock).max()))
-        if change > GIVEN_BACK:
+    def kept(self, state: State, fock: Array, rdm1: Array, gap: float = GIVEN_BACK) -> Step | None:
+        """The step that keeps D, if it and the 1-RDM are both ground states of f, and no `gap`
+        sets that apart. So it is for free electrons in an open shell, where any new D is worse."""
+        excess = abs(np.vdot(fock, rdm1 - state.density).real) / fock.shape[-1]
+        change = float(max(excess, np.abs(fock - state.fock).max()))
+        if change > GIVEN_BACK / 10:
             return None
         fits = self.compare(state.density, fock, rdm1)
-        is_open = any(each.gap is not None and abs(each.gap) < GIVEN_BACK for each in fits)
+        is_open = any(each.gap is not None and -GIVEN_BACK < each.gap < gap for each in fits)
         return Step(state.density, fock, change, fits) if is_open else None
 
 

@@ -25,6 +25,7 @@ from dmet_mpi.numerics.tensors import adjoint, symmetrized
 DAMPING = 0.1  # over the largest hopping between fragments
 NEARLY_FREE = 0.01  # of the penalty; with none, mu is loose where the pairs die out
 SMEARED = 0.02  # a share of half-filled orbitals; a metal of 1,000 sites has less
+FILLED = 40.0  # a gap times beta from which the thermal state is a determinant
 DIIS_DEPTH = 8
 PLAIN_STEPS = 3  # DIIS from the very start can lead back to a state without order
 
@@ -78,7 +79,7 @@ class ImpurityFit(Update):
         settled: Settled,
         progress: Progress,
     ) -> Step:
-        if step := self.kept(state, fock, correlated.high_level.rdm1):
+        if step := self.kept(state, fock, correlated.high_level.rdm1, FILLED / self.beta):
             return step
         cell, saved = self.fragmentation.cells.cell, state.update
         fock = fock if self.options.update_fock else state.mean_field.fock

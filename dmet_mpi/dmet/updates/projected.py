@@ -49,6 +49,8 @@ class Projected(Update):
     ) -> Step:
         """D <- the projector on the N largest eigenvectors of gamma + w D_best, where w = 0 until
         the run stalls."""
+        if step := self.kept(state, fock, rdm1):
+            return step
         saved = {name: a for name, a in state.update.items() if name.startswith("best")}
         weight = state.stage.level_shift
         density = natural = self._projector(rdm1 + weight * saved.get("best", 0))

@@ -1,15 +1,18 @@
 """Auxiliary basis sets for density fitting, each tried on its element's free atom."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 from pyscf.df import addons, autoaux
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, listed
+from dmet_mpi.input.formats.nwchem import BasisFile
 from dmet_mpi.input.spelling import fold
 from dmet_mpi.input.systems.basis import lacking_elements, library_name, source_of
 from dmet_mpi.input.systems.basis_library import Source, basis_name, display_name, load_basis
@@ -91,19 +94,9 @@ def auxiliary_bases(
         named = named_auxiliary_basis(written, [e.symbol for e in elements], files, findings)
         found = {e.symbol: (named[e.symbol], e.error(named[e.symbol])) for e in elements}
     errors = {symbol: error for symbol, (_, error) in found.items()}
-    highest = GOOD_EXCHANGE if written else GOOD
-    if poor := {symbol: e for symbol, e in errors.items() if not -GOOD < e < highest}:
-        sizes = listed([f"{1e3 * error:+.2f} mEh for {symbol}" for symbol, error in poor.items()])
-        cause = (
-            "as a set for the Coulomb term alone does with exchange"
-            if max(poor.values(), key=abs) > 0
-            else "as a set for an ECP or for correlation does with a core"
-        )
-        fault = (
-            f"the auxiliary basis errs on the free atom by {sizes}, {cause}; "
-            f"{'use the default, or ' * bool(written)}name a JK-fitting set for this basis"
-        )
-        if max(map(abs, poor.values())) > USELESS:
+    if fault := _poor_fit(errors, GOOD_EXCHANGE if written else GOOD):
+        fault += f"; {'use the default, or ' * bool(written)}name a JK-fitting set for this basis"
+        if max(map(abs, errors.values())) > USELESS:
             raise InputError(fault)
         findings.warnings.append(f"system.density_fitting: {fault}")
     return {symbol: shells for symbol, (shells, _) in found.items()}
@@ -129,7 +122,41 @@ def default_correlation_basis(element: Element, is_checked: bool = True) -> Shel
     partner = element.partner(1)
     if partner and not (is_checked and element.error(usual_auxiliary_basis(element)) < -OTHER_CORE):
         return partner
-    return _plain(autoaux(FreeAtom(element.symbol, element.shells).mole)[element.symbol])
+    # AutoAux takes the occupied shells from the symbol, and fails if an ECP's basis lacks one of
+    # them. A lighter element then stands in.
+    for symbol in (element.symbol, "Kr", "Ne"):
+        with suppress(IndexError):
+            return _plain(autoaux(FreeAtom(symbol, element.shells).mole)[symbol])
+    return element.even_tempered(DENSE)
+
+
+def object_warnings(mol: Any, auxiliary: Any) -> tuple[str, ...]:
+    """The same check for the auxiliary basis of a user's PySCF object, which is kept regardless."""
+    errors = {}
+    for atom in np.flatnonzero(mol.atom_charges()):
+        keys = mol.atom_symbol(atom), (symbol := mol.atom_pure_symbol(atom))
+        shells, ecp, pseudo, fitting = (
+            next((table[key] for key in keys if key in table), None)
+            for table in (mol._basis, mol._ecp, mol._pseudo, auxiliary._basis)
+        )
+        if shells and fitting and keys[0] not in errors:
+            own = Element(symbol, BasisFile("", {symbol: shells}), ecp, pseudo)
+            errors[keys[0]] = own.error(fitting)
+    fault = _poor_fit(errors, GOOD)
+    return (f"{fault}; give density_fit() a JK-fitting set for this basis",) if fault else ()
+
+
+def _poor_fit(errors: dict[str, float], highest: float) -> str:
+    poor = {symbol: error for symbol, error in errors.items() if not -GOOD < error < highest}
+    if not poor:
+        return ""
+    sizes = listed([f"{1e3 * error:+.2f} mEh for {symbol}" for symbol, error in poor.items()])
+    cause = (
+        "as a set for the Coulomb term alone does with exchange"
+        if max(poor.values(), key=abs) > 0
+        else "as a set for an ECP or for correlation does with a core"
+    )
+    return f"the auxiliary basis errs on the free atom by {sizes}, {cause}"
 
 
 @lru_cache(maxsize=128)

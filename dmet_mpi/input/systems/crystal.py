@@ -17,7 +17,7 @@ from dmet_mpi.input.calculation import Outline
 from dmet_mpi.input.electrons import split_electrons
 from dmet_mpi.input.elements import NUCLEAR_CHARGE
 from dmet_mpi.input.files import Files
-from dmet_mpi.input.findings import Findings, listed
+from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.formats.geometry import Frame, parse_atoms
 from dmet_mpi.input.formats.geometry.periodic import read_crystal
 from dmet_mpi.input.settings.schema import CrystalSettings, MeanFieldSettings
@@ -25,7 +25,7 @@ from dmet_mpi.input.settings.validation import Checked
 from dmet_mpi.input.systems.auxiliary import Element, auxiliary_bases, usual_auxiliary_basis
 from dmet_mpi.input.systems.basis_library import count_functions, load_basis
 from dmet_mpi.input.systems.molecule import absolute
-from dmet_mpi.input.systems.placement import placing_shifts
+from dmet_mpi.input.systems.placement import moved_warnings, placing_shifts
 from dmet_mpi.input.systems.pseudopotentials import choose_pseudo, crystal_basis
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
 from dmet_mpi.orbitals.core import core_orbitals
@@ -75,12 +75,7 @@ def outline_crystal(
     if frame and not own.faults:
         with own.collect():
             shifts = placing_shifts(coordinates, vectors)
-            # Across one k-point, an atom's images are the same orbitals.
-            if moved := np.flatnonzero(shifts[:, np.greater(table.kmesh, 1)].any(axis=1)).tolist():
-                own.warnings.append(
-                    f"atom {listed(moved)} is moved by a lattice vector, into the cell or to its "
-                    "nearest neighbours; fragments refer to that place"
-                )
+            own.warnings += moved_warnings(shifts, table.kmesh)
             found = outline(coordinates + shifts @ vectors, pseudo, auxiliary)
             usual = {
                 e.symbol: usual_auxiliary_basis(e) for e in chosen if not table.density_fitting

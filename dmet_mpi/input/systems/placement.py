@@ -3,10 +3,13 @@
 The choice decides the fragments, so it must not depend on the image that an input happens to give.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array
+from dmet_mpi.input.findings import listed
 
 ON_THE_FACE = 1e-6  # a fractional coordinate so far below a whole number counts as that number
 ALIKE = 1.05  # distances within this ratio join their atoms together, or not at all
@@ -36,6 +39,15 @@ def placing_shifts(coordinates: Array, vectors: Array) -> Array:
             cluster[cluster == high] = low
         kept[:, is_open], start = shifts[:, is_open], int(end)
     return wrapping + kept
+
+
+def moved_warnings(shifts: Array, kmesh: Sequence[int]) -> tuple[str, ...]:
+    """Across one k-point, an atom's images are the same orbitals, so those moves do not count."""
+    moved = np.flatnonzero(shifts[:, np.greater(kmesh, 1)].any(axis=1)).tolist()
+    return (
+        f"atom {listed(moved)} is moved by a lattice vector, into the cell or to its nearest "
+        "neighbours; fragments refer to that place",
+    ) * bool(moved)
 
 
 def _bonds(inside: Array, vectors: Array) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ class Crystal(Hamiltonian):
     more_accurate = Molecule.more_accurate
     cache = Cache()
     # Of a user's PySCF object, on the root: its fitting and k-points, its density, and its energy.
-    given: tuple[tuple[Any, Array], Array, float] | None = None
+    given: tuple[tuple[Any, Array] | None, Array, float] | None = None
 
     def __init__(self, system: CrystalSystem) -> None:
         self.system, self.mesh = system, Mesh(system.kmesh)

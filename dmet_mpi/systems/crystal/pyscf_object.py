@@ -1,5 +1,6 @@
 """A user's KRHF or KUHF object as a crystal, with its solution as the start."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from dmet_mpi.integrals.periodic.cell import CrystalSystem
 from dmet_mpi.orbitals.core import core_orbitals
 from dmet_mpi.symmetry.shift_groups import flat_indices
 from dmet_mpi.systems.crystal.hamiltonian import Crystal
+from dmet_mpi.systems.molecule.hamiltonian import atom_sites
 
 
 def crystal_of(mf: Any, localization: str, frozen_core: bool) -> Crystal:
@@ -66,6 +68,21 @@ def crystal_of(mf: Any, localization: str, frozen_core: bool) -> Crystal:
     crystal = Crystal(system)
     crystal.given = (mf.with_df, mf.kpts[order]), density, float(mf.e_tot)
     return crystal
+
+
+def with_atoms_moved(crystal: Crystal, shifts: np.ndarray) -> Crystal:
+    """The same solution, with each atom at another of its images. Its Bloch sums then have other
+    phases, so the object's tensors are not used."""
+    system, basis = crystal.system, crystal.basis
+    moved = Crystal(replace(system, coordinates=system.coordinates + shifts @ system.vectors))
+    assert crystal.given is not None
+    phases = np.exp(1j * basis.kpts @ (shifts @ system.vectors)[atom_sites(basis.cell)[0]].T)
+    moved.given = (
+        None,
+        phases[:, :, None] * crystal.given[1] * phases[:, None].conj(),
+        crystal.given[2],
+    )
+    return moved
 
 
 def _mesh(scaled: np.ndarray) -> tuple[tuple[int, ...], np.ndarray]:

@@ -52,7 +52,7 @@ class GeneralizedLattice(Lattice):
         """A mean field without pairs of its own gets the seed, on the bonds within fragments."""
         pairing, cells, fock = self.model.pairing, mean_field.translations, mean_field.fock.copy()
         if pairing is None:
-            return mean_field.density, mean_field.fock
+            return super().start(mean_field, fragments)
         is_seeded = pairing.seed > 0 and np.abs(mean_field.density[0, ::2, 1::2]).max() < UNPAIRED
         if is_seeded:
             fragments = [each for each in fragments if each[0] in cells.cell]

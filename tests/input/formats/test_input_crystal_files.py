@@ -71,7 +71,7 @@ def test_random_structures_in_every_setting(read):
 
 @pytest.mark.parametrize("number", [2, 14, 62, 139, 166, 194, 216, 225])
 def test_the_atoms_are_in_the_order_of_ases(read, number):
-    cell = HEXAGONAL if number in (166, 194) else CUBE
+    cell = (30, 30, 30, 90, 90, 120 if number in (166, 194) else 90)
     sites = [(0, 0, 0), (0.11, 0.27, 0.36)]
     rows = [f"{name} {x} {y} {z}" for name, (x, y, z) in zip(("Na", "O"), sites, strict=True)]
     frame = read(cif(f"_space_group_IT_number {number}", rows, cell))
@@ -103,6 +103,23 @@ def test_an_unnamed_origin_follows_from_the_formula_or_is_warned_of(read):
     assert "origin" in read(cif(head, rows)).warnings[0]
     frame = read(cif(f"{head}\n_chemical_formula_sum C\n_cell_formula_units_Z 8", rows))
     assert len(frame.symbols) == 8 and not frame.warnings
+
+
+def test_the_code_of_a_setting_and_a_short_list_of_operations(read):
+    head = "_space_group_IT_number 062\n_space_group_IT_coordinate_system_code cab"
+    assert len(read(cif(head, ["C .1 .2 .25"], (4, 5, 6, 90, 90, 90))).symbols) == 4  # Pbnm
+    (warning,) = read(cif(OPERATIONS + "_space_group_IT_number 225", SALT)).warnings
+    assert "has 192" in warning
+
+
+def test_slips_in_names_do_not_matter(read):
+    head = (
+        "_name sodium chloride\n_title 'The atoms' places'\n_volume 1\n_volume 2\n_empty\n"
+        "_symmetry_space_group_name_H-M F m -3 m"
+    )
+    assert len(read(cif(head, SALT).replace("data_test", "data_Na Cl")).symbols) == 8
+    with pytest.raises(InputError, match="_cell_length_a twice"):
+        read(cif("_cell_length_a 7", SALT))
 
 
 def test_rounded_thirds_are_made_exact(read):

@@ -381,13 +381,14 @@ def test_each_disordered_part_of_a_pdb_file_keeps_its_first_location(tmp_path):
         ("O", "B", 2),
         ("O", "C", 2),
     ]
+    sites += [("O", "A", 3), ("O", "B", 4), ("S", " ", 5), ("S", "B", 5), ("OB", "B", 1)]
     rows = [
         f"HETATM{x:5}  {name:<3}{place}UNK A{residue:4}    {3.0 * x:8.3f}{0:8.3f}{0:8.3f}"
         for x, (name, place, residue) in enumerate(sites)
     ]
     (tmp_path / "a.pdb").write_text("\n".join(rows))
     (frame,) = read_geometry(tmp_path / "a.pdb")
-    assert frame.coordinates[:, 0].tolist() == [0, 6, 12]
+    assert frame.coordinates[:, 0].tolist() == [0, 6, 12, 18, 24]
 
 
 def test_isotopes_in_a_mol_file_are_hydrogen(tmp_path):

@@ -50,6 +50,21 @@ def test_a_named_set_is_tried_on_the_atoms():
         read(molecule("Xe 0 0 0", "3-21g", density_fitting="def2-svp-jkfit"))
 
 
+def test_an_objects_own_set_is_tried_too():
+    mf = scf.RHF(gto.M(atom="Cd", basis="sto-3g", verbose=0)).density_fit().run()
+    result = dmet_mpi.from_pyscf(mf, atoms=[[0]], solver="hf", fit="none")
+    assert "mEh for Cd" in result.warnings[0]
+
+
+def test_an_ecp_without_an_ri_partner_gets_a_set():
+    """The reference is PySCF's MP2 with exact integrals."""
+    keys = {"atoms": "Tl 0 0 0; H 0 0 1.9", "basis": "def2-svp", "ecp": "def2-svp"}
+    system = {"kind": "molecule", "frozen_core": False, **keys}
+    result = dmet_mpi.run({"system": system, "dmet": {"theory": "mp2"}})
+    mf = scf.RHF(gto.M(atom=keys.pop("atoms"), verbose=0, **keys)).run()
+    assert result.correlation_energies["mp2"] == pytest.approx(mp.MP2(mf).run().e_corr, rel=1e-3)
+
+
 def cadmium(basis, name):
     cell = [[4, 0, 0], [0, 4, 0], [0, 0, 4]]
     system = {"kind": "crystal", "cell": cell, "atoms": "Cd 0 0 0", "kmesh": [1, 1, 1]}

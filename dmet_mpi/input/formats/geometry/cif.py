@@ -14,9 +14,9 @@ from dmet_mpi.input.elements import element, formula_of
 from dmet_mpi.input.findings import listed, quoted
 from dmet_mpi.input.formats.geometry.cif_items import Items, measured, parse_blocks
 from dmet_mpi.input.formats.geometry.frame import Frame, check_count
-from dmet_mpi.input.formats.geometry.space_groups import MAGNETIC, Setting, settings_of
+from dmet_mpi.input.formats.geometry.space_groups import MAGNETIC, Setting, named_order, settings_of
 
-SAME_PLACE = 0.1  # angstrom
+SAME_PLACE = 0.3  # angstrom; no two atoms are so close, but .33 misses a third by about that
 ROUNDED = 5e-4  # a fractional coordinate that misses its special value by more is put on it
 _ORDERED = "give an ordered structure"
 
@@ -41,23 +41,18 @@ def parse_cif(text: str) -> Frame:
         warnings.append(f"the CIF file's rows {listed(repeated)} repeat atoms, and are left out")
     if items.column(MAGNETIC) or any("_atom_site_moment" in tag for tag in items.columns):
         warnings.append("the CIF file's moments are not used; set mean_field.moments")
-    if not setting.name and len(setting.operations) == 1 and (name := _group_beyond_p1(items)):
-        warnings.append(f"the CIF file names the group {name}, but lists no operation but x,y,z")
+    if not setting.name and (count := len(setting.operations)) < (order := named_order(items)):
+        warnings.append(f"the CIF file lists {count} operations, but its space group has {order}")
     symbols = tuple(site.symbol for site, orbit in zip(sites, orbits, strict=True) for _ in orbit)
     return Frame(
         symbols, np.vstack(orbits) @ cell, unit="angstrom", warnings=tuple(warnings), cell=cell
     )
 
 
-def _group_beyond_p1(items: Items) -> str | None:
-    name = items.value("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")
-    return name if name and name.replace(" ", "").upper() != "P1" else None
-
-
 def _cell(items: Items) -> Array:
     tags = [f"_cell_length_{x}" for x in "abc"]
     tags += [f"_cell_angle_{x}" for x in ("alpha", "beta", "gamma")]
-    values = np.array([measured(items.value(tag), tag) for tag in tags])
+    values = np.array([measured(items.value(tag) or "90" * ("angle" in tag), tag) for tag in tags])
     cosines = np.cos(np.radians(values[3:]))
     is_sized = ((values > 0) & (values < [limits.MAGNITUDE] * 3 + [180] * 3)).all()
     if not is_sized or 1 - cosines @ cosines + 2 * cosines.prod() < 1e-9:
@@ -152,7 +147,9 @@ def _chosen(
         raise refusal
     agreeing = [each for each in tried if not each[2]]
     setting, orbits, contradiction = (agreeing or tried)[0]
-    if contradiction and len(setting.operations) > 1 and setting.name:
+    # X-rays often leave the hydrogens unplaced, which says nothing against the setting.
+    lacks_hydrogen = "H" in _formula(items).keys() - {site.symbol for site in sites}
+    if contradiction and len(setting.operations) > 1 and setting.name and not lacks_hydrogen:
         raise InputError(f"in the space group {setting.name}, {contradiction}; list its operations")
     if contradiction:
         warnings.append(f"in the CIF file, {contradiction}")
@@ -192,8 +189,8 @@ def _contradiction(items: Items, sites: list[_Site], setting: Setting, orbits: l
     counts = Counter[str]()
     for site, orbit in zip(sites, orbits, strict=True):
         counts[site.symbol] += len(orbit)
-        # Older programs give the order of the site's own symmetry under this tag.
-        allowed = len(orbit), len(setting.operations) // max(len(orbit), 1)
+        # Older programs give the order of the site's own symmetry under this tag, or 1.
+        allowed = 1, len(orbit), len(setting.operations) // max(len(orbit), 1)
         if site.multiplicity.isdecimal() and len(orbit) and int(site.multiplicity) not in allowed:
             return (
                 f"the site {quoted(site.label)} has {len(orbit)} atoms, but its multiplicity is "

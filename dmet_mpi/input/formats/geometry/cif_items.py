@@ -9,6 +9,10 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.spelling import number
 
+_LOOSE = re.compile(r"^([ \t]*+(?:data_|_\S++[ \t]++))(.*)", re.MULTILINE | re.IGNORECASE)
+_ONE_VALUE = re.compile(r"""(?:|(['"])(?:(?!\1\s).)*?\1|[^\s'"]\S*+)\s*+(?:#.*)?""")
+_STRUCTURAL = re.compile(r"_(cell.(length|angle)|atom_site|symmetry|space_group)", re.IGNORECASE)
+
 
 @dataclass(frozen=True)
 class Items:
@@ -34,21 +38,34 @@ def measured(text: str | None, what: str) -> float:
 def parse_blocks(text: str) -> list[Items]:
     # Magnetic files have lists such as [0 0 1/2], and any file may have accents in its names.
     text = re.sub(r"(?<=\s)\[[^]\[\n]*+\](?=\s)", "list", re.sub(r"[^\t\n -~]", "~", text))
+    parts = re.split(r"^;", text, flags=re.MULTILINE)  # every second one is a field of text
+    parts[::2] = (_LOOSE.sub(_quoted_anew, part) for part in parts[::2])
     try:
-        return list(map(_items, gemmi.cif.read_string(text)))
+        return list(map(_items, gemmi.cif.read_string(";".join(parts), check_level=0)))
     except (RuntimeError, ValueError) as error:
         where = re.sub(r"^\w+:(\d+)(?::\d+)?(?:\(\d+\))?", r"line \1", str(error))
         raise InputError(f"is not valid CIF: {where}") from None
 
 
+def _quoted_anew(line: re.Match[str]) -> str:
+    """People leave the quotes off a name of several words, or put blanks into that of a block."""
+    start, rest = line[1], line[2].rstrip()
+    if start.lower().endswith("data_"):
+        return start + "block"
+    if _ONE_VALUE.fullmatch(rest) or re.search(r"(^|\s)_\w", rest):
+        return line[0]
+    return start + '"{}"'.format(rest.strip("'\"").replace('"', "'"))
+
+
 def _items(block: gemmi.cif.Block) -> Items:
-    tags = [tag for item in block if item.loop for tag in item.loop.tags]
-    tags += [item.pair[0] for item in block if item.pair]  # type: ignore[index]
-    return Items(
-        {
-            tag.lower().replace(".", "_"): [
-                gemmi.cif.as_string(value).strip() for value in block.find_values(tag)
-            ]
-            for tag in tags
-        }
-    )
+    columns: dict[str, list[str]] = {}
+    for item in block:
+        tags, values = (item.loop.tags, item.loop.values) if item.loop else ([], [])
+        if item.pair:
+            tags, values = [item.pair[0]], [item.pair[1]]  # type: ignore[index]
+        for place, tag in enumerate(tags):
+            column = [gemmi.cif.as_string(value).strip() for value in values[place :: len(tags)]]
+            is_other = columns.setdefault(tag.lower().replace(".", "_"), column) != column
+            if is_other and _STRUCTURAL.match(tag):
+                raise InputError(f"gives {tag} twice, with different values")
+    return Items(columns)

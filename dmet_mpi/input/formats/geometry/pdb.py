@@ -1,6 +1,7 @@
 """Protein Data Bank files. ASE reads the atoms, once each has its element."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from io import StringIO
@@ -43,7 +44,10 @@ def _model(rows: list[Row]) -> Frame:
             raise InputError(f"{where}: needs x, y and z in columns 31 to 54")
     kept, warnings = _first_locations(rows), []
     if len(kept) < len(rows):
-        warnings.append("of the PDB file's alternate locations, only each residue's first is used")
+        warnings.append(
+            "of the PDB file's alternate locations, only each part's first is used: "
+            f"{len(kept)} of {len(rows)} lines"
+        )
     rows = kept
     labels = tuple((where, _label(where, line)) for where, line in rows)
     lines = (
@@ -62,22 +66,24 @@ def _model(rows: list[Row]) -> Frame:
 
 
 def _first_locations(rows: list[Row]) -> list[Row]:
-    """A residue may have several disordered parts, each with letters of its own. So a letter is
-    dropped only where an earlier one has given one of its atoms, or another kind of residue."""
-    places: dict[str, dict[str, set[str]]] = {}  # by residue and letter: the names and the kind
+    """Each disordered part has letters of its own, as A and B for one and C and D for another.
+
+    A letter leads in a residue if it is the first of two that give the same atom there. In a
+    residue without such a pair, only the letters count that lead elsewhere, and the file's first.
+    """
+    letters = defaultdict[tuple[str, str], set[str]](set)  # by residue and name
     for _, line in rows:
-        if line[16] != " ":
-            places.setdefault(line[21:27], {}).setdefault(line[16], set()).add(
-                line[12:16] + line[17:20]
-            )
-    used = set()
-    for residue, letters in places.items():
-        taken = set[str]()
-        for letter, atoms in sorted(letters.items()):
-            if not taken & atoms and len({atom[4:] for atom in taken | atoms}) == 1:
-                taken |= atoms
-                used.add((residue, letter))
-    return [row for row in rows if row[1][16] == " " or (row[1][21:27], row[1][16]) in used]
+        letters[line[21:27], line[12:16]].add(line[16])
+    rivals = [(residue, sorted(each)) for (residue, _), each in letters.items() if len(each) > 1]
+    following = {(residue, letter) for residue, each in rivals for letter in each[1:]}
+    leading = {(residue, each[0]) for residue, each in rivals} - following
+    first = min({line[16] for _, line in rows} - {" "}, default=" ")
+    usual = {first} | {each[0] for _, each in rivals} - {letter for _, letter in following}
+
+    def is_used(place: tuple[str, str]) -> bool:
+        return place[1] == " " or place in leading or (place[1] in usual and place not in following)
+
+    return [row for row in rows if is_used((row[1][21:27], row[1][16]))]
 
 
 def _label(where: str, line: str) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import gemmi
@@ -89,7 +90,10 @@ def _named(items: Items) -> list[Setting]:
     if any("magn_n" in tag or "_ssg_" in tag for tag in items.columns):
         raise InputError("names a magnetic or modulated space group without listing its operations")
     origin = items.value("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
+    number = number and number.lstrip("0")
     groups = _groups(name or number or "P 1", origin or "")
+    if not name and origin and origin.upper() not in ("1", "2", "H", "R"):
+        groups = _by_code(groups[0].number, origin.lower())
     if number and number != str(groups[0].number):
         raise InputError(f"the space group {quoted(name)} has not the number {quoted(number)}")
     return [_in_tables_order(group.xhm(), group.operations()) for group in groups]
@@ -113,6 +117,26 @@ def _groups(name: str, origin: str) -> list[gemmi.SpaceGroup]:
     groups = [g for hm in names for g in gemmi.spacegroup_table() if g.hm == hm]
     chosen = [group for group in groups if group.ext == origin[:1].upper()]
     return list({group.xhm(): group for group in chosen or groups}.values())
+
+
+def _by_code(number: int, code: str) -> list[gemmi.SpaceGroup]:
+    """The settings that have one of the International Tables' codes, such as b2, cab or 2bca."""
+    groups = [
+        group
+        for group in gemmi.spacegroup_table_itb()
+        for axes in [group.qualifier or "abc"]
+        if group.number == number and code in (axes, group.ext + axes, axes.removesuffix("1"))
+    ]
+    if not groups:
+        raise InputError(f"the space group {number} has no setting {quoted(code)}; give its name")
+    return groups
+
+
+def named_order(items: Items) -> int:
+    """The fewest operations that the group has which the file names, or 0 if that is not known."""
+    with suppress(InputError):
+        return min(len(setting.operations) for setting in _named(items))
+    return 0
 
 
 def _in_tables_order(name: str, operations: gemmi.GroupOps) -> Setting:
