@@ -18,6 +18,7 @@ PARTS = {
     "one-core-doped": one_core.doped,
     "one-core-paired": one_core.paired,
     "theory-errors": theory.against_error,
+    "theory-growth": theory.growth,
     "theory-kernels": theory.kernels,
     "accuracy-errors": accuracy.against_error,
     "accuracy-growth": accuracy.growth,

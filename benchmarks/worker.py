@@ -134,6 +134,16 @@ def race(name: str, repeats: int) -> Record:
     return medians | {"difference": abs(ours - theirs)}
 
 
+def stages(tables: Tables) -> Record:
+    """Wall times: up to the end of the mean field, and from there on."""
+    from mpi4py import MPI
+
+    result, clocks = timed(lambda: dmet_mpi.run(tables, output="run", comm=MPI.COMM_WORLD))
+    after = result.iterations[-1]["timings"]["total"]
+    domain = max(len(each["domain"]) for each in result.clusters)
+    return clocks | {"mean_field": clocks["wall"] - after, "after": after, "domain": domain}
+
+
 def timed(work: Callable[[], Any]) -> tuple[Any, Record]:
     """The result of `work`, and its clocks. CPU time counts every thread of the process."""
     modules, wall, cpu = set(sys.modules), time.perf_counter(), time.process_time()
@@ -163,6 +173,7 @@ TASKS: dict[str, Callable[..., Record]] = {
     "ewf": ewf,
     "whole_ccsd": whole_ccsd,
     "theory": theory.ours,
+    "stages": stages,
     "whole_triples": theory.whole_triples,
     "lno": theory.lno,
     "fitted_ewf": lambda **arguments: _peer().fitted_ewf(**arguments),

@@ -76,6 +76,7 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
         restart=options.restart,
         overwrite=options.overwrite,
         check=options.check,
+        ranks=options.ranks,
         verbose=True,
     )
     executor = Executor[Worker](comm, stop, may_abort=True)
@@ -164,6 +165,7 @@ def _run_parser() -> argparse.ArgumentParser:
     earlier("--restart", action="store_true", help="continue from the checkpoint, if there is one")
     earlier("--overwrite", action="store_true", help="discard an earlier run in the output folder")
     add("--check", action="store_true", help="validate, show sizes and useful ranks; solve nothing")
+    add("--ranks", type=_ranks, metavar="N", help="with --check: plan the nodes for N ranks")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="override an input key")
     add("--max-time", type=_seconds, metavar="HH:MM:SS", help="save and stop before this wall time")
     add("--stop-file", type=Path, metavar="FILE", help="save and stop once this file exists")
@@ -187,6 +189,12 @@ def _compare_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("terms", nargs="+", metavar="COEFFICIENT DIR", help="output folders")
     return parser
+
+
+def _ranks(text: str) -> int:
+    if not re.fullmatch(r"[1-9]\d{0,4}", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of ranks from 1 to 99,999")
+    return int(text)
 
 
 def _seconds(text: str) -> float:

@@ -18,7 +18,9 @@ from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.embedding.partition import HighLevel
 from dmet_mpi.embedding.theory import tasks
 from dmet_mpi.embedding.theory.cost import Size
+from dmet_mpi.embedding.theory.domains import DomainMp2, Domains, domain_shares
 from dmet_mpi.embedding.theory.doubts import amplitude_warnings, reference_warnings
+from dmet_mpi.embedding.theory.natural_orbitals import NaturalOrbitals
 from dmet_mpi.embedding.theory.options import TheoryOptions
 from dmet_mpi.embedding.theory.pair_densities import Canonical, PairDensities
 from dmet_mpi.embedding.theory.selection import Selection, cluster_seconds
@@ -103,14 +105,36 @@ class NaturalClusters(Clusters):
         if options.is_exact:
             return Selection(fragmentation, self.canonical, options, None).whole_system()
         classes = fragmentation.classes(state.density)
-        energies, densities = self._mp2(
-            {index: fragmentation.fragments[index] for index in classes}
-        )
-        selection = Selection(fragmentation, self.canonical, options, energies)
+        fragments = {index: fragmentation.fragments[index] for index in classes}
+        if domains := Domains.of(fragmentation.hamiltonian, fragmentation.fragments, options):
+            found = self._in_domains(fragments, domains)
+            natural = {index: each.orbitals for index, each in found.items()}
+            shares = domain_shares(fragmentation, self.canonical, domains, found)
+            selection = Selection(fragmentation, self.canonical, options, None, shares)
+        else:
+            energies, densities = self._mp2(fragments)
+            natural = {
+                index: NaturalOrbitals.of_fragment(self.canonical, fragments[index], each)
+                for index, each in densities.items()
+            }
+            selection = Selection(fragmentation, self.canonical, options, energies)
         earlier = {
             i: b for i, b in state.bases.items() if b.saved["threshold"] == options.threshold
         }
-        return selection.clusters(densities, earlier)
+        return selection.clusters(natural, earlier)
+
+    def _in_domains(self, fragments: Mapping[int, Array], domains: Domains) -> dict[int, DomainMp2]:
+        costs = {index: float(domains.shares[index]) ** 3 for index in fragments}
+        self.pool.assign(costs, dict.fromkeys(costs, 1))
+        found = self.pool.map(
+            {
+                index: task(tasks.domain_mp2, fragment, domains.atoms[index], self.options)
+                for index, fragment in fragments.items()
+            },
+            timed=False,
+        )
+        self.pool.take_times()
+        return found
 
     def _mp2(self, fragments: Mapping[int, Array]) -> tuple[list[Array], dict[int, PairDensities]]:
         batches = self.canonical.batches(fragments, self.options.dtype.itemsize)
@@ -150,11 +174,8 @@ class NaturalClusters(Clusters):
     def _with_solved(self, state: State, costs: Mapping[int, float]) -> State:
         bases, pool = dict(state.bases), self.pool
         pool.assign(costs, dict.fromkeys(costs, 1))
-        loads = {
-            i: task(tasks.load_cluster, i, bases[i].orbitals, bases[i].saved["fragment"])
-            for i in costs
-        }
-        pool.map(loads, integrals=True)
+        loads = {i: task(tasks.load_cluster, i, bases[i]) for i in costs}
+        pool.map(loads, integrals=any("domain" not in bases[i].saved for i in costs))
         solves = {
             i: task(tasks.solve_cluster, i, bases[i].saved["counts"], self.options) for i in costs
         }

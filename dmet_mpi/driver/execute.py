@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dmet_mpi.driver.calculation import Ranks, Run
 from dmet_mpi.driver.own_parts import OwnParts
-from dmet_mpi.driver.planning import make_plan
+from dmet_mpi.driver.planning import layout_line, make_plan, plan_for_ranks
 from dmet_mpi.driver.result import Result
 from dmet_mpi.driver.scan import Scan
 from dmet_mpi.errors import DmetError, InputError, Stopped, unexpected
@@ -32,6 +32,7 @@ class Request:
     restart: bool = False
     overwrite: bool = False
     check: bool = False
+    ranks: int | None = None  # that a check plans for, in place of those that run it
     verbose: bool = False
     deadline: Deadline = field(default_factory=Deadline)  # which `read` keeps too
 
@@ -48,6 +49,8 @@ def execute(request: Request, executor: Executor[Worker], threads: Threads) -> R
 def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Result:
     if request.restart and request.overwrite:
         raise InputError("--restart and --overwrite exclude each other")
+    if request.ranks and not request.check:
+        raise InputError("--ranks goes with --check; a run takes its ranks from mpirun or srun")
     if request.restart and not request.output:
         raise InputError("restart needs the output folder that holds the checkpoint")
     log, places = Log(request.verbose), executor.call_all(task(Worker.place))
@@ -58,7 +61,11 @@ def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Res
     executor.failure_is_final = not is_scan
     for calculation in request.deadline.within(source.calculations, "the memory of {} points"):
         executor.progress("checking the input")
-        plans.append(make_plan(calculation, request.own, places))
+        plans.append(
+            plan_for_ranks(calculation, request.own, places[0], request.ranks)
+            if request.ranks
+            else make_plan(calculation, request.own, places)
+        )
     runs = [
         Run(plan, ranks, point_folder(folder, index) if folder and is_scan else folder)
         for index, plan in enumerate(plans)
@@ -93,7 +100,8 @@ def _check(request: Request, source: Input, runs: list[Run], log: Log) -> Result
     if source.scan_key:
         points = f"{len(source.scan_values)} points in {source.scan_key}"
         log(text.entry("Scan", f"{points}; the most demanding:"))
-    log(*max((run.plan for run in runs), key=lambda plan: plan.memory).check_lines())
+    plan = max((run.plan for run in runs), key=lambda plan: plan.memory)
+    log(*plan.check_lines(), *[layout_line(plan)] * bool(request.ranks))
     if request.restart and (folder := request.output):
         require_usable(folder, True, bool(source.scan_key))
         if source.scan_key:

@@ -15,10 +15,12 @@ from dmet_mpi.driver.own_parts import OwnParts
 from dmet_mpi.driver.plan import Plan
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.theory.cost import Size
+from dmet_mpi.embedding.theory.domains import Domains
 from dmet_mpi.embedding.theory.options import TheoryOptions
 from dmet_mpi.embedding.theory.pair_densities import BATCH_BYTES
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import build
+from dmet_mpi.integrals.local_fit import BLOCK_BYTES
 from dmet_mpi.output.text import count, duration, entry, warning_lines
 from dmet_mpi.output.theory_text import theory_summary_lines
 
@@ -34,6 +36,10 @@ class TheoryPlan(Plan):
         """The size of the one cluster that is the whole system."""
         occupied = float(np.mean(self.hamiltonian.nelec))
         return Size(occupied, self.hamiltonian.norb - occupied, len(self.spins))
+
+    @cached_property
+    def domains(self) -> Domains | None:
+        return Domains.of(self.hamiltonian, self.calculation.fragments, self.options)
 
     @property
     def known_clusters(self) -> list[Size]:
@@ -65,16 +71,23 @@ class TheoryPlan(Plan):
         nspin, fitted, whole = len(self.spins), hamiltonian.correlation_two_body, self.whole
         matrix, program = 8.0 * nspin * hamiltonian.norb**2, PYTHON + hamiltonian.library_memory
         first = program + hamiltonian.two_body.memory(ranks)
+        naux, kept = fitted.n_auxiliary, 3 * BLOCK_BYTES
+        root = (12 + 2 * self.n_distinct) * matrix
+        if self.domains:
+            share = float(self.domains.shares.max())
+            whole = Size(share * whole.occupied, share * whole.virtual, nspin)
+            naux, root = round(share * naux), (12 + share * self.n_distinct) * matrix
+        else:
+            kept = fitted.memory(ranks)
         row = options.dtype.itemsize * whole.occupied * whole.virtual**2  # t[:, j] of one j
         local = min(2 * whole.occupied * row, max(BATCH_BYTES, 8 * row))
-        mp2 = 16.0 * nspin * fitted.n_auxiliary * whole.occupied * whole.virtual + 5 * row
+        mp2 = 16.0 * nspin * naux * whole.occupied * whole.virtual + 5 * row
         mp2 += local if options.has_natural_orbitals else 0.0
-        solves = [size.memory(options, fitted.n_auxiliary) for size in clusters]
+        solves = [size.memory(options, naux) for size in clusters]
         work, active = (max(solves), len(solves)) if solves else (mp2, self.n_distinct)
-        root = (12 + 2 * self.n_distinct) * matrix
         return [
             Needs(first, 0.0, hamiltonian.mean_field_memory(nspin), 0.0, 0.0, 0),
-            Needs(program + fitted.memory(ranks) + 4 * matrix, root, 0.0, 0.0, work, active),
+            Needs(program + kept + 4 * matrix, root, 0.0, 0.0, work, active),
         ]
 
     def _budget(self, stages: Sequence[Needs]) -> Budget:
@@ -107,6 +120,9 @@ class TheoryPlan(Plan):
         if options.has_natural_orbitals:
             level += f" (threshold {options.threshold:g})"
         frozen = "a frozen core" if np.any(whole.frozen_electrons) else "no frozen core"
+        fragments = str(len(self.solvers))
+        if self.domains:
+            fragments += f", in domains of up to {count(max(map(len, self.domains.atoms)), 'atom')}"
         memory = f"{self.memory / GB:.2f} GB a rank"
         if options.has_natural_orbitals:
             memory += " for the mean field and MP2; that of the clusters needs the mean field first"
@@ -118,7 +134,7 @@ class TheoryPlan(Plan):
             entry(
                 "Theory", f"{options.theory.upper()}, {level}, with density fitting and {frozen}"
             ),
-            entry("Fragments", str(len(self.solvers))),
+            entry("Fragments", fragments),
             entry("Estimated memory", memory),
         ]
 

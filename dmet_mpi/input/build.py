@@ -257,7 +257,11 @@ def theory_options(settings: Settings) -> TheoryOptions:
     threshold = 0.0 if settings.dmet.accuracy == "exact" else settings.bath.threshold
     solver = settings.solver
     return TheoryOptions(
-        str(settings.dmet.theory), threshold, solver.tolerance, solver.max_iterations
+        str(settings.dmet.theory),
+        threshold,
+        solver.tolerance,
+        solver.max_iterations,
+        settings.dmet.domains,
     )
 
 

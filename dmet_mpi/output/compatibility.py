@@ -18,6 +18,7 @@ FREE = {
         "patience",
         "accuracy",  # it only sets other keys, which are compared
         "error_estimate",
+        "domains",  # a cluster keeps the one that it was made in
         "checkpoint_interval",
     },
 }

@@ -21,6 +21,8 @@ def theory_summary_lines(record: Mapping[str, Any]) -> list[str]:
         o, v = np.max([each["orbitals"][-1] for each in clusters], axis=(0, 1))
         sizes = f"{count(len(clusters), 'cluster')} of up to {o} occupied and {v} virtual orbitals"
         lines.append(entry("Solved", sizes))
+        if domains := [len(each["domain"]) for each in clusters if each.get("domain")]:
+            lines.append(entry("", f"in domains of up to {count(max(domains), 'atom')}"))
     return lines + time_lines(record["phases"]) + warning_lines(record["warnings"])
 
 

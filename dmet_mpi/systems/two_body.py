@@ -1,6 +1,7 @@
 """What the embedding asks of a system's two-electron integrals, over its local orbitals."""
 
 from abc import ABC, abstractmethod
+from typing import Protocol
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.cluster import ClusterIntegrals
@@ -8,6 +9,18 @@ from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.numerics.team import Team
 
 OrbitalPairs = tuple[tuple[Array, Array], tuple[Array, Array]]
+
+
+class Factors(Protocol):
+    """What `dmet.theory` needs of a `TwoBody`, and gets from a domain too."""
+
+    def cluster(
+        self, mean_field: MeanField, basis: Array, progress: Progress
+    ) -> ClusterIntegrals: ...
+
+    def three_index(
+        self, mean_field: MeanField, spin: int, pair: tuple[Array, Array], progress: Progress
+    ) -> Array: ...
 
 
 class TwoBody(ABC):

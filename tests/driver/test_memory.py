@@ -11,6 +11,7 @@ from pathlib import Path
 
 import pytest
 
+import dmet_mpi
 from dmet_mpi.driver.memory import GB, Needs, tightest
 from dmet_mpi.parallel.machine import Place
 
@@ -186,3 +187,21 @@ def test_the_estimate_for_a_crystal_is_near_the_peak(launch):
         launch, source, "--set=fit.method=none", "--set=system.kmesh=[3,3,1]"
     )
     assert 0.9 * peak < estimate < 2 * peak
+
+
+def test_a_refusal_counts_the_nodes_and_check_plans_for_them(launch, tmp_path):
+    """The fitted integrals of 36 waters take about 2 GB, which the ranks share."""
+    atoms = "; ".join(
+        f"O {3 * x} {3 * y} {3 * z}; H {3 * x + 1} {3 * y} {3 * z}; H {3 * x} {3 * y + 1} {3 * z}"
+        for x, y, z in itertools.product(range(3), range(3), range(4))
+    )
+    (tmp_path / "in.toml").write_text(
+        f'[system]\nkind = "molecule"\nbasis = "6-31g"\natoms = "{atoms}"\ndensity_fitting = true\n'
+        '[fragments]\nautomatic = "groups"\n[fit]\nmethod = "none"\n'
+        '[solver]\nmethod = "mp2"\nmax_memory_gb = 1\n'
+    )
+    with pytest.raises(dmet_mpi.InputError, match="would fit on") as refusal:
+        dmet_mpi.run(tmp_path / "in.toml")
+    nodes = int(re.search(r"fit on (\d+) nodes", str(refusal.value))[1])
+    assert f"For {nodes} ranks" in launch("in.toml", "--check", f"--ranks={nodes}").stdout
+    assert launch("in.toml", "--check", f"--ranks={nodes - 1}").returncode == 2

@@ -7,6 +7,7 @@ import numpy as np
 from dmet_mpi.common import Array
 
 STEPS = (9.0, 3.0, 1.0)  # the thresholds that each cluster is solved at, over the one that is asked
+LOOSE_RADIUS, WIDENING = 10.0, 1.7  # bohr
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,7 @@ class TheoryOptions:
     threshold: float  # on the natural orbitals' occupations; 0 for one cluster, with nothing cut
     tolerance: float  # on the norm of the last step of the amplitudes
     max_iterations: int
+    domains: bool | None = None  # by default, they are used where they pay
 
     @property
     def is_exact(self) -> bool:
@@ -37,6 +39,11 @@ class TheoryOptions:
     def thresholds(self) -> Array:
         """One for each level, the loosest first."""
         return self.threshold * np.array(STEPS)
+
+    @property
+    def radius(self) -> float:
+        """Of a domain, in bohr. The error of its edge falls exponentially with it."""
+        return LOOSE_RADIUS + WIDENING * max(float(np.log(1e-3 / self.threshold)), 0)
 
     @property
     def dtype(self) -> np.dtype:

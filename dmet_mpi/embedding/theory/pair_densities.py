@@ -17,6 +17,7 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.embedding.cluster import Levels
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.systems.two_body import Factors
 
 FAINT = 1e-3  # a direction of which a fragment holds less adds nothing to its densities
 BATCH_BYTES = 6e8  # of amplitudes at a time; each further batch forms all integrals (ia|jb) again
@@ -67,12 +68,17 @@ class WholeMp2:
 
     @classmethod
     def of(
-        cls, low_level: LowLevel, canonical: Canonical, dtype: np.dtype, progress: Progress
+        cls,
+        low_level: LowLevel,
+        two_body: Factors,
+        canonical: Canonical,
+        dtype: np.dtype,
+        progress: Progress,
     ) -> "WholeMp2":
         hamiltonian, factors, gaps = low_level.hamiltonian, [], []
         for spin, (o, v) in enumerate(zip(canonical.occupied, canonical.virtual, strict=True)):
             pair = o.orbitals, v.orbitals
-            found = hamiltonian.two_body.three_index(low_level.mean_field, spin, pair, progress)
+            found = two_body.three_index(low_level.mean_field, spin, pair, progress)
             gap = v.mo_energy - o.mo_energy[:, None] + hamiltonian.gap_shifts[0]
             factors.append(found.astype(dtype, order="C").reshape(len(found), *gap.shape))
             gaps.append(gap.astype(dtype))

@@ -13,7 +13,7 @@ from dmet_mpi.embedding.fragmentation import ISOLATED, Fragmentation
 from dmet_mpi.embedding.theory.cost import Size
 from dmet_mpi.embedding.theory.natural_orbitals import NaturalOrbitals
 from dmet_mpi.embedding.theory.options import TheoryOptions
-from dmet_mpi.embedding.theory.pair_densities import Canonical, PairDensities
+from dmet_mpi.embedding.theory.pair_densities import Canonical
 
 WORTH_OF_WHOLE = 2.5  # a whole molecule has no error from embedding, so it may cost this much more
 TRIVIAL = 0.5  # seconds; nobody would trade accuracy for less
@@ -26,29 +26,30 @@ class Selection:
 
     - `members`, the fragments that it stands for, and `copies`, how often its energy counts;
     - `fragment`, the local orbitals of its share, and `mp2`, their part of the whole MP2 energy;
-    - `counts` (level, nspin, 2), its occupied and virtual orbitals, and whether it `is_merged`.
+    - `counts` (level, nspin, 2), its occupied and virtual orbitals, and whether it `is_merged`;
+    - with domains, the atoms of its `domain`, and the part of `mp2` that is from `distant` pairs.
     """
 
     fragmentation: Fragmentation
     canonical: Canonical
     options: TheoryOptions
-    mp2: list[Array] | None  # see `WholeMp2.run`; None if the one cluster is to give it
+    mp2: list[Array] | None  # see `WholeMp2.run`; None if the one cluster or the domains give it
+    domains: Mapping[int, Saved] | None = None  # for each fragment: `mp2`, `distant` and `domain`
 
     def whole_system(self) -> dict[int, EmbeddingBasis]:
         return {0: self._merged(np.arange(len(self.fragmentation.fragments)))}
 
     def clusters(
-        self, densities: Mapping[int, PairDensities], earlier: Mapping[int, EmbeddingBasis]
+        self, natural: Mapping[int, NaturalOrbitals], earlier: Mapping[int, EmbeddingBasis]
     ) -> dict[int, EmbeddingBasis]:
-        """`densities` has one fragment of each class. `earlier` are the clusters of the last point
+        """`natural` has one fragment of each class. `earlier` are the clusters of the last point
         of a scan, whose sizes are kept so that the curve is smooth."""
         fragmentation, clusters = self.fragmentation, {}
         before = {
             member: each.saved for each in earlier.values() for member in each.saved["members"]
         }
         for index, images in fragmentation.classes(fragmentation.mean_field.density).items():
-            fragment = fragmentation.fragments[index]
-            orbitals = NaturalOrbitals.of_fragment(self.canonical, fragment, densities[index])
+            fragment, orbitals = fragmentation.fragments[index], natural[index]
             counts = orbitals.counts(self.options.thresholds)
             if index in before and not before[index]["is_merged"]:
                 kept = before[index]["counts"]
@@ -123,6 +124,10 @@ class Selection:
             saved["mp2"] = np.array(
                 sum(map(np.vdot, self.canonical.projectors(fragment), self.mp2))
             )
+        if self.domains:
+            parts = [self.domains[each] for each in (members if is_merged else members[:1])]
+            saved |= {name: np.array(sum(p[name] for p in parts)) for name in ("mp2", "distant")}
+            saved["domain"] = np.unique(np.concatenate([part["domain"] for part in parts]))
         return EmbeddingBasis(orbitals.basis(counts[-1]), saved)
 
     def mp2_alone(self) -> dict[int, EmbeddingBasis]:

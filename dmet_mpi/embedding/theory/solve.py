@@ -12,6 +12,7 @@ from dmet_mpi.integrals.cluster import ThreeIndexIntegrals
 from dmet_mpi.solvers.factorized.ccsd import solve_ccsd
 from dmet_mpi.solvers.factorized.problem import Amplitudes, Channel, Problem
 from dmet_mpi.solvers.factorized.triples import triples_energy
+from dmet_mpi.systems.two_body import Factors
 
 AUXILIARY = 0.1  # the cut on the factors, over the threshold; its error is then a small part of all
 
@@ -24,10 +25,15 @@ class LoadedCluster:
 
     @classmethod
     def of(
-        cls, low_level: LowLevel, basis: Array, fragment: Array, progress: Progress
+        cls,
+        low_level: LowLevel,
+        two_body: Factors,
+        basis: Array,
+        fragment: Array,
+        progress: Progress,
     ) -> "LoadedCluster":
         hamiltonian = low_level.hamiltonian
-        integrals = hamiltonian.two_body.cluster(low_level.mean_field, basis, progress)
+        integrals = two_body.cluster(low_level.mean_field, basis, progress)
         assert isinstance(integrals, ThreeIndexIntegrals)
         return cls(Cluster.of(low_level, basis, fragment), integrals, hamiltonian.gap_shifts)
 

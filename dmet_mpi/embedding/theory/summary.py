@@ -12,6 +12,8 @@ from dmet_mpi.embedding.theory.options import TheoryOptions
 
 PARTS = ("ccsd", "triples")
 NOISE = np.array([0.08, 0.3])  # of each part, relative and over the amplitudes' tolerance
+# A domain's error in each part, over the energy of its distant pairs, as on chains and clusters.
+OF_DISTANT = np.array([5.0, 1.0])
 
 
 def summarize(
@@ -25,7 +27,7 @@ def summarize(
         energies = saved.get("energies", np.zeros((levels, 3)))
         share = float(saved.get("mp2", energies[-1, 0]))
         own_plain, own_limits, own_uncovered = series(energies, share, options.thresholds)
-        uncovered += weight * own_uncovered
+        uncovered += weight * (own_uncovered + OF_DISTANT * abs(saved.get("distant", 0.0)))
         drifts.append(weight * (own_limits[-1] - own_limits[-2]))
         mp2, plain, limits = (
             mp2 + weight * share,
@@ -40,6 +42,7 @@ def summarize(
                 "orbitals": saved["counts"].tolist(),
                 "energies": energies.tolist(),
                 "mp2": share,
+                "domain": saved["domain"].tolist() if "domain" in saved else None,
             }
         )
     noise = NOISE * options.tolerance * np.abs(limits[-1])

@@ -225,6 +225,7 @@ class FitSettings(Table):
 class DmetSettings(Table):
     theory: Annotated[Literal["mp2", "ccsd", "ccsd(t)"], Choice()] | None = None
     accuracy: Annotated[Literal["loose", "normal", "tight", "exact"], Choice()] | None = None
+    domains: Flag | None = None
     energy: Annotated[Literal["democratic", "cumulant"], Choice()] | None = None
     error_estimate: Flag | None = None
     chemical_potential: Flag = True

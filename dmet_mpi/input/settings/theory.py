@@ -53,11 +53,16 @@ def check_theory(checked: dict[str, Checked[Any]], findings: Findings) -> None:
             findings.faults.append('dmet.accuracy: "exact" needs dmet.theory, such as "ccsd"')
         if getattr(system, "correlation_fitting", None) and checked["dmet"].usable("theory"):
             findings.faults.append("system.correlation_fitting: needs dmet.theory")
+        if dmet.domains is not None and checked["dmet"].usable("theory"):
+            findings.faults.append("dmet.domains: needs dmet.theory")
         return
     if system is not None and system.kind not in (*SYSTEM_DEFAULTS, "pyscf"):
         findings.faults.append(
             "dmet.theory: is for molecules and crystals; here, choose the fragments and the solver"
         )
+    is_crystal = system is not None and system.kind == "crystal"
+    if dmet.domains and (is_crystal or dmet.theory == "mp2" or dmet.accuracy == "exact"):
+        findings.faults.append('dmet.domains: is for CCSD and CCSD(T) of molecules, unless "exact"')
     fixed = FIXED
     if dmet.accuracy == "exact":
         fixed = FIXED | {"bath": FIXED["bath"] | {"threshold": LEVELS["exact"][0]}}

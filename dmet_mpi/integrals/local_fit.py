@@ -1,0 +1,56 @@
+"""Fitted integrals of orbitals that lie on a few of a molecule's atoms, made by one rank alone."""
+
+import numpy as np
+import scipy.linalg
+from pyscf import df, gto, lib
+
+from dmet_mpi.common import Array, Progress
+from dmet_mpi.integrals.fitted import METRIC_CUTOFF
+
+BLOCK_BYTES = 6e7  # of three-centre integrals at a time
+
+
+class LocalFit:
+    """Nothing is stored: each transformation computes the three-centre integrals anew."""
+
+    def __init__(self, mol: gto.Mole, auxiliary: gto.Mole, atoms: Array) -> None:
+        """The orbitals are expanded, and their products fitted, in the functions of `atoms`."""
+        self.whole, self.mol, self.auxiliary = mol, _on(mol, atoms), _on(auxiliary, atoms)
+
+    def expanded(self, orbitals: Array) -> Array:
+        """The nearest functions on this domain's atoms to `orbitals` (nao, any)."""
+        overlaps = gto.intor_cross("int1e_ovlp", self.mol, self.whole) @ orbitals
+        return scipy.linalg.solve(self.mol.intor("int1e_ovlp"), overlaps, assume_a="pos")
+
+    def factors(self, left: Array, right: Array | None, progress: Progress) -> Array:
+        """L[P, pq] for two orthogonal sets (nao, any). Without `right`, for p >= q of `left`."""
+        bra = self.expanded(left)
+        ket = bra if right is None else self.expanded(right)
+        if right is not None:  # or their products would carry a charge, which is felt far away
+            ket -= bra @ (bra.T @ self.mol.intor("int1e_ovlp") @ ket)
+        shape = bra.shape[1], ket.shape[1]
+        p, q = np.tril_indices(shape[0]) if right is None else np.indices(shape).reshape(2, -1)
+        mol, offsets = self.mol, self.auxiliary.ao_loc_nr()
+        tables = gto.moleintor.make_cintopt(mol._atm, mol._bas, mol._env, "int3c2e")
+        starts = np.arange(0, offsets[-1], max(BLOCK_BYTES // (8 * mol.nao**2), 1))
+        cuts = np.unique([*np.searchsorted(offsets, starts), len(offsets) - 1]).tolist()
+        found = np.empty((offsets[-1], len(p)))
+        for first, end in zip(cuts, cuts[1:], strict=False):
+            progress(f"integrals of the domain, {100 * first // cuts[-1]}%")
+            shells = (0, mol.nbas, 0, mol.nbas, first, end)
+            packed = df.incore.aux_e2(
+                mol, self.auxiliary, "int3c2e", "s2ij", None, None, tables, shells
+            )
+            half = lib.unpack_tril(packed.T).reshape(-1, mol.nao) @ bra
+            block = half.reshape(packed.shape[1], mol.nao, -1).mT @ ket
+            found[offsets[first] : offsets[end]] = block[:, p, q]
+        weights, vectors = np.linalg.eigh(self.auxiliary.intor("int2c2e"))
+        kept = weights > METRIC_CUTOFF
+        return (vectors[:, kept] / np.sqrt(weights[kept])).T @ found
+
+
+def _on(mol: gto.Mole, atoms: Array) -> gto.Mole:
+    """The same nuclei, with only these atoms' functions."""
+    part = mol.copy(deep=False)
+    part._bas = mol._bas[np.isin(mol._bas[:, gto.ATOM_OF], atoms)]
+    return part
