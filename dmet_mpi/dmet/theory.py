@@ -104,20 +104,20 @@ class NaturalClusters(Clusters):
             return Selection(fragmentation, self.canonical, options, self._mp2({})[0]).mp2_alone()
         if options.is_exact:
             return Selection(fragmentation, self.canonical, options, None).whole_system()
-        classes = fragmentation.classes(state.density)
+        classes, canonical = fragmentation.classes(state.density), self.canonical
         fragments = {index: fragmentation.fragments[index] for index in classes}
         if domains := Domains.of(fragmentation.hamiltonian, fragmentation.fragments, options):
             found = self._in_domains(fragments, domains)
             natural = {index: each.orbitals for index, each in found.items()}
-            shares = domain_shares(fragmentation, self.canonical, domains, found)
-            selection = Selection(fragmentation, self.canonical, options, None, shares)
+            shares = domain_shares(fragmentation, canonical, domains, found)
+            selection = Selection(fragmentation, canonical, options, None, shares)
         else:
             energies, densities = self._mp2(fragments)
             natural = {
-                index: NaturalOrbitals.of_fragment(self.canonical, fragments[index], each)
+                index: NaturalOrbitals.of_fragment(canonical, fragments[index], each)
                 for index, each in densities.items()
             }
-            selection = Selection(fragmentation, self.canonical, options, energies)
+            selection = Selection(fragmentation, canonical, options, energies)
         earlier = {
             i: b for i, b in state.bases.items() if b.saved["threshold"] == options.threshold
         }

@@ -42,7 +42,7 @@ class LocalFit:
                 mol, self.auxiliary, "int3c2e", "s2ij", None, None, tables, shells
             )
             half = lib.unpack_tril(packed.T).reshape(-1, mol.nao) @ bra
-            block = half.reshape(packed.shape[1], mol.nao, -1).mT @ ket
+            block = half.reshape(packed.shape[1], mol.nao, shape[0]).mT @ ket
             found[offsets[first] : offsets[end]] = block[:, p, q]
         weights, vectors = np.linalg.eigh(self.auxiliary.intor("int2c2e"))
         kept = weights > METRIC_CUTOFF

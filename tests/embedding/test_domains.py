@@ -51,6 +51,15 @@ def test_distant_molecules_attract_each_other_as_in_pyscfs_mp2():
     assert ours == pytest.approx(pyscfs, rel=0.05)  # the next multipoles are (1.5 / 8)^2 of it
 
 
+def test_a_domain_may_lack_the_electrons_of_one_spin():
+    system = {"kind": "molecule", "atoms": "He 0 0 0; H 0 0 20", "basis": "cc-pvdz", "spin": 1}
+    local, whole = (
+        dmet_mpi.run({"system": system, "dmet": {"theory": "ccsd(t)", "domains": flag}})
+        for flag in (True, False)
+    )
+    assert local.energy == pytest.approx(whole.energy, abs=1e-6)
+
+
 def test_a_restart_on_other_ranks_gives_the_same_energy(launch, source, tmp_path, monkeypatch):
     killed = launch(
         source, "--output=out", ranks=2, env=faulty(fault(SOLVE, "send", "SIGKILL", 2, 1))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array, Progress, Saved
@@ -40,16 +41,18 @@ class Domains:
             return None
         if not isinstance(two_body, MoleculeTwoBody) or two_body.auxiliary is None:
             return None
-        owners, points = np.empty(len(sites), dtype=int), two_body.mol.atom_coords()
-        for index, fragment in enumerate(fragments):
-            owners[fragment] = index
-        atoms = []
-        for fragment in fragments:
-            near = np.flatnonzero(
-                KDTree(points[sites[fragment]]).query(points)[0] <= options.radius
-            )
-            atoms.append(np.union1d(near, sites[np.isin(owners, owners[np.isin(sites, near)])]))
-        found = cls(atoms, np.array([np.isin(sites, each).mean() for each in atoms]))
+        points, sizes = two_body.mol.atom_coords(), np.bincount(sites, minlength=two_body.mol.natm)
+        owners = np.repeat(np.arange(len(fragments)), list(map(len, fragments)))
+        places = owners, sites[np.concatenate(fragments)]
+        has = csr_array((np.ones(len(owners)), places), (len(fragments), len(points)))
+        pairs = KDTree(points).query_pairs(options.radius, output_type="ndarray")
+        near = csr_array((np.ones(len(pairs)), pairs.T), (len(points),) * 2)
+        reached = (has + has @ (near + near.T)).tocsr()
+        inside = (reached + reached @ has.T @ has).tocsr()
+        atoms = [
+            np.sort(each).astype(int) for each in np.split(inside.indices, inside.indptr[1:-1])
+        ]
+        found = cls(atoms, np.array([sizes[each].sum() / len(sites) for each in atoms]))
         occupied = float(np.mean(hamiltonian.nelec))
         mp2 = 2 * (occupied * (len(sites) - occupied)) ** 2 * two_body.n_auxiliary / RATE
         integrals = INTEGRAL_SECONDS * two_body.nao**2 / 2 * two_body.n_auxiliary
