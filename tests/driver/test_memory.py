@@ -171,6 +171,7 @@ def test_check_says_when_it_has_not_seen_all_of_a_scan(launch, tmp_path):
     assert done.returncode == 0 and "as far as there was time to check" in done.stdout
 
 
+@slow
 def test_check_with_restart_checks_the_checkpoint(launch, tmp_path):
     name = write(tmp_path, lattice([10], [2], "fci"))
     assert "starts anew" in launch(name, "--check", "--restart").stdout
@@ -189,6 +190,7 @@ def test_the_estimate_for_a_crystal_is_near_the_peak(launch):
     assert 0.9 * peak < estimate < 2 * peak
 
 
+@slow
 def test_a_refusal_counts_the_nodes_and_check_plans_for_them(launch, tmp_path):
     """The fitted integrals of 36 waters take about 2 GB, which the ranks share."""
     atoms = "; ".join(

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.mpi
 
 EVERY_ROUND = "dmet.checkpoint_interval=0"
 CASES = {"molecule": ("h10_ring_1.0", "fragments.symmetry=false"), "doped": ("hubbard_doped",)}
-QUICK = {("molecule", 0), ("doped", 1)}
+QUICK = {("doped", 1)}
 
 
 @cache

@@ -104,6 +104,7 @@ def test_the_launcher_of_another_mpi_is_refused(launch, tmp_path):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.slow
 def test_library_calls_on_communicators(launch):
     job = launch.python(Path(__file__).with_name("library_calls.py"), jobs.CASES, ranks=4)
     assert job.returncode == 0, job.stdout + job.stderr

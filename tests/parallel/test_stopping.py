@@ -36,6 +36,7 @@ def test_sigusr1_at_any_stage_loses_no_solve(launch, tmp_path, monkeypatch, plac
     assert both_jobs == len(solves)
 
 
+@pytest.mark.slow
 def test_the_launcher_passes_sigusr1_on(launch, tmp_path):
     faults = faulty(fault(FIT, "await_signal", 1, call=2, rank=0))
     job = launch.start("-m", "dmet_mpi", *arguments(*RING), ranks=2, env=faults)

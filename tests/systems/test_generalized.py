@@ -287,6 +287,7 @@ def test_a_wannier90_file_keeps_its_imaginary_parts_on_request(tmp_path):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_paired_complex_run_restarts_on_another_number_of_ranks(launch, tmp_path):
     (tmp_path / "in.toml").write_text(
         '[system]\nkind = "hubbard"\nshape = [12]\nU = -3\nelectrons = 8\ntwist = [0.2]\n'
