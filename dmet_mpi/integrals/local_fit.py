@@ -1,5 +1,7 @@
 """Fitted integrals of orbitals that lie on a few of a molecule's atoms, made by one rank alone."""
 
+from itertools import pairwise
+
 import numpy as np
 import scipy.linalg
 from pyscf import df, gto, lib
@@ -15,19 +17,21 @@ class LocalFit:
 
     def __init__(self, mol: gto.Mole, auxiliary: gto.Mole, atoms: Array) -> None:
         """The orbitals are expanded, and their products fitted, in the functions of `atoms`."""
-        self.whole, self.mol, self.auxiliary = mol, _on(mol, atoms), _on(auxiliary, atoms)
+        self.mol, self.auxiliary = _on(mol, atoms), _on(auxiliary, atoms)
+        self._overlap = self.mol.intor("int1e_ovlp")
+        self._overlap_with_whole = gto.intor_cross("int1e_ovlp", self.mol, mol)
 
     def expanded(self, orbitals: Array) -> Array:
         """The nearest functions on this domain's atoms to `orbitals` (nao, any)."""
-        overlaps = gto.intor_cross("int1e_ovlp", self.mol, self.whole) @ orbitals
-        return scipy.linalg.solve(self.mol.intor("int1e_ovlp"), overlaps, assume_a="pos")
+        overlaps = self._overlap_with_whole @ orbitals
+        return scipy.linalg.solve(self._overlap, overlaps, assume_a="pos")
 
     def factors(self, left: Array, right: Array | None, progress: Progress) -> Array:
         """L[P, pq] for two orthogonal sets (nao, any). Without `right`, for p >= q of `left`."""
         bra = self.expanded(left)
         ket = bra if right is None else self.expanded(right)
         if right is not None:  # or their products would carry a charge, which is felt far away
-            ket -= bra @ (bra.T @ self.mol.intor("int1e_ovlp") @ ket)
+            ket -= bra @ (bra.T @ self._overlap @ ket)
         shape = bra.shape[1], ket.shape[1]
         p, q = np.tril_indices(shape[0]) if right is None else np.indices(shape).reshape(2, -1)
         mol, offsets = self.mol, self.auxiliary.ao_loc_nr()
@@ -35,7 +39,7 @@ class LocalFit:
         starts = np.arange(0, offsets[-1], max(BLOCK_BYTES // (8 * mol.nao**2), 1))
         cuts = np.unique([*np.searchsorted(offsets, starts), len(offsets) - 1]).tolist()
         found = np.empty((offsets[-1], len(p)))
-        for first, end in zip(cuts, cuts[1:], strict=False):
+        for first, end in pairwise(cuts):
             progress(f"integrals of the domain, {100 * first // cuts[-1]}%")
             shells = (0, mol.nbas, 0, mol.nbas, first, end)
             packed = df.incore.aux_e2(

@@ -126,10 +126,9 @@ class Lattice(Hamiltonian):
         if self._coupling >= 1:
             return mean_field.density, mean_field.fock
         cells, density = mean_field.translations, np.empty_like(mean_field.density)
-        counts = self.nelec if mean_field.charges is None else [sum(self.nelec)]
         for spin, fock in enumerate(mean_field.fock):
             levels, orbitals = np.linalg.eigh(cells.hermitian_to_k(fock))
-            filled = lowest_levels(levels, cells.weights, counts[spin])
+            filled = lowest_levels(levels, cells.weights, self.nelec[spin])
             density[spin] = cells.from_k((orbitals * filled[:, None]) @ adjoint(orbitals))
         return density, mean_field.fock
 
