@@ -1,16 +1,21 @@
 """Folders for large temporary files, which do not outlive their process however it ends."""
 
 import fcntl
+import math
 import os
 import resource
 import shutil
 import socket
 import subprocess
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import weakref
+from collections.abc import Hashable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
+
+from dmet_mpi.common import Array
 from dmet_mpi.errors import StorageError
 
 ADVICE = "set TMPDIR to a folder on a larger disk"
@@ -66,3 +71,39 @@ def _require_room(base: Path, purpose: str, needed: float) -> None:
         raise StorageError(f"{need}, but {base} has {free / 1e9:.2g} GB free; {ADVICE}")
     if 0 <= resource.getrlimit(resource.RLIMIT_FSIZE)[0] < needed:
         raise StorageError(f"{need}, which is more than ulimit -f allows")
+
+
+class Shelf:
+    """Arrays that are written once and read often. They stay in memory as long as `room` bytes
+    last, and the others go to a scratch folder, from which each use reads them again."""
+
+    def __init__(self, purpose: str, room: float = math.inf) -> None:
+        self._purpose, self._room = purpose, room
+        self._items: dict[Hashable, Array | Path] = {}
+        self._files = ExitStack()
+        self._folder: Path | None = None
+        weakref.finalize(self, self._files.close)
+
+    def __setitem__(self, key: Hashable, array: Array) -> None:
+        if array.nbytes <= self._room:
+            self._items[key], self._room = array, self._room - array.nbytes
+            return
+        self._folder = self._folder or self._files.enter_context(scratch_folder(self._purpose))
+        path = self._folder / f"{len(self._items)}.npy"
+        try:
+            np.save(path, array)
+        except OSError as error:
+            raise StorageError(
+                f"{self._purpose} cannot write to {self._folder.parent} "
+                f"({error.strerror or error}); {ADVICE}"
+            ) from None
+        self._items[key] = path
+
+    def __getitem__(self, key: Hashable) -> Array:
+        item = self._items[key]
+        return np.load(item) if isinstance(item, Path) else item
+
+    def close(self) -> None:
+        """Let go of all arrays, and remove their files."""
+        self._items, self._folder = {}, None
+        self._files.close()
