@@ -3,6 +3,7 @@
 import fcntl
 import math
 import os
+import re
 import resource
 import shutil
 import socket
@@ -18,19 +19,52 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.errors import StorageError
 
-ADVICE = "set TMPDIR to a folder on a larger disk"
+ADVICE = "set solver.scratch, or else set TMPDIR, to a folder on a larger disk"
 _HELD = "held"  # a file that is locked while its folder is in use
 _OWN: set[Path] = set()  # a POSIX lock does not keep out its own process
+_SHELVES: "weakref.WeakSet[Shelf]" = weakref.WeakSet()  # those that have files
+_named: str | None = None  # the running calculation's solver.scratch
+
+
+def use(name: str | None) -> None:
+    """Put this process's scratch folders into the folder `name`, or else into the default one."""
+    global _named
+    if name:
+        base_folder(name)
+    _named = name
+
+
+def clean_up() -> None:
+    """End a run: remove its shelves' files, and forget the folder that it named."""
+    for shelf in list(_SHELVES):
+        shelf.close()
+    use(None)
+
+
+def base_folder(name: str | None) -> Path:
+    """The folder `name` with this process's variables in it, or else PYSCF_TMPDIR or TMPDIR."""
+    if not name:
+        return Path(os.environ.get("PYSCF_TMPDIR") or tempfile.gettempdir())
+    base = Path(os.path.expanduser(os.path.expandvars(name))).absolute()
+    if unset := [each for each in re.findall(r"\$\{?(\w+)", name) if not os.environ.get(each)]:
+        fault = f"the variable {unset[0]} is not set"
+    elif not os.path.isdir(base):
+        fault = f"there is no folder {base}"
+    elif not os.access(base, os.W_OK | os.X_OK):
+        fault = f"{base} cannot be written to"
+    else:
+        return base
+    raise StorageError(f"solver.scratch: {fault} on {socket.gethostname()}")
 
 
 @contextmanager
 def scratch_folder(purpose: str, needed: float = 0.0) -> Iterator[Path]:
-    """A new folder in PYSCF_TMPDIR or TMPDIR, with room for so many bytes.
+    """A new folder within the one that is in `use`, with room for so many bytes.
 
     HDF5 crashes on a full disk, so the room is checked first. After a kill, a shell that waits for
     the end of this process removes the folder. If that is killed too, the node's next job does.
     """
-    base = Path(os.environ.get("PYSCF_TMPDIR") or tempfile.gettempdir())
+    base = base_folder(_named)
     prefix = f"dmet_mpi-{socket.gethostname()}-"
     try:
         _remove_abandoned(base, prefix)
@@ -89,6 +123,7 @@ class Shelf:
             self._items[key], self._room = array, self._room - array.nbytes
             return
         self._folder = self._folder or self._files.enter_context(scratch_folder(self._purpose))
+        _SHELVES.add(self)
         path = self._folder / f"{len(self._items)}.npy"
         try:
             np.save(path, array)
@@ -107,3 +142,4 @@ class Shelf:
         """Let go of all arrays, and remove their files."""
         self._items, self._folder = {}, None
         self._files.close()
+        _SHELVES.discard(self)

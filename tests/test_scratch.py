@@ -3,13 +3,21 @@
 import shutil
 from collections import namedtuple
 
+import numpy as np
 import pytest
 from systems.test_crystals import chain
 
 import dmet_mpi
 from dmet_mpi.errors import StorageError
-from dmet_mpi.scratch import scratch_folder
+from dmet_mpi.scratch import Shelf, scratch_folder
+from dmet_mpi.solvers import solver_class
 
+RING = """
+system = {kind = "hubbard", shape = [6], u = 4}
+fragments = {shape = [2]}
+fit = {method = "none"}
+[solver]
+"""
 HOLD = """
 import time
 from dmet_mpi.scratch import scratch_folder
@@ -42,3 +50,32 @@ def test_a_crystal_needs_room_for_its_tensors(tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(10_000))
     with pytest.raises(StorageError, match="density fitting needs .* set TMPDIR"):
         dmet_mpi.run(chain())
+
+
+def test_the_input_names_the_folder_for_its_own_run_only(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYSCF_TMPDIR", str(tmp_path))
+    monkeypatch.setenv("JOB", "17")
+    (named := tmp_path / "inputs" / "17").mkdir(parents=True)
+    (source := named.parent / "in.toml").write_text(RING + 'scratch = "$JOB"')
+    shelves = []
+
+    class Spilling(solver_class("hf")):
+        def solve(self, *arguments):
+            shelves.append(Shelf("a test", room=0))
+            shelves[-1]["array"] = np.ones(3)
+            assert list(named.glob("*/*.npy"))
+            return super().solve(*arguments)
+
+    dmet_mpi.run(source, solver=Spilling)
+    assert shelves and not any(named.iterdir())
+    with scratch_folder("the next call") as folder:
+        assert folder.parent == tmp_path
+
+
+@pytest.mark.parametrize(
+    ("name", "fault"), [("missing", "there is no folder"), ("$UNSET/a", "the variable UNSET")]
+)
+def test_a_folder_that_cannot_be_used_is_an_error(tmp_path, name, fault):
+    (source := tmp_path / "in.toml").write_text(RING + f'scratch = "{name}"')
+    with pytest.raises(StorageError, match=f"solver.scratch: {fault}"):
+        dmet_mpi.run(source)

@@ -5,6 +5,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from dmet_mpi import scratch
 from dmet_mpi.driver.calculation import Ranks, Run
 from dmet_mpi.driver.own_parts import OwnParts
 from dmet_mpi.driver.planning import layout_line, make_plan, plan_for_ranks
@@ -44,6 +45,7 @@ def execute(request: Request, executor: Executor[Worker], threads: Threads) -> R
         return executor.run(worker, lambda: _lead(request, executor, threads))
     finally:
         threads.restore()
+        scratch.clean_up()
 
 
 def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Result:

@@ -229,6 +229,7 @@ def solver_options(settings: Settings, hamiltonian: Hamiltonian, bath: Bath) -> 
         on_site,
         generalized=spin_space(settings).is_generalized,
         is_complex=hamiltonian.is_complex,
+        scratch=settings.solver.scratch,
     )
 
 

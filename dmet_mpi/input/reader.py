@@ -54,6 +54,7 @@ def load_input(
         with findings.collect():
             overridden.append(".".join(apply_override(tables, override)))
     tables = name_tables(tables, findings)
+    _locate_scratch(tables.get("solver", {}), files)
     system = _system(tables, ("hubbard", "lattice", "molecule", "crystal", "fcidump"), findings)
     if system in SLOW_IMPORTS:
         load_module(SLOW_IMPORTS[system])
@@ -108,6 +109,13 @@ def external_settings(table: Mapping[str, Any]) -> PyscfSettings:
     checked = check_table("system", PyscfSettings, plain(table), findings)
     findings.raise_faults()
     return checked.table
+
+
+def _locate_scratch(solver: Tables, files: Files) -> None:
+    """Take a relative folder from the input's. Its variables stay, for each rank to expand."""
+    name = solver.get(key := match("scratch", solver) or "")
+    if isinstance(name, str) and os.path.expandvars(name.strip())[:1] not in ("", "/", "$"):
+        solver[key] = str(files.path(name))
 
 
 def _system(tables: Tables, kinds: tuple[str, ...], findings: Findings) -> type[Table] | None:

@@ -8,7 +8,14 @@ from dmet_mpi.errors import InputError
 # These decide how closely, how fast or along which path the equations are solved, but change none.
 FREE = {
     "mean_field": {"max_iterations", "allow_unconverged"},
-    "solver": {"tolerance", "electron_tolerance", "max_iterations", "warm_start", "max_memory_gb"},
+    "solver": {
+        "tolerance",
+        "electron_tolerance",
+        "max_iterations",
+        "warm_start",
+        "max_memory_gb",
+        "scratch",
+    },
     "dmet": {
         "max_iterations",
         "energy_tolerance",

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from typing import Any
 
+from dmet_mpi import scratch
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.embedding.solved import Solved
@@ -43,6 +44,7 @@ class Worker:
         """Begin a calculation of `n` fragments, with these solvers or else with the caller's."""
         if not (solvers := names or self.own_solvers):
             raise InputError(f"solver: rank {self.executor.rank} must be given the root's solver")
+        scratch.use(options.scratch)
         self.hamiltonian = hamiltonian
         self.executor.disband()
         self.store = ImpurityStore([solvers[i % len(solvers)] for i in range(n)], options)

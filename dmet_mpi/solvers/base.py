@@ -91,6 +91,7 @@ class SolverOptions:
     world: int = 1  # the size of MPI's world, if this impurity may have all of it
     generalized: bool = False  # the orbitals are spin orbitals, and `nelec` is (N, 0)
     is_complex: bool = False
+    scratch: str | None = None  # the folder for temporary files, before its variables are expanded
 
     @property
     def is_general(self) -> bool:

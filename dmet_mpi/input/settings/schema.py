@@ -199,6 +199,7 @@ class SolverSettings(Table):
     bond_dimension: Count = 500
     warm_start: Flag = True
     max_memory_gb: Positive | None = None
+    scratch: Text | None = None
 
 
 class FitSettings(Table):

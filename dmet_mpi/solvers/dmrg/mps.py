@@ -90,7 +90,7 @@ def open_chain(impurity: Impurity, bond_dimension: int, team: Team) -> Iterator[
     except (OSError, RuntimeError, MemoryError) as error:
         raise SolverError(
             f"DMRG failed: {error}. If memory or scratch space ran out, lower"
-            " solver.bond_dimension or set TMPDIR to a larger disk."
+            " solver.bond_dimension or set solver.scratch to a larger disk."
         ) from error
 
 

@@ -114,7 +114,7 @@ class DmrgSolver(Solver):
             f"DMRG discarded a weight of {discarded:.0e}. Raise solver.bond_dimension.": (
                 discarded >= _LARGE_DISCARDED
             ),
-            "DMRG gained nothing from its ranks. Set TMPDIR to a folder that all nodes share.": (
+            "DMRG gained nothing from its ranks. Set solver.scratch to a folder all nodes share.": (
                 not can_share_folder(self.team)
             ),
         }
