@@ -4,14 +4,19 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dmet_mpi.common import Array
+from dmet_mpi.numerics.team import ALONE, Team
 
 DEPENDENT = 1e-13  # added to the errors' overlaps, singular once they outnumber the unknowns
 
 
 class Diis:
-    """Keeps the last `space` values, each of `size` numbers, and their errors of as many."""
+    """Keeps the last `space` values, each of `size` numbers, and their errors of as many.
 
-    def __init__(self, size: int, space: int, dtype: DTypeLike = float) -> None:
+    Each member of a `team` gives and gets its own slice of the vectors.
+    """
+
+    def __init__(self, size: int, space: int, dtype: DTypeLike = float, team: Team = ALONE) -> None:
+        self._team = team
         self._values = np.empty((space, size), dtype)
         self._errors = np.empty((space, size), dtype)  # normalised, as they span many magnitudes
         self._norms = np.empty(space)
@@ -20,7 +25,7 @@ class Diis:
 
     def extrapolate(self, value: Array, error: Array) -> Array:
         """Adds a value, and returns the affine combination with the least error."""
-        norm = np.sqrt(np.vdot(error, error).real)
+        norm = float(np.sqrt(self._team.sum(np.array(np.vdot(error, error).real))))
         if norm == 0:
             return value
         slot = self._count % len(self._norms)
@@ -28,12 +33,12 @@ class Diis:
         n = min(self._count, len(self._norms))
         self._values[slot], self._errors[slot] = value.ravel(), error.ravel() / norm
         self._norms[slot] = norm
-        overlaps = (self._errors[:n] @ self._errors[slot].conj()).real.astype(float)
+        overlaps = self._team.sum((self._errors[:n] @ self._errors[slot].conj()).real)
         overlaps[slot] += DEPENDENT
         self._overlaps[slot, :n] = self._overlaps[:n, slot] = overlaps
         scale = norm / self._norms[:n]
         weights = np.linalg.solve(self._overlaps[:n, :n], scale) * scale
-        weights = (weights / weights.sum()).astype(self._values.dtype)
+        weights = self._team.broadcast(weights / weights.sum(), 0).astype(self._values.dtype)
         return (weights @ self._values[:n]).reshape(value.shape)
 
 

@@ -31,6 +31,10 @@ class Team:
         """All members' rows, one below the other, on `rank`; no rows on the others."""
         return rows
 
+    def all_gather(self, rows: Array) -> Array:
+        """All members' rows, one below the other, on every member and in their own precision."""
+        return rows
+
     def exchange(self, parts: Sequence[Array]) -> tuple[Array, Array]:
         """Send each member its part. Returns what they sent, flat and in order, and the sizes."""
         return parts[0].ravel(), np.array([parts[0].size])

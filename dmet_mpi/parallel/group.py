@@ -101,6 +101,18 @@ class Group(Team):
             self._in_pieces({rank: given}, dict(enumerate(places)))
         return whole
 
+    def all_gather(self, rows: Array) -> Array:
+        given, counts = np.ascontiguousarray(rows), self.each(len(rows)).astype(int)
+        whole = np.empty((counts.sum(), *rows.shape[1:]), rows.dtype)
+        self._agree()
+        if whole.nbytes <= LARGEST:
+            request = self.comm.Iallgatherv(given, (whole, counts * whole[:1].size))
+            self._transfer(request, given.nbytes * (self.size - 1))
+        else:
+            places = np.split(whole, counts.cumsum()[:-1])
+            self._in_pieces(dict.fromkeys(range(self.size), given), dict(enumerate(places)))
+        return whole
+
     def exchange(self, parts: Sequence[Array]) -> tuple[Array, Array]:
         sizes, counts = np.array([part.size for part in parts]), np.empty(self.size, int)
         given = np.empty(sizes.sum(), parts[0].dtype)

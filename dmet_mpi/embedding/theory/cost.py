@@ -10,6 +10,8 @@ from dmet_mpi.solvers.factorized.ccsd import DIIS_SPACE, LADDER_BYTES
 
 RATE = 7e10  # operations a second that the kernels reach on one core, in single precision
 FACTORS = 3.0  # auxiliary functions for each orbital, as are left after the compression
+LEAST_SECONDS = 0.25  # of work for each rank of a team; less would not repay the exchanges
+LEAST_VIRTUAL = 5  # orbitals for each rank of a team; with fewer, its matrix products are too thin
 
 
 @dataclass(frozen=True)
@@ -34,13 +36,21 @@ class Size:
         triples = 2 * (o * v) ** 3 * (n + 80) * self.nspin**3 if options.has_triples else 0.0
         return (ccsd + triples) * options.dtype.itemsize / 4 / RATE
 
-    def memory(self, options: TheoryOptions, naux: int) -> float:
-        """The bytes at the peak of the solve."""
+    def useful_ranks(self, options: TheoryOptions) -> int:
+        """How many ranks can share the solve."""
+        return max(int(min(self.seconds(options) / LEAST_SECONDS, self.virtual / LEAST_VIRTUAL)), 1)
+
+    def memory(self, options: TheoryOptions, naux: int, ranks: int = 1) -> float:
+        """The bytes at the peak of the solve, on each of the `ranks` that share it."""
         o, v, itemsize = self.occupied, self.virtual, options.dtype.itemsize
         n, blocks = o + v, 2 * self.nspin - 1
         kept = naux if options.is_exact else min(naux, FACTORS * n)
         factors = self.nspin * n**2 * (4.0 * naux + 3 * itemsize * kept)
-        ladder = min(LADDER_BYTES, itemsize * (n * v) ** 2 / 2 * self.nspin**2)
-        ccsd = ladder + itemsize * blocks * (2 * DIIS_SPACE + 16) * (o * v) ** 2
-        triples = itemsize * self.nspin**2 * o * v**2 * (n + 4 * o) if options.has_triples else 0.0
+        ladder = min(LADDER_BYTES, itemsize * (n * v) ** 2 / 2 * self.nspin**2 / ranks)
+        # Every rank holds eight arrays of amplitudes whole, and its slice of all others.
+        ccsd = ladder + itemsize * blocks * (8 + (2 * DIIS_SPACE + 8) / ranks) * (o * v) ** 2
+        width = (
+            n + 4 * o + (n / ranks if ranks > 1 else 0)
+        )  # a rank's slice is there twice at first
+        triples = itemsize * self.nspin**2 * o * v**2 * width if options.has_triples else 0.0
         return factors + max(ccsd, triples)

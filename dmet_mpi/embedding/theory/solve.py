@@ -1,6 +1,6 @@
-"""The work of one rank on one cluster: CCSD and (T) at each level, from the loosest on."""
+"""The work of a team of ranks on one cluster: CCSD and (T) at each level, from the loosest on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from dmet_mpi.embedding.cluster import Cluster, Levels
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.embedding.theory.options import TheoryOptions
 from dmet_mpi.integrals.cluster import ThreeIndexIntegrals
+from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.solvers.factorized.ccsd import solve_ccsd
 from dmet_mpi.solvers.factorized.problem import Amplitudes, Channel, Problem
 from dmet_mpi.solvers.factorized.triples import triples_energy
@@ -37,32 +38,47 @@ class LoadedCluster:
         assert isinstance(integrals, ThreeIndexIntegrals)
         return cls(Cluster.of(low_level, basis, fragment), integrals, hamiltonian.gap_shifts)
 
-    def solve(self, counts: Array, options: TheoryOptions, progress: Progress) -> Saved:
+    @staticmethod
+    def shared(
+        loaded: "LoadedCluster | None", options: TheoryOptions, team: Team
+    ) -> "LoadedCluster":
+        """Member 0's cluster on every member, with its factors compressed, and ready to `solve`."""
+        if loaded and team.rank == 0 and not options.is_exact:
+            integrals = loaded.integrals.compressed(AUXILIARY * options.threshold, options.dtype)
+            loaded = replace(loaded, integrals=integrals)
+        loaded = team.broadcast(loaded, 0)
+        assert loaded is not None
+        return loaded
+
+    def solve(
+        self, counts: Array, options: TheoryOptions, progress: Progress, team: Team = ALONE
+    ) -> Saved:
         """The fragment's share of MP2, CCSD and (T) as `energies` (level, 3), for the `counts`
-        (level, nspin, 2) of orbitals; and the measures of doubt on the last level."""
-        integrals = self.integrals
-        if not options.is_exact:
-            integrals = integrals.compressed(AUXILIARY * options.threshold, options.dtype)
+        (level, nspin, 2) of orbitals; and the measures of doubt on the last level.
+
+        All members call this on the result of `shared`, and all get the same numbers.
+        """
         energies, last = np.zeros((len(counts), 3)), None
         for level, sizes in enumerate(counts):
             if level and np.array_equal(sizes, counts[level - 1]):
                 energies[level] = energies[level - 1]
                 continue
-            spaces = self._canonical(sizes, counts[-1])
-            problem = self._problem(integrals, spaces, options.dtype)
+            spaces = team.broadcast(self._canonical(sizes, counts[-1]), 0)
+            problem = self._problem(spaces, options.dtype, team)
             start = problem.first_order(self.gap_shifts[0])
-            energies[level, 0] = problem.energy(start)
+            energies[level, 0] = problem.energy(start, team)
             if last:
                 start = _improved(start, spaces, *last)
             amplitudes = solve_ccsd(
-                problem, start, options.tolerance, options.max_iterations, progress
+                problem, start, options.tolerance, options.max_iterations, progress, team
             )
-            energies[level, 1], last = problem.energy(amplitudes), (spaces, problem, amplitudes)
+            energies[level, 1] = problem.energy(amplitudes, team)
+            last = spaces, problem, amplitudes
             if options.has_triples:
                 energies[level, 2] = triples_energy(
-                    problem, amplitudes, self.gap_shifts[1], progress
+                    problem, amplitudes, self.gap_shifts[1], progress, team
                 )
-        return {"energies": energies, **self._doubts(spaces, amplitudes)}
+        return team.broadcast({"energies": energies, **self._doubts(spaces, amplitudes)}, 0)
 
     def _canonical(self, sizes: Array, largest: Array) -> list[tuple[Levels, Levels]]:
         """The occupied and the virtual orbitals of one level, for each channel."""
@@ -75,20 +91,18 @@ class LoadedCluster:
             for fock, (o, v), (first, _) in zip(self.cluster.fock, sizes, largest, strict=True)
         ]
 
-    def _problem(
-        self, integrals: ThreeIndexIntegrals, spaces: list[tuple[Levels, Levels]], dtype: np.dtype
-    ) -> Problem:
-        channels = []
+    def _problem(self, spaces: list[tuple[Levels, Levels]], dtype: np.dtype, team: Team) -> Problem:
+        channels, factors = [], self.integrals.factors
+        own = ThreeIndexIntegrals(tuple(each[team.share(len(each))] for each in factors))
         for spin, (occupied, virtual) in enumerate(spaces):
             orbitals = np.hstack([occupied.orbitals, virtual.orbitals]).astype(dtype)
-            rows = [
-                orbitals.T @ each.astype(dtype, copy=False) @ orbitals
-                for each in integrals.rows(spin)
-            ]
+            rows = [np.empty((0, *[orbitals.shape[1]] * 2), dtype)]  # a member may have no others
+            rows += [orbitals.T @ x.astype(dtype, copy=False) @ orbitals for x in own.rows(spin)]
             projector = occupied.orbitals.T @ self.cluster.projector[spin] @ occupied.orbitals
             is_whole = np.allclose(projector, np.eye(len(projector)), rtol=0, atol=1e-10)
+            share = team.broadcast(None if is_whole else projector, 0)
             levels = occupied.mo_energy, virtual.mo_energy
-            channels.append(Channel(*levels, np.concatenate(rows), None if is_whole else projector))
+            channels.append(Channel(*levels, team.all_gather(np.concatenate(rows)), share))
         return Problem(tuple(channels))
 
     def _doubts(self, spaces: list[tuple[Levels, Levels]], amplitudes: Amplitudes) -> Saved:

@@ -43,4 +43,5 @@ def load_cluster(store: ImpurityStore, index: int, cluster: EmbeddingBasis) -> N
 
 
 def solve_cluster(store: ImpurityStore, index: int, counts: Array, options: TheoryOptions) -> Saved:
-    return store.held.pop(index).solve(counts, options, store.progress)
+    cluster = LoadedCluster.shared(store.held.pop(index, None), options, store.team)
+    return cluster.solve(counts, options, store.progress, store.team)

@@ -2,6 +2,10 @@
 
 With H~ = exp(-T1) H exp(T1), the equations are those of doubles alone. One set of formulas serves
 both spin spaces, since a restricted cluster obeys the equation of the block of opposite spins.
+
+Every member of a team holds all amplitudes, and finds the residual R[i, a, j, b] for its own a. The
+terms are collected in a half H, with R[i, a, j, b] = H[i, a, j, b] + H[j, b, i, a], so that each
+can be placed where its member holds it.
 """
 
 from dataclasses import dataclass
@@ -11,16 +15,19 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import ConvergenceError
 from dmet_mpi.numerics.diis import Diis
+from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.solvers.factorized.ladder import Ladder
 from dmet_mpi.solvers.factorized.problem import (
     Amplitudes,
     Channel,
+    Doubles,
     Problem,
     as_matrix,
-    exchanged,
     ordered,
     product,
+    swapped,
 )
+from dmet_mpi.solvers.factorized.shares import add_mirrored, assembled, cut_like, dealt
 
 DIIS_SPACE = 6  # each step that is kept takes two arrays of amplitudes; more save hardly a step
 LADDER_BYTES = 1.2e9  # of kept integrals; forming the rest again at most doubles that term's time
@@ -29,7 +36,10 @@ LEAST_GAP = 0.2  # hartree, in the steps only: with a smaller one they overshoot
 
 @dataclass(frozen=True)
 class Dressed:
-    """The blocks of one channel's factors L~[P, p, q] and Fock matrix in H~. L~_ov is L_ov."""
+    """The blocks of one channel's factors L~[P, p, q] and Fock matrix in H~. L~_ov is L_ov.
+
+    The first index p runs over the occupied orbitals and over one member's virtual ones.
+    """
 
     oo: Array
     vv: Array
@@ -37,73 +47,78 @@ class Dressed:
     fock: Array
 
     @classmethod
-    def of(cls, channel: Channel, singles: Array, charge: Array) -> "Dressed":
-        """`charge` is sum L[P, k, c] t_k^c over all electrons."""
-        o, factors = channel.nocc, channel.factors
-        naux, n = factors.shape[:2]
-        moved = (factors.reshape(naux * n, n)[:, o:] @ singles.T).reshape(naux, n, o)  # L_pc t_i^c
+    def of(
+        cls, channel: Channel, factors: Array, singles: Array, charge: Array, own: slice
+    ) -> "Dressed":
+        """`factors` are the rows p of L. `charge` is sum L[P, k, c] t_k^c over all electrons."""
+        o, (naux, m, n), turn = channel.nocc, factors.shape, singles[:, own].T
+        moved = (factors.reshape(naux * m, n)[:, o:] @ singles.T).reshape(naux, m, o)  # L_pc t_i^c
         fock = np.diag(np.r_[channel.occupied, channel.virtual]).astype(factors.dtype)
-        fock += np.tensordot(charge, factors, 1)
+        fock = np.vstack([fock[:o], fock[o:][own]]) + np.tensordot(charge, factors, 1)
         fock -= np.tensordot(moved, factors[:, :o], ((0, 2), (0, 1)))
         fock[:, :o] += fock[:, o:] @ singles.T
-        fock[o:] -= singles.T @ fock[:o]
+        fock[o:] -= turn @ fock[:o]
         moved += factors[:, :, :o]
-        oo, vo = moved[:, :o], moved[:, o:] - singles.T @ moved[:, :o]
-        vv = factors[:, o:, o:] - singles.T @ channel.ov
+        oo, vo = moved[:, :o], moved[:, o:] - turn @ moved[:, :o]
+        vv = -turn @ channel.ov
+        vv += factors[:, o:, o:]
         return cls(np.ascontiguousarray(oo), vv, np.ascontiguousarray(vo.mT), fock)
 
 
 class Equations:
-    def __init__(self, problem: Problem, progress: Progress) -> None:
-        self.problem, self.progress = problem, progress
+    def __init__(self, problem: Problem, progress: Progress, team: Team = ALONE) -> None:
+        self.problem, self.progress, self.team, self.own = problem, progress, team, dealt(team)
         channels, pairs = problem.channels, problem.spins.pairs
+        room = LADDER_BYTES / len(pairs)
         self._ladders = {
-            (s, t): Ladder(
-                channels[s], channels[t], problem.is_antisymmetric(s, t), LADDER_BYTES / len(pairs)
-            )
+            (s, t): Ladder(channels[s], channels[t], problem.is_antisymmetric(s, t), room, team)
             for s, t in pairs
         }
+        self._factors = [
+            np.concatenate([c.factors[:, : c.nocc], c.factors[:, c.nocc :][:, self.own]], axis=1)
+            for c in channels
+        ]
         # (kd|lc) as the matrix [ld, kc], for each order of the two channels.
         self._exchange = {
-            (s, t): as_matrix(ordered(problem.ovov, t, s).transpose(2, 1, 0, 3))
+            (s, t): as_matrix(swapped(ordered(problem.ovov, t, s)))
             for s, t in np.ndindex(len(channels), len(channels))
         }
 
     def residuals(self, amplitudes: Amplitudes) -> Amplitudes:
-        """<ia| exp(-T) H exp(T) |0> and <ijab| exp(-T) H exp(T) |0>."""
+        """<ia| exp(-T) H exp(T) |0> and <ijab| exp(-T) H exp(T) |0>, for this member's a."""
         problem, singles, doubles = self.problem, amplitudes.singles, amplitudes.doubles
-        channels, spins = problem.channels, problem.spins
+        channels, spins, team = problem.channels, problem.spins, self.team
         by_channel = [np.tensordot(c.ov, t) for c, t in zip(channels, singles, strict=True)]
         charge = spins.total(np.array(by_channel))
-        dressed = [Dressed.of(c, t, charge) for c, t in zip(channels, singles, strict=True)]
+        dressed = [
+            Dressed.of(*each, charge, self.own)
+            for each in zip(channels, self._factors, singles, strict=True)
+        ]
         first, coulomb, halves = [], [], {}
         for s, (channel, own) in enumerate(zip(channels, dressed, strict=True)):
-            self.progress("CCSD")
-            o, (folded, field) = channel.nocc, self._folded(amplitudes, dressed, s)
-            residual = own.fock[o:, :o].T + field - np.tensordot(own.oo, folded, ((0, 1), (0, 1)))
+            (o, v), (part, field) = singles[s].shape, self._folded(amplitudes, dressed, s)
+            folded = assembled(team, part, 2, v)
+            residual = own.fock[o:, :o].T + field - np.tensordot(own.oo, part, ((0, 1), (0, 1)))
             first.append(residual + (folded @ own.vv.mT).sum(axis=0))
-            coulomb.append(own.vo + folded)
-            holes = own.fock[:o, :o] + np.tensordot(channel.ov, folded, ((0, 2), (0, 2)))
-            particles = own.fock[o:, o:] - np.tensordot(folded, channel.ov, ((0, 1), (0, 1)))
-            for t, half in self._rings(amplitudes, dressed, s).items():
+            coulomb.append(assembled(team, own.vo + part, 2, v))
+            holes = own.fock[:o, :o] + (channel.ov @ folded.mT).sum(axis=0)
+            particles = own.fock[o:, o:] - np.tensordot(part, channel.ov, ((0, 1), (0, 1)))
+            for t in range(len(channels)):
                 block = np.ascontiguousarray(ordered(doubles, s, t))
-                weight, rest = (
-                    0.5 if problem.is_antisymmetric(s, t) else 1.0,
-                    np.prod(block.shape[2:]),
-                )
-                half += (weight * particles @ block.reshape(*block.shape[:2], rest)).reshape(
-                    block.shape
-                )
-                half -= np.tensordot(weight * holes, block, (0, 0))
-                halves[s, t] = half
-        second = {}
+                weight = 0.5 if problem.is_antisymmetric(s, t) else 1.0
+                half = weight * particles @ block.reshape(o, v, singles[t].size)
+                halves[s, t] = half.reshape(o, len(particles), *singles[t].shape)
+                halves[s, t] -= np.tensordot(weight * holes, block[:, self.own], (0, 0))
+        for s in range(len(channels)):
+            self.progress("CCSD")
+            self._add_rings(halves, doubles, dressed, s)
         for s, t in spins.pairs:
-            total = product(coulomb[s], coulomb[t])
-            total += halves[s, t]
-            total += halves[t, s].transpose(2, 3, 0, 1)
-            total += self._both_ladders(amplitudes, dressed, s, t).transpose(0, 2, 1, 3)
-            second[s, t] = total - exchanged(total) if problem.is_antisymmetric(s, t) else total
-        return Amplitudes(first, second)
+            half = halves[s, t]
+            half += product(coulomb[s][:, :, self.own] / (2 if s == t else 1), coulomb[t])
+            half += self._both_ladders(amplitudes, dressed, s, t).transpose(2, 0, 3, 1)
+            add_mirrored(team, half, halves[t, s])
+            halves[s, t] = half - swapped(half) if problem.is_antisymmetric(s, t) else half
+        return Amplitudes(first, {pair: halves[pair] for pair in spins.pairs})
 
     def _folded(
         self, amplitudes: Amplitudes, dressed: list[Dressed], s: int
@@ -114,88 +129,103 @@ class Equations:
         """
         problem, total = self.problem, np.zeros((), self.problem.dtype)
         for t, (channel, own) in enumerate(zip(problem.channels, dressed, strict=True)):
-            u, o = ordered(amplitudes.doubles, s, t), channel.nocc
-            u = 2 * u - exchanged(u) if problem.spins.is_restricted else u
+            u, o = ordered(amplitudes.doubles, s, t)[:, self.own], channel.nocc
+            u = 2 * u - swapped(u) if problem.spins.is_restricted else u
             rows = np.concatenate([channel.ov, own.fock[None, :o, o:]])
             found = rows.reshape(len(rows), channel.ov[0].size) @ as_matrix(u).T
             total = total + found.reshape(len(rows), *u.shape[:2])
         return total[:-1], total[-1]
 
-    def _rings(self, amplitudes: Amplitudes, dressed: list[Dressed], s: int) -> dict[int, Array]:
-        """The ring terms with exchange integrals whose first electron is in channel s, by the
-        channel of the second. Those with Coulomb integrals are part of Y."""
-        restricted, doubles = self.problem.spins.is_restricted, amplitudes.doubles
+    def _add_rings(self, halves: Doubles, doubles: Doubles, dressed: list[Dressed], s: int) -> None:
+        """Add the ring terms with exchange integrals (ki|ac) whose k and i are in channel s. Those
+        with Coulomb integrals are part of Y."""
+        restricted, exchange = self.problem.spins.is_restricted, self._exchange
         other = s if restricted else 1 - s
         opposite = ordered(doubles, s, other)
-        same = as_matrix(opposite - exchanged(opposite) if restricted else doubles[s, s])
-        direct = as_matrix(product(dressed[s].oo, dressed[s].vv).transpose(1, 2, 0, 3))  # (ki|ac)
-        quadratic, matrix = same @ self._exchange[s, s], as_matrix(opposite)
-        rings = {other: -((direct + quadratic) @ matrix).reshape(opposite.shape)}
+        matrix, own = as_matrix(opposite), opposite[:, self.own]
+        same = own - swapped(own) if restricted else doubles[s, s][:, self.own]
+        direct = product(dressed[s].oo, dressed[s].vv).transpose(1, 2, 0, 3)  # (ki|ac)
+        ring = (as_matrix(same) @ exchange[s, s]).reshape(same.shape)
         if not restricted:
-            ring = (direct + quadratic / 2) @ same + matrix @ self._exchange[
-                other, other
-            ] @ matrix.T / 2
-            rings[s] = -ring.reshape(doubles[s, s].shape)
-            direct = as_matrix(product(dressed[s].oo, dressed[other].vv).transpose(1, 2, 0, 3))
+            equal = as_matrix(ring / 2 + direct) @ as_matrix(doubles[s, s])
+            equal += as_matrix(own / 2) @ exchange[other, other] @ matrix.T
+            halves[s, s] -= equal.reshape(same.shape)
+        ring += direct
+        halves[s, other] -= (as_matrix(ring) @ matrix).reshape(own.shape)
         # The rings in which each electron ends on the other's virtual orbital.
-        crossed = as_matrix(exchanged(opposite))  # [ib, ja]
-        ring = (crossed @ self._exchange[other, s] / 2 - direct) @ crossed
-        rings[other] += exchanged(ring.reshape(exchanged(opposite).shape))
-        return rings
+        if not restricted:
+            direct = product(dressed[s].oo, dressed[other].vv).transpose(1, 2, 0, 3)
+        crossed = np.ascontiguousarray(swapped(ordered(doubles, other, s)))  # [i, b, j, a]
+        own = crossed[:, self.own] / 2
+        ring = (as_matrix(own) @ exchange[other, s]).reshape(direct.shape)
+        ring -= direct
+        halves[other, s] += swapped((as_matrix(ring) @ as_matrix(crossed)).reshape(own.shape))
 
     def _both_ladders(
         self, amplitudes: Amplitudes, dressed: list[Dressed], s: int, t: int
     ) -> Array:
-        """sum t_ij^cd (ac|bd)~ + sum t_kl^ab [(ki|lj)~ + t_ij^cd (kc|ld)], as [i, j, a, b]."""
+        """sum t_ij^cd (ac|bd)~ + sum t_kl^ab [(ki|lj)~ + t_ij^cd (kc|ld)], as [a, b, i, j].
+
+        Within one channel it is a half, as the ladder is.
+        """
         doubles, (first, second) = amplitudes.doubles[s, t], (amplitudes.singles[x] for x in (s, t))
-        doubles = doubles / 2 if self.problem.is_antisymmetric(s, t) else doubles
-        o1, o2 = len(first), len(second)
-        ladder = self._ladders[s, t](doubles, self.progress)
-        holes = product(dressed[s].oo, dressed[t].oo).transpose(1, 3, 0, 2) + ladder[:, :, :o1, :o2]
-        half = ladder[..., o2:] - ladder[..., :o2] @ second
-        result = half[:, :, o1:] - first.T @ half[:, :, :o1]
-        result += (as_matrix(holes) @ as_matrix(doubles.transpose(0, 2, 1, 3))).reshape(
-            result.shape
-        )
+        o1, o2, weight = len(first), len(second), 0.5 if self.problem.is_antisymmetric(s, t) else 1
+        occupied, virtual = self._ladders[s, t](doubles, self.progress)
+        holes = product(dressed[s].oo, dressed[t].oo).transpose(0, 2, 1, 3) / (2 if s == t else 1)
+        holes = holes + weight * occupied[:, :o2]
+        pairs = doubles[:, self.own].transpose(1, 3, 0, 2)
+        result = (as_matrix(pairs) @ as_matrix(weight * holes)).reshape(pairs.shape)
+        occupied, virtual = (x.reshape(*x.shape[:2], o1 * o2) for x in (occupied, virtual))
+        occupied, virtual = (x[:, o2:] - second.T @ x[:, :o2] for x in (occupied, virtual))
+        virtual -= np.tensordot(first[:, self.own], occupied, (0, 0))
+        virtual *= weight
+        result += virtual.reshape(result.shape)
         return result
 
 
 def solve_ccsd(
-    problem: Problem, start: Amplitudes, tolerance: float, max_steps: int, progress: Progress
+    problem: Problem,
+    start: Amplitudes,
+    tolerance: float,
+    max_steps: int,
+    progress: Progress,
+    team: Team = ALONE,
 ) -> Amplitudes:
-    """Iterate t <- t - residual / denominator with DIIS, until the step's norm is `tolerance`."""
-    pairs, channels = problem.spins.pairs, problem.channels
-    shapes = [each.shape for each in (*start.singles, *start.doubles.values())]
-    ends = np.cumsum([np.prod(shape) for shape in shapes])
+    """Iterate t <- t - residual / denominator with DIIS, until the step's norm is `tolerance`.
 
-    def flat(amplitudes: Amplitudes) -> Array:
-        blocks = (*amplitudes.singles, *amplitudes.doubles.values())
+    All members of the team give the same problem and start, and get all amplitudes.
+    """
+    pairs, channels, own = problem.spins.pairs, problem.channels, dealt(team)
+    models = [each[:, own] for each in start.blocks]
+
+    def flat(blocks: list[Array]) -> Array:
         return np.concatenate([each.ravel() for each in blocks], dtype=problem.dtype)
 
-    def in_blocks(vector: Array) -> Amplitudes:
-        blocks = [
-            x.reshape(shape) for x, shape in zip(np.split(vector, ends), shapes, strict=False)
-        ]
+    def whole(vector: Array) -> Amplitudes:
+        parts = zip(cut_like(vector, models), start.blocks, strict=True)
+        blocks = [assembled(team, part, 1, block.shape[1]) for part, block in parts]
         return Amplitudes(
             blocks[: len(channels)], dict(zip(pairs, blocks[len(channels) :], strict=True))
         )
 
-    vector = flat(start)
-    if not vector.size:
-        return in_blocks(vector)
+    vector = flat(models)
+    if not any(each.size for each in start.blocks):
+        return whole(vector)
     shift = max(LEAST_GAP - min(each.gaps().min(initial=np.inf) for each in channels), 0.0)
-    doubles = {pair: problem.denominators(*pair, shift) for pair in pairs}
-    denominators = flat(Amplitudes([each.gaps(shift) for each in channels], doubles))
-    del doubles
-    equations, diis = Equations(problem, progress), Diis(vector.size, DIIS_SPACE, problem.dtype)
+    gaps = [each.gaps(shift) for each in channels]
+    denominators = flat(
+        [each[:, own] for each in gaps] + [np.add.outer(gaps[s][:, own], gaps[t]) for s, t in pairs]
+    )
+    equations = Equations(problem, progress, team)
+    diis = Diis(vector.size, DIIS_SPACE, problem.dtype, team)
     for _ in range(max_steps):
-        step = flat(equations.residuals(in_blocks(vector)))
+        step = flat(equations.residuals(whole(vector)).blocks)
         step /= denominators
-        if not np.isfinite(length := float(np.linalg.norm(step))):
+        if not np.isfinite(length := float(np.sqrt(team.sum(step @ step)))):
             break
         vector = diis.extrapolate(vector - step, step)
         if length < tolerance:
-            return in_blocks(vector)
+            return whole(vector)
     raise ConvergenceError(
         f"CCSD did not converge in solver.max_iterations = {max_steps} steps (the last was "
         f"{length:.1e} long). One determinant may be a poor reference: try mean_field.method = "

@@ -11,6 +11,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.numerics.tensors import rotate
 
 Doubles = dict[tuple[int, int], Array]
@@ -44,6 +45,10 @@ class Amplitudes:
     singles: list[Array]  # t[i, a] of each channel
     doubles: Doubles
 
+    @property
+    def blocks(self) -> list[Array]:
+        return [*self.singles, *self.doubles.values()]
+
     def rotated(self, occupied: list[Array], virtual: list[Array]) -> "Amplitudes":
         """The amplitudes in other orbitals, given each channel's overlaps (old, new)."""
         turns = list(zip(occupied, virtual, strict=True))
@@ -67,6 +72,12 @@ def as_matrix(block: Array) -> Array:
 def exchanged(block: Array) -> Array:
     """x[i, b, j, a] as [i, a, j, b]."""
     return block.transpose(0, 3, 2, 1)
+
+
+def swapped(block: Array) -> Array:
+    """x[j, a, i, b] as [i, a, j, b]. For x[i, a, j, b] = x[j, b, i, a] that is `exchanged`, but it
+    is quicker to copy, and needs no other a."""
+    return block.transpose(2, 1, 0, 3)
 
 
 def ordered(doubles: Doubles, s: int, t: int) -> Array:
@@ -107,22 +118,20 @@ class Problem:
             doubles[s, t] = -eri / self.denominators(s, t, shift)
         return Amplitudes([np.zeros_like(each.gaps()) for each in self.channels], doubles)
 
-    def energy(self, amplitudes: Amplitudes) -> float:
+    def energy(self, amplitudes: Amplitudes, team: Team = ALONE) -> float:
         """E = sum P_ik (t_ij^ab + t_i^a t_j^b) [2 (ka|jb) - (kb|ja)], for a restricted cluster.
 
         In general it is half of the sum over both electrons' spins, with P on the first electron.
         """
         singles, energy, occupancy = amplitudes.singles, 0.0, self.spins.occupancy
         for s, t in np.ndindex(len(singles), len(singles)):
-            tau = np.multiply.outer(singles[s], singles[t])
             doubles, eri = ordered(amplitudes.doubles, s, t), ordered(self.ovov, s, t)
-            tau += doubles / 2 if self.is_antisymmetric(s, t) else doubles
-            weights = occupancy * eri - exchanged(eri) if s == t else eri
-            pairs = np.zeros((len(tau),) * 2)
-            for j in range(tau.shape[2] if tau.size else 0):  # so that the long sum is in double
-                pairs += (
-                    tau[:, :, j].reshape(len(tau), -1) @ weights[:, :, j].reshape(len(tau), -1).T
-                )
+            pairs = np.zeros((len(doubles),) * 2)  # so that the long sum is in double precision
+            for j in range(len(singles[t]) if doubles.size else 0)[team.share(len(singles[t]))]:
+                tau, weights = np.multiply.outer(singles[s], singles[t][j]), eri[:, :, j]
+                tau += doubles[:, :, j] / 2 if self.is_antisymmetric(s, t) else doubles[:, :, j]
+                weights = occupancy * weights - eri[j].swapaxes(0, 1) if s == t else weights
+                pairs += tau.reshape(len(tau), -1) @ weights.reshape(len(tau), -1).T
             projector = self.channels[s].projector
             energy += np.trace(pairs) if projector is None else np.vdot(projector, pairs)
-        return float(occupancy * energy / 2)
+        return float(team.sum(np.array(occupancy * energy / 2)))

@@ -8,35 +8,41 @@
 The sum includes the three spins, A antisymmetrises the occupied orbitals of equal spin, and P_n is
 the projector on the n-th of them. P mixes the occupied orbitals, so the loops run over blocks of
 virtual ones. Within a block c is the last axis of every array, which makes the permutations cheap.
+The members of a team share the blocks out.
 """
 
 from collections.abc import Iterator
-from itertools import combinations_with_replacement, permutations
+from itertools import combinations_with_replacement, compress, permutations
+from math import prod
 
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
+from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.solvers.factorized.problem import Amplitudes, Problem, ordered, product
 
 BLOCK = 1_000_000  # the elements of W at a time, which should stay in the processor's cache
 RUN = 64  # the most orbitals c at a time
+SLAB = 8  # the orbitals a for which (ia|bd) is formed at a time
+TURNS = 8  # the stretches of blocks that each member is dealt, as blocks differ in their speed
 
 Spins = tuple[int, ...]
 Block = tuple[slice, slice, slice]
 
 
 def triples_energy(
-    problem: Problem, amplitudes: Amplitudes, shift: float, progress: Progress
+    problem: Problem, amplitudes: Amplitudes, shift: float, progress: Progress, team: Team = ALONE
 ) -> float:
     """The fragment's share of (T). `shift` is added to the gap of each electron."""
-    triples = Triples(problem, amplitudes, shift)
+    triples = Triples(problem, amplitudes, shift, team)
     cases = combinations_with_replacement(range(len(problem.channels)), 3)
-    return sum(triples.energy(spins, progress) for spins in cases)
+    return float(team.sum(np.array(sum(triples.energy(spins, progress) for spins in cases))))
 
 
 class Triples:
-    def __init__(self, problem: Problem, amplitudes: Amplitudes, shift: float) -> None:
+    def __init__(self, problem: Problem, amplitudes: Amplitudes, shift: float, team: Team) -> None:
         self.problem, self.singles, self.shift = problem, amplitudes.singles, shift
+        self.team = team
         # Both sums of w are one matrix product, over an index K that runs through d and then l.
         self._left: dict[Spins, Array] = {}  # [a, b, i, K]
         self._right: dict[Spins, Array] = {}  # [c, j, k, K]
@@ -49,22 +55,26 @@ class Triples:
                 2 if problem.is_antisymmetric(s, t) else 1
             )
             o1, v1, o2, v2 = doubles.shape
-            left = self._left[s, t] = np.empty((v1, v2, o1, v2 + o2), problem.dtype)
+            own = team.share(v1)
+            left = np.empty((own.stop - own.start, v2, o1, v2 + o2), problem.dtype)
             vv = np.ascontiguousarray(second.factors[:, o2:, o2:])
-            for i in range(o1):
-                left[:, :, i, :v2] = product(first.ov[:, i, None], vv)[0]
-            left[..., v2:] = -doubles.transpose(1, 3, 0, 2)
+            for start in range(0, len(left), SLAB):
+                some = slice(start, start + SLAB)
+                ovvv = product(first.ov[:, :, own][:, :, some], vv)
+                left[some, :, :, :v2] = ovvv.transpose(1, 2, 0, 3)
+            left[..., v2:] = -doubles[:, own].transpose(1, 3, 0, 2)
+            self._left[s, t] = team.all_gather(left)
             ooov = product(first.factors[:, :o1, :o1], second.ov)
             self._right[s, t] = np.concatenate(
                 [doubles.transpose(3, 0, 2, 1), ooov.transpose(3, 1, 2, 0)], axis=3
             ).copy()
 
     def energy(self, spins: Spins, progress: Progress) -> float:
-        """The terms whose electrons have these spins, in any order."""
+        """This member's terms whose electrons have these spins, in any order."""
         channels, energy = [self.problem.channels[s] for s in spins], 0.0
         holes = sum(np.ix_(*(each.occupied - self.shift for each in channels)), np.zeros(()))
         holes = holes.astype(self.problem.dtype).reshape(*holes.shape, 1)
-        for block, weights in self._blocks(spins) if holes.size else ():
+        for block, weights in self._own_blocks(spins) if holes.size else ():
             progress("triples")
             connected = self._connected(spins, block)
             levels = (each.virtual[part] for each, part in zip(channels, block, strict=True))
@@ -80,9 +90,22 @@ class Triples:
             energy += np.vdot(weights, by_particles.reshape(weights.shape).astype(float) + terms)
         return self.problem.spins.occupancy * float(energy) / 6
 
-    def _blocks(self, spins: Spins) -> Iterator[tuple[Block, Array]]:
-        """Blocks that cover a >= b >= c among orbitals of equal spin, each with the number of
-        orders that its elements stand for."""
+    def _own_blocks(self, spins: Spins) -> Iterator[tuple[Block, Array]]:
+        """This member's blocks, each with the number of orders that its elements stand for."""
+        blocks, size, last = list(self._blocks(spins)), self.team.size, None
+        volumes = np.array([prod(x.stop - x.start for x in block) for block in blocks], dtype=int)
+        stretches = (volumes.cumsum() - volumes) * TURNS * size // max(volumes.sum(), 1)
+        tied = spins[0] == spins[1], spins[1] == spins[2]
+        for a, b, c in compress(blocks, stretches % size == self.team.rank):
+            if (b, c) != last:
+                self._without_a, last = {}, (b, c)
+            x, y, z = np.ogrid[a, b, c]
+            inside = ((x >= y) | (not tied[0])) & ((y >= z) | (not tied[1]))
+            equal = 1 * ((x == y) & tied[0]) + ((y == z) & tied[1])
+            yield (a, b, c), np.array([6.0, 3.0, 1.0])[equal] * inside
+
+    def _blocks(self, spins: Spins) -> Iterator[Block]:
+        """Blocks that cover a >= b >= c among orbitals of equal spin."""
         channels = [self.problem.channels[s] for s in spins]
         v1, v2, v3 = (len(each.virtual) for each in channels)
         occupied = np.prod([each.nocc for each in channels])
@@ -96,13 +119,8 @@ class Triples:
                 c = slice(count * run // runs, count * (run + 1) // runs)
                 # Where there are few c, more a at a time keep the matrix products large.
                 step = int(np.clip(BLOCK / (occupied * side * (c.stop - c.start)), side, 3 * side))
-                self._without_a.clear()
                 for a0 in range(b0 if tied[0] else 0, v1, step):
-                    a = slice(a0, min(a0 + step, v1))
-                    x, y, z = np.ogrid[a, b, c]
-                    inside = ((x >= y) | (not tied[0])) & ((y >= z) | (not tied[1]))
-                    equal = 1 * ((x == y) & tied[0]) + ((y == z) & tied[1])
-                    yield (a, b, c), np.array([6.0, 3.0, 1.0])[equal] * inside
+                    yield slice(a0, min(a0 + step, v1)), b, c
 
     def _connected(self, spins: Spins, block: Block) -> Array:
         """W[i, j, k, a, b, c]."""
