@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -56,11 +56,14 @@ class ImpurityStore:
     loaded: dict[int, Embedded] = field(default_factory=dict)
     held: dict[int, Any] = field(default_factory=dict)  # what one task has left for the next
     solver_of: dict[int, Solver] = field(default_factory=dict)  # of the large ones, only the last
+    unshared: set[int] = field(default_factory=set)  # loaded, but not yet handed to the team
 
     def embed(
         self, bath: Bath, fragment: Array, previous: EmbeddingBasis | None
     ) -> tuple[EmbeddingBasis, tuple[int, int]]:
-        """A fragment's embedding basis, and the electrons in it."""
+        """A fragment's embedding basis, and the electrons in it. Only member 0's answer counts."""
+        if self.team.rank:
+            return EmbeddingBasis(np.zeros(0)), (0, 0)
         basis = bath.basis(
             self.low_level, fragment, previous.saved if previous else {}, self.progress
         )
@@ -70,13 +73,16 @@ class ImpurityStore:
         return basis, self.low_level.nelec(basis.orbitals)
 
     def load(self, index: int, builder: ImpurityBuilder, basis: Array, fragment: Array) -> Coupling:
-        """Build the Hamiltonian of a fragment's cluster."""
+        """Build the Hamiltonian of a fragment's cluster on member 0, whose team gets it with the
+        first solve. Every request for integrals takes the time of all ranks."""
         self.unload(index)
         self._drop_large_solvers()
         cluster = Cluster.of(self.low_level, basis, fragment)
-        integrals = builder.integrals(self.low_level, cluster, self.progress)
-        integrals = integrals.compact() if cluster.norb >= LARGE else integrals.expanded()
-        self.loaded[index] = builder.build(self.low_level, cluster, integrals)
+        if self.team.rank == 0:
+            integrals = builder.integrals(self.low_level, cluster, self.progress)
+            integrals = integrals.compact() if cluster.norb >= LARGE else integrals.expanded()
+            self.loaded[index] = builder.build(self.low_level, cluster, integrals)
+            self.unshared.add(index)
         return Coupling.of(cluster)
 
     def unload(self, index: int) -> None:
@@ -85,6 +91,10 @@ class ImpurityStore:
 
     def solve(self, index: int, mu: Array, tolerance: float, warm: bool) -> Solution:
         """The solution at this chemical potential, without its wave function."""
+        if self.team.broadcast(index in self.unshared, 0):
+            self.unshared.discard(index)
+            self.solver_of.pop(index, None)
+            self.loaded[index] = cast(Embedded, self.team.broadcast(self.loaded.get(index), 0))
         embedded, iteration = self.loaded[index], self.low_level.iteration
         nelec = embedded.cluster.nelec
         earlier = [

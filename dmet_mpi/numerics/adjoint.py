@@ -35,7 +35,7 @@ class Traced:
     def __rsub__(self, other: Array) -> "Traced":
         return Traced(other - self.value, (self, np.negative))
 
-    def __rmul__(self, factor: float) -> "Traced":
+    def __rmul__(self, factor: float | Array) -> "Traced":
         return Traced(factor * self.value, (self, lambda gradient: factor * gradient))
 
     __radd__ = __add__
@@ -72,7 +72,7 @@ def padded(array: Any, part: Any, shape: tuple[int, ...]) -> Any:
 
 
 def contract(subscripts: str, left: Any, right: Any) -> Any:
-    """As `numpy.einsum`, with every index in exactly two of the three terms."""
+    """As `numpy.einsum`, with every index in at least two of the three terms."""
     if type(left) is not Traced and type(right) is not Traced:
         return tensors.contract(subscripts, left, right)
     (a, b, c), x, y = subscripts.replace("->", ",").split(","), plain(left), plain(right)

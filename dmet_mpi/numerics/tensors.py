@@ -8,6 +8,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.numerics.team import ALONE, Team
 
 
 def adjoint(matrices: Array) -> Array:
@@ -29,14 +30,15 @@ def rotate(tensor: Array, *matrices: Array) -> Array:
     return tensor.reshape(shape)
 
 
-def rotate_two_body(blocks: Array, orbitals: Array) -> Array:
+def rotate_two_body(blocks: Array, orbitals: Array, team: Team = ALONE) -> Array:
     """Integrals (1 or 3, n, n, n, n) in the columns of `orbitals` (nspin, n, m). A 2-RDM turns
     with the complex conjugate of the orbitals."""
     rotated = np.zeros((len(blocks), *[orbitals.shape[-1]] * 4), np.result_type(blocks, orbitals))
     for index, (s, t) in enumerate(SpinSpace.of(orbitals).pairs):
         if blocks[index].any():
-            rotated[index] = rotate(
-                blocks[index], orbitals[s].conj(), orbitals[s], orbitals[t].conj(), orbitals[t]
+            own = orbitals[s][:, team.share(orbitals.shape[-1])].conj()
+            rotated[index] = team.all_gather(
+                rotate(blocks[index], own, orbitals[s], orbitals[t].conj(), orbitals[t])
             )
     return rotated
 

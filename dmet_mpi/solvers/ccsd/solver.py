@@ -3,6 +3,9 @@
 The wave function holds the Hartree-Fock `orbitals`, and `amplitudes` and `lambdas` in them. These
 orbitals are not the canonical ones, whose signs and order jump: they are the occupied and the empty
 orbitals closest to those of the guess. So all three arrays vary smoothly and can be extrapolated.
+
+Every member of a team holds the whole wave function. Member 0 finds the orbitals and takes all
+decisions, as the members' numbers may differ in their last bits.
 """
 
 from collections.abc import Callable
@@ -14,12 +17,13 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import ConvergenceError
 from dmet_mpi.numerics.diis import Diis
+from dmet_mpi.numerics.team import Team
 from dmet_mpi.numerics.tensors import nearest_orthogonal, rotate_two_body
 from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, WaveFunction, usable
 from dmet_mpi.solvers.ccsd.equations import Equations, rdm2
 from dmet_mpi.solvers.ccsd.excitations import Excitations
 from dmet_mpi.solvers.fci.solver import FciSolver
-from dmet_mpi.solvers.scf import HartreeFock
+from dmet_mpi.solvers.scf import Determinant, HartreeFock
 
 _ROUNDING = 1e-13  # of a step
 _SAME_STATE = 1e-4  # a relative difference of two energies that loose solves can cause
@@ -31,6 +35,9 @@ _DIVERGED = 1e3  # the length of a step from which no iteration returns
 _LARGEST_FCI = 2e7  # determinants, as of 14 orbitals at half filling
 _LARGE_SINGLES = 0.15  # on the D1 diagnostic
 _LARGE_DOUBLES = 0.3  # a second determinant then has a tenth of the first one's weight
+_LEAST_SECONDS = 1.0  # of a solve, for each rank that shares it
+_LEAST_OCCUPIED = 3  # orbitals for each of those ranks
+_MOST_RANKS = 8  # beyond these, the work that every member repeats takes most of the time
 
 
 class CcsdSolver(Solver):
@@ -46,17 +53,18 @@ class CcsdSolver(Solver):
         scf, excitations = self._scf, self._excitations
         flat = (excitations.size,)
         guess = usable(guess, {"orbitals": h1.shape, "amplitudes": flat, "lambdas": flat})
-        start = scf.nearest(h1, self.impurity.mean_field_rdm1)
-        anchor = start.orbitals
-        if guess:
-            anchor = guess["orbitals"]
-            warm = scf.determinant(h1, nearest_orthogonal(anchor))
-            start = warm if warm.energy < start.energy + tolerance else start
-        state = scf.converge(h1, start, True, tolerance, self.options.max_iterations, progress)
-        mo_energy, orbitals = scf.canonical(state)
-        gauge = self._gauge(orbitals.mT @ anchor)
-        eri = rotate_two_body(self.impurity.eri, orbitals)
-        equations = Equations(orbitals.mT @ state.fock @ orbitals, eri, scf.nocc)
+        found: tuple[Determinant, Array, Array, Array] | ConvergenceError | None = None
+        try:
+            if self.team.rank == 0:
+                found = self._mean_field(h1, guess, tolerance, progress)
+        except ConvergenceError as error:  # the caller may go on, so all members must raise it
+            found = error
+        if isinstance(found := self.team.broadcast(found, 0), ConvergenceError):
+            raise found
+        assert found is not None
+        state, mo_energy, orbitals, gauge = found
+        eri = rotate_two_body(self.impurity.eri, orbitals, self.team)
+        equations = Equations(orbitals.mT @ state.fock @ orbitals, eri, scf.nocc, self.team)
         del eri
         starts = None
         if guess:
@@ -69,6 +77,21 @@ class CcsdSolver(Solver):
             "lambdas": excitations.rotated(lam, gauge),
         }
         return Solution(state.energy + energy, orbitals @ rdm1 @ orbitals.mT, wave_function)
+
+    def _mean_field(
+        self, h1: Array, guess: WaveFunction | None, tolerance: float, progress: Progress
+    ) -> tuple[Determinant, Array, Array, Array]:
+        """The Hartree-Fock state, its levels, its canonical orbitals and their gauge."""
+        scf = self._scf
+        start = scf.nearest(h1, self.impurity.mean_field_rdm1)
+        anchor = start.orbitals
+        if guess:
+            anchor = guess["orbitals"]
+            warm = scf.determinant(h1, nearest_orthogonal(anchor))
+            start = warm if warm.energy < start.energy + tolerance else start
+        state = scf.converge(h1, start, True, tolerance, self.options.max_iterations, progress)
+        mo_energy, orbitals = scf.canonical(state)
+        return state, mo_energy, orbitals, self._gauge(orbitals.mT @ anchor)
 
     def _gauge(self, overlap: Array) -> Array:
         """The rotation within the occupied and within the empty orbitals nearest to `overlap`."""
@@ -106,6 +129,7 @@ class CcsdSolver(Solver):
                 space=space,
                 steps=self.options.max_iterations,
                 progress=progress,
+                team=self.team,
             )
             name = "amplitude"
             # The equations have many roots, and a guess that is far off may lead to another.
@@ -114,7 +138,8 @@ class CcsdSolver(Solver):
             if t is None:
                 continue
             energy, step, rdm1 = equations.lagrangian(t)
-            if energy < tolerance * self._interaction:  # a higher root is an excited state
+            # A higher root is an excited state.
+            if self.team.broadcast(energy < tolerance * self._interaction, 0):
                 name = "lambda"
                 if (lam := iterate(name, step, start[1] if start else t, _DIVERGED)) is not None:
                     return energy, t, lam, rdm1(lam)
@@ -131,8 +156,8 @@ class CcsdSolver(Solver):
     def rdm2(self, h1: Array, solution: Solution, progress: Progress) -> Array:
         progress("CCSD 2-RDM")
         state = solution.wave_function
-        in_orbitals = rdm2(self._excitations, state["amplitudes"], state["lambdas"])
-        return rotate_two_body(in_orbitals, state["orbitals"].mT)
+        in_orbitals = rdm2(self._excitations, state["amplitudes"], state["lambdas"], self.team)
+        return rotate_two_body(in_orbitals, state["orbitals"].mT, self.team)
 
     def diagnostics(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
         if sum(self.impurity.nelec) <= 2:
@@ -167,11 +192,18 @@ class CcsdSolver(Solver):
         ]
 
     @classmethod
+    def useful_ranks(
+        cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
+    ) -> int:
+        seconds = cls.cost(norb, nelec, restricted, options)
+        return max(int(min(seconds / _LEAST_SECONDS, max(nelec) / _LEAST_OCCUPIED, _MOST_RANKS)), 1)
+
+    @classmethod
     def memory(
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:
         doubles = max(n * (norb - n) for n in nelec) ** 2
-        vectors = 2 * _ATTEMPTS[-1][1] + 20
+        vectors = 2 * _ATTEMPTS[-1][1] / options.ranks + 20
         return 8.0 * (6 * norb**4 + vectors * doubles) * (1 if restricted else 3)
 
     @classmethod
@@ -200,12 +232,14 @@ def _fixed_point(
     space: int,
     steps: int,
     progress: Progress,
+    team: Team,
 ) -> Array | None:
     """Iterates `update` with DIIS until its error is below `threshold`.
 
     Returns None if that fails, or if the first step is longer than `reach`.
     """
-    diis, lengths = Diis(vector.size, space), []
+    own = team.share(vector.size)
+    diis, lengths = Diis(own.stop - own.start, space, team=team), []
     for step in range(steps):
         progress(f"CCSD {name} step {step + 1}")
         updated = update(vector)
@@ -213,11 +247,12 @@ def _fixed_point(
         length = np.sqrt(change @ change)
         lengths.append(length)
         stalled = min(lengths) > min(lengths[: -_PATIENCE * space], default=np.inf) / 2
-        if stalled or not length < (_DIVERGED if step else reach):
+        if team.broadcast(stalled or not length < (_DIVERGED if step else reach), 0):
             return None
-        vector = diis.extrapolate(updated, change)
+        vector = team.all_gather(diis.extrapolate(updated[own], change[own]))
         # The error is a fraction of the step while amplitudes are small, and many times the step
         # when they are large, as the equations are then ill-conditioned.
-        if length * min(0.3 + (np.abs(vector).max() / 0.22) ** 3, 20) < threshold:
+        error = length * min(0.3 + (np.abs(vector).max() / 0.22) ** 3, 20)
+        if team.broadcast(error < threshold, 0):
             return vector
     return None
