@@ -35,6 +35,9 @@ class Cache:
     def has(self, name: str) -> bool:
         return False
 
+    def has_room(self, size: float) -> bool:
+        return False
+
     def load(self, name: str) -> Saved | None:
         return None
 

@@ -10,8 +10,10 @@ import socket
 import subprocess
 import tempfile
 import weakref
+import zlib
 from collections.abc import Hashable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +22,7 @@ from dmet_mpi.common import Array
 from dmet_mpi.errors import StorageError
 
 ADVICE = "set solver.scratch, or else set TMPDIR, to a folder on a larger disk"
+_PREFIX = f"dmet_mpi-{socket.gethostname()}-"
 _HELD = "held"  # a file that is locked while its folder is in use
 _OWN: set[Path] = set()  # a POSIX lock does not keep out its own process
 _SHELVES: "weakref.WeakSet[Shelf]" = weakref.WeakSet()  # those that have files
@@ -65,11 +68,11 @@ def scratch_folder(purpose: str, needed: float = 0.0) -> Iterator[Path]:
     the end of this process removes the folder. If that is killed too, the node's next job does.
     """
     base = base_folder(_named)
-    prefix = f"dmet_mpi-{socket.gethostname()}-"
     try:
-        _remove_abandoned(base, prefix)
-        _require_room(base, purpose, needed)
-        folder = Path(tempfile.mkdtemp(prefix=prefix, dir=base))
+        require_room(purpose, needed)
+        if 0 <= resource.getrlimit(resource.RLIMIT_FSIZE)[0] < needed:
+            raise StorageError(f"{_need(purpose, needed)}, which is more than ulimit -f allows")
+        folder = Path(tempfile.mkdtemp(prefix=_PREFIX, dir=base))
     except OSError as error:
         raise StorageError(f"{purpose} cannot use {base} ({error.strerror}); {ADVICE}") from None
     _OWN.add(folder)
@@ -92,19 +95,36 @@ def scratch_folder(purpose: str, needed: float = 0.0) -> Iterator[Path]:
         cleaner.communicate(b"removed\n")
 
 
-def _remove_abandoned(base: Path, prefix: str) -> None:
-    for folder in set(base.glob(prefix + "*")) - _OWN:
+def _remove_abandoned(base: Path) -> None:
+    for folder in set(base.glob(_PREFIX + "*")) - _OWN:
         with suppress(OSError), open(folder / _HELD, "r+") as lock:
             fcntl.lockf(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             shutil.rmtree(folder)
 
 
-def _require_room(base: Path, purpose: str, needed: float) -> None:
-    need = f"{purpose} needs {needed / 1e9:.2g} GB of temporary files"
-    if (free := shutil.disk_usage(base).free) < needed:
-        raise StorageError(f"{need}, but {base} has {free / 1e9:.2g} GB free; {ADVICE}")
-    if 0 <= resource.getrlimit(resource.RLIMIT_FSIZE)[0] < needed:
-        raise StorageError(f"{need}, which is more than ulimit -f allows")
+def require_room(purpose: str, needed: float) -> None:
+    """Raise unless the scratch disk has so many bytes free, once abandoned folders are gone."""
+    base = base_folder(_named)
+    _remove_abandoned(base)
+    try:
+        free = shutil.disk_usage(base).free
+    except OSError as error:
+        raise StorageError(f"{purpose} cannot use {base} ({error.strerror}); {ADVICE}") from None
+    if free < needed:
+        raise StorageError(
+            f"{_need(purpose, needed)}, but {base} has {free / 1e9:.3g} GB free; {ADVICE}"
+        )
+
+
+def disk_number() -> int:
+    """A number that is the same for the ranks of a node that have their scratch on one disk."""
+    with suppress(OSError):
+        return zlib.crc32(f"{_PREFIX}{base_folder(_named).stat().st_dev}".encode())
+    return 0
+
+
+def _need(purpose: str, needed: float) -> str:
+    return f"{purpose} needs {needed / 1e9:.3g} GB of temporary files"
 
 
 class Shelf:
@@ -114,7 +134,7 @@ class Shelf:
     def __init__(self, purpose: str, room: float = math.inf) -> None:
         self._purpose, self._room = purpose, room
         self._items: dict[Hashable, Array | Path] = {}
-        self._files = ExitStack()
+        self._files, self._numbers = ExitStack(), count()
         self._folder: Path | None = None
         weakref.finalize(self, self._files.close)
 
@@ -124,7 +144,7 @@ class Shelf:
             return
         self._folder = self._folder or self._files.enter_context(scratch_folder(self._purpose))
         _SHELVES.add(self)
-        path = self._folder / f"{len(self._items)}.npy"
+        path = self._folder / f"{next(self._numbers)}.npy"
         try:
             np.save(path, array)
         except OSError as error:
@@ -136,7 +156,19 @@ class Shelf:
 
     def __getitem__(self, key: Hashable) -> Array:
         item = self._items[key]
-        return np.load(item) if isinstance(item, Path) else item
+        try:
+            return np.load(item) if isinstance(item, Path) else item
+        except (OSError, ValueError, EOFError) as error:
+            raise StorageError(f"{self._purpose} cannot read {item} again ({error})") from None
+
+    def pop(self, key: Hashable) -> Array:
+        """Take an array off the shelf, which frees its memory or its file."""
+        array, item = self[key], self._items.pop(key)
+        if isinstance(item, Path):
+            item.unlink()
+        else:
+            self._room += array.nbytes
+        return array
 
     def close(self) -> None:
         """Let go of all arrays, and remove their files."""

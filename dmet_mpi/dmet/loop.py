@@ -38,7 +38,8 @@ class Loop:
         fock = self._fock(state)
         potential = self.update.correlation_potential(state.update)
         terms = self.route.one_body_terms(state.fock, potential)
-        self.pool.share_low_level(len(state.iterations) + 1, state.density, fock, *terms)
+        iteration = len(state.iterations) + 1
+        self.pool.share_low_level(state.mean_field, iteration, state.density, fock, *terms)
         state = replace(state, bases=clusters.embed(state))
         watch.lap("embedding")
         yield state  # saved solves belong to these baths

@@ -1,6 +1,7 @@
 """The route of `dmet.theory`: one pass over clusters of natural orbitals, for the energy alone."""
 
 import time
+from collections import defaultdict
 from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dmet_mpi.common import Array
+from dmet_mpi.common import Array, Saved
 from dmet_mpi.dmet.route import Clusters, Correlated, Route, Stopwatch
 from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
@@ -22,7 +23,7 @@ from dmet_mpi.embedding.theory.domains import DomainMp2, Domains, domain_shares
 from dmet_mpi.embedding.theory.doubts import amplitude_warnings, reference_warnings
 from dmet_mpi.embedding.theory.natural_orbitals import NaturalOrbitals
 from dmet_mpi.embedding.theory.options import TheoryOptions
-from dmet_mpi.embedding.theory.pair_densities import Canonical, PairDensities
+from dmet_mpi.embedding.theory.pair_densities import Canonical, PairDensities, WholeMp2
 from dmet_mpi.embedding.theory.selection import Selection, cluster_seconds
 from dmet_mpi.embedding.theory.summary import summarize
 from dmet_mpi.errors import MeanFieldError
@@ -46,8 +47,10 @@ class Progression:
 @dataclass(frozen=True)
 class TheoryRoute(Route):
     options: TheoryOptions
+    domains: Domains | None
     require_memory: Callable[[list[Size]], None]  # raises if these clusters do not fit
     report: Callable[[Progression], None]
+    keep: Callable[[State], None]  # is given the state after each cluster
     has_rdms = False
     saves_every_step = True
 
@@ -80,10 +83,14 @@ class NaturalClusters(Clusters):
         self.options, self.tolerance = route.options, route.options.tolerance
 
     @cached_property
-    def canonical(self) -> Canonical:
+    def low_level(self) -> LowLevel:
         hamiltonian, mean_field = self.fragmentation.hamiltonian, self.fragmentation.mean_field
-        low_level = LowLevel(hamiltonian, mean_field, 1, mean_field.density, mean_field.fock)
-        everything = np.array([np.eye(hamiltonian.norb)] * len(mean_field.spins))
+        return LowLevel(hamiltonian, mean_field, 1, mean_field.density, mean_field.fock)
+
+    @cached_property
+    def canonical(self) -> Canonical:
+        low_level = self.low_level
+        everything = np.array([np.eye(low_level.hamiltonian.norb)] * len(low_level.spins))
         whole = Cluster.of(low_level, everything, np.zeros(0, dtype=int))
         commutator = whole.fock @ whole.density - whole.density @ whole.fock
         smearing = whole.density @ whole.density - whole.density
@@ -96,9 +103,11 @@ class NaturalClusters(Clusters):
         return Canonical(whole.occupied, whole.virtual)
 
     def embed(self, state: State) -> dict[int, EmbeddingBasis]:
-        self.pool.executor.call_all(task(Worker.begin_correlation))
         fragmentation, options = self.fragmentation, self.options
-        if any("fragment" in each.saved for each in state.bases.values()):
+        is_chosen = any("fragment" in each.saved for each in state.bases.values())
+        in_domains = _has_domains(state) if is_chosen else bool(self.route.domains)
+        self.pool.call_world(task(Worker.begin_correlation, in_domains))
+        if is_chosen:
             return state.bases
         if not options.has_clusters:
             return Selection(fragmentation, self.canonical, options, self._mp2({})[0]).mp2_alone()
@@ -106,7 +115,7 @@ class NaturalClusters(Clusters):
             return Selection(fragmentation, self.canonical, options, None).whole_system()
         classes, canonical = fragmentation.classes(state.density), self.canonical
         fragments = {index: fragmentation.fragments[index] for index in classes}
-        if domains := Domains.of(fragmentation.hamiltonian, fragmentation.fragments, options):
+        if domains := self.route.domains:
             found = self._in_domains(fragments, domains)
             natural = {index: each.orbitals for index, each in found.items()}
             shares = domain_shares(fragmentation, canonical, domains, found)
@@ -124,68 +133,93 @@ class NaturalClusters(Clusters):
         return selection.clusters(natural, earlier)
 
     def _in_domains(self, fragments: Mapping[int, Array], domains: Domains) -> dict[int, DomainMp2]:
-        costs = {index: float(domains.shares[index]) ** 3 for index in fragments}
-        self.pool.assign(costs, dict.fromkeys(costs, 1))
-        found = self.pool.map(
-            {
-                index: task(tasks.domain_mp2, fragment, domains.atoms[index], self.options)
-                for index, fragment in fragments.items()
-            },
-            timed=False,
-        )
+        alike, found = defaultdict[bytes, dict[int, Array]](dict), dict[int, DomainMp2]()
+        for index in sorted(fragments, key=lambda index: -domains.shares[index]):
+            alike[domains.atoms[index].tobytes()][index] = fragments[index]
+        jobs = {
+            min(some): task(tasks.domain_mp2, some, domains.atoms[min(some)], self.options)
+            for some in alike.values()
+        }
+        costs = {index: float(domains.shares[index]) ** 3 for index in jobs}
+        self.pool.open_queue(costs, dict.fromkeys(costs, 1))
+        self.pool.hand_out(jobs, lambda _, some: found.update(some))
         self.pool.take_times()
         return found
 
     def _mp2(self, fragments: Mapping[int, Array]) -> tuple[list[Array], dict[int, PairDensities]]:
-        batches = self.canonical.batches(fragments, self.options.dtype.itemsize)
-        keys = range(min(len(batches), self.pool.executor.size))
-        self.pool.assign(dict.fromkeys(keys, 1.0), dict.fromkeys(keys, 1))
-        loads = {key: task(tasks.load_mp2, key, self.canonical, self.options) for key in keys}
-        self.pool.map(loads, timed=False, integrals=True)
-        runs = {key: task(tasks.run_mp2, key, batches[key :: len(keys)]) for key in keys}
-        found = self.pool.map(runs, timed=False)
-        self.pool.take_times()
-        return found[0][0], {i: each for _, some in found.values() for i, each in some.items()}
+        """All ranks share the whole system's."""
+        pool, two_body, found = self.pool, self.fragmentation.hamiltonian.two_body, []
+        mp2 = WholeMp2.of(
+            self.low_level, two_body, self.canonical, self.options.dtype, pool.executor.progress
+        )
+        pool.open_queue({0: 1.0}, {0: pool.executor.size})
+        others, own = (task(tasks.whole_mp2, each, fragments) for each in (None, mp2))
+        pool.hand_out({0: others}, lambda _, result: found.append(result), own)
+        pool.take_times()
+        return found[0]
 
     def solve(self, state: State) -> Generator[State, None, Correlated]:
-        """The clusters go to the ranks in waves, the most expensive first. Those of one wave cost
-        about the same, and a checkpoint follows each."""
+        """The clusters go to the ranks as those fall free, the most expensive first. Integrals that
+        stay in slices need all ranks, and their clusters then go in waves."""
+        pool, bases, options = self.pool, dict(state.bases), self.options
         costs = {
-            index: cluster_seconds(each, self.options)
-            for index, each in state.bases.items()
+            index: cluster_seconds(each, options)
+            for index, each in bases.items()
             if each.orbitals.size and each.saved.get("tolerance", np.inf) > self.tolerance
         }
-        waiting, ranks = sorted(costs, key=lambda index: -costs[index]), self.pool.executor.size
-        waves = [waiting[start : start + ranks] for start in range(0, len(waiting), ranks)]
-        sizes = [Size.of(state.bases[index].saved["counts"][-1]) for index in waiting]
-        self.route.require_memory(sizes)
-        began, spent, total = time.monotonic(), 0.0, sum(costs[wave[0]] for wave in waves)
-        done, count = len(state.bases) - len(waiting), len(state.bases)
-        for wave in waves:
-            pace = (time.monotonic() - began) / spent if spent else 1.0
-            self.route.report(
-                Progression(done, count, sizes[waiting.index(wave[0])], pace * (total - spent))
-            )
-            state = self._with_solved(state, {index: costs[index] for index in wave})
-            done, spent = done + len(wave), spent + costs[wave[0]]
-            yield state
-        return Correlated(state, self._high_level(state), [])
-
-    def _with_solved(self, state: State, costs: Mapping[int, float]) -> State:
-        bases, pool = dict(state.bases), self.pool
-        pool.assign(costs, dict.fromkeys(costs, 1))
-        loads = {i: task(tasks.load_cluster, i, bases[i]) for i in costs}
-        pool.map(loads, integrals=any("domain" not in bases[i].saved for i in costs))
-        solves = {
-            i: task(tasks.solve_cluster, i, bases[i].saved["counts"], self.options) for i in costs
+        waiting = {
+            index: Size.of(bases[index].saved["counts"][-1])
+            for index in sorted(costs, key=lambda index: -costs[index])
         }
-        for index, found in pool.map(solves).items():
+        self.route.require_memory(list(waiting.values()))
+        is_local = _has_domains(state) or not waiting
+        if not is_local:
+            pool.call_world(task(Worker.unite_integrals))
+        in_waves = (
+            not is_local and pool.sliced and not self.low_level.hamiltonian.two_body.is_united
+        )
+        began, total = time.monotonic(), sum(costs.values())
+
+        def report() -> None:
+            left, now = sum(costs[index] for index in waiting), time.monotonic()
+            pace = (now - began) / (total - left) if left < total else 1 / pool.executor.size
+            largest = next(iter(waiting.values()))
+            self.route.report(
+                Progression(len(bases) - len(waiting), len(bases), largest, pace * left)
+            )
+
+        def finished(index: int, found: Saved) -> None:
             saved = bases[index].saved | found | {"tolerance": np.array(self.tolerance)}
             bases[index] = replace(bases[index], saved=saved)
-        return replace(state, bases=bases)
+            del waiting[index]
+            if waiting:
+                self.route.keep(replace(state, bases=dict(bases)))
+                report()
+
+        if waiting:
+            report()
+        while waiting:
+            wave = list(waiting)[: pool.executor.size if in_waves else None]
+            useful = {index: waiting[index].useful_ranks(options) for index in wave}
+            pool.open_queue({index: costs[index] for index in wave}, useful)
+            if in_waves:
+                loads = {i: task(tasks.load_cluster, i, bases[i]) for i in pool.owners}
+                pool.map(loads, integrals=True)
+                wave = list(loads)
+            pool.hand_out(
+                {i: task(tasks.solve_cluster, i, bases[i], options) for i in wave}, finished
+            )
+            yield replace(state, bases=dict(bases))
+        state = replace(state, bases=bases)
+        return Correlated(state, self._high_level(state), [])
 
     def _summary(self, state: State) -> dict[str, Any]:
-        return summarize(state.bases, self.options, self.fragmentation.hamiltonian.n_unit_cells)
+        fragmentation, mean_field, removed = self.fragmentation, state.mean_field, 0.0
+        if _has_domains(state):
+            veff = mean_field.fock - mean_field.hcore
+            removed = mean_field.energy_by_column(mean_field.density, veff).sum()
+            removed += fragmentation.constant - mean_field.energy
+        return summarize(state.bases, self.options, fragmentation.hamiltonian.n_unit_cells, removed)
 
     def _high_level(self, state: State) -> HighLevel:
         parts = self._summary(state)["correlation_energies"]
@@ -208,3 +242,7 @@ class NaturalClusters(Clusters):
             error_estimate=estimate,
             correlation=summary,
         )
+
+
+def _has_domains(state: State) -> bool:
+    return any("domain" in each.saved for each in state.bases.values())

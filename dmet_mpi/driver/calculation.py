@@ -33,6 +33,7 @@ from dmet_mpi.parallel.worker import Worker
 
 THREADED_ROOT = 150  # orbitals from which the root's own linear algebra gains from threads
 LARGEST_PLAIN = 1024  # orbitals up to which the final matrices are also stored in plain form
+SAVING = 0.02  # the share of the time that checkpoints between clusters may take, beyond a second
 FORMER = (
     "the checkpoint is of a release that left a crystal's atoms as typed, and did not check the "
     "auxiliary basis or the pseudopotential. Its run goes on unchanged, and its energy may be "
@@ -57,7 +58,8 @@ class Run:
     def __init__(self, plan: Plan, ranks: Ranks, folder: Path | None) -> None:
         self.plan, self.folder, self.settings = plan, folder, plan.calculation.settings
         self.ranks, self.executor, self.log = ranks, ranks.executor, ranks.log
-        self.checkpoints = Checkpoints(folder, self.executor) if folder else None
+        root_has_all = bool(self.settings.dmet.theory)
+        self.checkpoints = Checkpoints(folder, self.executor, root_has_all) if folder else None
         self.warnings = list(plan.calculation.warnings)
         self.was_refused = False  # as a point of a scan, for want of memory
         self._reader: Reader | None = None
@@ -98,6 +100,7 @@ class Run:
             time.monotonic(),
             self._reader,
         )
+        self._kept, self._allowance = self._saved, 1.0  # seconds
         self.executor.ledger.clear()
         self.log(*self.plan.lines())
         pool = self._open()
@@ -195,7 +198,6 @@ class Run:
 
     def _loop(self, pool: ImpurityPool) -> Loop:
         plan, settings, mean_field = self.plan, self.settings, self.state.mean_field
-        self.executor.call_all(task(Worker.take_mean_field, mean_field))
         fragments, symmetry = plan.calculation.fragments, settings.fragments.symmetry
         fills = bool(plan.bath.fill and settings.bath.interacting)
         fragmentation = Fragmentation(
@@ -203,7 +205,7 @@ class Run:
         )
         update = (plan.own.update or build.build_update(settings))(fragmentation)
         rule = replace(build.stopping_rule(settings), self_consistent=update.self_consistent)
-        return Loop(fragmentation, update, pool, plan.route(self.log), rule)
+        return Loop(fragmentation, update, pool, plan.route(self.log, self._keep), rule)
 
     def _iterate(self, result: Result) -> Result:
         try:
@@ -227,6 +229,15 @@ class Run:
                 self._publish("failed", save=not self.executor.stuck)
             raise
         return result
+
+    def _keep(self, state: State) -> None:
+        """Take a state that arises while the ranks are at work, and save it if that is cheap."""
+        self.state, began = state, time.monotonic()
+        self._allowance += SAVING * (began - self._kept)
+        if self._allowance > 0:
+            self._save()
+        self._kept = time.monotonic()
+        self._allowance -= self._kept - began
 
     def _publish(self, status: str | None = None, save: bool = True) -> Result:
         """Write the checkpoint, and then the results, which so never run ahead of it."""

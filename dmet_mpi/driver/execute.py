@@ -42,7 +42,7 @@ def execute(request: Request, executor: Executor[Worker], threads: Threads) -> R
     """Collective. Every rank returns the result or raises the error."""
     worker = Worker(executor, threads, request.own.solvers)
     try:
-        return executor.run(worker, lambda: _lead(request, executor, threads))
+        return executor.run(worker, lambda: _lead(request, executor, threads), worker.close)
     finally:
         threads.restore()
         scratch.clean_up()

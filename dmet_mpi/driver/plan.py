@@ -1,11 +1,13 @@
 """The parts of a calculation and what they will need, worked out before any of it is done."""
 
+import shutil
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from dmet_mpi import scratch
 from dmet_mpi.dmet.impurities import Size
 from dmet_mpi.dmet.route import Route
 from dmet_mpi.dmet.state import State
@@ -14,7 +16,7 @@ from dmet_mpi.driver.own_parts import OwnParts, name_of
 from dmet_mpi.embedding.baths.base import Bath
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.store import kept_memory
-from dmet_mpi.errors import InputError
+from dmet_mpi.errors import InputError, StorageError
 from dmet_mpi.input import build
 from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.numerics.spin import SpinSpace
@@ -47,6 +49,7 @@ class Plan:
     solvers: tuple[SolverChoice, ...]  # for each fragment
     own: OwnParts
     places: Sequence[Place]
+    nodes_in_memory: int | None = None  # on which integrals that spill here would not
 
     @cached_property
     def bath(self) -> Bath:
@@ -104,7 +107,8 @@ class Plan:
         kept += 8.0 * nspin * whole.norb * size[0]  # its basis
         return ImpurityPlan(n_fragment, *size, name_of(solver), work, kept, options.ranks, useful)
 
-    def route(self, log: Callable[..., None]) -> Route:
+    def route(self, log: Callable[..., None], keep: Callable[[State], None]) -> Route:
+        """`keep` takes the states that a route cannot yield, as its ranks are at work."""
         settings = self.calculation.settings
         return build.impurity_route(settings, self.hamiltonian, self.bath, self.require_memory)
 
@@ -163,6 +167,15 @@ class Plan:
     def memory(self) -> float:
         """The bytes that the root needs, and so at most any rank."""
         return self._needs(self.impurities[: self.n_distinct]).of(0)
+
+    @property
+    def scratch_bytes(self) -> float:
+        """The most that a rank has in the scratch folder."""
+        return self.hamiltonian.two_body.scratch_bytes(len(self.places))
+
+    @property
+    def spills(self) -> bool:
+        return self.hamiltonian.two_body.spills(len(self.places))
 
     def budget(self, impurities: Sequence[ImpurityPlan]) -> Budget:
         limit = self.calculation.settings.solver.max_memory_gb
@@ -303,7 +316,30 @@ class Plan:
                 )
                 + (", or more as the baths grow" if self.bath.can_grow else ""),
             ),
+            *self.scratch_lines(),
         ]
+
+    def scratch_lines(self) -> list[str]:
+        """For the log, after the memory."""
+        size = f"up to {gigabytes(self.scratch_bytes)} a rank"
+        if not self.spills:
+            large = self.scratch_bytes >= GB
+            return [entry("Scratch space", f"{size}, to build the integrals")] if large else []
+        lines = [entry("Scratch space", f"{size}, as the integrals do not fit into memory")]
+        if self.nodes_in_memory:
+            nodes = count(self.nodes_in_memory, "node")
+            lines.append(entry("", f"they would on {nodes} like this one, with one rank each"))
+        return lines
+
+    def scratch_warnings(self) -> list[str]:
+        """For a check. These are no errors, as the job's nodes may have other disks than this."""
+        try:
+            base = scratch.base_folder(self.calculation.settings.solver.scratch)
+            free = shutil.disk_usage(base).free
+        except (StorageError, OSError) as error:
+            return [f"a run here could not write its temporary files: {error}"]
+        lack = f"{base} has only {gigabytes(free)} free for the scratch space; {scratch.ADVICE}"
+        return [lack] if free < self.scratch_bytes else []
 
     def _electrons(self, nelec: tuple[int, int]) -> str:
         return text.electrons(nelec, self.spins.is_generalized)
@@ -328,4 +364,4 @@ class Plan:
         each = count(min(per_node, useful), "rank")
         nodes = f"{-(-useful // per_node)} like this one, with {each} each"
         lines += [entry("Useful ranks", ranks), entry("Useful nodes", nodes)]
-        return lines + warning_lines(self.calculation.warnings)
+        return lines + warning_lines([*self.calculation.warnings, *self.scratch_warnings()])

@@ -1,5 +1,7 @@
 """The plan of a run with `dmet.theory`, whose clusters are known only after the mean field."""
 
+import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,12 +19,15 @@ from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.theory.cost import Size
 from dmet_mpi.embedding.theory.domains import Domains
 from dmet_mpi.embedding.theory.options import TheoryOptions
-from dmet_mpi.embedding.theory.pair_densities import BATCH_BYTES
+from dmet_mpi.embedding.theory.pair_densities import ROWS
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import build
 from dmet_mpi.integrals.local_fit import BLOCK_BYTES
 from dmet_mpi.output.text import count, duration, entry, warning_lines
 from dmet_mpi.output.theory_text import theory_summary_lines
+from dmet_mpi.systems.molecule.two_body import MoleculeTwoBody
+
+UNITED_SHARE = 0.5  # of the memory that is free before the clusters are known, for whole factors
 
 
 @dataclass(frozen=True)
@@ -49,45 +54,63 @@ class TheoryPlan(Plan):
     def memory(self) -> float:
         return max(stage.of(0) for stage in self._stages(self.known_clusters))
 
-    def route(self, log: Callable[..., None]) -> Route:
+    def route(self, log: Callable[..., None], keep: Callable[[State], None]) -> Route:
         def report(now: Progression) -> None:
             size = f"{now.largest.occupied:.0f} + {now.largest.virtual:.0f} orbitals"
             left = f"about {duration(now.seconds_left)} left"
             log(entry("Clusters", f"{now.done} of {now.total} done; next up to {size}; {left}"))
 
-        return TheoryRoute(self.options, self._require_room, report)
+        return TheoryRoute(self.options, self.domains, self._require_room, report, keep)
 
     def require_valid(self) -> None:
         if self.own != OwnParts():
             raise InputError("dmet.theory: has its own solver, bath and update; give none with it")
-        two_body = self.hamiltonian.two_body
+        if self.domains:
+            self.hamiltonian.use_local_exchange(self.options.least_overlap)
+        two_body, fitted = self.hamiltonian.two_body, self.hamiltonian.correlation_two_body
         two_body.keep_within(0)
         two_body.keep_within(self._budget(self._stages([])[:1]).room * len(self.places))
+        if isinstance(fitted, MoleculeTwoBody) and not self.domains and self.options.has_clusters:
+            fitted.may_unite = False
+            room = self._budget(self._stages(self.known_clusters)).room
+            fitted.may_unite = self._each(fitted.factor_bytes) <= UNITED_SHARE * room
         self._require_room(self.known_clusters)
 
+    def _each(self, common: float) -> float:
+        """A rank's part of what a node holds once. Under ulimit, it counts whole for every rank."""
+        if any(math.isfinite(place.process_limit) for place in self.places):
+            return common
+        return common / min(Counter(place.node for place in self.places).values())
+
     def _stages(self, clusters: Sequence[Size]) -> list[Needs]:
-        """What the mean field needs, and what MP2 and these clusters need after it."""
+        """What the mean field needs, and what MP2 or else these clusters need after it."""
         hamiltonian, options, ranks = self.hamiltonian, self.options, len(self.places)
         nspin, fitted, whole = len(self.spins), hamiltonian.correlation_two_body, self.whole
         matrix, program = 8.0 * nspin * hamiltonian.norb**2, PYTHON + hamiltonian.library_memory
-        first = program + hamiltonian.two_body.memory(ranks)
-        naux, kept = fitted.n_auxiliary, 3 * BLOCK_BYTES
-        root = (12 + 2 * self.n_distinct) * matrix
+        two_body, itemsize = hamiltonian.two_body, options.dtype.itemsize
+        first = program + two_body.memory(ranks) + self._each(two_body.common_bytes)
+        naux, kept, share, alike = fitted.n_auxiliary, 3 * BLOCK_BYTES, 1.0, self.n_distinct
         if self.domains:
-            share = float(self.domains.shares.max())
+            share, alike = float(self.domains.shares.max()), 1
             whole = Size(share * whole.occupied, share * whole.virtual, nspin)
-            naux, root = round(share * naux), (12 + share * self.n_distinct) * matrix
+        elif isinstance(fitted, MoleculeTwoBody) and fitted.may_unite and ranks > 1:
+            kept = fitted.memory(ranks) + self._each(fitted.factor_bytes)
         else:
             kept = fitted.memory(ranks)
-        row = options.dtype.itemsize * whole.occupied * whole.virtual**2  # t[:, j] of one j
-        local = min(2 * whole.occupied * row, max(BATCH_BYTES, 8 * row))
-        mp2 = 16.0 * nspin * naux * whole.occupied * whole.virtual + 5 * row
-        mp2 += local if options.has_natural_orbitals else 0.0
-        solves = [size.memory(options, naux) for size in clusters]
-        work, active = (max(solves), len(solves)) if solves else (mp2, self.n_distinct)
+        naux, ov = round(share * naux), whole.occupied * whole.virtual
+        root = (12 + share * self.n_distinct) * matrix
+        factors = nspin * naux * ov  # L_ia, of which the whole system's are made by the root alone
+        mp2 = 6 * itemsize * (ROWS + whole.occupied) * ov + 8.0 * nspin * alike * whole.virtual**2
+        mp2 += 16.0 * factors if self.domains else self._each(itemsize * factors) * (ranks > 1)
+        width = max(ranks // max(len(clusters), 1), 1)
+        solves = [
+            size.memory(options, naux, min(width, size.useful_ranks(options))) for size in clusters
+        ]
+        work, root_work = (max(solves), 0.0) if solves else (mp2, 16.0 * factors + mp2)
+        active = len(clusters) * width or (self.n_distinct if self.domains else ranks)
         return [
             Needs(first, 0.0, hamiltonian.mean_field_memory(nspin), 0.0, 0.0, 0),
-            Needs(program + kept + 4 * matrix, root, 0.0, 0.0, work, active),
+            Needs(program + kept + self._each(6 * matrix), root, root_work, 0.0, work, active),
         ]
 
     def _budget(self, stages: Sequence[Needs]) -> Budget:
@@ -136,6 +159,7 @@ class TheoryPlan(Plan):
             ),
             entry("Fragments", fragments),
             entry("Estimated memory", memory),
+            *self.scratch_lines(),
         ]
 
     def check_lines(self) -> list[str]:
@@ -145,9 +169,13 @@ class TheoryPlan(Plan):
             if not options.is_exact:
                 whole = f"needs the mean field first; as one cluster it would be about {whole}"
             lines.append(entry("Estimated time", whole))
-        useful = self.n_distinct if options.has_natural_orbitals else 1
-        lines.append(entry("Useful ranks", f"up to {useful}; more only share the integrals"))
-        return lines + warning_lines(self.calculation.warnings)
+        useful = f"up to {self.whole.useful_ranks(options)}; more only share the integrals"
+        if options.has_natural_orbitals:
+            useful = f"{self.n_distinct}, or fewer if it is symmetric; more share large clusters"
+        elif not options.has_clusters:
+            useful = "any number; they share the integrals and the amplitudes"
+        lines.append(entry("Useful ranks", useful))
+        return lines + warning_lines([*self.calculation.warnings, *self.scratch_warnings()])
 
     def opening_lines(self, fragmentation: Fragmentation, state: State) -> list[str]:
         return warning_lines(state.mean_field.warnings)

@@ -18,6 +18,7 @@ Orbitals = tuple[Array, Array, Array, Array]
 
 class Integrals(ABC):
     storage: str  # for the log
+    gradient_noise = 0.0  # the orbital gradient below which converging a mean field gains nothing
 
     def memory(self, ranks: int = 1) -> float:
         """The bytes of integrals that were given, which every rank holds whole."""
@@ -39,6 +40,11 @@ class Integrals(ABC):
 
     def serve(self, progress: Progress) -> None:  # noqa: B027
         """See `TwoBody.serve`."""
+
+    def energy_error(self, density: Array, lowdin: Array, progress: Progress) -> float:
+        """By how much an approximate `get_jk` puts the energy of a determinant too high. The
+        density (nspin, nao, nao) is in the orthonormal orbitals `lowdin`."""
+        return 0.0
 
     def veff(self, density: Array, progress: Progress) -> Array:
         """J[both spins] - K[same spin] of a density per spin, both (nspin, nao, nao)."""

@@ -4,22 +4,16 @@ PySCF computes the three-centre integrals. Unlike its `DF` class, this keeps and
 pairs ab that overlap, whose number grows linearly with an extended molecule.
 """
 
-from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from pyscf import df, gto
 
 from dmet_mpi.common import Array, Progress
+from dmet_mpi.integrals.metric import orthonormalizer
 from dmet_mpi.integrals.shell_pairs import Pairs
 from dmet_mpi.integrals.sliced import SlicedIntegrals
-from dmet_mpi.numerics.cholesky import shared_cholesky
-from dmet_mpi.numerics.team import Team
 
-METRIC_CUTOFF = 1e-7  # of the eigenvalues of a singular Coulomb metric, as in PySCF
-PANEL = 128  # columns of the metric that a rank factorises at a time
 BATCH = 1000  # pairs that a rank fits at a time
 # A long, thin molecule has hardly more pairs than auxiliary functions. L L^T is then about as small
 # as L, and gives K in a time that grows as the square of the length, not the fourth power.
@@ -68,7 +62,7 @@ class FittedIntegrals(FactorIntegrals):
     def _build(self, progress: Progress) -> None:
         team, pairs, self.factors = self.team, self.pairs, np.zeros(0)
         progress("Coulomb metric")
-        fit, naux = _fit(self.auxiliary, team, progress), self.auxiliary.nao
+        fit, naux = orthonormalizer(self.auxiliary, team, progress), self.auxiliary.nao
         rounds = -(-len(pairs) // (BATCH * team.size))
         batches = pairs.shell_ranges(self.mol, np.ones(len(pairs)), rounds * team.size)
         shares = [team.share(naux, member) for member in range(team.size)]
@@ -81,6 +75,15 @@ class FittedIntegrals(FactorIntegrals):
             factors.reshape(-1)[filled : (filled := filled + flat.size)] = flat
         self.factors, few = factors, len(pairs) <= FEW_PAIRS * factors.shape[1]
         self._product = factors @ factors.T if few else None
+
+    def united(self, progress: Progress) -> FactorIntegrals:
+        """The whole factors, which the ranks of a node have in common. All ranks call this."""
+        self.prepare(progress)
+        if self.team.size == 1:
+            return self
+        with self.team.common(len(self.pairs), self.auxiliary.nao) as whole:
+            whole[:, self.team.share(self.auxiliary.nao)] = self.factors
+        return FactorIntegrals(whole, self.pairs)
 
     def _partial_jk(self, density: Array, progress: Progress) -> Array:
         if (product := self._product) is None:
@@ -97,22 +100,3 @@ class FittedIntegrals(FactorIntegrals):
             found = df.incore.aux_e2(self.mol, self.auxiliary, cintopt=tables, shls_slice=part)
             blocks.append(found[places])
         return np.vstack(blocks)
-
-
-def _fit(auxiliary: gto.Mole, team: Team, progress: Progress) -> Callable[[Array], Array]:
-    """The product of (ab|P) with an inverse square root of the metric (P|Q)."""
-    offsets = auxiliary.ao_loc_nr()
-    shells = np.unique(np.searchsorted(offsets, [*range(0, offsets[-1], PANEL), offsets[-1]]))
-
-    def panel(k: int) -> Array:
-        part = shells[k], auxiliary.nbas, shells[k], shells[k + 1]
-        return np.ascontiguousarray(auxiliary.intor("int2c2e", shls_slice=part))
-
-    if (lower := shared_cholesky(panel, offsets[shells].tolist(), team, progress)) is None:
-        weights, vectors = scipy.linalg.eigh(auxiliary.intor("int2c2e"), overwrite_a=True)
-        vectors = vectors[:, weights > METRIC_CUTOFF]
-        # Symmetric, so that it does not hang on the signs that each rank's library picks.
-        root = (vectors / np.sqrt(weights[weights > METRIC_CUTOFF])) @ vectors.T
-        return lambda values: values @ root
-    solve = partial(scipy.linalg.solve_triangular, lower=True, overwrite_b=True, check_finite=False)
-    return lambda values: solve(lower, values.T).T

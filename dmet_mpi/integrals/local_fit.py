@@ -7,9 +7,12 @@ import scipy.linalg
 from pyscf import df, gto, lib
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.integrals.fitted import METRIC_CUTOFF
+from dmet_mpi.integrals.metric import orthonormalizer
+from dmet_mpi.integrals.shell_pairs import with_shells
+from dmet_mpi.numerics.team import ALONE
 
 BLOCK_BYTES = 6e7  # of three-centre integrals at a time
+SCREEN = 1e-12  # products of primitive Gaussians that are smaller are left out
 
 
 class LocalFit:
@@ -17,7 +20,10 @@ class LocalFit:
 
     def __init__(self, mol: gto.Mole, auxiliary: gto.Mole, atoms: Array) -> None:
         """The orbitals are expanded, and their products fitted, in the functions of `atoms`."""
-        self.mol, self.auxiliary = _on(mol, atoms), _on(auxiliary, atoms)
+        self.mol, self.auxiliary = (
+            with_shells(each, np.isin(each._bas[:, gto.ATOM_OF], atoms))
+            for each in (mol, auxiliary)
+        )
         self._overlap = self.mol.intor("int1e_ovlp")
         self._overlap_with_whole = gto.intor_cross("int1e_ovlp", self.mol, mol)
 
@@ -35,7 +41,8 @@ class LocalFit:
         shape = bra.shape[1], ket.shape[1]
         p, q = np.tril_indices(shape[0]) if right is None else np.indices(shape).reshape(2, -1)
         mol, offsets = self.mol, self.auxiliary.ao_loc_nr()
-        tables = gto.moleintor.make_cintopt(mol._atm, mol._bas, mol._env, "int3c2e")
+        with mol.with_integral_screen(SCREEN):
+            tables = gto.moleintor.make_cintopt(mol._atm, mol._bas, mol._env, "int3c2e")
         starts = np.arange(0, offsets[-1], max(BLOCK_BYTES // (8 * mol.nao**2), 1))
         cuts = np.unique([*np.searchsorted(offsets, starts), len(offsets) - 1]).tolist()
         found = np.empty((offsets[-1], len(p)))
@@ -48,13 +55,4 @@ class LocalFit:
             half = lib.unpack_tril(packed.T).reshape(-1, mol.nao) @ bra
             block = half.reshape(packed.shape[1], mol.nao, shape[0]).mT @ ket
             found[offsets[first] : offsets[end]] = block[:, p, q]
-        weights, vectors = np.linalg.eigh(self.auxiliary.intor("int2c2e"))
-        kept = weights > METRIC_CUTOFF
-        return (vectors[:, kept] / np.sqrt(weights[kept])).T @ found
-
-
-def _on(mol: gto.Mole, atoms: Array) -> gto.Mole:
-    """The same nuclei, with only these atoms' functions."""
-    part = mol.copy(deep=False)
-    part._bas = mol._bas[np.isin(mol._bas[:, gto.ATOM_OF], atoms)]
-    return part
+        return orthonormalizer(self.auxiliary, ALONE, progress)(found.T).T

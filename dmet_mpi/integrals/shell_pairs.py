@@ -15,6 +15,13 @@ BLOCK_BYTES = 3e7  # of half-transformed integrals; larger blocks are no faster
 SAMPLED = 300  # shells
 
 
+def with_shells(mol: gto.Mole, shells: Array) -> gto.Mole:
+    """The same nuclei, with only these shells, which may also be given by a mask."""
+    part = mol.copy(deep=False)
+    part._bas, part._env = mol._bas[shells], mol._env.copy()
+    return part
+
+
 def partner_counts(mol: gto.Mole, precision: float) -> Array:
     """For each function a, the number of b <= a that it overlaps. In a large molecule that is
     interpolated between a sample of the shells."""

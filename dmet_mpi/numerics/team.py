@@ -1,6 +1,8 @@
 """What numerical code needs of the ranks that share one piece of work."""
 
-from collections.abc import Callable, Sequence
+import pickle
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
@@ -8,6 +10,8 @@ import numpy as np
 from dmet_mpi.common import Array
 
 R = TypeVar("R")
+
+WORTH_SHARING = 1 << 22  # bytes, below which every member may as well have its own copy
 
 
 class Team:
@@ -38,6 +42,33 @@ class Team:
     def exchange(self, parts: Sequence[Array]) -> tuple[Array, Array]:
         """Send each member its part. Returns what they sent, flat and in order, and the sizes."""
         return parts[0].ravel(), np.array([parts[0].size])
+
+    @contextmanager
+    def common(self, *shape: int) -> Iterator[Array]:
+        """An array of zeros, in which each member fills in a part of its own. Afterwards it holds
+        all parts and is read-only. The members on one node keep a single copy of it."""
+        array = np.zeros(shape)
+        yield array
+        array.flags.writeable = False
+
+    def shared(self, content: R, rank: int) -> R:
+        """A `broadcast`, after which the other members' large arrays are `common` ones."""
+        buffers: list[pickle.PickleBuffer] = []
+        data = pickle.dumps(content, 5, buffer_callback=buffers.append)
+        data, sizes = self.broadcast((data, [each.raw().nbytes for each in buffers]), rank)
+        if self.size == 1 or sum(sizes) < WORTH_SHARING:
+            return self.broadcast(content, rank)
+        starts = np.cumsum([0, *(size // 8 + 1 for size in sizes)])
+        with self.common(starts[-1]) as flat:
+            for start, size, each in zip(
+                starts, sizes, buffers * (rank == self.rank), strict=False
+            ):
+                flat[start:].view(np.uint8)[:size] = each.raw()
+        parts = [flat[at:].view(np.uint8)[:size] for at, size in zip(starts, sizes, strict=False)]
+        return content if rank == self.rank else pickle.loads(data, buffers=parts)
+
+    def free_unused(self) -> None:
+        """Give back the memory of the `common` arrays that no member refers to any more."""
 
     def summon(self, work: Callable[[], R]) -> R:
         """Run `work` while the other members are at hand, which the root must first call."""

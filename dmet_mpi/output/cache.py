@@ -1,5 +1,6 @@
 """What a Hamiltonian keeps in the output folder, so that a restart need not compute it again."""
 
+import shutil
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,10 @@ class FolderCache(Cache):
 
     def has(self, name: str) -> bool:
         return self._path(name).exists()
+
+    def has_room(self, size: float) -> bool:
+        """Most of the free disk is left for the checkpoints, and for scratch if it is there too."""
+        return 3 * size <= shutil.disk_usage(self.folder).free
 
     def load(self, name: str) -> Saved | None:
         with suppress(DmetError):

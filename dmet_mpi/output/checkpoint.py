@@ -50,10 +50,13 @@ def newest(folder: Path) -> tuple[Reader | None, list[str]]:
 class Checkpoints:
     folder: Path
     executor: Executor[Worker]
+    root_has_all: bool = False  # of the state, so that it can save while the others work
 
     @cached_property
     def why_through_root(self) -> str | None:
         """Why parallel HDF5 is not in use; None if it is."""
+        if self.root_has_all:
+            return "it holds all that is saved"
         if not container.has_parallel_hdf5():
             return "h5py is a serial build"
         if self.executor.size == 1:
@@ -70,7 +73,7 @@ class Checkpoints:
 
     def save(self, header: Mapping[str, Any], arrays: dict[str, Array]) -> None:
         """Save the root's `arrays` and every rank's impurities, keeping the last checkpoint too."""
-        by_rank = self.executor.call_all(task(_catalogue))
+        by_rank = [] if self.root_has_all else self.executor.call_all(task(_catalogue))
         catalogue = container.describe(arrays)
         for part in by_rank:
             catalogue |= part

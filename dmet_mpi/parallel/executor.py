@@ -6,7 +6,8 @@ cancellation or a signal when it reports its progress.
 
 import pickle
 import time
-from collections.abc import Callable, Mapping
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -71,6 +72,7 @@ class Executor(Generic[W]):
         self._busy: set[int] = set()  # the ranks whose answer is awaited
         self._replies: dict[int, Any] = {}
         self._used: dict[int, Array] = {}  # what each rank's meter counted during its task
+        self._follow: Callable[[int, bool], None] | None = None  # is told of each answer
         self._probed = 0.0
         self._interruption: tuple[BaseException, float] | None = None  # and the end of its grace
         self.ledger = Ledger(self.size)
@@ -81,13 +83,15 @@ class Executor(Generic[W]):
         """Some rank never answered; only an abort ends the job."""
         return bool(self._busy)
 
-    def run(self, worker: W, lead: Callable[[], R]) -> R:
-        """Run `lead` on the root while the others serve. Every rank gets its result or error."""
+    def run(self, worker: W, lead: Callable[[], R], close: Callable[[], None] = lambda: None) -> R:
+        """Run `lead` on the root while the others serve. Every rank gets its result or error.
+        `close` lets go of the arrays that the ranks have in common."""
         self._worker = worker
         if not self._channel:
             return lead()
         result, error = self._serve(self._channel) if self.rank else self._lead(self._channel, lead)
         if not self.stuck:
+            close()
             for group in self.groups.values():
                 group.close()
             self.comm.Free()
@@ -99,18 +103,44 @@ class Executor(Generic[W]):
         self, tasks: Mapping[int, Task[W, R]], interruptible: bool = True, group: str | None = None
     ) -> dict[int, R]:
         """Run a task of its own on each of some ranks. Tasks that use a `group` go to all of it."""
-        if self._channel:
-            others = {rank: self._message(each, group) for rank, each in tasks.items() if rank}
-            self._busy.update(others)
-            self._channel.send(others)
-        return self._take_part(tasks.get(0), interruptible, group)
+        self._send(tasks, group)
+        return self._take_part([(tasks[0], group)] if 0 in tasks else [], interruptible)
+
+    def hand_out(
+        self,
+        first: Mapping[int, Task[W, R]],
+        later: Iterable[Task[W, R]],
+        finished: Callable[[R], None],
+    ) -> None:
+        """Run the `first` tasks within their ranks' `OWN` groups, and each of the `later` ones on
+        the next rank that falls free. The root serves the others whenever its own task reports its
+        progress, and calls `finished` with each result."""
+        waiting = deque(later)
+
+        def follow(rank: int, goes_on: bool) -> None:
+            with nullcontext() if goes_on else suppress(DmetError):  # the first error is reported
+                finished(self._replies.pop(rank))
+            if rank and waiting and goes_on and not self.stop.reason:
+                self._send({rank: waiting.popleft()}, None)
+
+        def own() -> Iterator[tuple[Task[W, R], str | None]]:
+            yield from [(first[0], OWN)] if 0 in first else []
+            while waiting:
+                yield waiting.popleft(), None
+
+        self._send(first, OWN)
+        self._follow = follow
+        try:
+            self._take_part(own(), interruptible=True)
+        finally:
+            self._follow = None
 
     def call_all(self, shared: Task[W, R]) -> list[R]:
         """Run one task on every rank."""
         if self._channel:
             self._channel.broadcast(self._message(shared))
             self._busy.update(range(1, self.size))
-        replies = self._take_part(shared, interruptible=False)
+        replies = self._take_part([(shared, None)], interruptible=False)
         return [replies[rank] for rank in range(self.size)]
 
     def join(self, label: int) -> Group:
@@ -192,14 +222,26 @@ class Executor(Generic[W]):
             return None, error
         return result, None
 
+    def _send(self, tasks: Mapping[int, Task[W, R]], group: str | None) -> None:
+        if self._channel:
+            others = {rank: self._message(each, group) for rank, each in tasks.items() if rank}
+            self._busy.update(others)
+            self._channel.send(others)
+
     def _take_part(
-        self, own: Task[W, R] | None, interruptible: bool, group: str | None = None
+        self, own: Iterable[tuple[Task[W, R], str | None]], interruptible: bool
     ) -> dict[int, R]:
+        """Run the root's own tasks, each within its group, and wait for the other ranks."""
         self._replies, self._used, before = {}, {}, METER.reading()
         try:
-            if own is not None:
-                with suppress(Cancelled), self._within(group):  # the cause is on its way
-                    self._replies[0] = own(self._worker)
+            for each, group in own:
+                try:
+                    with self._within(group):
+                        self._replies[0] = each(self._worker)
+                except Cancelled:  # the cause is on its way
+                    break
+                if self._follow:
+                    self._follow(0, True)
                 self._used[0] = METER.reading() - before
             if self._interruption:
                 raise self._interruption[0]
@@ -221,12 +263,14 @@ class Executor(Generic[W]):
             if self._channel and self._channel.pending(rank):
                 reply = self._channel.receive(rank)
                 self._busy.remove(rank)
-                self._replies[rank], error, stop_reason, self._used[rank] = reply.open()
-                self._used[rank][1] += reply.size
+                self._replies[rank], error, stop_reason, used = reply.open()
+                self._used[rank] = self._used.get(rank, 0) + used + [0, reply.size, 0]
                 if stop_reason:
                     self.stop.request(stop_reason)
                 if error is not None and raising and not isinstance(error, Cancelled):
                     raise error
+                if error is None and self._follow:
+                    self._follow(rank, raising and not self._interruption)
         return not self._busy
 
     def _serve(self, channel: Channel) -> tuple[Any, BaseException | None]:

@@ -19,6 +19,7 @@ from dmet_mpi.errors import DmetError
 from dmet_mpi.numerics.team import Team
 from dmet_mpi.parallel.channel import polling, wait
 from dmet_mpi.parallel.ledger import METER
+from dmet_mpi.parallel.windows import Windows
 
 R = TypeVar("R")
 
@@ -39,6 +40,7 @@ class Group(Team):
         self._watch, self._stop = watch, stop
         self._farewell: tuple[Any, Array] | None = None
         self._is_in = False
+        self._windows: Windows | None = None
 
     @contextmanager
     def task(self) -> Iterator[None]:
@@ -57,6 +59,8 @@ class Group(Team):
     def close(self) -> None:
         if self._farewell:
             wait(self._farewell[0].Test)
+        if self._windows:
+            self._windows.close()
         self.comm.Free()
 
     def summon(self, work: Callable[[], R]) -> R:
@@ -129,6 +133,34 @@ class Group(Team):
             pairs = (given, sizes), (taken, counts)
             self._in_pieces(*(dict(enumerate(np.split(a, n.cumsum()[:-1]))) for a, n in pairs))
         return taken, counts
+
+    @contextmanager
+    def common(self, *shape: int) -> Iterator[Array]:
+        from mpi4py import MPI
+
+        self.free_unused()
+        windows = self._windows = self._windows or Windows(self.comm)
+        is_private = bool(self.sum(np.array(windows.lack_room(shape))))
+        array = np.zeros(shape) if is_private else windows.zeros(shape)
+        self._settle(windows)
+        yield array
+        self._settle(windows)
+        holders = self.comm if is_private else windows.peers
+        if holders.size > 1 and (is_private or windows.node.rank == 0):
+            for part in _pieces(array.view(np.uint64)):  # as bits, whose sum with zeros is exact
+                self._transfer(holders.Iallreduce(MPI.IN_PLACE, part), part.nbytes)
+        self._settle(windows)
+        array.flags.writeable = False
+
+    def free_unused(self) -> None:
+        in_use = self.sum(self._windows.in_use if self._windows else np.zeros(0))
+        if self._windows:
+            self._windows.free(in_use)
+
+    def _settle(self, windows: Windows) -> None:
+        windows.sync()
+        self._agree()
+        windows.sync()
 
     def _in_pieces(self, sent: dict[int, Array], received: dict[int, Array]) -> None:
         """Messages between members, by rank, in place of a collective that would be too large."""

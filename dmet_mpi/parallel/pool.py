@@ -5,13 +5,15 @@ from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.solved import Solved, divided, joined
 from dmet_mpi.embedding.store import ImpurityStore
+from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.parallel.executor import OWN, WORLD, Executor, Task, task
 from dmet_mpi.parallel.machine import Place, core_share
+from dmet_mpi.parallel.teams import opening_teams
 from dmet_mpi.parallel.worker import Worker
 
 R = TypeVar("R")
@@ -68,6 +70,7 @@ class ImpurityPool:
         self._threads: dict[int, int] = {}
         self._times: dict[int, ImpurityTime] = {}
         self._measured: dict[int, float] = {}
+        self._has_mean_field = False
 
     @property
     def world(self) -> int:
@@ -88,6 +91,13 @@ class ImpurityPool:
             slices = [self._call(r, task(Worker.release, index)) for r in self.owners.pop(index)]
             if index in owners:
                 self.adopt(index, partial(divided, joined(slices)), owners[index])
+        self._settle(owners, costs)
+
+    def open_queue(self, costs: Mapping[int, float], useful: Mapping[int, int]) -> None:
+        """Give owners to the jobs that `hand_out` begins with. Nothing is kept between jobs."""
+        self._settle(opening_teams(costs, useful, self.executor.size), costs)
+
+    def _settle(self, owners: dict[int, range], costs: Mapping[int, float]) -> None:
         self.owners = owners
         self.form_groups()
         active, threaded = set().union(*owners.values()), max(costs.values()) > WORTH_THREADS
@@ -122,9 +132,45 @@ class ImpurityPool:
             self._call(rank, task(Worker.adopt, index, part(position, len(ranks))))
         self.owners[index] = ranks
 
-    def share_low_level(self, iteration: int, *matrices: Array) -> None:
-        """Those of a `LowLevel`."""
-        self.executor.call_all(task(Worker.take_low_level, iteration, *matrices))
+    def share_low_level(self, mean_field: MeanField, iteration: int, *matrices: Array) -> None:
+        """Those of a `LowLevel`. The ranks of a node keep one copy of large ones."""
+        own = task(
+            Worker.take_low_level, iteration, None if self._has_mean_field else mean_field, matrices
+        )
+        self.call_world(task(Worker.take_low_level, iteration, None, None), own)
+        self._has_mean_field = True
+
+    def call_world(self, each: Task[Worker, None], own: Task[Worker, None] | None = None) -> None:
+        """Run a task on all ranks as one team; the root may have its `own` form of it."""
+        tasks = dict.fromkeys(range(self.executor.size), each) | {0: own or each}
+        self.executor.call(tasks, interruptible=False, group=WORLD)
+
+    def hand_out(
+        self,
+        tasks: Mapping[int, Task[ImpurityStore, R]],
+        finished: Callable[[int, R], None],
+        first_rank: Task[ImpurityStore, R] | None = None,
+    ) -> None:
+        """Run the tasks that have owners there, and the others, in order, as ranks fall free.
+        `finished` is given each result as it comes. The root may have its own `first_rank` task."""
+        threads = [self._threads.get(rank, 1) for rank in range(self.executor.size)]
+
+        def record(reply: tuple[int, int, Any, float] | None) -> None:
+            if reply:
+                index, rank, result, seconds = reply
+                ranks = len(self.owners.get(index, [rank]))
+                self._times[index] = ImpurityTime(index, rank, threads[rank], seconds, ranks=ranks)
+                finished(index, result)
+
+        first = {
+            rank: task(Worker.job, i, not rank and first_rank or tasks[i], threads, len(ranks) > 1)
+            for i, ranks in self.owners.items()
+            for rank in ranks
+        }
+        later = (
+            task(Worker.job, i, tasks[i], threads, False) for i in tasks if i not in self.owners
+        )
+        self.executor.hand_out(first, later, record)
 
     def map(
         self,

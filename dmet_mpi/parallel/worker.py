@@ -12,6 +12,7 @@ from dmet_mpi.embedding.solved import Solved
 from dmet_mpi.embedding.store import ImpurityStore
 from dmet_mpi.errors import DmetError, InputError, SolverError, unexpected
 from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.parallel.executor import WORLD, Executor, Task, task
 from dmet_mpi.parallel.group import Cancelled
 from dmet_mpi.parallel.machine import Place, this_place
@@ -53,9 +54,25 @@ class Worker:
         self.threads.use(1)
         self._share_integrals()
 
-    def begin_correlation(self) -> None:
+    def close(self) -> None:
+        for name in ("hamiltonian", "mean_field", "store"):
+            vars(self).pop(name, None)
+
+    @property
+    def world(self) -> Team:
+        """All ranks, for the tasks that are called in that group."""
+        return self.executor.groups.get(WORLD, ALONE)
+
+    def begin_correlation(self, in_domains: bool) -> None:
         self.hamiltonian.begin_correlation()
-        self._share_integrals()
+        if not in_domains:
+            self._share_integrals()
+        self.world.free_unused()
+
+    def unite_integrals(self) -> None:
+        self.threads.use(self._threads_together)
+        self.hamiltonian.two_body.unite(self.executor.progress)
+        self.threads.use(self._threads_alone)
 
     def _share_integrals(self) -> None:
         if (world := self.executor.groups.get(WORLD)) and self.hamiltonian.two_body.is_sliced:
@@ -83,11 +100,27 @@ class Worker:
         tasks = dict.fromkeys(range(self.executor.size), task(Worker.serve))
         return self.executor.call(tasks | {0: task(Worker.serve, work)}, group=WORLD)[0]
 
-    def take_mean_field(self, mean_field: MeanField) -> None:
-        self.mean_field = mean_field
-
-    def take_low_level(self, iteration: int, *matrices: Array) -> None:
+    def take_low_level(
+        self, iteration: int, mean_field: MeanField | None, matrices: Sequence[Array] | None
+    ) -> None:
+        """Only the root is given them, and the mean field only if it is a new one."""
+        mean_field, matrices = self.world.shared((mean_field, matrices), 0)
+        self.mean_field = mean_field or self.mean_field
+        assert matrices is not None
         self.store.low_level = LowLevel(self.hamiltonian, self.mean_field, iteration, *matrices)
+
+    def job(
+        self, index: int, each: Task[ImpurityStore, Any], threads: Sequence[int], is_shared: bool
+    ) -> tuple[int, int, Any, float] | None:
+        """Run one task of a queue. Its first rank returns the index, that rank, the result and the
+        seconds. `threads` are those of every rank."""
+        team, rank = self.store.team, self.executor.rank
+        self.store.team = team if is_shared else ALONE
+        try:
+            found = self.work({index: each}, threads[rank])
+        finally:
+            self.store.team = team
+        return (index, rank, *found[index]) if found else None
 
     def work(
         self, batch: Mapping[int, Task[ImpurityStore, Any]], threads: int | None

@@ -77,6 +77,7 @@ class DenseHamiltonian(Hamiltonian):
             SpinSpace.of(density).occupancy * float(np.vdot(hcore + fock, density)) / 2
             + self.constant
         )
+        energy -= self.integrals.energy_error(density, lowdin, progress)
         orbitals = self.local_orbitals(lowdin @ density @ lowdin)
         rotation = np.eye(self.norb) if orbitals is None else self.overlap.root @ orbitals
         hcore, fock, density = (
@@ -107,6 +108,7 @@ class DenseHamiltonian(Hamiltonian):
             return symmetrized(lowdin @ j @ lowdin) / unit, symmetrized(lowdin @ k @ lowdin) / unit
 
         noise = np.finfo(float).eps * size / unit * (20 + 2 * self.overlap.amplification)
+        noise = max(noise, self.integrals.gradient_noise)
         scaled = replace(
             options, smearing_beta=options.smearing_beta and options.smearing_beta * unit
         )

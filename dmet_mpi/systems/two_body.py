@@ -71,13 +71,35 @@ class TwoBody(ABC):
         return False
 
     def keep_within(self, size: float) -> None:  # noqa: B027
-        """Compute the integrals anew for each use if they take more bytes than this in all."""
+        """Keep no more bytes of the integrals in memory than this, on all ranks together. The rest
+        go to scratch, or are computed anew for each use."""
+
+    @property
+    def common_bytes(self) -> float:
+        """What the ranks of a node hold once, beyond each one's `memory`."""
+        return 0.0
+
+    def scratch_bytes(self, ranks: int = 1) -> float:
+        """The most bytes that one of so many ranks has in the scratch folder."""
+        return 0.0
+
+    def spills(self, ranks: int = 1) -> bool:
+        """Whether some integrals stay in the scratch folder for want of memory."""
+        return self.scratch_bytes(ranks) > 0
 
     def prepare(self, progress: Progress) -> None:  # noqa: B027
         """Compute the integrals that are kept in memory."""
 
     def share(self, team: Team) -> None:  # noqa: B027
         """From now on, hold only this rank's slice of integrals that are sliced."""
+
+    def unite(self, progress: Progress) -> None:  # noqa: B027
+        """Join the slices on every node, if they fit there. All ranks call this."""
+
+    @property
+    def is_united(self) -> bool:
+        """Whether that was done, so that a rank needs no other."""
+        return False
 
     def serve(self, progress: Progress) -> None:  # noqa: B027
         """Answer the team's requests for integrals, until no member has any left."""

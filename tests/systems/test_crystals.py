@@ -20,6 +20,7 @@ CASES = Path(__file__).parents[1] / "reference" / "crystals"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 QUICK = ("h2chain_sto3g_112", "hchain_sto3g_113, self-consistent")
 BOX, PAIR = np.diag([4.0, 4.0, 2.8]).tolist(), "H 0 0 0; H 0.3 0 1.2"
+TENSORS = "dmet_mpi.integrals.periodic.tensors:Tensors"
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 
 
@@ -192,9 +193,7 @@ def test_a_stop_keeps_the_tensors_and_the_steps_for_other_ranks(launch, tmp_path
     stop = fault("dmet_mpi.mean_field.k_points:KPointRun._check", "send", "SIGUSR1", call=4, rank=0)
     assert launch(*line, ranks=2, env=faulty(stop)).returncode == 75
     assert len(list((tmp_path / "out").glob("cached-*"))) == 2 + 1 + 1
-    spent = fault(
-        "dmet_mpi.integrals.periodic.bloch:BlochIntegrals._computed", "fail", "computed again"
-    )
+    spent = fault(f"{TENSORS}._computed", "fail", "computed again")
     done = launch(*line, ranks=3, env=faulty(spent))
     assert done.returncode == 0, done.stderr
     assert results(tmp_path)["mean_field_energy"] == pytest.approx(-0.82409030, abs=1e-7)  # KUHF
@@ -217,7 +216,7 @@ def test_tensors_that_the_ranks_build_are_those_of_pyscfs_gdf(launch, tmp_path, 
     """One rank takes them from the public class, as all do with an untested version of PySCF."""
     changes = [f"system.kmesh={kmesh}", "fit.method=none", "solver.method=mp2"]
     line = CASES / f"{name}.toml", "--output=out", *(f"--set={each}" for each in changes)
-    by_root = fault("dmet_mpi.integrals.periodic.bloch:BlochIntegrals._block", "fail", "root")
+    by_root = fault(f"{TENSORS}._build_whole", "fail", "root")
     done = launch(*line, ranks=ranks, env=faulty(by_root) if can_share() else {})
     assert done.returncode == 0, done.stderr
     alone = dmet_mpi.run(line[0], overrides=changes)

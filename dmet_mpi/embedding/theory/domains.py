@@ -73,21 +73,26 @@ class DomainMp2:
     def of(
         cls,
         low_level: LowLevel,
-        fragment: Array,
+        fragments: Mapping[int, Array],
         atoms: Array,
         options: TheoryOptions,
         progress: Progress,
-    ) -> Self:
+    ) -> dict[int, Self]:
+        """For all the `fragments` that have this domain."""
         canonical = _canonical(low_level, np.isin(low_level.hamiltonian.orbital_sites, atoms))
         mp2 = WholeMp2.of(
             low_level, two_body_of(low_level, atoms), canonical, options.dtype, progress
         )
-        energies, densities = mp2.run({0: fragment}, progress)
-        return cls(
-            NaturalOrbitals.of_fragment(canonical, fragment, densities[0]),
-            float(sum(map(np.vdot, canonical.projectors(fragment), energies))),
-            np.sum(np.hstack([each.orbitals for each in canonical.occupied]) ** 2, axis=1),
-        )
+        energies, densities = mp2.run(fragments, progress)
+        covered = np.sum(np.hstack([each.orbitals for each in canonical.occupied]) ** 2, axis=1)
+        return {
+            index: cls(
+                NaturalOrbitals.of_fragment(canonical, fragment, densities[index]),
+                float(sum(map(np.vdot, canonical.projectors(fragment), energies))),
+                covered,
+            )
+            for index, fragment in fragments.items()
+        }
 
 
 def domain_shares(

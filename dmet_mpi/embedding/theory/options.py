@@ -46,6 +46,12 @@ class TheoryOptions:
         return LOOSE_RADIUS + WIDENING * max(float(np.log(1e-3 / self.threshold)), 0)
 
     @property
+    def least_overlap(self) -> float:
+        """The overlap's eigenvalue down to which exchange is fitted locally. The error of that fit
+        grows as a basis nears dependence, and is here about a fifth of what `accuracy` allows."""
+        return 1e-12 / self.threshold**2
+
+    @property
     def dtype(self) -> np.dtype:
         """Single precision resolves a step down to about 1e-6."""
         return np.dtype(float if self.tolerance < 1e-5 else np.float32)

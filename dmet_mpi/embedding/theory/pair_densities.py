@@ -5,10 +5,11 @@ With amplitudes t(Ij, ab) whose first orbital I is the fragment's, and u = 2 t(I
     holes_jk = 2 sum t(Ij, ab) u(Ik, ab)
     particles_ab = sum t(Ij, ac) u(Ij, bc) + t(Ij, ca) u(Ij, cb)
 
-An unrestricted system has these for each spin, on the same scale.
+An unrestricted system has these for each spin, on the same scale. All are sums over the first
+virtual orbital, so the amplitudes are formed once, for a few of those at a time.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,10 +18,11 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.embedding.cluster import Levels
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.systems.two_body import Factors
 
 FAINT = 1e-3  # a direction of which a fragment holds less adds nothing to its densities
-BATCH_BYTES = 6e8  # of amplitudes at a time; each further batch forms all integrals (ia|jb) again
+ROWS = 256  # pairs ia of amplitudes at a time; fewer would not keep the processor busy
 
 
 @dataclass(frozen=True)
@@ -38,18 +40,6 @@ class Canonical:
         """X with X X^T = Q, without its faint columns."""
         spectra = map(np.linalg.eigh, self.projectors(fragment))
         return [x[:, share > FAINT] * np.sqrt(share[share > FAINT]) for share, x in spectra]
-
-    def batches(self, fragments: Mapping[int, Array], itemsize: int) -> list[dict[int, Array]]:
-        """The fragments in groups whose amplitudes fit into memory together."""
-        each = max(len(o.mo_energy) for o in self.occupied) * itemsize
-        each *= max(len(v.mo_energy) for v in self.virtual) ** 2
-        batches, size = [dict[int, Array]()], 0
-        for index, fragment in fragments.items():
-            more = each * max(x.shape[1] for x in self.own_directions(fragment))
-            if size and size + more > BATCH_BYTES:
-                batches, size = [*batches, {}], 0
-            batches[-1][index], size = fragment, size + more
-        return batches
 
 
 @dataclass(frozen=True)
@@ -85,43 +75,48 @@ class WholeMp2:
         return cls(factors, gaps, canonical)
 
     def run(
-        self, fragments: Mapping[int, Array], progress: Progress
+        self, fragments: Mapping[int, Array], progress: Progress, team: Team = ALONE
     ) -> tuple[list[Array], dict[int, PairDensities]]:
         """The densities of some fragments, and for each channel the matrix e with which a
-        projector Q has the MP2 energy Tr Q e."""
+        projector Q has the MP2 energy Tr Q e. Only the team's first member gets them."""
         spins, dtype = SpinSpace.of(self.factors), self.factors[0].dtype
         sizes = [gap.shape for gap in self.gaps]
         energies = [np.zeros((o, o)) for o, _ in sizes]
-        own = {index: self.canonical.own_directions(each) for index, each in fragments.items()}
+        own = {
+            index: [x.T.astype(dtype) for x in self.canonical.own_directions(each)]
+            for index, each in fragments.items()
+        }
         found = {
             index: PairDensities(*([np.zeros((size[k],) * 2) for size in sizes] for k in (0, 1)))
             for index in fragments
         }
         for s, t in np.ndindex(len(spins), len(spins)):
             (o1, v1), (o2, v2) = sizes[s], sizes[t]
-            if not o1 * v1 * o2 * v2:
-                continue
-            turn = np.hstack([np.zeros((o1, 0)), *(x[s] for x in own.values())]).astype(dtype)
-            local = np.empty((turn.shape[1], o2, v1, v2), dtype)
-            for j, eri, amplitudes in self._rows(s, t, progress):
-                weighted = spins.occupancy * eri - eri.mT if s == t else eri
+            step = ROWS // max(o1, 1) + 1
+            for start in range(0, v1 if o1 * o2 * v2 else 0, step)[team.rank :: team.size]:
+                progress(f"MP2, {100 * start // v1}%")
+                eri, amplitudes = self._block(s, t, slice(start, start + step))
+                weighted = spins.occupancy * eri - eri.swapaxes(0, 1) if s == t else eri
                 flat = amplitudes.reshape(o1, -1)
                 energies[s] += spins.occupancy / 2 * (flat @ weighted.reshape(o1, -1).T)
-                local[:, j] = (turn.T @ flat).reshape(-1, v1, v2)
-            owners = [index for index, x in own.items() for _ in range(x[s].shape[1])]
-            for index, amplitudes in zip(owners, local, strict=True):
-                progress("natural orbitals")
-                densities = found[index]
-                weighted = spins.occupancy * amplitudes - amplitudes.mT if s == t else amplitudes
-                densities.holes[t] += 2 * amplitudes.reshape(o2, -1) @ weighted.reshape(o2, -1).T
-                densities.particles[s] += np.tensordot(amplitudes, weighted, ((0, 2), (0, 2)))
-                densities.particles[t] += amplitudes.reshape(-1, v2).T @ weighted.reshape(-1, v2)
+                for index, turns in own.items():
+                    # The fragment's orbital I as the first and as the second one, as [I, j, ab].
+                    both = (turns[s] @ flat).reshape(-1, *amplitudes.shape[1:])
+                    both = both, np.ascontiguousarray((turns[t] @ amplitudes).swapaxes(0, 1))
+                    weights = both
+                    if s == t:
+                        weights = tuple(spins.occupancy * both[k] - both[1 - k] for k in (0, 1))
+                    found[index].holes[t] += 2 * np.sum(both[0] @ weights[0].mT, axis=0)
+                    for x, u in zip(both, weights, strict=True):
+                        found[index].particles[t] += x.reshape(-1, v2).T @ u.reshape(-1, v2)
+        for each in (energies, *(x for d in found.values() for x in (d.holes, d.particles))):
+            each[:] = [team.sum_to(matrix, 0) for matrix in each]
         return energies, found
 
-    def _rows(self, s: int, t: int, progress: Progress) -> Iterator[tuple[int, Array, Array]]:
-        """For each j: (ia|jb) and -(ia|jb) / (e_a + e_b - e_i - e_j), as [i, a, b]."""
-        left = self.factors[s].reshape(len(self.factors[s]), -1).T
-        for j, gap in enumerate(self.gaps[t]):
-            progress(f"MP2, {100 * j // len(self.gaps[t])}%")
-            eri = (left @ self.factors[t][:, j]).reshape(*self.gaps[s].shape, -1)
-            yield j, eri, eri / (-gap - self.gaps[s][:, :, None])
+    def _block(self, s: int, t: int, some: slice) -> tuple[Array, Array]:
+        """For some a: (ia|jb) and -(ia|jb) / (e_a + e_b - e_i - e_j), as [i, j, ab]."""
+        left, right = self.factors[s][:, :, some], self.factors[t]
+        eri = left.reshape(len(left), -1).T @ right.reshape(len(right), -1)
+        eri = np.ascontiguousarray(eri.reshape(*left.shape[1:], *right.shape[1:]).swapaxes(1, 2))
+        amplitudes = eri / (-self.gaps[s][:, None, some, None] - self.gaps[t][:, None])
+        return eri.reshape(*eri.shape[:2], -1), amplitudes.reshape(*eri.shape[:2], -1)

@@ -14,14 +14,20 @@ PARTS = ("ccsd", "triples")
 NOISE = np.array([0.08, 0.3])  # of each part, relative and over the amplitudes' tolerance
 # A domain's error in each part, over the energy of its distant pairs, as on chains and clusters.
 OF_DISTANT = np.array([5.0, 1.0])
+# Likewise what a local exchange leaves in the orbitals and levels, over its error in the energy.
+OF_EXCHANGE = np.array([1.0, 0.1])
 
 
 def summarize(
-    clusters: Mapping[int, EmbeddingBasis], options: TheoryOptions, n_unit_cells: int
+    clusters: Mapping[int, EmbeddingBasis],
+    options: TheoryOptions,
+    n_unit_cells: int,
+    removed: float,
 ) -> dict[str, Any]:
+    """`removed` is the error of a local exchange that was taken out of the mean field's energy."""
     levels, mp2, rows = len(options.thresholds), 0.0, []
     plain, limits = np.zeros((levels, 2)), np.zeros((levels - 1, 2))
-    uncovered, drifts = np.zeros(2), []
+    uncovered, drifts = OF_EXCHANGE * abs(removed), []
     for index, cluster in sorted(clusters.items()):
         saved, weight = cluster.saved, float(cluster.saved["copies"]) / n_unit_cells
         energies = saved.get("energies", np.zeros((levels, 3)))

@@ -1,40 +1,35 @@
-"""What the root asks of a rank. Without domains, loading needs all ranks' integrals."""
+"""What the root asks of a rank, or of a team of ranks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from dmet_mpi.common import Array, Saved
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.store import ImpurityStore
 from dmet_mpi.embedding.theory.domains import DomainMp2, two_body_of
 from dmet_mpi.embedding.theory.options import TheoryOptions
-from dmet_mpi.embedding.theory.pair_densities import Canonical, PairDensities, WholeMp2
+from dmet_mpi.embedding.theory.pair_densities import PairDensities, WholeMp2
 from dmet_mpi.embedding.theory.solve import LoadedCluster
 
 
-def load_mp2(store: ImpurityStore, key: int, canonical: Canonical, options: TheoryOptions) -> None:
-    two_body = store.low_level.hamiltonian.two_body
-    store.held[key] = WholeMp2.of(
-        store.low_level, two_body, canonical, options.dtype, store.progress
-    )
-
-
-def run_mp2(
-    store: ImpurityStore, key: int, batches: Sequence[Mapping[int, Array]]
+def whole_mp2(
+    store: ImpurityStore, mp2: WholeMp2 | None, fragments: Mapping[int, Array]
 ) -> tuple[list[Array], dict[int, PairDensities]]:
-    mp2, densities = store.held.pop(key), dict[int, PairDensities]()
-    for batch in batches:
-        energies, found = mp2.run(batch, store.progress)
-        densities |= found
-    return energies, densities
+    """The first member of the team is given `mp2`."""
+    shared = store.team.shared(mp2, 0)
+    assert shared is not None
+    return shared.run(fragments, store.progress, store.team)
 
 
 def domain_mp2(
-    store: ImpurityStore, fragment: Array, atoms: Array, options: TheoryOptions
-) -> DomainMp2:
-    return DomainMp2.of(store.low_level, fragment, atoms, options, store.progress)
+    store: ImpurityStore, fragments: Mapping[int, Array], atoms: Array, options: TheoryOptions
+) -> dict[int, DomainMp2]:
+    return DomainMp2.of(store.low_level, fragments, atoms, options, store.progress)
 
 
 def load_cluster(store: ImpurityStore, index: int, cluster: EmbeddingBasis) -> None:
+    """The first member of a team makes the integrals. Those that are sliced need all ranks."""
+    if store.team.rank or index in store.held:
+        return
     low_level, atoms = store.low_level, cluster.saved.get("domain")
     two_body = low_level.hamiltonian.two_body if atoms is None else two_body_of(low_level, atoms)
     store.held[index] = LoadedCluster.of(
@@ -42,6 +37,9 @@ def load_cluster(store: ImpurityStore, index: int, cluster: EmbeddingBasis) -> N
     )
 
 
-def solve_cluster(store: ImpurityStore, index: int, counts: Array, options: TheoryOptions) -> Saved:
-    cluster = LoadedCluster.shared(store.held.pop(index, None), options, store.team)
-    return cluster.solve(counts, options, store.progress, store.team)
+def solve_cluster(
+    store: ImpurityStore, index: int, cluster: EmbeddingBasis, options: TheoryOptions
+) -> Saved:
+    load_cluster(store, index, cluster)
+    loaded = LoadedCluster.shared(store.held.pop(index, None), options, store.team)
+    return loaded.solve(cluster.saved["counts"], options, store.progress, store.team)

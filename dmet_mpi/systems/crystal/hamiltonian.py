@@ -15,8 +15,8 @@ from pyscf.data import nist
 
 from dmet_mpi.common import Array, Cache, Progress, without_cached
 from dmet_mpi.errors import InputError, MeanFieldError
-from dmet_mpi.integrals.periodic.bloch import BlochIntegrals
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
+from dmet_mpi.integrals.periodic.tensors import Tensors
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
 from dmet_mpi.mean_field.k_points import BlochProblem, KPointRun
 from dmet_mpi.mean_field.moments import lost_moments, magnetic_start
@@ -80,8 +80,9 @@ class Crystal(Hamiltonian):
 
     @cached_property
     def two_body(self) -> CrystalTwoBody:
-        given = self.given and self.given[0]
-        return CrystalTwoBody(self.basis, BlochIntegrals(self.system, self.cache, given))
+        tensors = Tensors(self.system, self.basis.cell, self.given and self.given[0])
+        tensors.cache = self.cache
+        return CrystalTwoBody(self.basis, tensors)
 
     @property
     def symmetry(self) -> "CrystalSymmetry":
@@ -99,7 +100,7 @@ class Crystal(Hamiltonian):
         return self._madelung, float(madelung(self.basis.cell, self.basis.kpts))
 
     def use_cache(self, cache: Cache) -> None:
-        self.cache = self.two_body.integrals.cache = cache
+        self.cache = self.two_body.tensors.cache = cache
 
     @cached_property
     def constant(self) -> float:  # type: ignore[override]
@@ -143,7 +144,7 @@ class Crystal(Hamiltonian):
 
     def mean_field_memory(self, nspin: int) -> float:
         matrices = 16.0 * len(self.mesh) * self.basis.cell.nao**2 * 45 * nspin
-        return self.two_body.building_bytes + 3 * self.two_body.block_bytes + matrices
+        return self.two_body.building_bytes + matrices
 
     def mean_field(
         self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress
@@ -216,12 +217,12 @@ class Crystal(Hamiltonian):
     def _hcore(self, progress: Progress) -> Array:
         if not (saved := self.cache.load("hcore")):
             progress("the potential of the nuclei")
-            fitting, kinetic = self.two_body.integrals.fitting, self.basis.one_body("int1e_kin")
+            fitting, kinetic = self.two_body.tensors.fitting, self.basis.one_body("int1e_kin")
             nuclear = (fitting.get_pp if self.system.pseudo else fitting.get_nuc)(self.basis.kpts)
             hcore = self.mesh.real(kinetic + np.reshape(nuclear, kinetic.shape))
             saved = {"hcore": ((hcore + hcore.conj().mT) / 2).copy().view(float)}
             self.cache.save("hcore", saved)
-        self.two_body.integrals.release()
+        self.two_body.tensors.release()
         return saved["hcore"].view(complex)
 
     def _start(self, options: MeanFieldOptions, hcore: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.cluster import ClusterIntegrals
 from dmet_mpi.integrals.periodic.bloch import BlochIntegrals
-from dmet_mpi.integrals.periodic.shared_fitting import can_share
+from dmet_mpi.integrals.periodic.tensors import Tensors
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.numerics.team import Team
 from dmet_mpi.systems.crystal.basis import BlochBasis
@@ -19,8 +19,9 @@ PLANE_WAVE_COPIES = 3.7  # measured, on boxes with edges of up to 30 angstrom
 
 
 class CrystalTwoBody(TwoBody):
-    def __init__(self, basis: BlochBasis, integrals: BlochIntegrals) -> None:
-        self.basis, self.mesh, self.integrals = basis, basis.mesh, integrals
+    def __init__(self, basis: BlochBasis, tensors: Tensors) -> None:
+        self.basis, self.mesh, self.tensors = basis, basis.mesh, tensors
+        self.integrals = BlochIntegrals(tensors)
 
     @property
     def is_sliced(self) -> bool:
@@ -62,27 +63,28 @@ class CrystalTwoBody(TwoBody):
 
     @property
     def n_auxiliary(self) -> int:
-        return 2 * len(self.mesh.transfers) * self._naux
+        return 2 * len(self.mesh.transfers) * self.tensors.layout().naux
 
     def memory(self, ranks: int = 1) -> float:
         if len(self.mesh) * self.basis.cell.nao <= 4 * QUICK:
             _ = self.basis.overlaps  # a dependent basis is refused before any work
-        share = self.block_bytes * -(-len(self.mesh.transfers) // ranks)
-        building = self.building_bytes + 2 * share if ranks > 1 and can_share() else 0.0
-        return share + self.block_bytes + building
+        # On one rank, PySCF's work space is counted with the mean field.
+        building = self.building_bytes if ranks > 1 and self.tensors.in_batches(ranks) else 0.0
+        return self.tensors.memory(ranks) + building
+
+    def keep_within(self, size: float) -> None:
+        self.tensors.room = size
+
+    def scratch_bytes(self, ranks: int = 1) -> float:
+        return self.tensors.scratch_bytes(ranks)
+
+    def spills(self, ranks: int = 1) -> bool:
+        return self.tensors.spilled_bytes(ranks) > 0
 
     def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
-        rows = self.n_auxiliary
-        return (
-            8.0 * rows * size * (other or size / 2) * (1 + nspin)
-            + self.block_bytes * size / self.basis.cell.nao
-        )
-
-    @cached_property
-    def _naux(self) -> int:
-        from pyscf.df import make_auxmol
-
-        return int(make_auxmol(self.basis.cell.to_mol(), self.basis.system.auxiliary_basis).nao)
+        factors = 8.0 * self.n_auxiliary * size * (other or size / 2)
+        half = self.tensors.layout().piece_bytes * size / self.basis.cell.nao
+        return factors * (1 + nspin) + half
 
     @cached_property
     def building_bytes(self) -> float:
@@ -96,11 +98,6 @@ class CrystalTwoBody(TwoBody):
             omega = 2 * np.sqrt(min(widest))
             cutoff = min(cutoff, rsdf_builder.estimate_ke_cutoff_for_omega(cell, omega))
         return BUILDING + PLANE_WAVE_COPIES * 16.0 * cell.nao * np.prod(cell.cutoff_to_mesh(cutoff))
-
-    @property
-    def block_bytes(self) -> float:
-        """The size of the factors L(k, k + q) of one q."""
-        return 16.0 * len(self.mesh) * self._naux * self.basis.cell.nao**2
 
     def share(self, team: Team) -> None:
         self.integrals.share(team)

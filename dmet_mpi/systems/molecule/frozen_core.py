@@ -50,6 +50,9 @@ class FrozenCore(Hamiltonian):
     def correlation_two_body(self) -> TwoBody:
         return self.whole.correlation_two_body
 
+    def use_local_exchange(self, least_overlap: float) -> None:
+        self.whole.use_local_exchange(least_overlap)
+
     def begin_correlation(self) -> None:
         self.whole.begin_correlation()
 

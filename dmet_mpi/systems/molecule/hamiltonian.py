@@ -20,6 +20,7 @@ from dmet_mpi.symmetry.point_group import atom_signatures, basis_operations
 from dmet_mpi.systems.basis_symmetry import BasisSymmetry
 from dmet_mpi.systems.dense import DenseHamiltonian
 from dmet_mpi.systems.fingerprint import digest
+from dmet_mpi.systems.molecule.local_exchange import LocalExchangeTwoBody
 from dmet_mpi.systems.molecule.observables import MoleculeObservables
 from dmet_mpi.systems.molecule.two_body import QUICK, MoleculeTwoBody
 from dmet_mpi.systems.observables import Observables
@@ -61,6 +62,11 @@ class Molecule(DenseHamiltonian):
 
     def fit_correlation_in(self, auxiliary: gto.Mole) -> None:
         self._correlation = MoleculeTwoBody(self.mol, numbers_of(auxiliary), 0.0)
+
+    def use_local_exchange(self, least_overlap: float) -> None:
+        if self._correlation and self.auxiliary and not (self.given or self._two_body.given):
+            local = LocalExchangeTwoBody(self.mol, self.auxiliary, self.options.in_core_bytes)
+            self._two_body = local if local.least_overlap >= least_overlap else self._two_body
 
     @property
     def correlation_two_body(self) -> MoleculeTwoBody:

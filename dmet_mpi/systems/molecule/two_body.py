@@ -24,6 +24,7 @@ class MoleculeTwoBody(BasisTwoBody):
     """The integrals are fitted if there is an `auxiliary` basis, and exact otherwise."""
 
     given: Integrals | None = None  # those of a user's PySCF object, in place of the molecule's
+    may_unite = False  # whether every node has room for the whole fitted integrals
 
     def __init__(self, mol: gto.Mole, auxiliary: gto.Mole | None, in_core_bytes: float) -> None:
         self.mol, self.auxiliary, self.nao = mol, auxiliary, mol.nao
@@ -80,6 +81,19 @@ class MoleculeTwoBody(BasisTwoBody):
         left, right = (mean_field.in_integral_basis(each[None])[-spin] for each in pair)
         return self.integrals.half((left, right), progress)
 
+    def unite(self, progress: Progress) -> None:
+        if self.may_unite and isinstance(self.integrals, FittedIntegrals):
+            self.integrals = self.integrals.united(progress)
+
+    @property
+    def is_united(self) -> bool:
+        return self.may_unite
+
+    @property
+    def factor_bytes(self) -> float:
+        """Of the whole fitted integrals."""
+        return 8.0 * self.n_auxiliary * float(self.partners.sum())
+
     @property
     def n_auxiliary(self) -> int:
         return self.auxiliary.nao if self.auxiliary else 0
@@ -97,7 +111,7 @@ class MoleculeTwoBody(BasisTwoBody):
             naux, batch = self.auxiliary.nao, min(BATCH, npair)
             work = max(8.0 * naux * (naux + 4 * batch), min(2.5 * BLOCK_BYTES, 4.0 * naux * nao**2))
             product = 8.0 * npair**2 if npair * ranks <= FEW_PAIRS * naux else 0.0
-            return one_body + 8.0 * naux * npair / ranks + work + product
+            return one_body + self.factor_bytes / ranks + work + product
         shell = 6.0 * np.diff(self.mol.ao_loc_nr()).max() * self.partners.max() * nao**2
         return one_body + shell + (stored_bytes(self.partners) / ranks if self._in_core else 0.0)
 

@@ -1,0 +1,45 @@
+"""The Coulomb metric V = (P|Q) of an auxiliary basis, and its inverse square roots."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.linalg
+from pyscf import gto
+
+from dmet_mpi.common import Array, Progress
+from dmet_mpi.numerics.cholesky import shared_cholesky
+from dmet_mpi.numerics.team import Team
+
+METRIC_CUTOFF = 1e-7  # of the eigenvalues of a singular Coulomb metric, as in PySCF
+PANEL = 128  # columns of the metric that a rank factorises at a time
+
+
+def metric_factor(
+    auxiliary: gto.Mole, team: Team, progress: Progress, ridge: float = 0.0
+) -> Array | None:
+    """The Cholesky factor L of V + ridge = L L^T, or None if that matrix is singular."""
+    offsets = auxiliary.ao_loc_nr()
+    shells = np.unique(np.searchsorted(offsets, [*range(0, offsets[-1], PANEL), offsets[-1]]))
+
+    def panel(k: int) -> Array:
+        part = shells[k], auxiliary.nbas, shells[k], shells[k + 1]
+        columns = np.ascontiguousarray(auxiliary.intor("int2c2e", shls_slice=part))
+        columns[np.diag_indices(columns.shape[1])] += ridge
+        return columns
+
+    return shared_cholesky(panel, offsets[shells].tolist(), team, progress)
+
+
+def orthonormalizer(
+    auxiliary: gto.Mole, team: Team, progress: Progress
+) -> Callable[[Array], Array]:
+    """The product of (any, P) with an inverse square root of V. It may overwrite its argument."""
+    if (lower := metric_factor(auxiliary, team, progress)) is None:
+        weights, vectors = scipy.linalg.eigh(auxiliary.intor("int2c2e"), overwrite_a=True)
+        vectors = vectors[:, weights > METRIC_CUTOFF]
+        # Symmetric, so that it does not hang on the signs that each rank's library picks.
+        root = (vectors / np.sqrt(weights[weights > METRIC_CUTOFF])) @ vectors.T
+        return lambda values: values @ root
+    solve = partial(scipy.linalg.solve_triangular, lower=True, overwrite_b=True, check_finite=False)
+    return lambda values: solve(lower, values.T).T
