@@ -3,8 +3,20 @@
 import argparse
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 
-from benchmarks import accuracy, fits, libraries, one_core, ranks, report, sizes, solids, theory
+from benchmarks import (
+    accuracy,
+    fits,
+    libraries,
+    one_core,
+    ranks,
+    report,
+    scaling,
+    sizes,
+    solids,
+    theory,
+)
 from benchmarks.measure import Bench
 from dmet_mpi.errors import DmetError
 from studies.markdown import put_table
@@ -18,7 +30,9 @@ PARTS = {
     "one-core-doped": one_core.doped,
     "one-core-paired": one_core.paired,
     "theory-errors": theory.against_error,
-    "theory-growth": theory.growth,
+    "theory-growth": scaling.growth,
+    "theory-domains": scaling.domains,
+    "theory-two": scaling.two_ranks,
     "theory-kernels": theory.kernels,
     "accuracy-errors": accuracy.against_error,
     "accuracy-growth": accuracy.growth,
@@ -46,9 +60,8 @@ def main(arguments: list[str]) -> int:
     """The exit code is 1 if a run failed. A missed target is a result, and shows in its table."""
     options = _parse(arguments)
     peer = not options.no_peer and all(map(find_spec, ("vayesta", "cvxpy")))
-    bench = Bench(
-        options.quick, options.repeats, options.timeout, peer, options.stock, options.libdmet
-    )
+    rivals = peer, options.stock, options.libdmet
+    bench = Bench(options.quick, options.repeats, options.timeout, *rivals, options.molecules)
     for name in options.parts:
         print(f"{name}:", file=sys.stderr, flush=True)
         known, command = len(bench.failures), f"python -m benchmarks {name}"
@@ -62,6 +75,8 @@ def main(arguments: list[str]) -> int:
             command += " ".join([" --stock", *map(str, options.stock)])
         elif name == "one-core-paired" and options.libdmet:
             command += " --libdmet PYTHON"
+        elif name == "theory-domains" and options.molecules:
+            command += " ".join([" --molecules", *(path.name for path in options.molecules)])
         text = f"{PARTS[name](bench)}\n\n`{command}` on {report.machine()}."
         print(f"## {name}\n\n{text}\n", flush=True)
         if options.update_docs and name not in WITHOUT_TABLE and len(bench.failures) == known:
@@ -96,6 +111,14 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         help="the H36 sizes for stock Vayesta, which takes minutes on each (default: 3)",
     )
     add("--libdmet", metavar="PYTHON", help="a Python that can import libDMET, to time that too")
+    add(
+        "--molecules",
+        nargs="+",
+        type=Path,
+        default=[],
+        metavar="XYZ",
+        help="for theory-domains (default: caffeine)",
+    )
     add("--update-docs", action="store_true", help="rewrite these tables in docs/performance.md")
     options = parser.parse_args(arguments)
     if options.repeats < 1 or not options.timeout > 0:

@@ -32,6 +32,7 @@ class Bench:
     peer: bool
     stock_sizes: Sequence[int]
     libdmet: str | None = None  # a Python that can import it
+    molecules: Sequence[Path] = ()  # XYZ files
     failures: list[str] = field(default_factory=list)
 
     def choose(self, cases: Sequence[Each]) -> Sequence[Each]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import dmet_mpi
-from benchmarks.cases import Tables, alkane, chain, changed
+from benchmarks.cases import Tables, chain, changed
 from benchmarks.measure import ROOT, Bench, Record
 from benchmarks.report import failed, judged, number
 from dmet_mpi.common import silent
@@ -18,8 +18,6 @@ from studies.markdown import table
 
 MOLECULES = ("ethyl_acetate", "propanol")
 LEVELS = ("loose", "normal", "tight")
-CARBONS = (16, 24, 32)
-EXPONENTS = (2.2, 1.3, 1.5)  # the targets for the mean field, the rest and the memory
 LNO_THRESHOLDS = (1e-4, 1e-5)  # of the occupied orbitals; that of the virtual ones is a tenth
 EWF_THRESHOLDS = (1e-6, 1e-7)
 HEAD = [
@@ -80,30 +78,6 @@ def _of(run: Record, whole: Record) -> list[object]:
 
 def ours(tables: Tables) -> Record:
     return dict(dmet_mpi.run(tables, output="run").correlation_energies)
-
-
-def growth(bench: Bench) -> str:
-    head = ["Carbons", "Domain, atoms", "Mean field, s", "After it, s", "The root's peak, GB"]
-    rows, measured = [], []
-    for carbons in (2,) if bench.quick else CARBONS:
-        asked = {"dmet": {"theory": "ccsd(t)", "accuracy": "loose", "domains": True}}
-        tables = changed(alkane(carbons, "cc-pvdz"), asked)
-        run = bench.measure(f"{carbons} carbons", "stages", ranks=2, tables=tables)
-        if not (row := failed(head, [carbons], run)):
-            measured.append([carbons, run["mean_field"], run["after"], run["memory"] / 1e9])
-            row = [carbons, run["domain"], *map(number, measured[-1][1:])]
-        rows.append(row)
-    if len(measured) > 1:
-        logs = np.log(measured)
-        slopes = zip(np.polyfit(logs[:, 0], logs[:, 1:], 1)[0], EXPONENTS, strict=True)
-        rows.append(
-            [
-                "Exponent (target)",
-                "",
-                *(f"{x:.2f} ({most}), {judged(x <= most)}" for x, most in slopes),
-            ]
-        )
-    return table(head, rows)
 
 
 def mean_field(tables: Tables) -> Any:

@@ -43,15 +43,19 @@ def dmet(tables: Tables, files: bool = False) -> Record:
 
 
 def job(tables: Tables) -> Record:
-    """A run with its files, as from the command line, and the most memory that a rank took."""
+    """A run with its files, as from the command line, and the memory that the ranks took."""
     result, comm = dmet_mpi.run(tables, output="run"), world()
+    peaks = comm.allgather(peak_memory()) if comm else [peak_memory()]
     return {
         "energy": result.energy_per_site or result.energy,
         "double_occupancy": result.observables and np.mean(result.observables["double_occupancy"]),
         "correlation": result.energy - result.mean_field_energy,
         "phases": result.phases,
         "wall": sum(phase["seconds"] for phase in result.phases.values()),
-        "memory": max(comm.allgather(peak_memory())) if comm else peak_memory(),
+        "memory": max(peaks),
+        "all_memory": sum(peaks),
+        "bar": result.error_estimate,
+        "domain": max((len(each.get("domain") or ()) for each in result.clusters or ()), default=0),
     }
 
 
@@ -134,16 +138,6 @@ def race(name: str, repeats: int) -> Record:
     return medians | {"difference": abs(ours - theirs)}
 
 
-def stages(tables: Tables) -> Record:
-    """Wall times: up to the end of the mean field, and from there on."""
-    from mpi4py import MPI
-
-    result, clocks = timed(lambda: dmet_mpi.run(tables, output="run", comm=MPI.COMM_WORLD))
-    after = result.iterations[-1]["timings"]["total"]
-    domain = max(len(each["domain"]) for each in result.clusters)
-    return clocks | {"mean_field": clocks["wall"] - after, "after": after, "domain": domain}
-
-
 def timed(work: Callable[[], Any]) -> tuple[Any, Record]:
     """The result of `work`, and its clocks. CPU time counts every thread of the process."""
     modules, wall, cpu = set(sys.modules), time.perf_counter(), time.process_time()
@@ -173,7 +167,6 @@ TASKS: dict[str, Callable[..., Record]] = {
     "ewf": ewf,
     "whole_ccsd": whole_ccsd,
     "theory": theory.ours,
-    "stages": stages,
     "whole_triples": theory.whole_triples,
     "lno": theory.lno,
     "fitted_ewf": lambda **arguments: _peer().fitted_ewf(**arguments),

@@ -178,11 +178,12 @@ class NaturalClusters(Clusters):
         in_waves = (
             not is_local and pool.sliced and not self.low_level.hamiltonian.two_body.is_united
         )
-        began, total = time.monotonic(), sum(costs.values())
+        began = time.monotonic()
 
         def report() -> None:
             left, now = sum(costs[index] for index in waiting), time.monotonic()
-            pace = (now - began) / (total - left) if left < total else 1 / pool.executor.size
+            done = sum(costs[index] for index in costs if index not in waiting)
+            pace = (now - began) / done if done else 1 / pool.executor.size
             largest = next(iter(waiting.values()))
             self.route.report(
                 Progression(len(bases) - len(waiting), len(bases), largest, pace * left)

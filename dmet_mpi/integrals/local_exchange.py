@@ -97,7 +97,7 @@ class LocalExchangeIntegrals(SlicedIntegrals):
         for index in self._own:
             rows, local = fit.fitting[index].functions, self._shelf[index]
             charges[1, rows] = (packed[:, fit.fitted[index]] @ local[:-1]).T
-            ((own, near, square),) = fit.strips(fit.fitted[index], local, [index])
+            ((own, near, square),) = fit.strips(fit.fitted[index], local, index)
             square[:, np.isin(near, own)] /= 2  # C is this block plus its transpose
             for ring, values in self._values(index, progress):
                 charges[0, rows] += ring.directions @ (packed[:, ring.pairs] @ values[:-1]).T
@@ -139,22 +139,17 @@ class LocalExchangeIntegrals(SlicedIntegrals):
         the other is `near`. `square` is C[own, near, P]."""
         if not (rank := ring.directions.shape[1]):
             return
-        turned = np.ascontiguousarray(
-            (square @ ring.directions).transpose(1, 2, 0)
-        )  # [near, P, own]
-        place, some = (
-            np.cumsum(np.isin(np.arange(density.shape[1]), ring.functions)) - 1,
-            ring.functions,
-        )
-        folded = density[:, some][:, :, near] @ turned.reshape(len(near), -1)  # [b, P own]
+        turned, some = (square @ ring.directions).transpose(1, 2, 0).copy(), ring.functions
+        turned, place = turned.reshape(len(near), -1), np.zeros(density.shape[1], int)  # [., P own]
+        place[some] = np.arange(len(some))
+        folded = density[:, some[:, None], near] @ turned  # [b, P own]
         half, rows = np.zeros((len(density), len(some), rank, len(own))), density[:, :, own]
-        for a, b, strip in self.fit.strips(ring.pairs, values, range(len(self.fit.groups))):
+        for a, b, strip in self.fit.strips(ring.pairs, values):
             for s, result in enumerate(exchange):
                 half[s, place[a]] = strip.mT @ rows[s, b]
                 seen = folded[s].take(place[b], axis=0).reshape(-1, len(own))
                 result[np.ix_(a, own)] += strip.reshape(len(a), -1) @ seen
-        found = half.reshape(len(density), len(some), -1) @ turned.reshape(len(near), -1).T
-        exchange[:, some[:, None], near] += found
+        exchange[:, some[:, None], near] += half.reshape(len(density), len(some), -1) @ turned.T
 
     def _answer_error(
         self, rank: int, orbitals: Array, is_near: Array, progress: Progress
@@ -185,13 +180,13 @@ class LocalExchangeIntegrals(SlicedIntegrals):
 
     def _transformed(self, pairs: Array, values: Array, left: Array, right: Array) -> Array:
         """`values` of these pairs as [j, i, any], for the orbitals i of `left` and j of `right`."""
-        strips = self.fit.strips(pairs, values, range(len(self.fit.groups)))
+        strips = self.fit.strips(pairs, values)
         functions, halves = zip(*((a, left[b].T @ strip) for a, b, strip in strips), strict=True)
         return np.tensordot(right[np.concatenate(functions)], np.concatenate(halves), (0, 0))
 
     def _values(self, index: int, progress: Progress) -> Iterator[tuple[Ring, Array]]:
         for at, ring in enumerate(self._rings[index]):
-            progress("Coulomb and exchange")
+            progress("mean field, Coulomb and exchange")
             yield ring, self._shelf[index, at]
 
     def _partial_half(self, left: Array, right: Array, progress: Progress) -> Array:
@@ -201,9 +196,14 @@ class LocalExchangeIntegrals(SlicedIntegrals):
 def _compressed(values: Array, least: float) -> tuple[Array, Array]:
     """A and U with values = A U^T, but for singular values below `least`."""
     directions = np.linalg.eigh(values.T @ values)[1]
-    turned = values @ directions  # its norms resolve far smaller values than the eigenvalues do
-    kept = np.einsum("xp,xp->p", turned, turned) > least**2
-    return turned[:, kept], directions[:, kept]
+    turned = values @ directions
+    squares = np.einsum("xp,xp->p", turned, turned)
+    # Rounding has mixed the faint directions, and a cut among those would break every symmetry.
+    faint = slice(np.count_nonzero(squares < 1e-10 * squares.max()))
+    squares[faint], turn = np.linalg.eigh(turned[:, faint].T @ turned[:, faint])
+    turned[:, faint], directions[:, faint] = turned[:, faint] @ turn, directions[:, faint] @ turn
+    kept = squares > least**2
+    return turned.compress(kept, axis=1), directions[:, kept]
 
 
 def _cholesky_orbitals(density: Array) -> Array:

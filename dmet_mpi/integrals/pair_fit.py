@@ -75,11 +75,13 @@ class PairFit:
             self._rectangles.append((partners, np.flatnonzero(is_new)))
             pairs.append((a, b))
         self.a, self.b = np.hstack(pairs)
-        # For each group: the functions that its own overlap, and the pairs that it helps to fit.
-        self.neighbours = [
-            np.flatnonzero(self.numbers[each.functions].max(axis=0) >= 0) for each in self.groups
-        ]
-        self.fitted = [self._fitted_pairs(each) for each in self.groups]
+        self.fitted = [self._fitted_pairs(each) for each in self.groups]  # that each helps to fit
+        self._strips, owners = list[tuple[Array, Array]](), np.empty(mol.nao, np.int32)
+        for index, group in enumerate(self.groups):
+            numbers, owners[group.functions] = self.numbers[group.functions], index
+            near = np.flatnonzero(numbers.max(axis=0) >= 0)
+            self._strips.append((near, numbers[:, near]))
+        self._group = owners[[self.a, self.b]]
 
     def centres(self) -> Array:
         """Where the most diffuse part of each pair's product lies, as (npair, 3)."""
@@ -120,18 +122,19 @@ class PairFit:
         return found
 
     def strips(
-        self, pairs: Array, values: Array, groups: Sequence[int]
+        self, pairs: Array, values: Array, only: int | None = None
     ) -> Iterator[tuple[Array, Array, Array]]:
         """`values` (pairs and a row of zeros, any) as blocks [a, b, any] of a symmetric matrix,
-        with their a and b. Each has the a of one of these groups, and all of their partners b."""
+        with their a and b. Each has the a of one group, and all of their partners b."""
         rows = np.full(len(self.a) + 1, -1, np.int32)
         rows[pairs] = np.arange(len(pairs))
-        for index in groups:
-            a, b = self.groups[index].functions, self.neighbours[index]
-            places = rows[self.numbers[a][:, b]]
+        is_met = np.zeros(len(self.groups), bool)
+        is_met[self._group[:, pairs]] = True
+        for index in np.flatnonzero(is_met).tolist() if only is None else [only]:
+            a, (b, numbers) = self.groups[index].functions, self._strips[index]
+            places = rows[numbers]
             has_a, has_b = (places.max(axis=axis, initial=-1) >= 0 for axis in (1, 0))
-            if has_a.any():
-                yield a[has_a], b[has_b], values.take(places[has_a][:, has_b], axis=0, mode="wrap")
+            yield a[has_a], b[has_b], values.take(places[has_a][:, has_b], axis=0, mode="wrap")
 
     def _fitted_pairs(self, group: Part) -> Array:
         is_fitted = self._is_fitted[self._shell[group.functions]][:, self._shell]

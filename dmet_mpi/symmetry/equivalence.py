@@ -23,7 +23,9 @@ class Symmetry:
     images: Array  # (nfragment,): the fragment that each one becomes
 
     def keeps(self, matrices: Array) -> bool:
-        return all(np.abs(self.matrix @ m - m @ self.matrix).max() < INVARIANT for m in matrices)
+        is_full = self.matrix.nnz > self.matrix.shape[0] ** 2 / 20  # as it is beside a frozen core
+        turn = self.matrix.toarray() if is_full else self.matrix
+        return all(np.abs(turn @ m - m @ turn).max() < INVARIANT for m in matrices)
 
     def takes(self, index: int) -> "Image":
         return Image(int(self.images[index]), self.matrix)

@@ -101,8 +101,8 @@ class Hamiltonian(ABC):
         return self.two_body
 
     def use_local_exchange(self, least_overlap: float) -> None:  # noqa: B027
-        """Fit the mean field's exchange locally, if no eigenvalue of the overlap is below this.
-        Until `begin_correlation`, `two_body` then gives J and K alone."""
+        """Fit the mean field's exchange locally, if that pays and no eigenvalue of the overlap is
+        below this. Until `begin_correlation`, `two_body` then gives J and K alone."""
 
     def begin_correlation(self) -> None:  # noqa: B027
         """From now on, `two_body` is `correlation_two_body`; the mean field's is let go."""

@@ -11,7 +11,6 @@ from contextlib import closing
 from itertools import pairwise, product
 from typing import Any
 
-import h5py
 import numpy as np
 import pyscf
 
@@ -50,7 +49,7 @@ def build_batches(
                 continue
             with scratch_folder(PURPOSE, layout.file_bytes(len(own))) as folder:
                 path, builder.own = str(folder / "tensors.h5"), _closed(layout.mesh, own)
-                with h5py.File(folder / "sums.h5", "w") as builder.swap:
+                with pyscf.lib.H5TmpFile(str(folder / "sums.h5"), "w") as builder.swap:
                     _write_sums(builder, layout, sums, step)
                     builder.make_j3c(path, j_only=len(layout.mesh) == 1)
                 (folder / "sums.h5").unlink()

@@ -66,7 +66,7 @@ class Molecule(DenseHamiltonian):
     def use_local_exchange(self, least_overlap: float) -> None:
         if self._correlation and self.auxiliary and not (self.given or self._two_body.given):
             local = LocalExchangeTwoBody(self.mol, self.auxiliary, self.options.in_core_bytes)
-            self._two_body = local if local.least_overlap >= least_overlap else self._two_body
+            self._two_body = local if local.suits(least_overlap) else self._two_body
 
     @property
     def correlation_two_body(self) -> MoleculeTwoBody:

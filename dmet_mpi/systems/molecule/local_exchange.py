@@ -16,10 +16,19 @@ from dmet_mpi.systems.molecule.two_body import MoleculeTwoBody
 NEGLIGIBLE = 1e-4  # the overlap of a pair that is left out, over the overlap's least eigenvalue
 PIECE = 600  # functions, which show how nearly dependent the whole basis is
 NEAR, FAR_SHARE = 12.0, 0.25  # beyond so many bohr, this share of a group's functions is kept
+FEWEST_ELECTRONS = 120  # with fewer, exchange from the whole fit is as fast, even in a chain
+LONE_SHARE = 0.1  # of the groups that may be lone hydrogens, whose few functions fit badly
 
 
 class LocalExchangeTwoBody(MoleculeTwoBody):
     auxiliary: gto.Mole
+
+    def suits(self, least_overlap: float) -> bool:
+        """Whether the local fit pays, and is accurate. The overlap may have no lower eigenvalue."""
+        charges = self.mol.atom_charges()
+        lone = np.mean([charges[atoms].max() == 1 for atoms in atom_groups(self.mol)])
+        is_worth = self.mol.nelectron >= FEWEST_ELECTRONS and bool(lone <= LONE_SHARE)
+        return is_worth and self.least_overlap >= least_overlap
 
     @cached_property
     def least_overlap(self) -> float:
