@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.numerics.diis import extrapolate
+from dmet_mpi.numerics.diis import DEPENDENT, extrapolate
 
 NEAR = 3e-3  # a residual; from further away, unchecked DIIS can carry a doped lattice off for good
+JOHNSON = 1e-4  # a ridge with which DIIS ignores a hundredth of a residual (Phys. Rev. B 38, 12807)
 
 
 @dataclass(frozen=True)
@@ -51,11 +52,12 @@ class Pulay(Mixer):
 
     depth: int
     is_cautious: bool = False
+    ridge: float = DEPENDENT
 
     def mix(self, history: History) -> tuple[Array, History]:
         history = history.latest(self.depth)
-        plain = history.outputs[-1]
-        addition = extrapolate(history.outputs, history.outputs - history.inputs) - plain
+        plain, errors = history.outputs[-1], history.outputs - history.inputs
+        addition = extrapolate(history.outputs, errors, self.ridge) - plain
         if self.is_cautious and NEAR < history.residual < np.abs(addition).max():
             addition *= history.residual / np.abs(addition).max()
         return plain + addition, history

@@ -15,6 +15,8 @@ class Diis:
     Each member of a `team` gives and gets its own slice of the vectors.
     """
 
+    ridge = DEPENDENT
+
     def __init__(self, size: int, space: int, dtype: DTypeLike = float, team: Team = ALONE) -> None:
         self._team = team
         self._values = np.empty((space, size), dtype)
@@ -34,7 +36,7 @@ class Diis:
         self._values[slot], self._errors[slot] = value.ravel(), error.ravel() / norm
         self._norms[slot] = norm
         overlaps = self._team.sum((self._errors[:n] @ self._errors[slot].conj()).real)
-        overlaps[slot] += DEPENDENT
+        overlaps[slot] += self.ridge
         self._overlaps[slot, :n] = self._overlaps[:n, slot] = overlaps
         scale = norm / self._norms[:n]
         weights = np.linalg.solve(self._overlaps[:n, :n], scale) * scale
@@ -42,7 +44,8 @@ class Diis:
         return (weights @ self._values[:n]).reshape(value.shape)
 
 
-def extrapolate(values: Array, errors: Array) -> Array:
+def extrapolate(values: Array, errors: Array, ridge: float = DEPENDENT) -> Array:
     """The same for a whole history (k, ...)."""
     diis = Diis(values[0].size, len(values), np.result_type(values, float))
+    diis.ridge = ridge
     return [diis.extrapolate(*step) for step in zip(values, errors, strict=True)][-1]

@@ -62,9 +62,11 @@ def test_the_fitted_potential_of_a_molecule_is_stationary():
 
 
 def test_a_restricted_lattice_that_stalls_is_advised_to_use_uhf():
+    """It wanders at first. Given time and a level shift, rounding decides whether it settles."""
     tables = {
         "system": {"kind": "hubbard", "shape": [16, 16], "U": 8},
         "fragments": {"shape": [2, 2]},
+        "dmet": {"patience": 3, "anchor_after": 0},
     }
     result = dmet_mpi.run(tables)
     assert not result.converged and 'Set mean_field.method = "uhf"' in result.warnings[-1]

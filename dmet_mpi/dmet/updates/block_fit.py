@@ -6,7 +6,7 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.dmet.fixed_point import Fallback, FixedPoint
-from dmet_mpi.dmet.mixers import Plain, Pulay
+from dmet_mpi.dmet.mixers import JOHNSON, Plain, Pulay
 from dmet_mpi.dmet.state import Stage, State
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import GIVEN_BACK, Settled, Step, Update, summary
@@ -45,7 +45,10 @@ class BlockFit(Update):
         if options.anchor_after:
             size, n_elements = fragmentation.energy_unit, len(self.blocks.rows)
             fallbacks.append(LevelShift(size, options.anchor_after, n_elements))
-        mixer = Pulay(DIIS_DEPTH, is_cautious=True) if options.diis else Plain()
+        pulay = Pulay(DIIS_DEPTH, is_cautious=True)
+        if fragmentation.spins.is_generalized:  # no symmetry keeps noise out of its many directions
+            pulay = replace(pulay, ridge=JOHNSON)
+        mixer = pulay if options.diis else Plain()
         self.fixed_point = FixedPoint(mixer, rule, fallbacks, "diis/")
 
     def step(
