@@ -89,7 +89,7 @@ class Loop:
 
     def _fock(self, state: State) -> Array:
         mean_field, progress = state.mean_field, self.pool.executor.progress
-        if state.density is mean_field.density:
+        if np.array_equal(state.density, mean_field.density):  # also after a restart
             return mean_field.fock
         return mean_field.hcore + self.fragmentation.hamiltonian.two_body.veff(
             mean_field, state.density, progress

@@ -25,7 +25,7 @@ from dmet_mpi.scratch import Shelf
 RINGS = 9.0 * 1.5 ** np.arange(12)  # their outer radii, in bohr
 COMPRESSION = 1e-4  # the least singular value, over the root of the metric's least eigenvalue
 RIDGE = 1e-10  # on the whole metric, which changes the energy by about 1e-9 hartree an atom
-APART = 1e-6  # the overlap of two local orbitals' densities, below which their exchange is right
+APART = 1e-5  # the overlap of two local orbitals' populations, below which their exchange is right
 BATCH = 32  # occupied orbitals that are transformed at a time
 
 
@@ -48,9 +48,10 @@ class LocalExchangeIntegrals(SlicedIntegrals):
 
     def energy_error(self, density: Array, lowdin: Array, progress: Progress) -> float:
         """E_K - E_K[whole fit] = sum_ij |L^-1 X_ij - L^T C_ij / 2|^2 / 2 for each spin."""
-        error = 0.0
+        error, atoms = 0.0, self.fit.mol.aoslice_by_atom()[:, 2:]
         for local in map(_cholesky_orbitals, density):
-            is_near = np.tril((local**2).T @ local**2 > APART)
+            populations = np.array([np.sum(local[slice(*each)] ** 2, axis=0) for each in atoms])
+            is_near = np.tril(populations.T @ populations > APART)
             request = LocalExchangeIntegrals._answer_error, (lowdin @ local, is_near)
             error += float(self._ask(request, progress)) / 2
         return SpinSpace.of(density).occupancy * error
