@@ -33,6 +33,7 @@ PARTS = {
     "theory-growth": scaling.growth,
     "theory-domains": scaling.domains,
     "theory-two": scaling.two_ranks,
+    "theory-many": scaling.many_ranks,
     "theory-kernels": theory.kernels,
     "accuracy-errors": accuracy.against_error,
     "accuracy-growth": accuracy.growth,
