@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.cases import ONE_SHOT, PROPANOL, Tables, alkane, changed
+from benchmarks.cases import NO_SYMMETRY, ONE_SHOT, PROPANOL, Tables, alkane, changed
 from benchmarks.measure import ROOT, Bench, Record
 from benchmarks.ranks import modelled, phase_seconds
 from benchmarks.report import failed, gigabytes, judged, number
@@ -137,9 +137,9 @@ def many_ranks(bench: Bench) -> str:
     """By the model of `ranks.many`."""
     head = ["Ranks", "CPU, min", "Root alone, s", "Slowest ranks, s", "Network, s", "GB a rank"]
     head += ["Energy difference", "Speed-up", "Efficiency", "Target"]
-    large = changed(molecule(CAFFEINE), {"dmet": {"accuracy": "tight"}})
+    large = changed(alkane(32, "cc-pvdz") | TRIPLES, NO_SYMMETRY | {"dmet": {"accuracy": "tight"}})
     tables, counts = (SMALL, (1, 2)) if bench.quick else (large, (1, MANY))
-    runs = [bench.measure(f"-n {n}", "job", n, tables=tables) for n in counts]
+    runs = [bench.measure(f"-n {n}", "job", n, tables=tables) for n in counts[::-1]][::-1]
     if row := failed(head, [""], *runs):
         return table(head, [row])
     rows = []

@@ -115,5 +115,13 @@ class Fragmentation:
         return np.array(norms) / np.sqrt(len(density))
 
     def classes(self, density: Array) -> dict[int, list[Image]]:
+        is_first = density is self.mean_field.density
+        return self._mean_field_classes if is_first else self._classes(density)
+
+    @cached_property
+    def _mean_field_classes(self) -> dict[int, list[Image]]:
+        return self._classes(self.mean_field.density)
+
+    def _classes(self, density: Array) -> dict[int, list[Image]]:
         known: list[Symmetry | SpinFlip] = [*self.symmetries, *filter(None, [self.spin_flip])]
         return classes(self.cell_fragments, [each for each in known if each.keeps(density)])

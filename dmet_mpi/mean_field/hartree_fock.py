@@ -232,7 +232,8 @@ class _Run(lib.diis.DIIS):
     def _error(self, fock: Array, dm: Array, previous: Any) -> Array:
         if self.beta is not None:  # the commutator is blind to wrong fractional occupations
             return fock - previous
-        return (fock @ dm - dm @ fock) / (1 + self.restricted)
+        product = np.asarray(fock @ dm)
+        return (product - product.mT) / (1 + self.restricted)
 
     def update(self, overlap: Array, dm: Array, fock: Array, *_: Any, f_prev: Array) -> Array:
         if self._undecided:
