@@ -100,7 +100,7 @@ class Run:
             time.monotonic(),
             self._reader,
         )
-        self._kept, self._allowance = self._saved, 1.0  # seconds
+        self._allowance = 1.0  # seconds
         self.executor.ledger.clear()
         self.log(*self.plan.lines())
         pool = self._open()
@@ -233,11 +233,9 @@ class Run:
     def _keep(self, state: State) -> None:
         """Take a state that arises while the ranks are at work, and save it if that is cheap."""
         self.state, began = state, time.monotonic()
-        self._allowance += SAVING * (began - self._kept)
-        if self._allowance > 0:
+        if (allowance := self._allowance + SAVING * (began - self._saved)) > 0:
             self._save()
-        self._kept = time.monotonic()
-        self._allowance -= self._kept - began
+            self._allowance = allowance - (self._saved - began)
 
     def _publish(self, status: str | None = None, save: bool = True) -> Result:
         """Write the checkpoint, and then the results, which so never run ahead of it."""

@@ -62,12 +62,12 @@ class Selection:
         # Symmetry is left out of the costs, or a distant atom could change a molecule's clusters.
         costs = {m: self.seconds(each) for each in clusters.values() for m in each.saved["members"]}
         for molecule in self._molecules():
-            whole, apart = self._merged(molecule), sum(costs.get(m, 0.0) for m in molecule)
+            apart = sum(costs.get(m, 0.0) for m in molecule)
             is_merged = _merged_before(before.get(molecule[0]), molecule)
             if is_merged is None:
-                is_merged = self.seconds(whole) <= WORTH_OF_WHOLE * max(apart, TRIVIAL)
+                is_merged = self._merged_seconds(molecule) <= WORTH_OF_WHOLE * max(apart, TRIVIAL)
             if is_merged:
-                clusters = self._without(clusters, molecule) | {int(molecule[0]): whole}
+                clusters = self._without(clusters, molecule) | {int(molecule[0]): self._merged(molecule)}
         return clusters
 
     def seconds(self, cluster: EmbeddingBasis) -> float:
@@ -102,6 +102,11 @@ class Selection:
         )
         count, labels = connected_components(by_fragment @ (by_fragment @ squares).T > ISOLATED**2)
         return [np.flatnonzero(labels == label) for label in range(count)]
+
+    def _merged_seconds(self, members: Array) -> float:
+        local = np.concatenate([self.fragmentation.fragments[each] for each in members])
+        occupied = [round(np.sum(each.orbitals[local] ** 2)) for each in self.canonical.occupied]
+        return Size.of(np.array([(o, len(local) - o) for o in occupied])).seconds(self.options)
 
     def _merged(self, members: Array) -> EmbeddingBasis:
         local = np.concatenate([self.fragmentation.fragments[each] for each in members])
