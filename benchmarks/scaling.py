@@ -137,9 +137,8 @@ def many_ranks(bench: Bench) -> str:
     """By the model of `ranks.many`."""
     head = ["Ranks", "CPU, min", "Root alone, s", "Slowest ranks, s", "Network, s", "GB a rank"]
     head += ["Energy difference", "Speed-up", "Efficiency", "Target"]
-    # The estimate counts each rank's libraries and work space apart, and would refuse 24 GB.
-    keys: Tables = {"dmet": {"accuracy": "tight"}, "solver": {"max_memory_gb": 1.5}}
-    large = changed(alkane(32, "cc-pvdz") | TRIPLES, NO_SYMMETRY | keys)
+    keys: Tables = {"bath": {"threshold": 1.4e-4}}  # the lowest whose 32 clusters fit into 24 GB
+    large = changed(alkane(36, "cc-pvdz") | TRIPLES, NO_SYMMETRY | keys)
     tables, counts = (SMALL, (1, 2)) if bench.quick else (large, (1, MANY))
     runs = [bench.measure(f"-n {n}", "job", n, tables=tables) for n in counts[::-1]][::-1]
     if row := failed(head, [""], *runs):
