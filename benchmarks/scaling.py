@@ -137,10 +137,12 @@ def many_ranks(bench: Bench) -> str:
     """By the model of `ranks.many`."""
     head = ["Ranks", "CPU, min", "Root alone, s", "Slowest ranks, s", "Network, s", "GB a rank"]
     head += ["Energy difference", "Speed-up", "Efficiency", "Target"]
-    keys: Tables = {"bath": {"threshold": 1.4e-4}}  # the lowest whose 32 clusters fit into 24 GB
-    large = changed(alkane(36, "cc-pvdz") | TRIPLES, NO_SYMMETRY | keys)
+    keys: Tables = NO_SYMMETRY | {"bath": {"threshold": 1e-4}}
+    large = changed(alkane(32, "cc-pvdz") | TRIPLES, keys)
     tables, counts = (SMALL, (1, 2)) if bench.quick else (large, (1, MANY))
-    runs = [bench.measure(f"-n {n}", "job", n, tables=tables) for n in counts[::-1]][::-1]
+    # The ranks peak at 22 GB together. The estimate is a third higher, and would refuse 24 GB.
+    limits = {1: tables, counts[1]: changed(tables, {"solver": {"max_memory_gb": 1.5}})}
+    runs = [bench.measure(f"-n {n}", "job", n, tables=limits[n]) for n in counts[::-1]][::-1]
     if row := failed(head, [""], *runs):
         return table(head, [row])
     rows = []
