@@ -140,7 +140,7 @@ def many_ranks(bench: Bench) -> str:
     keys: Tables = NO_SYMMETRY | {"bath": {"threshold": 1e-4}}
     large = changed(alkane(32, "cc-pvdz") | TRIPLES, keys)
     tables, counts = (SMALL, (1, 2)) if bench.quick else (large, (1, MANY))
-    # The ranks peak at 22 GB together. The estimate is a third higher, and would refuse 24 GB.
+    # The ranks peak at 19 GB together. The estimate is half as much again, and would refuse 24 GB.
     limits = {1: tables, counts[1]: changed(tables, {"solver": {"max_memory_gb": 1.5}})}
     runs = [bench.measure(f"-n {n}", "job", n, tables=limits[n]) for n in counts[::-1]][::-1]
     if row := failed(head, [""], *runs):

@@ -140,6 +140,16 @@ def test_each_space_reduces_to_the_collinear_real_one(region, interacting):
             assert np.array(found) == pytest.approx(np.array(values), abs=1e-5)
 
 
+@pytest.mark.parametrize("U", [5 + 1e-9, 5 + 1e-6])
+def test_noise_in_the_conserved_spin_does_not_stall_the_mixer(U):
+    """Which runs stalled on it was a matter of rounding. The collinear run is the reference."""
+    tables = hubbard([6, 4], U, [2, 1], {"boundary": ["antiperiodic", "periodic"]}, **TIGHT)
+    tables = with_keys(tables, bath={"interacting": False}, mean_field={"start": "neel"})
+    result = dmet_mpi.run(with_keys(tables, mean_field={"method": "ghf"}))
+    assert result.converged and result.n_iterations < 20
+    assert result.energy == pytest.approx(dmet_mpi.run(tables).energy, abs=1e-7)
+
+
 def test_a_doped_lattice_with_a_zero_seed_stays_normal():
     tables = hubbard([16], 4, [2], {"electrons": 14}, fit={"region": "impurity"}, **TIGHT)
     tables["bath"] = {"interacting": False}

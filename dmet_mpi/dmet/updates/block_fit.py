@@ -62,7 +62,7 @@ class BlockFit(Update):
         fock = (fock if self.options.update_fock else state.mean_field.fock) - saved.get(
             "anchor", 0
         )
-        x_in, x_out = self._unknowns(state, stage, rdm1)
+        x_in, x_out = self._unknowns(state, stage, fock, rdm1)
         blocks, of_centre = np.hsplit(x_out - x_in, [len(self.blocks.rows)])
         others = max(np.abs(of_centre).max(initial=0), np.abs(fock - state.fock).max())
         change = max(self.blocks.largest(blocks), float(others))
@@ -71,9 +71,6 @@ class BlockFit(Update):
             x_next, history = self.fixed_point.advance(state, stage, x_in, x_out)
         target, rest = np.hsplit(x_out if settled(change) else x_next, [len(self.blocks.rows)])
         centre = rest.copy().view(fock.dtype).reshape(fock.shape) if stage.level_shift else 0 * fock
-        if self.fragmentation.spins.is_generalized:  # in the others, only the trace is conserved
-            density = self.fragmentation.cells.hermitian_to_k(state.density[0])
-            target = denoised_target(self.problems(fock, target)[0], density)[None]
 
         step = self._fit(fock, stage.level_shift * centre, target, _branches(saved), progress)
         if not any(each.new_branch for each in step.fits):
@@ -87,12 +84,16 @@ class BlockFit(Update):
             step, change=change, anchored="anchor" in saved, provisional=stage.tied, **vars(stage)
         )
 
-    def _unknowns(self, state: State, stage: Stage, rdm1: Array) -> tuple[Array, Array]:
+    def _unknowns(self, state: State, stage: Stage, fock: Array, rdm1: Array) -> tuple[Array, Array]:
         """What went into this iteration and what came out, as (nspin, any). These are the packed
         blocks and, under a level shift, its centre."""
         saved = state.update
         x_in = saved["target"] if "target" in saved else self.blocks_of(state.density)
         x_out = self._ties.averaged(self.blocks_of(rdm1)) if stage.tied else self.blocks_of(rdm1)
+        if self.fragmentation.spins.is_generalized:  # in the others, only the trace is conserved
+            # Before the mixer, which would stall on a residual that no step can change.
+            density = self.fragmentation.cells.hermitian_to_k(state.density[0])
+            x_out = denoised_target(self.problems(fock, x_out)[0], density)[None]
         if not stage.level_shift:
             return x_in, x_out
         centre = saved.get("centre", state.density)
