@@ -102,9 +102,23 @@ def test_the_model_follows_amdahls_law_until_the_impurities_run_out():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "part", ["fits", "warm-fits", "one-core", "sizes", "large-impurity", "accuracy"]
+    "part",
+    [
+        "fits",
+        "warm-fits",
+        "one-core",
+        "sizes",
+        "large-impurity",
+        "accuracy",
+        "theory-growth",
+        "theory-domains",
+        "theory-two",
+        "theory-many",
+    ],
 )
-def test_the_other_parts_run_on_their_smallest_case(part, capsys):
+def test_the_other_parts_run_on_their_smallest_case(part, launch, monkeypatch, capsys):
+    for name, value in launch.environment().items():
+        monkeypatch.setenv(name, value)
     assert command.main([part, *QUICK]) == 0
     out = capsys.readouterr().out
     assert "| --- |" in out and "not converged" not in out and "not at equal accuracy" not in out

@@ -84,7 +84,9 @@ class BlockFit(Update):
             step, change=change, anchored="anchor" in saved, provisional=stage.tied, **vars(stage)
         )
 
-    def _unknowns(self, state: State, stage: Stage, fock: Array, rdm1: Array) -> tuple[Array, Array]:
+    def _unknowns(
+        self, state: State, stage: Stage, fock: Array, rdm1: Array
+    ) -> tuple[Array, Array]:
         """What went into this iteration and what came out, as (nspin, any). These are the packed
         blocks and, under a level shift, its centre."""
         saved = state.update

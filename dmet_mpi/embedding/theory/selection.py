@@ -67,7 +67,9 @@ class Selection:
             if is_merged is None:
                 is_merged = self._merged_seconds(molecule) <= WORTH_OF_WHOLE * max(apart, TRIVIAL)
             if is_merged:
-                clusters = self._without(clusters, molecule) | {int(molecule[0]): self._merged(molecule)}
+                clusters = self._without(clusters, molecule) | {
+                    int(molecule[0]): self._merged(molecule)
+                }
         return clusters
 
     def seconds(self, cluster: EmbeddingBasis) -> float:
