@@ -8,6 +8,7 @@ from dmet_mpi.version import __version__
 
 if TYPE_CHECKING:
     from dmet_mpi.api import from_pyscf, run
+    from dmet_mpi.calculator import Calculator
     from dmet_mpi.dmet.updates.base import Step, Update
     from dmet_mpi.driver.comparison import Difference, compare
     from dmet_mpi.driver.result import Result
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bath",
+    "Calculator",
     "Difference",
     "DmetError",
     "DmetWarning",
@@ -36,6 +38,7 @@ __all__ = [
 _HOMES = {
     "run": "api",
     "from_pyscf": "api",
+    "Calculator": "calculator",
     "compare": "driver.comparison",
     "Difference": "driver.comparison",
     "Result": "driver.result",

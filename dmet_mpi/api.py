@@ -28,6 +28,7 @@ KEYS = {
     "system": ("localization", "pre_orthogonalization", "frozen_core", "correlation_fitting"),
     "fragments": tuple(FragmentSettings.model_fields),
     "dmet": ("theory", "accuracy"),
+    "output": ("files",),
 }
 
 
@@ -43,6 +44,7 @@ def run(
     verbose: bool = False,
     bath: Bath | None = None,
     update: UpdateFactory | None = None,
+    forces: bool = False,
 ) -> Result:
     """Run an input file, or a dictionary of its tables.
 
@@ -50,10 +52,12 @@ def run(
     the result or the exception. Files are written only if `output` names a folder. `overrides` are
     `KEY=VALUE` as for `--set`. `solver` replaces the input's: a name, a function or a `Solver`
     class, or a list with one for each fragment. So do a `bath` object and an `update` class.
+    With `forces`, the result has those too.
     """
     own, folder = OwnParts(_solver_list(solver), bath, update), _path(output)
     read = partial(load_input, source, overrides, None)
-    return _execute(Request(read, own, folder, restart, overwrite, verbose=verbose), comm)
+    request = Request(read, own, folder, restart, overwrite, verbose=verbose, forces=forces)
+    return _execute(request, comm)
 
 
 def from_pyscf(
@@ -73,8 +77,8 @@ def from_pyscf(
     """Run DMET on a converged PySCF RHF, UHF or ROHF object; only the root's is looked at.
 
     `keys` are those of `[fragments]` (as in `atoms=[[0, 1], [2]]`), `theory`, `accuracy`,
-    `localization`, `pre_orthogonalization`, `frozen_core` and `correlation_fitting`, or whole
-    tables (`dmet={"max_iterations": 20}`).
+    `localization`, `pre_orthogonalization`, `frozen_core`, `correlation_fitting` and `files`, or
+    whole tables (`dmet={"max_iterations": 20}`).
     `bath`, `fit` and `solver` are methods or tables; for the rest, see `run`.
     """
 

@@ -78,6 +78,7 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
         check=options.check,
         ranks=options.ranks,
         verbose=True,
+        forces=options.forces,
     )
     executor = Executor[Worker](comm, stop, may_abort=True)
 
@@ -166,6 +167,7 @@ def _run_parser() -> argparse.ArgumentParser:
     earlier("--overwrite", action="store_true", help="discard an earlier run in the output folder")
     add("--check", action="store_true", help="validate, show sizes and useful ranks; solve nothing")
     add("--ranks", type=_ranks, metavar="N", help="with --check: plan the nodes for N ranks")
+    add("--forces", action="store_true", help="also compute the forces, by central differences")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="override an input key")
     add("--max-time", type=_seconds, metavar="HH:MM:SS", help="save and stop before this wall time")
     add("--stop-file", type=Path, metavar="FILE", help="save and stop once this file exists")

@@ -28,6 +28,7 @@ ORDER = [
     "output",
     "driver",
     "api",
+    "calculator",
     "cli",
     "__init__",
     "__main__",
@@ -69,4 +70,4 @@ def test_only_the_driver_and_the_entry_points_know_the_schema():
         for path in PACKAGE.rglob("*.py")
         if any(name[:2] == ["dmet_mpi", "input"] for name in imported(path))
     }
-    assert users == {"input", "driver", "api.py", "cli.py"}
+    assert users == {"input", "driver", "api.py", "calculator.py", "cli.py"}

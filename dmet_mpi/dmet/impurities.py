@@ -12,10 +12,12 @@ from dmet_mpi.dmet.route import Clusters, Correlated, Route, Stopwatch
 from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
 from dmet_mpi.embedding.chemical_potential import WRONG_COUNT, ChemicalPotentialSearch
+from dmet_mpi.embedding.cluster import Cluster
 from dmet_mpi.embedding.energies.base import EnergyFunctional
 from dmet_mpi.embedding.energies.electron_count import FermiLevel
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.embedding.impurity import ImpurityBuilder
+from dmet_mpi.embedding.impurity import Embedded, ImpurityBuilder
+from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.embedding.partition import (
     ClusterDensity,
     Contribution,
@@ -35,6 +37,7 @@ LEAST_FLUCTUATION = 1e-3  # keeps the first step of mu finite for fragments with
 LARGE_COUNT_ERROR = 2e-3  # per electron; without a chemical potential, a sound bath stays below it
 ROUGH = 1e-3  # the tolerance of the error estimate's solves, which need only its first digit
 FIRST_ERROR = 1e-2  # of the electron count at mu = 0, as is typical
+NOISY_CHANGE = 2.0  # standard errors of an energy; five of six differences of two are smaller
 
 Size = tuple[int, tuple[int, int]]  # an impurity's orbitals and electrons
 MemoryCheck = Callable[[Mapping[int, Size]], None]  # raises if these impurities do not fit
@@ -60,6 +63,16 @@ class ImpurityRoute(Route):
 
     def one_body_terms(self, fock: Array, potential: Array) -> list[Array]:
         return self.builder.one_body_terms(fock, potential)
+
+    def hamiltonians(
+        self, fragmentation: Fragmentation, pool: ImpurityPool, state: State, low_level: LowLevel
+    ) -> Iterator[tuple[int, Embedded, Array]]:
+        mu = np.array(state.iterations[-1].chemical_potentials)
+        for index, basis in state.bases.items():
+            cluster = Cluster.of(low_level, basis.orbitals, fragmentation.fragments[index])
+            integrals = self.builder.integrals(low_level, cluster, pool.executor.progress)
+            embedded = self.builder.build(low_level, cluster, integrals)
+            yield index, embedded, embedded.with_chemical_potential(mu)
 
     def warnings(self, state: State, is_finished: bool) -> list[str]:
         warnings = []
@@ -158,6 +171,12 @@ class Impurities(Clusters):
         if self.options.error_estimate:
             record = self._with_error_estimate(record, state)
             watch.lap("error_estimate")
+        if self._noise and state.high_level:
+            errors = (
+                self._noise,
+                record.error_estimate or state.high_level.energy_uncertainty or 0.0,
+            )
+            record = replace(record, error_estimate=float(np.hypot(*errors)))
         return record
 
     def _with_error_estimate(self, record: Iteration, state: State) -> Iteration:
@@ -218,6 +237,9 @@ class Impurities(Clusters):
             solved.append(solutions)
         weight = mixing_weight(errors)
         high_level, error = mix(sides, weight), weight * errors[0] + (1 - weight) * errors[-1]
+        if self._noise:  # two iterations cannot agree more closely, in the energy or in the blocks
+            scatter = NOISY_CHANGE * self._noise / (self.fragmentation.hamiltonian.n_sites or 1)
+            high_level = replace(high_level, uncertainty=max(high_level.uncertainty, scatter))
         rdm1 = {i: weight * solved[0][i].rdm1 + (1 - weight) * solutions[i].rdm1 for i in solutions}
         self._densities = [
             ClusterDensity(member.basis[member.spins], rdm1[index][member.spins])
@@ -232,6 +254,16 @@ class Impurities(Clusters):
                 "state changes; the result is the mixture of the two states",
             )
         return high_level, warnings
+
+    @property
+    def _noise(self) -> float:
+        """The standard error of the energy. The images of a cluster all have its error."""
+        errors = [
+            len(c.members) * c.observables.energies.get("noise", 0.0)
+            for c in self._clusters.values()
+        ]
+        cells = self.fragmentation.cells.n_cells / self.fragmentation.hamiltonian.n_unit_cells
+        return cells * float(np.linalg.norm(errors))
 
     def _fermi_level(self, index: int, count_is_met: bool) -> FermiLevel:
         level, zero = (

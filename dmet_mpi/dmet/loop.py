@@ -11,6 +11,7 @@ from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import Step, Update
 from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.embedding.partition import HighLevel
 from dmet_mpi.parallel.pool import ImpurityPool
 
@@ -86,6 +87,16 @@ class Loop:
             impurities=times,
         )
         return replace(state, iterations=(*state.iterations[:-1], record))
+
+    def low_level(self, state: State) -> LowLevel:
+        """That of the D of a finished state, for the root's own use."""
+        terms = self.route.one_body_terms(
+            state.fock, self.update.correlation_potential(state.update)
+        )
+        matrices = state.density, self._fock(state), *terms
+        return LowLevel(
+            self.fragmentation.hamiltonian, state.mean_field, len(state.iterations), *matrices
+        )
 
     def _fock(self, state: State) -> Array:
         mean_field, progress = state.mean_field, self.pool.executor.progress

@@ -2,13 +2,15 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from dmet_mpi.common import Array
 from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.impurity import Embedded
+from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.embedding.partition import ClusterDensity, HighLevel
 from dmet_mpi.parallel.ledger import Ledger
 from dmet_mpi.parallel.pool import ImpurityPool
@@ -66,6 +68,13 @@ class Route(ABC):
     @abstractmethod
     def clusters(self, fragmentation: Fragmentation, pool: ImpurityPool, slack: float) -> Clusters:
         """`slack` is a factor on the tolerances, for an iteration that is far from the end."""
+
+    @abstractmethod
+    def hamiltonians(
+        self, fragmentation: Fragmentation, pool: ImpurityPool, state: State, low_level: LowLevel
+    ) -> Iterator[tuple[int, Embedded, Array]]:
+        """The root builds each solved cluster again: its index, its Hamiltonian, and the one-body
+        matrix that it was solved with."""
 
     def one_body_terms(self, fock: Array, potential: Array) -> list[Array]:
         """What the ranks need of the update's f and u, as the further fields of `LowLevel`."""

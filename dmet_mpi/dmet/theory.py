@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,9 +12,11 @@ import numpy as np
 from dmet_mpi.common import Array, Saved
 from dmet_mpi.dmet.route import Clusters, Correlated, Route, Stopwatch
 from dmet_mpi.dmet.state import Iteration, State
+from dmet_mpi.embedding.active.region import ACTIVE
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.cluster import Cluster
 from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.impurity import Embedded
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.embedding.partition import HighLevel
 from dmet_mpi.embedding.theory import tasks
@@ -25,7 +27,7 @@ from dmet_mpi.embedding.theory.natural_orbitals import NaturalOrbitals
 from dmet_mpi.embedding.theory.options import TheoryOptions
 from dmet_mpi.embedding.theory.pair_densities import Canonical, PairDensities, WholeMp2
 from dmet_mpi.embedding.theory.selection import Selection, cluster_seconds
-from dmet_mpi.embedding.theory.summary import summarize
+from dmet_mpi.embedding.theory.summary import summarize, total_correlation
 from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.parallel.executor import task
 from dmet_mpi.parallel.pool import ImpurityPool
@@ -69,8 +71,17 @@ class TheoryRoute(Route):
             index: EmbeddingBasis(
                 each.orbitals[..., :0], {name: each.saved[name] for name in names} | asked
             )
-            for index, each in state.bases.items()
+            for index, each in _of_fragments(state).items()
         }
+
+    def hamiltonians(
+        self, fragmentation: Fragmentation, pool: ImpurityPool, state: State, low_level: LowLevel
+    ) -> Iterator[tuple[int, Embedded, Array]]:
+        pool.call_world(task(Worker.begin_correlation, has_domains(state)))
+        for index, cluster in state.bases.items():
+            if cluster.orbitals.size:
+                loaded = tasks.loaded_cluster(low_level, cluster, pool.executor.progress)
+                yield index, (embedded := loaded.embedded(low_level)), embedded.h1
 
 
 class NaturalClusters(Clusters):
@@ -93,24 +104,27 @@ class NaturalClusters(Clusters):
         everything = np.array([np.eye(low_level.hamiltonian.norb)] * len(low_level.spins))
         whole = Cluster.of(low_level, everything, np.zeros(0, dtype=int))
         commutator = whole.fock @ whole.density - whole.density @ whole.fock
+        commutator = commutator.sum(axis=0) if self.options.is_rohf else commutator
         smearing = whole.density @ whole.density - whole.density
         if max(np.abs(commutator).max(), np.abs(smearing).max()) > STATIONARY:
             raise MeanFieldError(
-                "dmet.theory needs a converged RHF or UHF determinant, and this mean field is "
-                "smeared, unconverged or ROHF. Use UHF for an open shell. For a metal, leave "
-                "dmet.theory out and choose the fragments and the solver."
+                "dmet.theory and [active] need a converged determinant, and this mean field is "
+                "smeared or unconverged. For a metal, choose the fragments and the solver instead."
             )
         return Canonical(whole.occupied, whole.virtual)
 
     def embed(self, state: State) -> dict[int, EmbeddingBasis]:
         fragmentation, options = self.fragmentation, self.options
-        is_chosen = any("fragment" in each.saved for each in state.bases.values())
-        in_domains = _has_domains(state) if is_chosen else bool(self.route.domains)
+        known = _of_fragments(state)
+        is_chosen = any("fragment" in each.saved for each in known.values())
+        in_domains = has_domains(state) if is_chosen else bool(self.route.domains)
         self.pool.call_world(task(Worker.begin_correlation, in_domains))
         if is_chosen:
-            return state.bases
+            return known
         if not options.has_clusters:
-            return Selection(fragmentation, self.canonical, options, self._mp2({})[0]).mp2_alone()
+            nothing = [np.zeros((len(each.mo_energy),) * 2) for each in self.canonical.occupied]
+            energies = self._mp2({})[0] if options.theory == "mp2" else nothing
+            return Selection(fragmentation, self.canonical, options, energies).mp2_alone()
         if options.is_exact:
             return Selection(fragmentation, self.canonical, options, None).whole_system()
         classes, canonical = fragmentation.classes(state.density), self.canonical
@@ -127,9 +141,7 @@ class NaturalClusters(Clusters):
                 for index, each in densities.items()
             }
             selection = Selection(fragmentation, canonical, options, energies)
-        earlier = {
-            i: b for i, b in state.bases.items() if b.saved["threshold"] == options.threshold
-        }
+        earlier = {i: b for i, b in known.items() if b.saved["threshold"] == options.threshold}
         return selection.clusters(natural, earlier)
 
     def _in_domains(self, fragments: Mapping[int, Array], domains: Domains) -> dict[int, DomainMp2]:
@@ -150,7 +162,7 @@ class NaturalClusters(Clusters):
         """All ranks share the whole system's."""
         pool, two_body, found = self.pool, self.fragmentation.hamiltonian.two_body, []
         mp2 = WholeMp2.of(
-            self.low_level, two_body, self.canonical, self.options.dtype, pool.executor.progress
+            self.low_level, two_body, self.canonical, self.options, pool.executor.progress
         )
         pool.open_queue({0: 1.0}, {0: pool.executor.size})
         others, own = (task(tasks.whole_mp2, each, fragments) for each in (None, mp2))
@@ -164,7 +176,7 @@ class NaturalClusters(Clusters):
         pool, bases, options = self.pool, dict(state.bases), self.options
         costs = {
             index: cluster_seconds(each, options)
-            for index, each in bases.items()
+            for index, each in _of_fragments(state).items()
             if each.orbitals.size and each.saved.get("tolerance", np.inf) > self.tolerance
         }
         waiting = {
@@ -172,7 +184,7 @@ class NaturalClusters(Clusters):
             for index in sorted(costs, key=lambda index: -costs[index])
         }
         self.route.require_memory(list(waiting.values()))
-        is_local = _has_domains(state) or not waiting
+        is_local = has_domains(state) or not waiting
         if not is_local:
             pool.call_world(task(Worker.unite_integrals))
         in_waves = (
@@ -216,25 +228,23 @@ class NaturalClusters(Clusters):
 
     def _summary(self, state: State) -> dict[str, Any]:
         fragmentation, mean_field, removed = self.fragmentation, state.mean_field, 0.0
-        if _has_domains(state):
+        if has_domains(state):
             veff = mean_field.fock - mean_field.hcore
             removed = mean_field.energy_by_column(mean_field.density, veff).sum()
             removed += fragmentation.constant - mean_field.energy
-        return summarize(state.bases, self.options, fragmentation.hamiltonian.n_unit_cells, removed)
+        n_unit_cells = fragmentation.hamiltonian.n_unit_cells
+        return summarize(_of_fragments(state), self.options, n_unit_cells, removed)
 
     def _high_level(self, state: State) -> HighLevel:
-        parts = self._summary(state)["correlation_energies"]
-        correlation = (
-            parts["mp2"] if parts["ccsd"] is None else parts["ccsd"] + (parts["triples"] or 0)
-        )
-        totals = {self.options.theory: state.mean_field.energy + correlation}
+        correlation = total_correlation(self._summary(state)["correlation_energies"])
+        totals = {self.route.energy: state.mean_field.energy + correlation}
         return HighLevel(
             state.density, totals, np.zeros(1), np.zeros(0), 0.0, energy_uncertainty=0.0
         )
 
     def checked(self, record: Iteration, state: State, watch: Stopwatch) -> Iteration:
         warnings = reference_warnings(self.fragmentation, self.canonical)
-        warnings += amplitude_warnings(self.fragmentation, state.bases.values())
+        warnings += amplitude_warnings(self.fragmentation, _of_fragments(state).values())
         summary = self._summary(state)
         estimate = summary.pop("error_estimate")
         return replace(
@@ -245,5 +255,10 @@ class NaturalClusters(Clusters):
         )
 
 
-def _has_domains(state: State) -> bool:
+def _of_fragments(state: State) -> dict[int, EmbeddingBasis]:
+    """The clusters without that of an active region."""
+    return {index: each for index, each in state.bases.items() if index != ACTIVE}
+
+
+def has_domains(state: State) -> bool:
     return any("domain" in each.saved for each in state.bases.values())

@@ -1,7 +1,6 @@
 """One calculation as the root runs it: the loop, with its log, results and checkpoints."""
 
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,12 +9,15 @@ from pathlib import Path
 from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.dmet.route import Stopwatch
 from dmet_mpi.dmet.state import State
+from dmet_mpi.driver.composite import with_companions
+from dmet_mpi.driver.neighbour import Neighbour
 from dmet_mpi.driver.plan import Plan
 from dmet_mpi.driver.planning import make_plan
 from dmet_mpi.driver.result import Result, describe_run, failed, provenance
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.errors import DmetError, InputError, Stopped, StorageError, unexpected
 from dmet_mpi.input import build
+from dmet_mpi.input.findings import listed
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.output import stored_state, text
 from dmet_mpi.output.cache import FolderCache
@@ -58,20 +60,28 @@ class Run:
     def __init__(self, plan: Plan, ranks: Ranks, folder: Path | None) -> None:
         self.plan, self.folder, self.settings = plan, folder, plan.calculation.settings
         self.ranks, self.executor, self.log = ranks, ranks.executor, ranks.log
-        root_has_all = bool(self.settings.dmet.theory)
+        self._is_rohf = self.settings.mean_field.method == "rohf"
+        root_has_all = bool(self.settings.theory)
         self.checkpoints = Checkpoints(folder, self.executor, root_has_all) if folder else None
         self.warnings = list(plan.calculation.warnings)
         self.was_refused = False  # as a point of a scan, for want of memory
         self._reader: Reader | None = None
         self._damage: list[str] = []
+        self._companions = {
+            name: Run(make_plan(each, plan.own, plan.places), ranks, folder and folder / name)
+            for name, each in plan.calculation.companions.items()
+        }
+        self._finished: dict[str, tuple[Result, Neighbour]] = {}  # of those companions
 
     @property
     def continues(self) -> bool:
-        return self._reader is not None
+        return bool(self._reader) or any(each.continues for each in self._companions.values())
 
     def find_checkpoint(self) -> None:
         """Raise unless the run can go on from what its folder holds. Nothing there is changed."""
         assert self.folder is not None
+        for each in self._companions.values():
+            each.find_checkpoint()
         self._reader, self._damage = newest(self.folder)
         if reader := self._reader:
             self._follow_former_reading(reader.header["fingerprint"])
@@ -93,8 +103,12 @@ class Run:
         where = f"from {self._reader.path.name}, after {done}"
         return [*text.warning_lines(self._damage), text.entry("Restart", where)]
 
-    def run(self, begin: Callable[[State], State] = lambda fresh: fresh) -> Result:
-        """Run to the end, from the checkpoint if one was found. `begin` may alter a fresh start."""
+    def run(self, neighbour: Neighbour | None = None, is_point: bool = False) -> Result:
+        """Run to the end, from the checkpoint if one was found, or else from the `neighbour`."""
+        if self.folder:
+            with writing(self.folder):
+                self.folder.mkdir(exist_ok=True)
+        self._run_companions(neighbour)
         self._watch, self._saved, reader = (
             Stopwatch(self.executor.ledger),
             time.monotonic(),
@@ -108,10 +122,7 @@ class Run:
             self.state = stored_state.read_state(reader)
             self.log(*self.restart_lines())
         else:
-            with self.executor.stop.nothing_to_save(self.executor.may_abort):
-                mean_field = self._mean_field()
-            start = self.plan.hamiltonian.start(mean_field, self.plan.calculation.fragments)
-            self.state = begin(State(mean_field, *start))
+            self.state = self._first_state(neighbour, is_point)
         self._watch.lap("mean_field")
         self.loop = self._loop(pool)
         self.state = self.loop.rule.resumed(self.state)
@@ -120,21 +131,56 @@ class Run:
         finished = self.loop.rule.finished(self.state)
         result = self._publish(save=not reader or (finished and not reader.header["finished"]))
         self.log(
-            text.mean_field_line(self.state.mean_field, self.plan.hamiltonian.n_sites),
+            text.mean_field_line(
+                self.state.mean_field, self.plan.hamiltonian.n_sites, self._is_rohf
+            ),
             *self.plan.opening_lines(self.loop.fragmentation, self.state),
             *self.plan.iteration_lines(result.iterations),
         )
         result = self._iterate(result)
         self.log(*self.plan.summary_lines(result.record, self.loop.update.self_consistent))
-        return result
+        return self._with_files(result) if result.converged else result
 
-    def as_point(self, begin: Callable[[State], State] = lambda fresh: fresh) -> Result:
-        """Run as a point of a scan, where a failure is a result."""
-        if self.folder:
-            with writing(self.folder):
-                self.folder.mkdir(exist_ok=True)
+    def _run_companions(self, neighbour: Neighbour | None) -> None:
+        """They go first, so that this run's results are never published without theirs."""
+        while self._companions:
+            run = self._companions.pop(name := next(iter(self._companions)))
+            self.log(text.entry("First", f"the calculation in {name}/"))
+            result = run.run(neighbour and neighbour.companions.get(name))
+            self._finished[name] = result, run.as_neighbour(name)
+            self.log(f"The calculation in {name}/ is done.", "")
+
+    def _with_files(self, result: Result) -> Result:
+        if not (self.folder and (kinds := self.settings.output.files)):
+            return result
+        from dmet_mpi.driver.exports import Exports
+
+        state = self.loop.rule.outcome(self.state)
+        names = Exports(self.folder, kinds, self.loop, state, self._is_rohf).write()
+        self.log(text.entry("Files", listed(names)))
+        write_results(self.folder, record := result.record | {"files": names})
+        return replace(result, record=record)
+
+    def as_neighbour(self, label: str) -> Neighbour:
+        """What a nearby calculation can take over from this converged one."""
+        loop, state = self.loop, self.loop.rule.outcome(self.state)
+        update, bases = loop.update.continuation(state.update), loop.route.continuation(state)
+        fragments = [self.plan.spins.spatial(x).tolist() for x in self.plan.calculation.fragments]
+        companions = {name: each for name, (_, each) in self._finished.items()}
+        state = replace(state, update=update, bases=bases)
+        return Neighbour(
+            label,
+            fragments,
+            self.plan.hamiltonian.nelec,
+            state,
+            loop.update.self_consistent,
+            companions,
+        )
+
+    def as_point(self, neighbour: Neighbour | None = None) -> Result:
+        """Run as one of several points, where a failure is a result."""
         try:
-            return self.run(begin)
+            return self.run(neighbour, True)
         except (Stopped, StorageError):
             raise
         except Exception as raised:
@@ -175,7 +221,7 @@ class Run:
         executor.call({r: task(Worker.set_threads, together[r], alone[r]) for r in everyone}, False)
         self._watch.lap("setup")
         # Under a theory, the integrals of the mean field are not needed after it.
-        if not (reader and (reader.header["finished"] or self.settings.dmet.theory)):
+        if not (reader and (reader.header["finished"] or self.settings.theory)):
             with executor.stop.nothing_to_save(executor.may_abort):
                 plan.hamiltonian.two_body.prepare(executor.progress)
         self._watch.lap("integrals")
@@ -191,9 +237,23 @@ class Run:
             pool.adopt(index, partial(stored_state.read_impurity, reader, index), ranks)
         pool.form_groups()
 
-    def _mean_field(self) -> MeanField:
+    def _first_state(self, neighbour: Neighbour | None, is_point: bool) -> State:
+        with self.executor.stop.nothing_to_save(self.executor.may_abort):
+            mean_field = self._mean_field(neighbour)
+        start = self.plan.hamiltonian.start(mean_field, self.plan.calculation.fragments)
+        state, origin = State(mean_field, *start), "the mean field"
+        if neighbour and (continued := neighbour.start(self.plan, state)):
+            state, origin = continued, f"the solution at {neighbour.label}"
+        if is_point:
+            self.log(text.entry("Start", f"from {origin}"))
+        return state
+
+    def _mean_field(self, neighbour: Neighbour | None) -> MeanField:
         fragments = self.plan.calculation.fragments if self.plan.uses_translations else None
         options = build.mean_field_options(self.settings)
+        if neighbour and neighbour.is_displaced and not self.plan.hamiltonian.symmetry.is_periodic:
+            nearby = neighbour.state.mean_field
+            options = replace(options, start=nearby.basis_density(nearby.density))
         return self.plan.hamiltonian.mean_field(options, fragments, self.executor.progress)
 
     def _loop(self, pool: ImpurityPool) -> Loop:
@@ -245,6 +305,7 @@ class Run:
         result = describe_run(
             self.loop, self.loop.rule.outcome(self.state), status, self.warnings, job
         )
+        result = with_companions(result, {name: x[0] for name, x in self._finished.items()})
         if self.folder:
             if save:
                 self._save(result if self.loop.rule.finished(self.state) else None)

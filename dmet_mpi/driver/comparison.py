@@ -14,15 +14,22 @@ from typing import Any
 
 import numpy as np
 
+from dmet_mpi.common import Array
 from dmet_mpi.driver.result import Result
 from dmet_mpi.embedding.theory.extrapolation import error_bars
+from dmet_mpi.embedding.theory.summary import PARTS
 from dmet_mpi.errors import InputError
 from dmet_mpi.output.results import read_results
 from dmet_mpi.output.text import entry, warning_lines
-from dmet_mpi.output.theory_text import NAMES
+from dmet_mpi.output.theory_text import KCAL_PER_MOL, KJ_PER_MOL, NAMES
 
-KCAL_PER_MOL, KJ_PER_MOL = 627.5094740631, 2625.4996394799  # in a hartree, by CODATA 2018
-MUST_AGREE = (("dmet", "theory"), ("dmet", "accuracy"), ("bath", "threshold"))
+MUST_AGREE = (
+    ("dmet", "theory"),
+    ("dmet", "accuracy"),
+    ("bath", "threshold"),
+    ("active", "environment"),
+    ("active", "solver"),
+)
 SHOULD_AGREE = ("basis", "ecp", "pseudo", "frozen_core", "density_fitting", "correlation_fitting")
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
 
@@ -68,7 +75,7 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
     names = [f"run {k}" if isinstance(x, Result) else str(x) for k, (_, x) in enumerate(pairs)]
     runs = [_finished(name, source) for name, (_, source) in zip(names, pairs, strict=True)]
     for table, key in MUST_AGREE:
-        if len(values := {str(run["input"][table][key]) for run in runs}) > 1:
+        if len(values := {str((run["input"].get(table) or {}).get(key)) for run in runs}) > 1:
             raise InputError(
                 f"compare: the runs differ in {table}.{key} ({', '.join(sorted(values))}), so "
                 "their errors do not cancel; run them alike"
@@ -76,32 +83,45 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
     known = [part for part, e in runs[0]["correlation_energies"].items() if e is not None]
     parts = {"mean_field": float(weights @ [run["mean_field_energy"] for run in runs])}
     parts |= {k: float(weights @ [run["correlation_energies"][k] for run in runs]) for k in known}
-    bars = []
-    clusters_correspond = (
-        len({str([each["members"] for each in run["clusters"]]) for run in runs}) == 1
-    )
-    for part in (part for part in known if part != "mp2"):
-        *linear, noise = (
-            np.array([run["levels"][name][part] for run in runs])
-            for name in ("plain", "extrapolated", "uncovered", "noise")
-        )
-        plain, limits, uncovered = (weights @ each for each in linear)
-        each = [
-            w * np.array(run["levels"]["drifts"][part])
-            for w, run in zip(weights, runs, strict=True)
-        ]
-        drifts = np.sum(each, axis=0) if clusters_correspond else np.concatenate(each)
-        bars.append(error_bars(plain, limits, uncovered, drifts, np.linalg.norm(weights * noise)))
+    bars = [error_bar(combined_levels(weights, runs, part)) for part in known if part in PARTS]
+    noise = [run["error_estimates"].get("active", 0.0) for run in runs]
+    bars.append(float(np.linalg.norm(weights * noise)))
     warnings = [
         f"the runs differ in system.{key}"
         for key in SHOULD_AGREE
         if len({str(run["input"]["system"].get(key)) for run in runs}) > 1
     ]
+    if len({run["input"]["system"].get("relativity") == "x2c" for run in runs}) > 1:
+        warnings.append("the runs differ in system.relativity")
     warnings += [
         f"{name}: {text}" for name, run in zip(names, runs, strict=True) for text in run["warnings"]
     ]
     energy = float(weights @ [run["energy"] for run in runs])
     return Difference(energy, float(np.linalg.norm(bars)), parts, tuple(warnings))
+
+
+def combined_levels(
+    weights: Array, runs: Sequence[Mapping[str, Any]], part: str
+) -> dict[str, Array]:
+    """The `levels` of one part of a weighted sum of runs. The drifts of clusters that correspond
+    to each other may cancel."""
+    by_run = {
+        name: [
+            w * np.array(run["levels"][name][part]) for w, run in zip(weights, runs, strict=True)
+        ]
+        for name in ("plain", "extrapolated", "uncovered", "drifts", "noise")
+    }
+    drifts, noise = by_run.pop("drifts"), by_run.pop("noise")
+    members = {str([each["members"] for each in run["clusters"]]) for run in runs}
+    correspond = len(members) == len({len(each) for each in drifts}) == 1
+    return {name: np.sum(each, axis=0) for name, each in by_run.items()} | {
+        "drifts": np.sum(drifts, axis=0) if correspond else np.concatenate(drifts),
+        "noise": np.array(np.linalg.norm(noise)),
+    }
+
+
+def error_bar(levels: Mapping[str, Array]) -> float:
+    return float(error_bars(*levels.values()))
 
 
 def terms_of(words: Sequence[str]) -> list[tuple[float, Source]]:

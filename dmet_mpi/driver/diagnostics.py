@@ -5,6 +5,7 @@ import numpy as np
 from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.dmet.state import State
 from dmet_mpi.dmet.stopping import NOISE
+from dmet_mpi.driver.own_parts import name_of
 from dmet_mpi.embedding.fragmentation import Fragmentation
 
 SMEARED = 1e-5  # Tr(D - D^2) an orbital, from which D is no determinant
@@ -48,6 +49,11 @@ def _method_warnings(loop: Loop, state: State) -> list[str]:
         warnings.append(
             f"the democratic energy and the cumulant energy differ by {other - last.energy:+.2g}. "
             f"The second is usually the better; for an accurate energy, set {better}"
+        )
+    if len(set(map(name_of, loop.fragmentation.solvers))) > 1:
+        warnings.append(
+            "the fragments have different solvers, and their sum can overcorrelate, above all in "
+            "energy differences; in a molecule or a crystal, [active] subtracts the cheaper theory"
         )
     filled = [index for index, basis in state.bases.items() if basis.n_filled]
     if filled and not loop.fragmentation.exact:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from dmet_mpi import scratch
 from dmet_mpi.driver.calculation import Ranks, Run
+from dmet_mpi.driver.forces import cost_line, require_forces, run_with_forces
 from dmet_mpi.driver.own_parts import OwnParts
 from dmet_mpi.driver.planning import layout_line, make_plan, plan_for_ranks
 from dmet_mpi.driver.result import Result
@@ -35,6 +36,7 @@ class Request:
     check: bool = False
     ranks: int | None = None  # that a check plans for, in place of those that run it
     verbose: bool = False
+    forces: bool = False
     deadline: Deadline = field(default_factory=Deadline)  # which `read` keeps too
 
 
@@ -58,6 +60,8 @@ def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Res
     log, places = Log(request.verbose), executor.call_all(task(Worker.place))
     ranks, executor.report = Ranks(executor, threads, places, log), log.progress
     source = request.read(lambda name: executor.call_all(task(Worker.load_module, name)))
+    if request.forces:
+        require_forces(source)
     plans = []
     is_scan, folder = source.scan_key is not None, request.output
     executor.failure_is_final = not is_scan
@@ -88,7 +92,9 @@ def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Res
             log.path = folder / LOG
         log(_title(ranks), *text.warning_lines(warnings), "")
         try:
-            return Scan(source, ranks, folder).run(runs) if is_scan else runs[0].run()
+            if is_scan:
+                return Scan(source, ranks, folder).run(runs)
+            return run_with_forces(runs[0], ranks) if request.forces else runs[0].run()
         except Exception as error:
             known = error if isinstance(error, DmetError) else unexpected(error, "rank 0")
             with suppress(DmetError):  # the log may be what failed
@@ -104,6 +110,8 @@ def _check(request: Request, source: Input, runs: list[Run], log: Log) -> Result
         log(text.entry("Scan", f"{points}; the most demanding:"))
     plan = max((run.plan for run in runs), key=lambda plan: plan.memory)
     log(*plan.check_lines(), *[layout_line(plan)] * bool(request.ranks))
+    if request.forces:
+        log(cost_line(plan))
     if request.restart and (folder := request.output):
         require_usable(folder, True, bool(source.scan_key))
         if source.scan_key:

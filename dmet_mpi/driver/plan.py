@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 from dmet_mpi import scratch
+from dmet_mpi.common import Array
 from dmet_mpi.dmet.impurities import Size
 from dmet_mpi.dmet.route import Route
 from dmet_mpi.dmet.state import State
@@ -132,9 +133,9 @@ class Plan:
     def summary_lines(self, record: Mapping[str, Any], self_consistent: bool) -> list[str]:
         return text.summary_lines(record, self_consistent)
 
-    def require_valid(self) -> None:
-        """Refuse what the caller's own parts cannot do, and what these ranks have no memory for."""
-        settings, two_body = self.calculation.settings, self.hamiltonian.two_body
+    def require_suitable_parts(self) -> None:
+        """Refuse what the chosen bath and solvers cannot do."""
+        settings = self.calculation.settings
         # With the MP2 bath in the input, the estimate is a default, which a user's bath may lack.
         is_asked = settings.dmet.error_estimate and settings.bath.method != "mp2"
         if is_asked and not self.bath.has_error_estimate:
@@ -147,10 +148,23 @@ class Plan:
                 f"solver: {name_of(unfit[0])} takes neither complex nor generalised impurities; "
                 "a subclass of Solver that does says so with `is_general = True`"
             )
+        if self.solver_options.is_general and settings.output.files:
+            raise InputError("output.files: a FCIDUMP file holds real, collinear impurities only")
+
+    def require_valid(self) -> None:
+        """Refuse what these ranks have no memory for."""
+        two_body = self.hamiltonian.two_body
         two_body.keep_within(0)
         room = self.budget(self.impurities[: self.n_distinct]).room * len(self.places)
         two_body.keep_within(room * (IN_CORE_SHARE if self.bath.can_grow else 1))
         self.require_memory()
+
+    @property
+    def distinct_parts(self) -> list[list[Array]]:
+        """The sets of local orbitals that are treated alike, for each way of treating one. An
+        operation keeps the energy only if it maps each list onto itself."""
+        pairs = list(zip(self.calculation.fragments, self.solvers, strict=True))
+        return [[f for f, s in pairs if s == solver] for solver in dict.fromkeys(self.solvers)]
 
     def useful_ranks(self, n_impurities: int) -> int:
         """As far as the solves go. The integrals are shared among any number."""

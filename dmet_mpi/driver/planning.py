@@ -24,13 +24,18 @@ def make_plan(calculation: Calculation, own: OwnParts, places: Sequence[Place]) 
     solvers = tuple(own.solvers or ([method] if isinstance(method, str) else method))
     if len(solvers) not in (1, n):
         raise InputError(f"solver: {len(solvers)} solvers are given for {n} fragments")
-    kind = Plan
-    if calculation.settings.dmet.theory:
+    kind: type[Plan] = Plan
+    if calculation.settings.active:
+        from dmet_mpi.driver.active_plan import ActivePlan
+
+        kind = ActivePlan
+    elif calculation.settings.dmet.theory:
         from dmet_mpi.driver.theory_plan import TheoryPlan  # a lattice run need not import it
 
         kind = TheoryPlan
     hamiltonian = build.build_hamiltonian(calculation)
     plan = kind(calculation, hamiltonian, solvers * (n // len(solvers)), own, places)
+    plan.require_suitable_parts()
     try:
         plan.require_valid()
     except InputError as error:

@@ -16,7 +16,8 @@ from dmet_mpi.input.settings.schema import Settings
 from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.version import __version__
 
-OF_THEORY = ("correlation_energies", "error_estimates", "levels", "clusters")
+OF_THEORY = ("correlation_energies", "error_estimates", "levels", "clusters", "active")
+ADDED_LATER = ("basis_limit", "interaction_energy", "interaction", "forces", "files")
 UNKNOWN = (  # of a run that failed
     "energy",
     "energy_per_site",
@@ -28,6 +29,7 @@ UNKNOWN = (  # of a run that failed
     "gap",
     "observables",
     *OF_THEORY,
+    *ADDED_LATER,
 )
 
 
@@ -80,7 +82,8 @@ def describe_run(
         "energy_per_site": last.get("energy_per_site"),
         "energies": last.get("energies"),
         "error_estimate": last.get("error_estimate"),
-        **(state.iterations and state.iterations[-1].correlation or dict.fromkeys(OF_THEORY)),
+        **dict.fromkeys((*OF_THEORY, *ADDED_LATER)),
+        **(state.iterations and state.iterations[-1].correlation or {}),
         "mean_field_energy": state.mean_field.energy,
         "n_iterations": len(iterations),
         "verdict": last.get("verdict"),

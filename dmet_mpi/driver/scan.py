@@ -3,17 +3,13 @@
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from dmet_mpi.dmet.state import State
 from dmet_mpi.driver.calculation import Ranks, Run
 from dmet_mpi.driver.limits import limits
-from dmet_mpi.driver.plan import Plan
+from dmet_mpi.driver.neighbour import Neighbour
 from dmet_mpi.driver.result import Result, provenance
 from dmet_mpi.driver.side_by_side import groups_for, outcomes
 from dmet_mpi.errors import InputError, Stopped
@@ -22,32 +18,9 @@ from dmet_mpi.output import text
 from dmet_mpi.output.folder import CHECKPOINT, PREVIOUS, RESULTS, point_folder
 from dmet_mpi.output.results import along_parameter, read_results, write_results, write_table
 
-CORRESPONDING = 0.25  # mean-field densities closer than this describe the same orbitals
 # The table holds all points, so a long scan of quick ones rewrites it only when it has grown by
 # this factor, or after this many seconds.
 GROWTH, STALE = 1.1, 10.0
-
-
-@dataclass(frozen=True)
-class Neighbour:
-    """The last point that converged."""
-
-    label: str
-    fragments: list[list[int]]
-    nelec: tuple[int, int]
-    state: State  # with only that part of the update's own state which carries over
-
-    def corresponds(self, plan: Plan, fresh: State) -> bool:
-        """Whether this point's fitted density is a valid start in the orbitals of `plan`."""
-        old, new = self.state.mean_field, fresh.mean_field
-        return bool(
-            self.nelec == plan.hamiltonian.nelec
-            and self.fragments
-            == [plan.spins.spatial(each).tolist() for each in plan.calculation.fragments]
-            and old.density.shape == new.density.shape
-            and old.translations.same_as(new.translations)
-            and (self.state.bases or np.abs(old.density - new.density).max() < CORRESPONDING)
-        )
 
 
 class Scan:
@@ -55,7 +28,7 @@ class Scan:
         self.source, self.ranks, self.folder = source, ranks, folder
         self.key = str(source.scan_key)
         self.points: list[Result] = []
-        self.neighbour: Neighbour | None = None
+        self.neighbour: Neighbour | None = None  # the last point that converged
         self.earlier: list[dict[str, Any]] = []  # the records of the run that this one continues
 
     def run(self, runs: list[Run]) -> Result:
@@ -148,34 +121,15 @@ class Scan:
             self.earlier.append(point)
 
     def _point(self, run: Run, label: str) -> Result:
-        result = run.as_point(partial(self._begin, run.plan))
-        if result.converged:
-            state = run.loop.rule.outcome(run.state)
-            update, bases = (
-                run.loop.update.continuation(state.update),
-                run.loop.route.continuation(state),
-            )
-            state = replace(state, update=update, bases=bases)
-            if not (bases or run.loop.update.self_consistent):
-                return result
-            self.neighbour = Neighbour(label, result.fragments, run.plan.hamiltonian.nelec, state)
-        return result
-
-    def _begin(self, plan: Plan, fresh: State) -> State:
-        """`fresh`, with the neighbour's density and branch if the orbitals correspond."""
-        scan, neighbour = self.source.settings.scan, self.neighbour
+        scan = self.source.settings.scan
         # The normal state is always a solution, so pairs that had died out would never return.
-        is_apart = plan.spins.is_paired or self.key == "system.twist"
-        if is_apart or not (
-            scan and scan.continuation and neighbour and neighbour.corresponds(plan, fresh)
-        ):
-            self.ranks.log(text.entry("Start", "from the mean field"))
-            return fresh
-        self.ranks.log(text.entry("Start", f"from the solution at {neighbour.label}"))
-        last = neighbour.state
-        if last.bases:  # the sizes of a theory's clusters, which start from their own mean field
-            return replace(fresh, bases=last.bases)
-        return replace(fresh, density=last.density, update=last.update)
+        is_apart = run.plan.spins.is_paired or self.key == "system.twist"
+        result = run.as_point(
+            self.neighbour if scan and scan.continuation and not is_apart else None
+        )
+        if result.converged:
+            self.neighbour = run.as_neighbour(label)
+        return result
 
     def _occupation_changed(self, point: Result) -> bool:
         """Against the last point that has a pattern."""

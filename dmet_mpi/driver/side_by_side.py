@@ -1,10 +1,11 @@
-"""The points of a scan that start from nothing, each on a group of ranks of its own."""
+"""Points that do not wait for each other, each on a group of ranks of its own."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from dmet_mpi.driver.calculation import Ranks, Run
+from dmet_mpi.driver.neighbour import Neighbour
 from dmet_mpi.driver.own_parts import OwnParts
 from dmet_mpi.driver.planning import make_plan
 from dmet_mpi.driver.result import Result
@@ -27,6 +28,7 @@ class Point:
     calculation: Calculation
     folder: Path | None
     restart: bool
+    neighbour: Neighbour | None
 
 
 def groups_for(runs: Sequence[Run], ranks: Ranks, folder: Path | None) -> list[range]:
@@ -47,7 +49,9 @@ def groups_for(runs: Sequence[Run], ranks: Ranks, folder: Path | None) -> list[r
     return [range(size)]
 
 
-def outcomes(runs: list[Run], groups: Sequence[range], ranks: Ranks) -> Iterator[Outcome | Run]:
+def outcomes(
+    runs: list[Run], groups: Sequence[range], ranks: Ranks, neighbour: Neighbour | None = None
+) -> Iterator[Outcome | Run]:
     """Of each of `runs` in turn, which is emptied. One that has outgrown its group's memory is
     handed back."""
     count = len(groups)
@@ -55,7 +59,9 @@ def outcomes(runs: list[Run], groups: Sequence[range], ranks: Ranks) -> Iterator
     while runs:
         wave, runs[:] = runs[:per_wave], runs[per_wave:]
         points = [
-            Point(run.plan.calculation, run.folder and run.folder.resolve(), run.continues)
+            Point(
+                run.plan.calculation, run.folder and run.folder.resolve(), run.continues, neighbour
+            )
             for run in wave
         ]
         tasks = {
@@ -89,7 +95,7 @@ def _lead(
         each = Run(plan, Ranks(executor, worker.threads, places, log), point.folder)
         if point.restart:
             each.find_checkpoint()
-        result = each.as_point()
+        result = each.as_point(point.neighbour)
         return None if each.was_refused else (result, log.lines)
 
     executor.report = report

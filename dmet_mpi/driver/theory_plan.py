@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dmet_mpi.common import Array
 from dmet_mpi.dmet.route import Route
 from dmet_mpi.dmet.state import State
 from dmet_mpi.dmet.theory import Progression, TheoryRoute
@@ -44,7 +45,18 @@ class TheoryPlan(Plan):
 
     @cached_property
     def domains(self) -> Domains | None:
-        return Domains.of(self.hamiltonian, self.calculation.fragments, self.options)
+        undisplaced = self.calculation.undisplaced
+        hamiltonian = build.build_hamiltonian(undisplaced) if undisplaced else self.hamiltonian
+        return Domains.of(hamiltonian, self.calculation.fragments, self.options)
+
+    @property
+    def distinct_parts(self) -> list[list[Array]]:
+        """None, as the energy that is aimed at does not depend on the fragments."""
+        return []
+
+    @property
+    def needs_mp2(self) -> bool:
+        return self.options.theory != "hf"
 
     @property
     def known_clusters(self) -> list[Size]:
@@ -62,9 +74,11 @@ class TheoryPlan(Plan):
 
         return TheoryRoute(self.options, self.domains, self._require_room, report, keep)
 
-    def require_valid(self) -> None:
+    def require_suitable_parts(self) -> None:
         if self.own != OwnParts():
             raise InputError("dmet.theory: has its own solver, bath and update; give none with it")
+
+    def require_valid(self) -> None:
         if self.domains:
             self.hamiltonian.use_local_exchange(self.options.least_overlap)
         two_body, fitted = self.hamiltonian.two_body, self.hamiltonian.correlation_two_body
@@ -107,6 +121,7 @@ class TheoryPlan(Plan):
             size.memory(options, naux, min(width, size.useful_ranks(options))) for size in clusters
         ]
         work, root_work = (max(solves), 0.0) if solves else (mp2, 16.0 * factors + mp2)
+        work, root_work = (work, root_work) if self.needs_mp2 else (0.0, 0.0)
         active = len(clusters) * width or (self.n_distinct if self.domains else ranks)
         return [
             Needs(first, 0.0, hamiltonian.mean_field_memory(nspin), 0.0, 0.0, 0),
@@ -155,7 +170,8 @@ class TheoryPlan(Plan):
                 "", f"{count(whole.norb, 'orbital')}, {whole.nelec[0]} + {whole.nelec[1]} electrons"
             ),
             entry(
-                "Theory", f"{options.theory.upper()}, {level}, with density fitting and {frozen}"
+                "Environment" if settings.active else "Theory",
+                f"{options.theory.upper()}, {level}, with density fitting and {frozen}",
             ),
             entry("Fragments", fragments),
             entry("Estimated memory", memory),

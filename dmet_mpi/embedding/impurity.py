@@ -10,7 +10,7 @@ from dmet_mpi.embedding.cluster import Cluster
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.integrals.cluster import ClusterIntegrals
 from dmet_mpi.numerics.tensors import adjoint
-from dmet_mpi.solvers import Impurity
+from dmet_mpi.solvers import Context, Impurity
 
 
 @dataclass(frozen=True)
@@ -36,11 +36,38 @@ class Embedded:
             self.n_even,
         )
 
+    def impurity_by_itself(self, h1: Array, is_spin_free: bool) -> Impurity:
+        """As a problem of its own, which has one channel if both spins have the same Hamiltonian.
+
+        A cluster with all open shells of ROHF `is_spin_free`, though its two h1 differ a little:
+        the Fock matrix and the cluster's integrals are fitted in different auxiliary sets.
+        """
+        cluster = self.cluster
+        impurity = replace(self.impurity(), h1=h1, eri=self.integrals, n_fragment=cluster.norb)
+        if not is_spin_free and max(np.ptp(x, axis=0).max() for x in (h1, impurity.eri)) > 1e-12:
+            return impurity
+        h1, density = (each.mean(axis=0, keepdims=True) for each in (h1, cluster.density))
+        return replace(impurity, h1=h1, eri=impurity.eri[:1], mean_field_rdm1=density)
+
     def with_chemical_potential(self, mu: Array) -> Array:
         """h1 - mu Q, with one mu for each of the spin space's species."""
         own = self.cluster.own
         species = self.cluster.spins.species(own.shape[-1])
         return self.h1 - (own * np.tensordot(mu, species, 1)[:, None]) @ adjoint(own)
+
+
+def cluster_constant(low_level: LowLevel, embedded: Embedded, h1: Array) -> float:
+    """The constant with which the cluster's part of D has the energy of all of D, under `h1`."""
+    density = embedded.cluster.density
+    terms = (h1 + embedded.integrals.veff(density) / 2) * density.conj()
+    return low_level.energy - float(low_level.spins.total(terms.sum(axis=(1, 2)).real))
+
+
+def cluster_context(low_level: LowLevel, index: int, embedded: Embedded) -> Context:
+    orbitals = embedded.cluster.orbitals
+    if not low_level.hamiltonian.symmetry.is_periodic:
+        orbitals = low_level.mean_field.in_integral_basis(orbitals)
+    return Context(index, cluster_constant(low_level, embedded, embedded.h1), orbitals.copy())
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The low-level state of one iteration, which every rank holds."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,6 +29,17 @@ class LowLevel:
     @property
     def spins(self) -> SpinSpace:
         return self.mean_field.spins
+
+    @cached_property
+    def energy(self) -> float:
+        """The Hartree-Fock energy of D, counted as the mean field's is."""
+        mean_field = self.mean_field
+        now, first = (
+            mean_field.energy_by_column(each.density, each.fock - mean_field.hcore).sum()
+            for each in (self, mean_field)
+        )
+        cells = self.cells.n_cells / self.hamiltonian.n_unit_cells
+        return mean_field.energy + cells * float(now - first)
 
     def project(self, matrices: Array, basis: Array) -> Array:
         """B^H M B (nspin, m, m) of stored matrices, one for each spin or one for both."""

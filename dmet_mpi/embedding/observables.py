@@ -16,7 +16,7 @@ from dmet_mpi.solvers import spin_square
 
 @dataclass(frozen=True)
 class FragmentObservables:
-    energies: dict[str, float]  # its share of each functional, by name
+    energies: dict[str, float]  # its share of each functional, by name, and any `noise` of those
     double_occupancy: Array
     spin_square: float  # NaN in a generalised spin space
     correlations: Array  # (2, n, n): of spin and of charge within the fragment
@@ -30,6 +30,8 @@ def observe(
 ) -> FragmentObservables:
     """`probes` (any, n) are the orbitals of the fragment whose double occupancy is wanted."""
     energies = {each.name: each.share(solved) for each in functionals}
+    if noise := solved.noise:
+        energies["noise"] = noise
     own = solved.embedded.cluster.own
     rdm1, rdm2 = adjoint(own) @ solved.solution.rdm1 @ own, rotate_two_body(solved.rdm2, own.conj())
     if low_level.spins.is_generalized:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -12,7 +13,7 @@ from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis, aligned
 from dmet_mpi.embedding.cluster import Cluster
 from dmet_mpi.embedding.energies.base import EnergyFunctional, SolvedCluster
 from dmet_mpi.embedding.energies.electron_count import FermiLevel
-from dmet_mpi.embedding.impurity import Embedded, ImpurityBuilder
+from dmet_mpi.embedding.impurity import Embedded, ImpurityBuilder, cluster_context
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.embedding.observables import FragmentObservables, observe
 from dmet_mpi.embedding.solved import Solved, guess
@@ -188,6 +189,7 @@ class ImpurityStore:
     def _new_solver(self, index: int, embedded: Embedded) -> Solver:
         solver = solver_class(self.solvers[index])(embedded.impurity(), self.options)
         solver.team = self.team
+        solver.context = partial(cluster_context, self.low_level, index, embedded)
         return solver
 
     def _own_share(self, index: int, solved: Solved) -> Solved:

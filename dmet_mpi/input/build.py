@@ -8,6 +8,8 @@ from dataclasses import fields, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from dmet_mpi.dmet.impurities import ImpurityRoute, MemoryCheck
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import OneShot, Update
@@ -30,7 +32,7 @@ from dmet_mpi.input.calculation import Calculation, FcidumpData, MoleculeData
 from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.reader import external_calculation, external_outline, external_settings
 from dmet_mpi.input.settings.schema import BathSettings, Settings
-from dmet_mpi.input.settings.theory import SYSTEM_DEFAULTS
+from dmet_mpi.input.settings.theory import LEVELS, SYSTEM_DEFAULTS
 from dmet_mpi.mean_field.base import MeanFieldOptions
 from dmet_mpi.numerics.spin import NONCOLLINEAR, PAIRED, RESTRICTED, UNRESTRICTED, SpinSpace
 from dmet_mpi.solvers import SolverOptions
@@ -51,7 +53,13 @@ def _molecule(data: MoleculeData, table: Any) -> Hamiltonian:
     from dmet_mpi.systems.molecule.hamiltonian import Molecule
 
     auxiliary = data.auxiliary_basis and data.mole(data.auxiliary_basis)
-    whole = Molecule(data.mole(data.basis), auxiliary, _molecule_options(table))
+    options = replace(
+        _molecule_options(table),
+        point_charges=data.point_charges,
+        dielectric=data.dielectric,
+        is_relativistic=table.relativity == "x2c",
+    )
+    whole = Molecule(data.mole(data.basis), auxiliary, options)
     if data.correlation_basis:
         whole.fit_correlation_in(data.mole(data.correlation_basis))
     return FrozenCore(whole, data.cores) if any(data.cores) else whole
@@ -95,7 +103,7 @@ HAMILTONIANS: dict[str, Callable[[Any, Any], Hamiltonian]] = {
     "fcidump": _fcidump,
     "pyscf": lambda hamiltonian, table: hamiltonian,
 }
-SPIN_SPACES = {"rhf": RESTRICTED, "uhf": UNRESTRICTED, "ghf": NONCOLLINEAR}
+SPIN_SPACES = {"rhf": RESTRICTED, "uhf": UNRESTRICTED, "rohf": UNRESTRICTED, "ghf": NONCOLLINEAR}
 BATHS: dict[str, Callable[[BathSettings], Bath]] = {
     "dmet": lambda table: SchmidtBath(bool(table.fill)),
     "mp2": lambda table: Mp2Bath(bool(table.fill), table.threshold),
@@ -150,7 +158,8 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
 
 
 def _has_theory(tables: dict[str, Any]) -> bool:
-    return isinstance(dmet := tables.get("dmet"), Mapping) and bool(dmet.get("theory"))
+    has_theory = isinstance(dmet := tables.get("dmet"), Mapping) and bool(dmet.get("theory"))
+    return has_theory or "active" in tables
 
 
 def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calculation:
@@ -162,6 +171,8 @@ def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calc
 
     whole = hamiltonian_of(mf, _molecule_options(system))
     method = "rhf" if whole.given and len(whole.given.density) == 1 else "uhf"
+    if whole.given and whole.given.is_rohf and np.ptp(whole.nelec) and _has_theory(tables):
+        method = "rohf"
     tables = tables | {"mean_field": {**tables.get("mean_field", {}), "method": method}}
     ours: Hamiltonian = whole
     atoms = (
@@ -218,7 +229,8 @@ def spin_space(settings: Settings) -> SpinSpace:
 def mean_field_options(settings: Settings) -> MeanFieldOptions:
     table = settings.mean_field
     limits = table.smearing_beta, table.max_iterations, table.allow_unconverged
-    return MeanFieldOptions(spin_space(settings), *limits, settings.fit.region == "impurity")
+    kinds = settings.fit.region == "impurity", table.method == "rohf"
+    return MeanFieldOptions(spin_space(settings), *limits, *kinds)
 
 
 def solver_options(settings: Settings, hamiltonian: Hamiltonian, bath: Bath) -> SolverOptions:
@@ -255,14 +267,16 @@ def impurity_route(
 
 
 def theory_options(settings: Settings) -> TheoryOptions:
-    threshold = 0.0 if settings.dmet.accuracy == "exact" else settings.bath.threshold
-    solver = settings.solver
+    """Beside an active region, `bath.threshold` is the region's, and `accuracy` alone sets this."""
+    level, solver = str(settings.dmet.accuracy), settings.solver
+    threshold = LEVELS[level][0] if settings.active else settings.bath.threshold
     return TheoryOptions(
-        str(settings.dmet.theory),
-        threshold,
+        str(settings.theory),
+        0.0 if level == "exact" else threshold,
         solver.tolerance,
         solver.max_iterations,
         settings.dmet.domains,
+        settings.mean_field.method == "rohf",
     )
 
 

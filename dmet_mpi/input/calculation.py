@@ -7,6 +7,11 @@ from dmet_mpi.common import Array
 from dmet_mpi.input.settings.schema import Settings
 
 ScanValue = float | list[float]
+SMALL_BASIS = "small_basis"  # the companion of a calculation at the basis-set limit
+
+
+def monomer_name(index: int) -> str:
+    return f"monomer_{index}"
 
 
 @dataclass(frozen=True)
@@ -22,11 +27,20 @@ class MoleculeData:
     spin: int
     cores: tuple[int, ...] = ()  # the frozen orbitals of each atom, if there are any
     correlation_basis: dict[str, Any] | None = None  # the auxiliary basis of `dmet.theory`
+    ghosts: tuple[int, ...] = ()  # the atoms that have functions, but no nucleus and no electrons
+    point_charges: Array | None = None  # rows (x, y, z, q), in bohr
+    dielectric: float | None = None  # of the solvent
 
     def mole(self, basis: dict[str, Any]) -> Any:
         from pyscf import gto
 
-        atoms = list(zip(self.symbols, self.coordinates.tolist(), strict=True))
+        names = [f"GHOST-{s}" if k in self.ghosts else s for k, s in enumerate(self.symbols)]
+        atoms = list(zip(names, self.coordinates.tolist(), strict=True))
+        basis = (
+            {name: basis[symbol] for name, symbol in zip(names, self.symbols, strict=True)}
+            if self.ghosts
+            else basis
+        )
         keys = {"ecp": self.ecp, "charge": self.charge, "spin": self.spin, "verbose": 0}
         return gto.M(atom=atoms, unit="bohr", basis=basis, parse_arg=False, **keys)
 
@@ -68,6 +82,9 @@ class Calculation:
     # The same input as releases with checkpoint formats 1 to 3 read it, where that differs: with
     # unchecked auxiliary basis sets and pseudopotentials, and a crystal's atoms as typed.
     former: "Calculation | None" = None
+    # Calculations whose energies enter this one's results, by the name of their folder.
+    companions: dict[str, "Calculation"] = field(default_factory=dict)
+    undisplaced: "Calculation | None" = None  # for a force: the one whose domains this one keeps
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.calculation import Calculation, Input, Outline
+from dmet_mpi.input.companions import calculation_of
 from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.input.electrons import split_electrons
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, quoted
-from dmet_mpi.input.resolve import check_tables, outline_system, resolve
+from dmet_mpi.input.resolve import check_tables, resolve
 from dmet_mpi.input.scan import load_scan
 from dmet_mpi.input.settings.schema import CrystalSettings, MoleculeSettings, PyscfSettings, Table
 from dmet_mpi.input.settings.source import Tables, apply_override, plain, read_file
@@ -63,7 +64,7 @@ def load_input(
         return load_scan(tables, system, files, findings)
 
     checked = check_tables(tables, system, findings)
-    calculation = resolve(checked, outline_system(checked, files, findings), findings)
+    calculation = calculation_of(checked, files, findings)
     findings.raise_faults()
     assert calculation is not None
     return Input(calculation.settings, (calculation,))

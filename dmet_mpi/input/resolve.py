@@ -22,11 +22,15 @@ from dmet_mpi.input.settings.schema import (
     LatticeSettings,
     MeanFieldSettings,
     Settings,
-    SolverSettings,
     Table,
 )
 from dmet_mpi.input.settings.source import Tables
-from dmet_mpi.input.settings.theory import check_theory, with_system_defaults
+from dmet_mpi.input.settings.theory import (
+    EXACT_SOLVERS,
+    check_theory,
+    has_theory,
+    with_system_defaults,
+)
 from dmet_mpi.input.settings.validation import Checked, check_table
 from dmet_mpi.input.systems.fragments import build_fragments
 from dmet_mpi.input.systems.lattice import order
@@ -42,12 +46,13 @@ CheckedTables = dict[str, Checked[Any]]
 
 
 def check_tables(tables: Tables, system: type[Table] | None, findings: Findings) -> CheckedTables:
-    """Every table but [scan]. `system` is the model of [system], None if there is no such table."""
+    """Every table but [scan] and an absent [active]. `system` is the model of [system], None if
+    there is no such table."""
     models = ({"system": system} if system else {}) | TABLES
     checked = {
         name: check_table(name, model, tables.get(name, {}), findings)
         for name, model in models.items()
-        if name != "scan"
+        if name != "scan" and (name != "active" or name in tables)
     }
     return with_system_defaults(checked)
 
@@ -67,7 +72,7 @@ def outline_system(
         return outline_crystal(system, files, findings, frame)
     from dmet_mpi.input.systems.molecule import outline_molecule  # only these two need PySCF
 
-    return outline_molecule(system, files, findings, frame, bool(checked["dmet"].table.theory))
+    return outline_molecule(system, files, findings, frame, has_theory(checked))
 
 
 def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Calculation | None:
@@ -77,23 +82,24 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
         checked["system"].table, HubbardSettings | LatticeSettings
     )
     check_theory(checked, findings)
-    if checked["dmet"].usable("theory") and not checked["dmet"].table.theory:
+    if checked["dmet"].usable("theory") and not has_theory(checked):
         _check_bath(checked, "system" in checked and is_lattice, findings)
     checked = with_defaults(checked)
     is_crystal = not is_lattice and bool(
         outline.lattice_shape or checked["system"].table.kind == "crystal"
     )
-    if checked["dmet"].table.theory and isinstance(
+    if has_theory(checked) and isinstance(
         crystal := getattr(outline.data, "system", outline.data), CrystalSystem
     ):
         outline = replace(outline, vectors=crystal.vectors)
     count, fragments = build_fragments(
         checked["fragments"], outline, is_lattice, is_crystal, findings
     )
-    _check_solver(checked["solver"].table, count, findings)
+    _check_solver(checked, count, findings)
+    findings.faults += _output_faults(checked, outline)
     filled = {
         "system": outline.resolved,
-        "mean_field": _fill_mean_field(checked["mean_field"].table, outline.spin, findings),
+        "mean_field": _fill_mean_field(checked, outline.spin, is_lattice or is_crystal, findings),
         "bath": {"interacting": checked["bath"].table.interacting is not False},
         "fit": _fill_fit(checked["fit"], findings),
     }
@@ -146,12 +152,35 @@ def _lattice_only(table: MeanFieldSettings) -> list[str]:
     return [f"mean_field.{what} is for lattices" for what, is_given in given.items() if is_given]
 
 
-def _fill_mean_field(table: MeanFieldSettings, spin: int | None, findings: Findings) -> Tables:
+def _fill_mean_field(
+    checked: CheckedTables, spin: int | None, is_periodic: bool, findings: Findings
+) -> Tables:
+    table, open_shell = checked["mean_field"].table, "uhf"
     if table.method == "rhf" and spin:
         findings.faults.append(
             'mean_field.method: rhf needs as many alpha as beta electrons; use "uhf" for this spin'
         )
-    return {"method": table.method or ("uhf" if spin else "rhf")}
+    if table.method == "rohf" and (is_periodic or table.smearing_beta):
+        findings.faults.append(
+            'mean_field.method: rohf is for molecules or FCIDUMP, without smearing; use "uhf"'
+        )
+    if "active" in checked and checked["active"].table.solver in EXACT_SOLVERS and not is_periodic:
+        open_shell = "rohf"  # whose cluster has states of a pure spin
+    if table.method == "rohf" and not spin:
+        return {"method": "rhf"}
+    return {"method": table.method or (open_shell if spin else "rhf")}
+
+
+def _output_faults(checked: CheckedTables, outline: Outline) -> list[str]:
+    files, data = checked["output"].table.files, getattr(outline.data, "system", outline.data)
+    kind = checked["system"].table.kind if "system" in checked else "molecule"
+    is_crystal, has_atoms = isinstance(data, CrystalSystem), kind == "molecule" or outline.atoms
+    faults = {
+        "molden is for molecules": "molden" in files and (is_crystal or not has_atoms),
+        "cube is for molecules, and for crystals with one k-point": "cube" in files
+        and (outline.copies > 1 or not has_atoms),
+    }
+    return [f"output.files: {fault}" for fault, applies in faults.items() if applies]
 
 
 def _fill_fit(fit: Checked[FitSettings], findings: Findings) -> Tables:
@@ -195,16 +224,19 @@ def _check_bath(checked: CheckedTables, is_lattice: bool, findings: Findings) ->
         )
 
 
-def _check_solver(table: SolverSettings, n_fragments: int | None, findings: Findings) -> None:
+def _check_solver(checked: CheckedTables, n_fragments: int | None, findings: Findings) -> None:
+    table, key = checked["solver"].table, "solver.method"
     methods = table.method if isinstance(table.method, list) else [table.method]
     if isinstance(table.method, list) and n_fragments not in (None, len(methods)):
         findings.faults.append(
             f"solver.method: lists {len(methods)} solvers for {n_fragments} fragments; "
             "give one word, or a list with one for each fragment"
         )
+    if "active" in checked:
+        methods, key = [checked["active"].table.solver], "active.solver"
     if "dmrg" in methods and find_spec("block2") is None:
         findings.faults.append(
-            "solver.method: dmrg needs block2, which is not installed; "
+            f"{key}: dmrg needs block2, which is not installed; "
             'install the extra with pip install ".[dmrg]" in the source folder, '
             "or pip install block2"
         )

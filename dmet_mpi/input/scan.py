@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.calculation import Calculation, Input, ScanValue
+from dmet_mpi.input.companions import calculation_of
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, listed, quoted
-from dmet_mpi.input.resolve import CheckedTables, check_tables, outline_system, resolve
+from dmet_mpi.input.resolve import CheckedTables, check_tables
 from dmet_mpi.input.settings.defaults import with_defaults
 from dmet_mpi.input.settings.schema import (
     TABLES,
@@ -23,6 +24,7 @@ from dmet_mpi.input.settings.schema import (
     Table,
 )
 from dmet_mpi.input.settings.source import Tables, assign
+from dmet_mpi.input.settings.theory import has_theory
 from dmet_mpi.input.settings.validation import Checked, check_table, numeric_keys
 from dmet_mpi.input.spelling import match, nearest
 
@@ -53,7 +55,7 @@ def load_scan(
     for point in files.deadline.within(points, "the first {} points"):
         own = Findings()
         checked = check_tables(point.tables, system, own)
-        if calculation := resolve(checked, outline_system(checked, files, own, point.frame), own):
+        if calculation := calculation_of(checked, files, own, point.frame):
             calculations.append(calculation)
         for fault in dict.fromkeys(own.faults):
             points_of_fault[fault].append(point.value)
@@ -159,7 +161,7 @@ def _check_without_points(
     for name, unknown in (dotted.split(".") for dotted in supplied):
         if name in checked:
             checked[name] = replace(checked[name], failed=checked[name].failed | {unknown})
-    resolve(checked, outline_system(checked, files, findings), findings)
+    calculation_of(checked, files, findings)
 
 
 def _whole_settings(
@@ -173,17 +175,19 @@ def _whole_settings(
         ("system", "geometry"),
         ("system", "file"),
         ("system", "wannier90"),
+        ("system", "point_charges"),
         ("scan", "geometries"),
     ):
-        if path := getattr(tables[name], path_key, None):
+        if isinstance(path := getattr(tables[name], path_key, None), str):
             tables[name] = tables[name].model_copy(update={path_key: str(files.path(path))})
     filled = with_defaults(first)  # or the plain defaults would stand in place of the input's own
     tables["fit"] = filled["fit"].table
     tables["bath"] = tables["bath"].model_copy(
         update={"interacting": filled["bath"].table.interacting}
     )
-    if tables["dmet"].accuracy or tables["dmet"].theory:
-        tables |= {name: filled[name].table for name in ("fragments", "bath", "solver", "dmet")}
+    if tables["dmet"].accuracy or has_theory(first):
+        names = filled.keys() & {"fragments", "bath", "solver", "dmet", "active"}
+        tables |= {name: filled[name].table for name in names}
     tables["system"] = tables["system"].model_copy(update=unit)
     if isinstance(tables["system"], MoleculeSettings) and (
         scan.geometries or tables["system"].geometry

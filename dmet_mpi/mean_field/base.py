@@ -1,5 +1,6 @@
 """The options of Hartree-Fock, and the solution that DMET starts from."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,10 @@ from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.numerics.spin import NONCOLLINEAR, PAIRED, SpinSpace
 from dmet_mpi.symmetry.translations import Translations
 
+# From the density of all electrons to a solvent's energy and potential, which is linear in it but
+# for a constant.
+ReactionField = Callable[[Array], tuple[float, Array]]
+
 
 @dataclass(frozen=True)
 class MeanFieldOptions:
@@ -17,6 +22,9 @@ class MeanFieldOptions:
     max_iterations: int = 200
     allow_unconverged: bool = False
     smeared_low_level: bool = False  # whether the fit's D may be an ensemble, and no determinant
+    is_rohf: bool = False  # whether the two spins have the same orbitals
+    # A molecule's only start, if it must stay in the state of a nearby geometry: (nspin, nao, nao).
+    start: Array | None = None
 
     @property
     def restricted(self) -> bool:
@@ -49,7 +57,7 @@ class MeanField:
     warnings: tuple[str, ...] = ()
     # With a frozen core, `hcore` and `local_orbitals` lead with a spin axis.
     core_orbitals: Array | None = None  # (nspin, nao, ncore)
-    core_energy: float = 0.0
+    core_energy: float = 0.0  # of all that is frozen into `hcore`: the core, and a solvent's field
     charges: Array | None = None  # those of a generalised `SpinSpace`
 
     @property
@@ -61,6 +69,12 @@ class MeanField:
     def energy_by_column(self, density: Array, veff: Array) -> Array:
         """E = Tr (h + v / 2) D over all electrons, for any density, split by column as (ncell,)."""
         return self.spins.total(np.sum((self.hcore + veff / 2) * density.conj(), axis=1).real)
+
+    def basis_density(self, density: Array) -> Array:
+        """A molecule's density (nspin, norb, norb) over its basis, with the frozen core."""
+        assert self.local_orbitals is not None
+        valence, core = self.local_orbitals @ density @ self.local_orbitals.mT, self.core_orbitals
+        return valence if core is None else valence + core @ core.mT
 
     def in_integral_basis(self, orbitals: Array) -> Array:
         """(nspin, nao, m) for orbitals (nspin, norb, m) over the local ones."""

@@ -37,6 +37,11 @@ class ScfProblem:
     noise: float  # the rounding error of an entry of the Fock matrix
     progress: Progress
 
+    def pyscf_jk(self, dm: Any) -> tuple[Array, ...]:
+        """J and K in the shape of PySCF's densities, which may have any leading axes."""
+        matrices = self.get_jk(np.reshape(dm, (-1, *self.hcore.shape)))
+        return tuple(each.reshape(np.shape(dm)) for each in matrices)
+
 
 @dataclass(frozen=True)
 class ScfSolution:
@@ -84,7 +89,16 @@ def solve_hartree_fock(
         cold = replace(problem, options=replace(options, smearing_beta=None))
         start = _Run(cold, []).solve(best.density).density
         best = _lowest([best, _Run(problem, []).solve(start)])
+    return _accepted(problem, best)
 
+
+def continue_hartree_fock(problem: ScfProblem, start: Array) -> tuple[ScfSolution, tuple[str, ...]]:
+    """The solution next to the densities `start`, which are those of a nearby Hamiltonian."""
+    return _accepted(problem, _Run(problem, []).solve(start))
+
+
+def _accepted(problem: ScfProblem, best: ScfSolution) -> tuple[ScfSolution, tuple[str, ...]]:
+    options = problem.options
     if not best.converged:
         return best, options.unconverged(
             f"the mean field is not converged after {best.iterations} steps "
@@ -125,7 +139,8 @@ class _Run(lib.diis.DIIS):
         mol.nelectron, mol.spin = sum(problem.nelec), problem.nelec[0] - problem.nelec[1]
         mf = self.mf = without_files((scf.hf.RHF if self.restricted else scf.uhf.UHF)(mol))
         mf.get_hcore, mf.get_ovlp = lambda *_: problem.hcore, lambda *_: np.eye(self.shape[1])
-        mf.get_jk, mf.get_occ, mf.diis = self._get_jk, self._get_occ, self
+        mf.get_jk = lambda mol, dm, *_, **__: problem.pyscf_jk(dm)
+        mf.get_occ, mf.diis = self._get_occ, self
         mf.direct_scf = mf.conv_check = False
 
     def solve(self, density: Array) -> ScfSolution:
@@ -239,10 +254,6 @@ class _Run(lib.diis.DIIS):
         if self._undecided:
             return fock
         return self._history.extrapolate(np.asarray(fock), self._error(fock, dm, f_prev))
-
-    def _get_jk(self, mol: Any, dm: Any, *_: Any, **__: Any) -> tuple[Array, ...]:
-        matrices = self.problem.get_jk(np.reshape(dm, (-1, *self.shape[1:])))
-        return tuple(each.reshape(np.shape(dm)) for each in matrices)
 
     def _get_occ(self, mo_energy: Any, mo_coeff: Any) -> Array:
         """A degenerate Fermi level is filled evenly at first. If it stays, its orbitals are turned,

@@ -58,7 +58,7 @@ def _intrinsic(mol: gto.Mole, overlap: Overlap, density: Array) -> Array:
 
     real = np.flatnonzero(mol.atom_charges())  # ghost atoms have no IAOs
     labels = {mol.atom_symbol(atom): int(atom) for atom in real}
-    minao = {label: _minimal_basis(mol, atom) for label, atom in labels.items()}
+    minao = {label: minimal_basis(mol, atom) for label, atom in labels.items()}
     mol = mol.copy()
     mol.atom, mol.unit, mol.spin, mol._ecp, mol._pseudo = mol._atom, "bohr", None, {}, {}
     # PySCF builds the free atoms in a copy, whose shells must stay spherical.
@@ -100,7 +100,7 @@ def complement(own: Array, reference: Array) -> Array:
     return orthonormalized(rest[:, np.sort(order[: own.shape[1] - reference.shape[1]])])
 
 
-def _minimal_basis(mol: gto.Mole, atom: int) -> list[Any]:
+def minimal_basis(mol: gto.Mole, atom: int) -> list[Any]:
     """MINAO; where that does not apply, the free atom's occupied shells in its basis and ECP."""
     from pyscf.scf.atom_hf import get_atm_nrhf
 

@@ -7,6 +7,7 @@ from dmet_mpi.errors import InputError
 
 # These decide how closely, how fast or along which path the equations are solved, but change none.
 FREE = {
+    "system": {"monomers", "monomer_charges", "monomer_spins"},  # each monomer has its checkpoint
     "mean_field": {"max_iterations", "allow_unconverged"},
     "solver": {
         "tolerance",
@@ -40,10 +41,19 @@ SOURCES = (
     "ecp",
     "density_fitting",
     "correlation_fitting",
+    "ghosts",
+    "point_charges",
+    "solvent",
 )
 # What the keys were that an older checkpoint lacks.
 OLD_DEFAULTS: dict[str, dict[str, Any]] = {
-    "system": {"frozen_core": False, "pinning": None, "twist": None, "imaginary": False},
+    "system": {
+        "frozen_core": False,
+        "pinning": None,
+        "twist": None,
+        "imaginary": False,
+        "relativity": "none",
+    },
     "mean_field": dict.fromkeys(
         ("start", "period", "moments", "magnetic_cell", "wave_vector", "pairing", "pairing_seed")
     ),
@@ -67,6 +77,8 @@ def require_same_problem(
             return not same_system
         if table == "fragments" and key != "symmetry":
             return not same_fragments
+        if key == "accuracy" and new["active"]:  # it then sets a threshold that no key holds
+            return True
         if table == "fit":
             return key in ("method", "branch", "valence", "region", "smearing_beta")
         return key not in FREE.get(table, ()) or (
@@ -75,10 +87,21 @@ def require_same_problem(
 
     faults = [
         f"{table}.{key} is {_brief(new[table][key])}, but {_brief(value)} in the checkpoint"
-        for table in ("system", "mean_field", "fragments", "bath", "solver", "fit", "dmet")
-        for key, value in old[table].items()
-        if new[table].get(key, value) != value and matters(table, key)
+        for table in (
+            "system",
+            "mean_field",
+            "fragments",
+            "bath",
+            "solver",
+            "fit",
+            "dmet",
+            "active",
+        )
+        for key, value in (old.get(table) or {}).items()
+        if (new[table] or {}).get(key, value) != value and matters(table, key)
     ]
+    if bool(old.get("active")) != bool(new["active"]):
+        faults = ["active: only one of the input and the checkpoint has an active region"]
     faults += [
         f"{name} is {_brief(now['parameters'].get(name))}, but {_brief(value)} in the checkpoint"
         for name, value in saved.get("parameters", {}).items()

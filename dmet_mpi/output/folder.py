@@ -3,10 +3,11 @@
 import errno
 import fcntl
 import os
+import re
 import secrets
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -19,6 +20,10 @@ RESULTS = "results.json"
 TABLE = "scan.csv"
 LOG = "run.log"
 POINTS = "point_[0-9][0-9][0-9]*"
+COMPANIONS = ("small_basis", "monomer_[0-9]*", "displaced_[0-9][0-9][0-9]*")
+EXPORTS = re.compile(
+    r"(active|natural|mean_field|cluster_\d+)(_alpha|_beta)?(_\d+\.cube|\.molden|\.fcidump)"
+)
 PLOTS = (
     "convergence.png",
     "occupations.png",
@@ -38,6 +43,10 @@ _CLAIMED: set[Path] = set()  # a POSIX lock does not keep out its own process
 
 def point_folder(folder: Path, index: int) -> Path:
     return folder / f"point_{index:03d}"
+
+
+def displaced_folder(folder: Path, index: int) -> Path:
+    return folder / f"displaced_{index:03d}"
 
 
 @contextmanager
@@ -114,8 +123,9 @@ def _taken(folder: Path) -> LaunchError:
 
 def require_usable(folder: Path, restart: bool, scan: bool) -> None:
     """Refuse an earlier run that this job would spoil."""
-    points = _points(folder)
-    single = any((folder / name).exists() for name in (CHECKPOINT, PREVIOUS))
+    points, companions = _subfolders(folder, [POINTS]), _subfolders(folder, COMPANIONS)
+    places = (folder, *companions)
+    single = any((place / name).exists() for place in places for name in (CHECKPOINT, PREVIOUS))
     if not restart and (single or points or (folder / RESULTS).exists()):
         raise LaunchError(
             f"{folder} holds an earlier run. Continue it with --restart, discard it with "
@@ -133,16 +143,19 @@ def tidy(folder: Path, discard: bool) -> None:
     """Remove what a killed job left, and with `discard` the whole run; never a file of the user."""
     run = (RESULTS, PREVIOUS, CHECKPOINT, DAMAGED, TABLE, LOG, *PLOTS) if discard else ()
     with writing(folder):
-        for place in (*_points(folder), folder):
-            cached = place.glob(CACHED) if discard else ()
+        for place in (*_subfolders(folder, [POINTS, *COMPANIONS]), folder):
+            exports = (path for path in place.iterdir() if EXPORTS.fullmatch(path.name))
+            cached = (*place.glob(CACHED), *exports) if discard else ()
             for path in (*place.glob(TEMPORARY + "*"), *cached, *(place / name for name in run)):
                 path.unlink(missing_ok=True)
             if discard and place != folder and not any(place.iterdir()):
                 place.rmdir()
 
 
-def _points(folder: Path) -> list[Path]:
-    return [path for path in folder.glob(POINTS) if path.is_dir()]
+def _subfolders(folder: Path, patterns: Sequence[str]) -> list[Path]:
+    """At any depth, the deepest first."""
+    found = (path for each in patterns for path in folder.glob(each) if path.is_dir())
+    return [inner for path in found for inner in (*_subfolders(path, patterns), path)]
 
 
 @contextmanager

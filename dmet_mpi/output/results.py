@@ -24,6 +24,7 @@ COLUMNS = (
     "error_estimate",
     "staggered_magnetization",
     "pairing",
+    "interaction_energy",
 )
 NO_COORDINATE = re.compile(
     r".*ener.*|d?e([_(].*|tot.*|corr|pot|kin)?|e?(scf|[ru]?hf|dft|mp2|ccsd.*)|i|index|frame|step",

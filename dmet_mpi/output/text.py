@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dmet_mpi.common import Array
 from dmet_mpi.mean_field.base import MeanField
 
 LISTED = 12  # rows of a table by site or fragment; results.json has them all
@@ -37,8 +38,8 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
 
 
-def mean_field_line(mean_field: MeanField, sites: int | None) -> str:
-    method = mean_field.spins.name
+def mean_field_line(mean_field: MeanField, sites: int | None, is_rohf: bool) -> str:
+    method = "ROHF" if is_rohf else mean_field.spins.name
     per_site = f" ({mean_field.energy / sites:.8f} a site)" if sites else ""
     steps = count(mean_field.iterations, "step")
     return entry("Mean field", f"{method} energy {mean_field.energy:.8f}{per_site}, {steps}")
@@ -98,6 +99,12 @@ def summary_lines(record: Mapping[str, Any], self_consistent: bool) -> list[str]
         lines.append(entry("Low-level gap", f"{record['gap']:.6f}"))
     lines += time_lines(record["phases"])
     return lines + _observable_lines(record["observables"]) + warning_lines(record["warnings"])
+
+
+def force_lines(names: Sequence[str], forces: Array) -> list[str]:
+    atoms = [f"{index} {name:<2}" for index, name in enumerate(names[: len(forces)])]
+    columns = dict(zip(("force x", "y", "z"), forces.T.tolist(), strict=True))
+    return [*_table("atom", atoms, columns), "Forces are in hartree/bohr."]
 
 
 def warning_lines(warnings: Sequence[str]) -> list[str]:

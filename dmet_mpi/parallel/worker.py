@@ -7,6 +7,7 @@ from typing import Any
 
 from dmet_mpi import scratch
 from dmet_mpi.common import Array
+from dmet_mpi.embedding.active.region import ACTIVE
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.embedding.solved import Solved
 from dmet_mpi.embedding.store import ImpurityStore
@@ -154,11 +155,12 @@ class Worker:
     def _run(self, index: int, each: Task[ImpurityStore, Any]) -> Any:
         def progress(text: str) -> None:
             try:
-                self.executor.progress(f"fragment {index}: {text}")
+                self.executor.progress(f"{name}: {text}")
             except DmetError as error:
                 interruptions.append(error)
                 raise
 
+        name = "the active region" if index == ACTIVE else f"fragment {index}"
         interruptions: list[BaseException] = []  # these are not this fragment's fault
         self.store.progress = progress
         try:
@@ -169,7 +171,7 @@ class Worker:
         except Exception as error:
             if interruptions:
                 raise interruptions[0] from None
-            where = f"fragment {index} (rank {self.executor.rank})"
+            where = f"{name} (rank {self.executor.rank})"
             if isinstance(error, DmetError):
                 raise SolverError(f"{where}: {error}") from error
             raise unexpected(error, where) from error

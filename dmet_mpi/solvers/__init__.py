@@ -3,12 +3,21 @@
 from pkgutil import resolve_name
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.solvers.base import SLICES, Impurity, Solution, Solver, SolverOptions, WaveFunction
+from dmet_mpi.solvers.base import (
+    SLICES,
+    Context,
+    Impurity,
+    Solution,
+    Solver,
+    SolverOptions,
+    WaveFunction,
+)
 from dmet_mpi.solvers.custom import SolverFunction, wrap_function
 from dmet_mpi.solvers.rdms import spin_square
 
 __all__ = [
     "SLICES",
+    "Context",
     "Impurity",
     "Solution",
     "Solver",

@@ -14,7 +14,9 @@ stands for Tr(h g).
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -83,6 +85,16 @@ class Impurity:
 
 
 @dataclass(frozen=True)
+class Context:
+    """Where an impurity stands in its calculation, for a solver that asks."""
+
+    fragment: int  # its index, or -1 for an active region
+    constant: float  # the energy of all else, without the chemical potential's term
+    orbitals: Array  # (nspin, any, norb), over a molecule's basis, or else over the local orbitals
+    scratch: Path | None = None  # for a function: an empty folder that lasts as long as the call
+
+
+@dataclass(frozen=True)
 class SolverOptions:
     max_iterations: int = 200
     bond_dimension: int = 500
@@ -125,6 +137,7 @@ class Solver(ABC):
     """
 
     team: Team = ALONE  # set before the first solve; its members all make the same calls
+    context: Callable[[], Context]  # set like `team`
     is_general = False  # whether it takes complex impurities, and those of a generalised spin space
 
     def __init__(self, impurity: Impurity, options: SolverOptions) -> None:
@@ -154,6 +167,10 @@ class Solver(ABC):
     def spin_rdms(self, h1: Array, solution: Solution, rdm2: Array) -> tuple[Array, Array]:
         """The 1-RDM and the 2-RDM that <S^2> is taken with, given the solution's own `rdm2`."""
         return solution.rdm1, rdm2
+
+    def noise(self, solution: Solution) -> tuple[float, float]:
+        """The standard errors of the energy and of each element of the RDMs, if they are random."""
+        return 0.0, 0.0
 
     def diagnostics(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
         """Reasons not to trust a solution. Asked for the final iteration only: it may be slow."""

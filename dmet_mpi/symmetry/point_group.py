@@ -26,30 +26,34 @@ def atom_signatures(mol: gto.Mole) -> list[tuple[float, ...]]:
 
 def basis_operations(mol: gto.Mole, auxiliary: gto.Mole | None) -> Iterator[scipy.sparse.csr_array]:
     """For each operation that moves an atom, the matrix whose columns are the moved functions."""
-    bases = [mol] if auxiliary is None else [mol, auxiliary]
-    labels: dict[object, int] = {}
-    signatures = zip(*map(atom_signatures, bases), strict=True)
-    kinds = np.array([labels.setdefault(signature, len(labels)) for signature in signatures])
-    shells = _function_groups(mol)
-    first = mol.aoslice_by_atom()[:, 2]
-    seen = set()
+    kinds, seen = atom_kinds([mol] if auxiliary is None else [mol, auxiliary]), set()
+    has_only_s = not mol._bas[:, gto.ANG_OF].any()
     for rotation, images in geometric_operations(mol.atom_coords(), kinds):
         # s functions cannot tell two operations apart that move the atoms alike.
         if np.array_equal(images, np.arange(mol.natm)) or images.tobytes() in seen:
             continue
-        if set(shells) == {0}:
+        if has_only_s:
             seen.add(images.tobytes())
-        entries = []
-        for angular, (atoms, starts) in shells.items():
-            block = shell_rotation(rotation, angular, mol.cart)
-            row, column = np.indices(block.shape).reshape(2, -1)
-            moved = starts + first[images[atoms]] - first[atoms]
-            values = np.tile(block.ravel(), (len(atoms), 1))
-            entries.append((values, moved[:, None] + row, starts[:, None] + column))
-        values, rows, columns = (
-            np.concatenate(part, axis=None) for part in zip(*entries, strict=True)
-        )
-        yield scipy.sparse.csr_array((values, (rows, columns)), shape=(mol.nao, mol.nao))
+        yield basis_operation(mol, rotation, images)
+
+
+def atom_kinds(bases: Sequence[gto.Mole]) -> Array:
+    """A number for each atom, which is the same for atoms that are alike in all these bases."""
+    labels: dict[object, int] = {}
+    signatures = zip(*map(atom_signatures, bases), strict=True)
+    return np.array([labels.setdefault(signature, len(labels)) for signature in signatures])
+
+
+def basis_operation(mol: gto.Mole, rotation: Array, images: Array) -> scipy.sparse.csr_array:
+    first, entries = mol.aoslice_by_atom()[:, 2], []
+    for angular, (atoms, starts) in _function_groups(mol).items():
+        block = shell_rotation(rotation, angular, mol.cart)
+        row, column = np.indices(block.shape).reshape(2, -1)
+        moved = starts + first[images[atoms]] - first[atoms]
+        values = np.tile(block.ravel(), (len(atoms), 1))
+        entries.append((values, moved[:, None] + row, starts[:, None] + column))
+    values, rows, columns = (np.concatenate(part, axis=None) for part in zip(*entries, strict=True))
+    return scipy.sparse.csr_array((values, (rows, columns)), shape=(mol.nao, mol.nao))
 
 
 def _function_groups(mol: gto.Mole) -> dict[int, Array]:
@@ -107,7 +111,7 @@ def _candidates(positions: Array, kinds: Array) -> Iterator[Array]:
     axis = positions[first] / radii[first]
     off_axis = np.linalg.norm(np.cross(positions, axis), axis=1)
     if off_axis.max() < TOLERANCE:
-        yield from _reversals(axis)
+        yield from _of_a_line(axis)
         return
     second = int(np.argmax(off_axis.round(6)))
     frame = _frame(positions[first], positions[second])
@@ -124,10 +128,12 @@ def _candidates(positions: Array, kinds: Array) -> Iterator[Array]:
                     yield (_frame(image, other) * [1, 1, hand]) @ frame.T
 
 
-def _reversals(axis: Array) -> Sequence[Array]:
-    """Of the many operations that reverse a line: the mirror, the inversion and two half turns."""
+def _of_a_line(axis: Array) -> Sequence[Array]:
+    """Of the many operations on a line, those that reverse it: the mirror, the inversion and two
+    half turns. And the half turn about it, which moves no atom."""
     frame = _frame(axis, np.eye(3)[np.argmin(np.abs(axis).round(6))])
-    return [(frame * [-1, y, z]) @ frame.T for y, z in ((1, 1), (-1, -1), (1, -1), (-1, 1))]
+    signs = (-1, 1, 1), (-1, -1, -1), (-1, 1, -1), (-1, -1, 1), (1, -1, -1)
+    return [(frame * each) @ frame.T for each in signs]
 
 
 def _frame(first: Array, second: Array) -> Array:

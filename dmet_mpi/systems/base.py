@@ -74,6 +74,10 @@ class Hamiltonian(ABC):
         first cell made of whole fragments. With `fragments=None` there are none.
         """
 
+    def valence_shells(self) -> list[list[str]]:
+        """For each atom, the names of its first local orbitals if those are IAOs, as in "3dxy"."""
+        return []
+
     def counts(self, spins: SpinSpace) -> Array:
         """The fermions of each of `spins.species`."""
         return spins.counts(self.nelec)

@@ -10,9 +10,10 @@ import numpy as np
 from dmet_mpi.common import Array, Progress, silent, without_cached
 from dmet_mpi.errors import InputError, MeanFieldError
 from dmet_mpi.integrals.base import Integrals, generic_matrix
-from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
-from dmet_mpi.mean_field.hartree_fock import ScfProblem, solve_hartree_fock
+from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions, ReactionField
+from dmet_mpi.mean_field.hartree_fock import ScfProblem, continue_hartree_fock, solve_hartree_fock
 from dmet_mpi.mean_field.occupation import require_gap
+from dmet_mpi.mean_field.open_shell import solve_rohf
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.tensors import symmetrized
 from dmet_mpi.orbitals.overlap import Overlap
@@ -71,11 +72,20 @@ class DenseHamiltonian(Hamiltonian):
     ) -> MeanField:
         warnings, lowdin = self.overlap.check(), self.overlap.inverse_root
         hcore = symmetrized(lowdin @ self.hcore @ lowdin)
-        solve = self._take_given if self.given else self._solve
-        density, fock, converged, steps, more = solve(hcore, options, progress)
+        field, frozen = self.reaction_field(), 0.0
+        density, fock, converged, steps, more = (
+            self._take_given(hcore, options, progress)
+            if self.given
+            else self._solve(hcore, field, options, progress)
+        )
+        spins = SpinSpace.of(density)
+        if field:  # from here on, the solvent's potential is a fixed part of hcore
+            total = lowdin @ spins.total(density) @ lowdin
+            frozen, potential = field(total)
+            hcore = hcore + symmetrized(lowdin @ potential @ lowdin)
+            frozen = float(frozen - np.vdot(potential, total))
         energy = (
-            SpinSpace.of(density).occupancy * float(np.vdot(hcore + fock, density)) / 2
-            + self.constant
+            spins.occupancy * float(np.vdot(hcore + fock, density)) / 2 + self.constant + frozen
         )
         energy -= self.integrals.energy_error(density, lowdin, progress)
         orbitals = self.local_orbitals(lowdin @ density @ lowdin)
@@ -83,28 +93,40 @@ class DenseHamiltonian(Hamiltonian):
         hcore, fock, density = (
             symmetrized(rotation.T @ m @ rotation) for m in (hcore, fock, density)
         )
-        cells = Translations.identity(self.norb)
-        return MeanField(
-            hcore, fock, density, energy, converged, steps, cells, orbitals, warnings + more
-        )
+        solution = energy, converged, steps, Translations.identity(self.norb), orbitals
+        return MeanField(hcore, fock, density, *solution, warnings + more, core_energy=frozen)
+
+    def reaction_field(self) -> ReactionField | None:
+        """That of a solvent, over the basis functions."""
+        return None
 
     def magnetic_starts(self, guess: Array, hcore: Array) -> list[Array]:
         """Further starts of UHF, from one spin's `guess`; all in the Lowdin orbitals."""
         return []
 
     def _solve(
-        self, hcore: Array, options: MeanFieldOptions, progress: Progress
+        self,
+        hcore: Array,
+        field: ReactionField | None,
+        options: MeanFieldOptions,
+        progress: Progress,
     ) -> tuple[Array, Array, bool, int, tuple[str, ...]]:
         """In the Lowdin orbitals: density, Fock matrix, whether converged, steps and warnings."""
         root, lowdin, size = self.overlap.root, self.overlap.inverse_root, np.abs(hcore).max()
-        guesses = self.guesses()
+        guesses = self.guesses() if options.start is None else list(options.start)
         if size < 1:
             size = max(size, np.abs(self.integrals.veff(guesses[0][None], progress)).max()) or 1.0
         unit = min(size, 1.0)
+        if field:  # its response to the nuclei joins hcore, and that to the electrons joins J
+            of_nuclei = field(0 * hcore)[1]
+            hcore = hcore + symmetrized(lowdin @ of_nuclei @ lowdin)
 
         def get_jk(density: Array) -> tuple[Array, Array]:
             progress("mean field, Coulomb and exchange")
-            j, k = self.integrals.get_jk(symmetrized(lowdin @ density @ lowdin), progress)
+            density = symmetrized(lowdin @ density @ lowdin)
+            j, k = self.integrals.get_jk(density, progress)
+            if field:
+                j = j + [field(each)[1] - of_nuclei for each in density]
             return symmetrized(lowdin @ j @ lowdin) / unit, symmetrized(lowdin @ k @ lowdin) / unit
 
         noise = np.finfo(float).eps * size / unit * (20 + 2 * self.overlap.amplification)
@@ -114,8 +136,13 @@ class DenseHamiltonian(Hamiltonian):
         )
         problem = ScfProblem(hcore / unit, get_jk, self.nelec, scaled, noise, progress)
         starts = [root @ guess @ root for guess in guesses]
-        magnetic = [] if options.restricted else self.magnetic_starts(starts[0], hcore)
-        found, warnings = solve_hartree_fock(problem, starts, self.orbital_sites, magnetic)
+        if options.start is not None:
+            found, warnings = continue_hartree_fock(problem, np.array(starts))
+        else:
+            magnetic = [] if options.restricted else self.magnetic_starts(starts[0], hcore)
+            found, warnings = solve_hartree_fock(problem, starts, self.orbital_sites, magnetic)
+        if options.is_rohf:
+            found, warnings = solve_rohf(problem, found)
         return found.density, unit * found.fock, found.converged, found.iterations, warnings
 
     def _take_given(

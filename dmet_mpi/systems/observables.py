@@ -24,6 +24,10 @@ class Observables:
         """
         return basis
 
+    def basis_functions(self, mean_field: MeanField) -> tuple[Any, Array]:
+        """PySCF's molecule or cell, and the local orbitals over its functions, for pictures."""
+        raise NotImplementedError
+
     def geometry(self) -> dict[str, Any] | None:
         """The unit cell's `vectors`, its sites' `positions` and its orbitals' `sites`."""
         return None

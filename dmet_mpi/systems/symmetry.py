@@ -22,6 +22,16 @@ class SystemSymmetry:
         """
         return []
 
+    def displacements(
+        self, parts: Sequence[Sequence[Array]] | None, mean_field: MeanField | None
+    ) -> Array:
+        """The directions (any, natom, 3) in which the atoms can feel a force.
+
+        An operation counts only if it keeps the mean field, where that is given, and maps each list
+        of sets of local orbitals in `parts` onto itself. With `parts=None`, none counts.
+        """
+        raise NotImplementedError
+
     def spin_flip(self, mean_field: MeanField, owners: Array) -> Any:
         """A sparse signed permutation that keeps the Hamiltonian, the mean field and the fragments
         when the spins are exchanged too; or None. `owners` has the fragment of each orbital."""

@@ -207,6 +207,6 @@ def test_keys_that_do_not_go_with_it(overrides, message):
 
 
 def test_a_mean_field_that_is_no_stationary_determinant_is_refused():
-    rohf = gto.M(atom=PEROXYL, basis="sto-3g", spin=1, verbose=0).ROHF().run()
-    with pytest.raises(dmet_mpi.DmetError, match="ROHF"):
-        dmet_mpi.from_pyscf(rohf, theory="ccsd")
+    early = gto.M(atom=PEROXYL, basis="sto-3g", spin=1, verbose=0).UHF().run(max_cycle=1)
+    with pytest.raises(dmet_mpi.DmetError, match="converged determinant"):
+        dmet_mpi.from_pyscf(early, theory="ccsd", mean_field={"allow_unconverged": True})

@@ -158,7 +158,6 @@ def with_asymmetric_integrals():
     [
         (water, "not a PySCF mean field"),
         (lambda: water().RKS(), "Kohn-Sham"),
-        (lambda: scf.RHF(water()).PCM(), "solvated"),
         (lambda: scf.GHF(water()), "GHF"),
         (lambda: scf.RHF(water()).density_fit(only_dfj=True).run(), "Coulomb and exchange"),
         (lambda: scf.addons.smearing(scf.UHF(cation()), sigma=0.2).run(), "fix_spin"),

@@ -26,6 +26,20 @@ class SolvedCluster:
     def rdm2(self) -> Array:
         return self.solver.rdm2(self.h1, self.solution, self.progress)
 
+    @property
+    def noise(self) -> float:
+        """The standard error of a fragment's share, if the solver's numbers are random."""
+        of_energy, of_rdms = self.solver.noise(self.solution)
+        if not of_rdms:
+            return of_energy
+        cluster, eri = self.embedded.cluster, self.solver.impurity.eri
+        one_body = cluster.spins.occupancy * np.linalg.norm(
+            cluster.projector @ self.embedded.h1_energy
+        )
+        return float(
+            np.linalg.norm([of_energy, of_rdms * one_body, of_rdms * np.linalg.norm(eri) / 2])
+        )
+
     def one_body_share(self, matrix: Array) -> float:
         """Tr Q M gamma over all electrons, for a one-body matrix M of the cluster."""
         cluster = self.embedded.cluster

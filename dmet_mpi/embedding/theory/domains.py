@@ -80,9 +80,7 @@ class DomainMp2:
     ) -> dict[int, Self]:
         """For all the `fragments` that have this domain."""
         canonical = _canonical(low_level, np.isin(low_level.hamiltonian.orbital_sites, atoms))
-        mp2 = WholeMp2.of(
-            low_level, two_body_of(low_level, atoms), canonical, options.dtype, progress
-        )
+        mp2 = WholeMp2.of(low_level, two_body_of(low_level, atoms), canonical, options, progress)
         energies, densities = mp2.run(fragments, progress)
         covered = np.sum(np.hstack([each.orbitals for each in canonical.occupied]) ** 2, axis=1)
         return {

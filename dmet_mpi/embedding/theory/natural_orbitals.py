@@ -44,10 +44,10 @@ class NaturalOrbitals:
         return cls(orbitals, [[np.full(c.shape[1], np.inf) for c in both] for both in orbitals])
 
     def counts(self, thresholds: Array) -> Array:
-        """How many lie above each threshold, as (level, nspin, 2). No degenerate set is cut."""
+        """How many lie above each threshold, as (level, nspin, 2)."""
         return np.array(
             [
-                [[_above(x, limit) for x in both] for both in self.occupations]
+                [[self.above(x, limit) for x in both] for both in self.occupations]
                 for limit in thresholds
             ]
         )
@@ -60,9 +60,10 @@ class NaturalOrbitals:
             columns[:, : o + v] = np.hstack([occupied[:, :o], virtual[:, :v]])
         return basis
 
-
-def _above(falling: Array, threshold: float) -> int:
-    n = int(np.sum(falling > threshold))
-    while 0 < n < len(falling) and falling[n] > (1 - DEGENERATE) * falling[n - 1]:
-        n += 1
-    return n
+    @staticmethod
+    def above(falling: Array, threshold: float) -> int:
+        """How many occupations lie above the threshold. No degenerate set is cut."""
+        n = int(np.sum(falling > threshold))
+        while 0 < n < len(falling) and falling[n] > (1 - DEGENERATE) * falling[n - 1]:
+            n += 1
+        return n

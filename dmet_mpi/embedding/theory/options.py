@@ -1,22 +1,29 @@
 """What a run with `dmet.theory` aims at, and how closely."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from dmet_mpi.common import Array
 
 STEPS = (9.0, 3.0, 1.0)  # the thresholds that each cluster is solved at, over the one that is asked
+QUIET = 2e-5  # a tolerance that single precision still reaches, and that leaves 1e-7 hartree
 LOOSE_RADIUS, WIDENING = 10.0, 1.7  # bohr
 
 
 @dataclass(frozen=True)
 class TheoryOptions:
-    theory: str  # "mp2", "ccsd" or "ccsd(t)"
+    theory: str  # "mp2", "ccsd" or "ccsd(t)"; around an active region also "hf"
     threshold: float  # on the natural orbitals' occupations; 0 for one cluster, with nothing cut
     tolerance: float  # on the norm of the last step of the amplitudes
     max_iterations: int
     domains: bool | None = None  # by default, they are used where they pay
+    is_rohf: bool = False  # the Fock matrices then couple occupied and virtual orbitals
+
+    def tightened(self) -> Self:
+        """For an energy that enters a small difference."""
+        return replace(self, tolerance=min(self.tolerance, QUIET))
 
     @property
     def is_exact(self) -> bool:
@@ -24,7 +31,7 @@ class TheoryOptions:
 
     @property
     def has_clusters(self) -> bool:
-        return self.theory != "mp2"
+        return self.theory.startswith("ccsd")
 
     @property
     def has_natural_orbitals(self) -> bool:

@@ -6,7 +6,8 @@ With amplitudes t(Ij, ab) whose first orbital I is the fragment's, and u = 2 t(I
     particles_ab = sum t(Ij, ac) u(Ij, bc) + t(Ij, ca) u(Ij, cb)
 
 An unrestricted system has these for each spin, on the same scale. All are sums over the first
-virtual orbital, so the amplitudes are formed once, for a few of those at a time.
+virtual orbital, so the amplitudes are formed once, for a few of those at a time. The singles
+of ROHF add 2 t(I, a) t(I, b) to the particles (Knowles et al., CPL 186, 130, has their energy).
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,7 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.embedding.cluster import Levels
 from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.embedding.theory.options import TheoryOptions
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.systems.two_body import Factors
@@ -55,6 +57,7 @@ class WholeMp2:
     factors: list[Array]  # L[P, i, a] of each channel
     gaps: list[Array]  # e_a - e_i, with the shift of a crystal
     canonical: Canonical
+    couplings: list[Array]  # f_ia of each channel under ROHF, and otherwise none
 
     @classmethod
     def of(
@@ -62,17 +65,25 @@ class WholeMp2:
         low_level: LowLevel,
         two_body: Factors,
         canonical: Canonical,
-        dtype: np.dtype,
+        options: TheoryOptions,
         progress: Progress,
     ) -> "WholeMp2":
-        hamiltonian, factors, gaps = low_level.hamiltonian, [], []
+        hamiltonian, dtype, factors, gaps, couplings = (
+            low_level.hamiltonian,
+            options.dtype,
+            [],
+            [],
+            [],
+        )
         for spin, (o, v) in enumerate(zip(canonical.occupied, canonical.virtual, strict=True)):
             pair = o.orbitals, v.orbitals
             found = two_body.three_index(low_level.mean_field, spin, pair, progress)
             gap = v.mo_energy - o.mo_energy[:, None] + hamiltonian.gap_shifts[0]
             factors.append(found.astype(dtype, order="C").reshape(len(found), *gap.shape))
             gaps.append(gap.astype(dtype))
-        return cls(factors, gaps, canonical)
+            if options.is_rohf:
+                couplings.append(o.orbitals.T @ low_level.fock[spin] @ v.orbitals)
+        return cls(factors, gaps, canonical, couplings)
 
     def run(
         self, fragments: Mapping[int, Array], progress: Progress, team: Team = ALONE
@@ -90,6 +101,11 @@ class WholeMp2:
             index: PairDensities(*([np.zeros((size[k],) * 2) for size in sizes] for k in (0, 1)))
             for index in fragments
         }
+        for s, coupling in enumerate(self.couplings if team.rank == 0 else ()):
+            singles = -coupling / self.gaps[s]
+            energies[s] += singles @ coupling.T
+            for index, turns in own.items():
+                found[index].particles[s] += 2 * (turns[s] @ singles).T @ (turns[s] @ singles)
         for s, t in np.ndindex(len(spins), len(spins)):
             (o1, v1), (o2, v2) = sizes[s], sizes[t]
             step = ROWS // max(o1, 1) + 1

@@ -53,9 +53,8 @@ class Selection:
             counts = orbitals.counts(self.options.thresholds)
             if index in before and not before[index]["is_merged"]:
                 kept = before[index]["counts"]
-                counts = (
-                    kept if np.all(counts[-1] <= OUTGROWN * kept[-1]) else np.maximum(kept, counts)
-                )
+                suffices = "is_fixed" in before[index] or np.all(counts[-1] <= OUTGROWN * kept[-1])
+                counts = kept if suffices else np.maximum(kept, counts)
             members = np.array([image.fragment for image in images])
             copies = len(members) * fragmentation.cells.n_cells
             clusters[index] = self._cluster(orbitals, counts, fragment, members, copies, False)

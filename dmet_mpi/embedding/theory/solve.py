@@ -6,6 +6,7 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.embedding.cluster import Cluster, Levels
+from dmet_mpi.embedding.impurity import Embedded, InteractingBath
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.embedding.theory.options import TheoryOptions
 from dmet_mpi.integrals.cluster import ThreeIndexIntegrals
@@ -16,6 +17,7 @@ from dmet_mpi.solvers.factorized.triples import triples_energy
 from dmet_mpi.systems.two_body import Factors
 
 AUXILIARY = 0.1  # the cut on the factors, over the threshold; its error is then a small part of all
+BLANK = 10.0  # hartree
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,13 @@ class LoadedCluster:
         assert isinstance(integrals, ThreeIndexIntegrals)
         return cls(Cluster.of(low_level, basis, fragment), integrals, hamiltonian.gap_shifts)
 
+    def embedded(self, low_level: LowLevel) -> Embedded:
+        """With the one-body terms that other solvers need. The columns of zeros that make up a
+        channel's number of orbitals get a level that no electron will take."""
+        found = InteractingBath().build(low_level, self.cluster, self.integrals)
+        is_blank = np.count_nonzero(self.cluster.orbitals, axis=1) == 0
+        return replace(found, h1=found.h1 + BLANK * is_blank[:, None] * np.eye(self.cluster.norb))
+
     @staticmethod
     def shared(
         loaded: "LoadedCluster | None", options: TheoryOptions, team: Team
@@ -51,7 +60,12 @@ class LoadedCluster:
         return loaded
 
     def solve(
-        self, counts: Array, options: TheoryOptions, progress: Progress, team: Team = ALONE
+        self,
+        counts: Array,
+        options: TheoryOptions,
+        progress: Progress,
+        team: Team = ALONE,
+        with_rdm1: bool = False,
     ) -> Saved:
         """The fragment's share of MP2, CCSD and (T) as `energies` (level, 3), for the `counts`
         (level, nspin, 2) of orbitals; and the measures of doubt on the last level.
@@ -64,11 +78,12 @@ class LoadedCluster:
                 energies[level] = energies[level - 1]
                 continue
             spaces = team.broadcast(self._canonical(sizes, counts[-1]), 0)
-            problem = self._problem(spaces, options.dtype, team)
-            start = problem.first_order(self.gap_shifts[0])
-            energies[level, 0] = problem.energy(start, team)
-            if last:
-                start = _improved(start, spaces, *last)
+            problem = self._problem(spaces, options, team)
+            amplitudes = problem.first_order(self.gap_shifts[0])
+            energies[level, 0] = problem.energy(amplitudes, team, is_linear=True)
+            if not options.has_clusters:
+                continue
+            start = _improved(amplitudes, spaces, *last) if last else amplitudes
             amplitudes = solve_ccsd(
                 problem, start, options.tolerance, options.max_iterations, progress, team
             )
@@ -78,7 +93,11 @@ class LoadedCluster:
                 energies[level, 2] = triples_energy(
                     problem, amplitudes, self.gap_shifts[1], progress, team
                 )
-        return team.broadcast({"energies": energies, **self._doubts(spaces, amplitudes)}, 0)
+        found = {"energies": energies, **self._doubts(spaces, amplitudes)}
+        if with_rdm1:
+            turns = [np.hstack([o.orbitals, v.orbitals]) for o, v in spaces]
+            found["rdm1"] = np.array([c @ amplitudes.rdm1(s) @ c.T for s, c in enumerate(turns)])
+        return team.broadcast(found, 0)
 
     def _canonical(self, sizes: Array, largest: Array) -> list[tuple[Levels, Levels]]:
         """The occupied and the virtual orbitals of one level, for each channel."""
@@ -91,8 +110,10 @@ class LoadedCluster:
             for fock, (o, v), (first, _) in zip(self.cluster.fock, sizes, largest, strict=True)
         ]
 
-    def _problem(self, spaces: list[tuple[Levels, Levels]], dtype: np.dtype, team: Team) -> Problem:
-        channels, factors = [], self.integrals.factors
+    def _problem(
+        self, spaces: list[tuple[Levels, Levels]], options: TheoryOptions, team: Team
+    ) -> Problem:
+        channels, factors, dtype = [], self.integrals.factors, options.dtype
         own = ThreeIndexIntegrals(tuple(each[team.share(len(each))] for each in factors))
         for spin, (occupied, virtual) in enumerate(spaces):
             orbitals = np.hstack([occupied.orbitals, virtual.orbitals]).astype(dtype)
@@ -102,7 +123,11 @@ class LoadedCluster:
             is_whole = np.allclose(projector, np.eye(len(projector)), rtol=0, atol=1e-10)
             share = team.broadcast(None if is_whole else projector, 0)
             levels = occupied.mo_energy, virtual.mo_energy
-            channels.append(Channel(*levels, team.all_gather(np.concatenate(rows)), share))
+            coupling = occupied.orbitals.T @ self.cluster.fock[spin] @ virtual.orbitals
+            coupling = team.broadcast(coupling.astype(dtype), 0) if options.is_rohf else None
+            channels.append(
+                Channel(*levels, team.all_gather(np.concatenate(rows)), share, coupling)
+            )
         return Problem(tuple(channels))
 
     def _doubts(self, spaces: list[tuple[Levels, Levels]], amplitudes: Amplitudes) -> Saved:

@@ -61,7 +61,10 @@ def summarize(
         return {name: values[..., k].tolist() if k < kept else None for k, name in enumerate(PARTS)}
 
     return {
-        "correlation_energies": {"mp2": mp2, **named(limits[-1])},
+        "correlation_energies": {
+            "mp2": None if options.theory == "hf" else mp2,
+            **named(limits[-1]),
+        },
         "error_estimates": named(bars),
         "error_estimate": float(np.linalg.norm(bars[:kept])),
         "levels": {
@@ -74,3 +77,9 @@ def summarize(
         },
         "clusters": rows if options.has_clusters else [],
     }
+
+
+def total_correlation(parts: Mapping[str, float | None]) -> float:
+    """The sum of those `correlation_energies` that make up the energy."""
+    names = ("mp2" if parts["ccsd"] is None else "ccsd", "triples", "active")
+    return sum(parts.get(name) or 0.0 for name in names)

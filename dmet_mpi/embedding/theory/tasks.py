@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 
-from dmet_mpi.common import Array, Saved
+from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
+from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.embedding.store import ImpurityStore
 from dmet_mpi.embedding.theory.domains import DomainMp2, two_body_of
 from dmet_mpi.embedding.theory.options import TheoryOptions
@@ -28,13 +29,16 @@ def domain_mp2(
 
 def load_cluster(store: ImpurityStore, index: int, cluster: EmbeddingBasis) -> None:
     """The first member of a team makes the integrals. Those that are sliced need all ranks."""
-    if store.team.rank or index in store.held:
-        return
-    low_level, atoms = store.low_level, cluster.saved.get("domain")
+    if not store.team.rank and index not in store.held:
+        store.held[index] = loaded_cluster(store.low_level, cluster, store.progress)
+
+
+def loaded_cluster(
+    low_level: LowLevel, cluster: EmbeddingBasis, progress: Progress
+) -> LoadedCluster:
+    atoms, fragment = cluster.saved.get("domain"), cluster.saved["fragment"]
     two_body = low_level.hamiltonian.two_body if atoms is None else two_body_of(low_level, atoms)
-    store.held[index] = LoadedCluster.of(
-        low_level, two_body, cluster.orbitals, cluster.saved["fragment"], store.progress
-    )
+    return LoadedCluster.of(low_level, two_body, cluster.orbitals, fragment, progress)
 
 
 def solve_cluster(

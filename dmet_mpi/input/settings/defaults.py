@@ -3,7 +3,7 @@
 from typing import Any
 
 from dmet_mpi.input.settings.schema import FRAGMENT_WAYS
-from dmet_mpi.input.settings.theory import with_theory_defaults
+from dmet_mpi.input.settings.theory import has_theory, with_theory_defaults
 from dmet_mpi.input.settings.validation import Checked
 
 # The threshold of the MP2 bath, and a tolerance of the solves that adds far less to the error.
@@ -27,7 +27,7 @@ def with_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
         default("bath", interacting=None)  # it depends on the fragments
     if checked["fit"].table.region == "impurity":
         default("fit", method="ls")
-    if checked["dmet"].table.theory:
+    if has_theory(checked):
         checked = with_theory_defaults(checked)
     elif (level := checked["dmet"].table.accuracy) in LEVELS:
         threshold, tolerance = LEVELS[level]

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, NotRequired
 
-from pydantic import BaseModel, ConfigDict, Field, with_config
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, with_config
 from typing_extensions import TypedDict
 
 from dmet_mpi.fitting.gradient import Hyperparameters
@@ -12,6 +12,7 @@ from dmet_mpi.input.settings.values import (
     ONE,
     ONE_OR_LIST,
     ByElement,
+    Charges,
     Choice,
     Count,
     Flag,
@@ -22,6 +23,7 @@ from dmet_mpi.input.settings.values import (
     Growth,
     Index,
     Indices,
+    Labels,
     Moment,
     NonNegative,
     Positive,
@@ -30,8 +32,10 @@ from dmet_mpi.input.settings.values import (
     ScanValue,
     Shape,
     Shrink,
+    Solvent,
     Text,
     Whole,
+    as_list,
 )
 
 Boundary = Literal["periodic", "antiperiodic", "open"]
@@ -45,6 +49,7 @@ _Solver = Annotated[SolverName, Choice()]
 _Boundaries = Annotated[Annotated[_Boundary, ONE] | Annotated[list[_Boundary], MANY], ONE_OR_LIST]
 _Solvers = Annotated[Annotated[_Solver, ONE] | Annotated[list[_Solver], MANY], ONE_OR_LIST]
 _Localization = Annotated[Literal["lowdin", "meta-lowdin", "iao"], Choice()]
+_File = Annotated[Literal["molden", "cube", "fcidump"], Choice()]
 _PreOrthogonalization = Annotated[Literal["ano", "none"], Choice()]
 
 
@@ -125,6 +130,13 @@ class MoleculeSettings(Table):
     density_fitting: FlagOrText = False
     correlation_fitting: Text | None = None
     frozen_core: Flag = False
+    ghosts: Indices | None = None
+    monomers: Groups | None = None
+    monomer_charges: list[Whole] | None = None
+    monomer_spins: list[Whole] | None = None
+    point_charges: Charges | None = None
+    solvent: Solvent | None = None
+    relativity: Annotated[Literal["none", "x2c"], Choice()] = "none"
 
 
 class CrystalSettings(Table):
@@ -161,7 +173,7 @@ class PyscfSettings(Table):
 
 
 class MeanFieldSettings(Table):
-    method: Annotated[Literal["rhf", "uhf", "ghf"], Choice()] | None = None
+    method: Annotated[Literal["rhf", "uhf", "rohf", "ghf"], Choice()] | None = None
     smearing_beta: Positive | None = None
     max_iterations: Count = 200
     allow_unconverged: Flag = False
@@ -240,6 +252,20 @@ class DmetSettings(Table):
     checkpoint_interval: NonNegative = 60.0
 
 
+class ActiveSettings(Table):
+    atoms: Indices | None = None
+    orbitals: Labels | None = None
+    solver: Annotated[Literal["fci", "dmrg", "ccsd", "ccsd(t)", "mp2", "hf"], Choice()] = "fci"
+    environment: Annotated[Literal["hf", "mp2", "ccsd", "ccsd(t)"], Choice()] = "mp2"
+    spin: Index | None = None
+    roots: Count = 1
+    least_weight: Annotated[NonNegative, Field(le=0.5)] = 0.0
+
+
+class OutputSettings(Table):
+    files: Annotated[list[_File], BeforeValidator(as_list)] = []
+
+
 class ScanSettings(Table):
     key: Text | None = None
     values: (
@@ -265,7 +291,14 @@ class Settings(Table):
     solver: SolverSettings = SolverSettings()
     fit: FitSettings = FitSettings()
     dmet: DmetSettings = DmetSettings()
+    active: ActiveSettings | None = None
+    output: OutputSettings = OutputSettings()
     scan: ScanSettings | None = None
+
+    @property
+    def theory(self) -> str | None:
+        """That of the whole system, if the run takes the route of `dmet.theory`."""
+        return self.active.environment if self.active else self.dmet.theory
 
 
 SYSTEMS: dict[str, type[Table]] = {
@@ -283,6 +316,8 @@ TABLES: dict[str, type[Table]] = {
     "solver": SolverSettings,
     "fit": FitSettings,
     "dmet": DmetSettings,
+    "active": ActiveSettings,
+    "output": OutputSettings,
     "scan": ScanSettings,
 }
 

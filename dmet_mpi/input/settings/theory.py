@@ -1,9 +1,9 @@
-"""The defaults that `dmet.theory` sets, and the keys that do not go with it."""
+"""The defaults that `dmet.theory` and [active] set, and the keys that do not go with them."""
 
 from typing import Any
 
 from dmet_mpi.input.findings import Findings
-from dmet_mpi.input.settings.schema import FRAGMENT_WAYS
+from dmet_mpi.input.settings.schema import FRAGMENT_WAYS, BathSettings
 from dmet_mpi.input.settings.validation import Checked
 
 # The threshold on the natural orbitals, and the tolerance of the amplitudes. That of `exact` only
@@ -25,21 +25,33 @@ FIXED: dict[str, dict[str, Any]] = {
     "fit": {"method": "none"},
     "dmet": {"energy": None, "chemical_potential": False, "error_estimate": True},
 }
+FIXED_AROUND_A_REGION = FIXED | {"bath": {"fill": False}}  # the bath is then the region's
+EXACT_SOLVERS = ("fci", "dmrg")
+
+
+def has_theory(checked: dict[str, Checked[Any]]) -> bool:
+    return bool(checked["dmet"].table.theory) or "active" in checked
 
 
 def with_system_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
     """These are needed before the system is read."""
-    if not checked["dmet"].table.theory or "system" not in checked:
+    if not has_theory(checked) or "system" not in checked:
         return checked
     system = checked["system"]
     return checked | {"system": system.with_defaults(**SYSTEM_DEFAULTS.get(system.table.kind, {}))}
 
 
 def with_theory_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
-    checked = checked | {name: checked[name].with_defaults(**keys) for name, keys in FIXED.items()}
+    fixed = FIXED_AROUND_A_REGION if "active" in checked else FIXED
+    checked = checked | {name: checked[name].with_defaults(**keys) for name, keys in fixed.items()}
     checked["dmet"] = checked["dmet"].with_defaults(accuracy="normal")
     threshold, tolerance = LEVELS[checked["dmet"].table.accuracy or "normal"]
-    checked["bath"] = checked["bath"].with_defaults(threshold=threshold)
+    if "active" not in checked:
+        checked["bath"] = checked["bath"].with_defaults(threshold=threshold)
+    elif checked["bath"].given("threshold"):
+        checked["bath"] = checked["bath"].with_defaults(method="mp2")
+    if "active" in checked and (theory := checked["dmet"].table.theory):
+        checked["active"] = checked["active"].with_defaults(environment=theory)
     checked["solver"] = checked["solver"].with_defaults(tolerance=tolerance)
     if not any(map(checked["fragments"].given, FRAGMENT_WAYS)):
         checked["fragments"] = checked["fragments"].with_defaults(automatic="groups")
@@ -48,28 +60,65 @@ def with_theory_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[
 
 def check_theory(checked: dict[str, Checked[Any]], findings: Findings) -> None:
     dmet, system = checked["dmet"].table, checked["system"].table if "system" in checked else None
-    if not dmet.theory:
-        if dmet.accuracy == "exact" and checked["dmet"].usable("theory"):
-            findings.faults.append('dmet.accuracy: "exact" needs dmet.theory, such as "ccsd"')
-        if getattr(system, "correlation_fitting", None) and checked["dmet"].usable("theory"):
-            findings.faults.append("system.correlation_fitting: needs dmet.theory")
-        if dmet.domains is not None and checked["dmet"].usable("theory"):
-            findings.faults.append("dmet.domains: needs dmet.theory")
+    if not has_theory(checked):
+        needing = {
+            'dmet.accuracy: "exact" needs dmet.theory, such as "ccsd"': dmet.accuracy == "exact",
+            "dmet.domains: needs dmet.theory": dmet.domains is not None,
+            **{
+                f"system.{key}: needs dmet.theory": getattr(system, key, None)
+                for key in ("correlation_fitting", "monomers")
+            },
+        }
+        if checked["dmet"].usable("theory"):
+            findings.faults += [fault for fault, applies in needing.items() if applies]
         return
+    name, theory, fixed = "dmet.theory", dmet.theory, FIXED
+    if "active" in checked:
+        name, fixed = "active", FIXED_AROUND_A_REGION
+        theory = with_theory_defaults(checked)["active"].table.environment
+        findings.faults += _region_faults(checked, theory)
+    elif dmet.accuracy == "exact":
+        fixed = FIXED | {"bath": FIXED["bath"] | {"threshold": LEVELS["exact"][0]}}
     if system is not None and system.kind not in (*SYSTEM_DEFAULTS, "pyscf"):
         findings.faults.append(
-            "dmet.theory: is for molecules and crystals; here, choose the fragments and the solver"
+            f"{name}: is for molecules and crystals; here, choose the fragments and the solver"
         )
     is_crystal = system is not None and system.kind == "crystal"
-    if dmet.domains and (is_crystal or dmet.theory == "mp2" or dmet.accuracy == "exact"):
+    if dmet.domains and (is_crystal or theory in ("hf", "mp2") or dmet.accuracy == "exact"):
         findings.faults.append('dmet.domains: is for CCSD and CCSD(T) of molecules, unless "exact"')
-    fixed = FIXED
-    if dmet.accuracy == "exact":
-        fixed = FIXED | {"bath": FIXED["bath"] | {"threshold": LEVELS["exact"][0]}}
+    cause = "this dmet.theory; remove one of the two"
+    if "active" in checked:
+        cause = "[active], whose own keys choose the solver; remove it"
     findings.faults += [
-        f"{name}.{key}: has no effect with this dmet.theory; remove one of the two"
-        for name, keys in fixed.items()
+        f"{table}.{key}: has no effect with {cause}"
+        for table, keys in fixed.items()
         for key, value in keys.items()
-        if key in checked[name].table.model_fields_set
-        and getattr(checked[name].table, key) != value
+        if key in checked[table].table.model_fields_set
+        and getattr(checked[table].table, key) != value
     ]
+
+
+def _region_faults(checked: dict[str, Checked[Any]], environment: str) -> list[str]:
+    active, bath, theory = checked["active"], checked["bath"], checked["dmet"].table.theory
+    system = checked["system"].table if "system" in checked else None
+    has_states = active.table.spin is not None or active.table.roots > 1
+    faults = {
+        'active: name the region by atoms, or by orbitals such as "Fe 3d"': not (
+            active.given("atoms") or active.given("orbitals")
+        ),
+        f"active.environment: is {environment}, but dmet.theory is {theory}; remove one": (
+            theory not in (None, environment)
+        ),
+        'active.solver: only "fci" and "dmrg" take active.spin and active.roots': (
+            has_states and active.usable("solver") and active.table.solver not in EXACT_SOLVERS
+        ),
+        'system.localization: an active region is made of IAOs, so it needs "iao"': (
+            getattr(system, "localization", "iao") != "iao"
+        ),
+        'bath.threshold: is for the MP2 bath; set bath.method = "mp2"': (
+            bath.given("method")
+            and bath.table.method == "dmet"
+            and bath.table.threshold != BathSettings().threshold
+        ),
+    }
+    return [fault for fault, applies in faults.items() if applies]

@@ -68,13 +68,25 @@ def _flag_or_text(value: Any) -> bool | str:
     return read
 
 
+def _solvent(value: Any) -> float | str:
+    if isinstance(value, str) and number(value) is None:
+        return _text(value)
+    if (constant := float(_number(value))) < 1:
+        raise ValueError(f"needs a name, or a dielectric constant from 1 up, not {quoted(value)}")
+    return constant
+
+
+def _index_or_text(value: Any) -> int | str:
+    return _text(value) if isinstance(value, str) and number(value) is None else _whole(value)
+
+
 def _axes(value: Any) -> list[Any]:
-    if not 1 <= len(axes := _by_axis(value)) <= 3:
+    if not 1 <= len(axes := as_list(value)) <= 3:
         raise ValueError(f"needs 1 to 3 lengths, as in [6, 6], not {quoted(value)}")
     return axes
 
 
-def _by_axis(value: Any) -> list[Any]:
+def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
@@ -153,9 +165,18 @@ Indices = Annotated[
     BeforeValidator(lambda v: _ranges_expanded([v if isinstance(v, list | tuple) else [v]])[0]),
 ]
 Reals = Annotated[Annotated[Real, ONE] | Annotated[list[Real], MANY], ONE_OR_LIST]
-Fractions = Annotated[list[Fraction], BeforeValidator(_by_axis)]
+Fractions = Annotated[list[Fraction], BeforeValidator(as_list)]
 _Vector = Annotated[list[Real], Field(min_length=3, max_length=3)]
 Moment = Annotated[Annotated[Real, ONE] | Annotated[_Vector, MANY], ONE_OR_LIST]
 _Numbers = Annotated[list[Number], Field(min_length=1)]
 ScanValue = Annotated[Annotated[Number, ONE] | Annotated[_Numbers, MANY], ONE_OR_LIST]
 ByElement = Annotated[Annotated[Text, ONE] | Annotated[dict[str, Text], MANY], ONE_OR_TABLE]
+_Row = Annotated[list[Real], Field(min_length=4, max_length=4)]
+_Rows = Annotated[list[_Row], Field(min_length=1)]
+Charges = Annotated[Annotated[Text, ONE] | Annotated[_Rows, MANY], ONE_OR_LIST]
+Solvent = Annotated[float | str, BeforeValidator(_solvent)]
+Labels = Annotated[
+    list[Annotated[int | str, BeforeValidator(_index_or_text)]],
+    Field(min_length=1),
+    BeforeValidator(as_list),
+]

@@ -74,12 +74,19 @@ def choose_ecp(
     return {symbol: terms for symbol, terms in ecp.items() if terms}
 
 
-def check_cores(names: dict[str, Source], ecp: dict[str, Any]) -> list[str]:
+def check_cores(
+    names: dict[str, Source], ecp: dict[str, Any], is_relativistic: bool = False
+) -> list[str]:
     """Refuse a valence basis on a bare nucleus, or with another core: its energies mean nothing.
 
     Returns warnings on pairs that are only doubtful.
     """
     findings = Findings()
+    if ecp and is_relativistic:
+        raise InputError(
+            'an ECP has relativity in it already, so system.relativity = "x2c" needs an '
+            "all-electron basis such as ano-rcc or cc-pvdz-dk"
+        )
     for symbol, name in names.items():
         if isinstance(name, BasisFile) and name.cartesian and name.shells[symbol][-1][0] > 1:
             findings.warnings.append(
@@ -94,12 +101,13 @@ def check_cores(names: dict[str, Source], ecp: dict[str, Any]) -> list[str]:
                     f"system.ecp: {symbol} gets an ECP, but {basis} is made for all electrons"
                 )
             elif (
-                _RELATIVISTIC.search(library_name(name))
+                not is_relativistic
+                and _RELATIVISTIC.search(library_name(name))
                 and NUCLEAR_CHARGE[symbol] > NUCLEAR_CHARGE["Ar"]
             ):
                 findings.warnings.append(
                     f"system.basis: {basis} is contracted for a relativistic Hamiltonian, "
-                    "and the one used here is not; prefer a basis with an ECP"
+                    'and the one used here is not; set system.relativity = "x2c"'
                 )
         elif symbol not in ecp:
             findings.faults.append(

@@ -128,4 +128,6 @@ def _unknown(written: str, what: str, names: list[str]) -> InputError:
         if close
         else "give it as a file in NWChem's format, whose name needs its suffix or its folder"
     )
+    if "gth" in fold(written):
+        cure = 'GTH sets are for crystals; a molecule takes one such as "def2-svp" or "cc-pvdz"'
     return InputError(f"{quoted(written)} is not the name of a PySCF {what}; {cure}")

@@ -35,6 +35,7 @@ from dmet_mpi.input.systems.basis import (
 )
 from dmet_mpi.input.systems.basis_library import Source, count_functions, load_basis
 from dmet_mpi.input.systems.charge import charge_and_spin
+from dmet_mpi.input.systems.surroundings import dielectric_constant, point_charges
 
 _COINCIDENT = 0.1  # bohr
 _IN_BOHR = re.compile(  # "a.u." alone is more often the unit of an energy
@@ -64,7 +65,12 @@ def outline_molecule(
         key: absolute(getattr(table, key), files) for key in FILE_KEYS if system.usable(key)
     }
     resolved["unit"] = frame.unit or table.unit
+    if isinstance(table.point_charges, str):
+        resolved["point_charges"] = str(files.path(table.point_charges))
     coordinates = _coordinates(system, frame, findings)
+    ghosts = _ghosts(table, len(symbols), findings)
+    nuclei = {atom: point for atom, point in enumerate(coordinates) if atom not in ghosts}
+    surroundings = _surroundings(table, nuclei, resolved["unit"], files, findings)
 
     basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
     elements = (
@@ -88,16 +94,32 @@ def outline_molecule(
     if table.frozen_core and ecp is not None:
         from dmet_mpi.orbitals.core import core_orbitals
 
-        cores = tuple(core_orbitals(NUCLEAR_CHARGE[s], ecp.get(s, [0])[0]) for s in symbols)
+        cores = tuple(
+            core_orbitals(NUCLEAR_CHARGE[s], ecp.get(s, [0])[0]) if atom in nuclei else 0
+            for atom, s in enumerate(symbols)
+        )
     if ecp is not None and system.usable("charge", "spin"):
         with findings.collect():
-            neutral = sum(NUCLEAR_CHARGE[s] - (ecp[s][0] if s in ecp else 0) for s in symbols)
+            neutral = sum(
+                NUCLEAR_CHARGE[s] - (ecp[s][0] if s in ecp else 0)
+                for s in (symbols[atom] for atom in nuclei)
+            )
             charge, spin = charge_and_spin(system, frame, neutral, findings)
             norb = None if orbital_sites is None else len(orbital_sites)
             split_electrons(neutral - charge, spin, norb, ("system.charge", "system.spin"))
             resolved |= {"charge": charge, "spin": spin}
             data = MoleculeData(
-                symbols, coordinates, basis, ecp, auxiliary, charge, spin, cores, correlation
+                symbols,
+                coordinates,
+                basis,
+                ecp,
+                auxiliary,
+                charge,
+                spin,
+                cores,
+                correlation,
+                ghosts,
+                *surroundings,
             )
     if any(cores) and orbital_sites is not None:
         sizes = np.maximum(np.bincount(orbital_sites) - cores, 0)
@@ -106,6 +128,40 @@ def outline_molecule(
         len(symbols), orbital_sites, None, spin, data, resolved, (numbers, coordinates)
     )
     return replace(outline, former=_former(outline, table, elements)) if data else outline
+
+
+def _ghosts(table: MoleculeSettings, n_atoms: int, findings: Findings) -> tuple[int, ...]:
+    ghosts = tuple(sorted(set(table.ghosts or ())))
+    if beyond := [atom for atom in ghosts if atom >= n_atoms]:
+        findings.faults.append(
+            f"system.ghosts: there is no atom {listed(beyond)}; indices count from 0, so the last "
+            f"of the {n_atoms} is {n_atoms - 1}"
+        )
+    elif len(ghosts) == n_atoms:
+        findings.faults.append("system.ghosts: lists every atom; leave at least one real")
+    else:
+        return ghosts
+    return ()
+
+
+def _surroundings(
+    table: MoleculeSettings, nuclei: dict[int, Array], unit: str, files: Files, findings: Findings
+) -> tuple[Array | None, float | None]:
+    """The point charges, and the solvent's dielectric constant."""
+    charges, dielectric = None, None
+    if table.point_charges:
+        with findings.collect("system.point_charges"):
+            scale = 1 / BOHR if unit == "angstrom" else 1.0
+            charges = point_charges(table.point_charges, scale, nuclei, files)
+    if table.solvent:
+        with findings.collect("system.solvent"):
+            dielectric = dielectric_constant(table.solvent)
+            if table.ghosts or table.monomers or table.point_charges:
+                raise InputError(
+                    "its cavity would not enclose the ghosts, monomers or point charges as it "
+                    "should; take those in the gas phase, and add the solvation energy"
+                )
+    return charges, dielectric
 
 
 def _former(outline: Outline, table: MoleculeSettings, elements: list[Element]) -> Outline | None:
@@ -164,7 +220,7 @@ def _basis_sets(
     if system.usable("ecp"):
         with findings.collect("system.ecp"):
             chosen = choose_ecp(table.ecp, elements, files)
-            findings.warnings += check_cores(names, chosen)
+            findings.warnings += check_cores(names, chosen, table.relativity == "x2c")
             ecp = chosen
     return names, ecp
 

@@ -10,13 +10,14 @@ from dmet_mpi.output.theory_text import NAMES
 def figure(run: Record) -> Figure:
     energies, levels = run["correlation_energies"], run["levels"]
     parts = [part for part in ("ccsd", "triples") if energies[part] is not None] or ["mp2"]
+    parts = ["active"] if energies["mp2"] is None else parts
     result, all_axes = panels(len(parts))
     result.suptitle(f"Energy / hartree = {run['energy']:.6f} ± {run['error_estimate']:.1e}")
     for axes, part in zip(all_axes, parts, strict=True):
         value, bar = 1e3 * energies[part], 1e3 * (run["error_estimates"].get(part) or 0.0)
         axes.axhline(value, color=GREY, label="result, with its bar")
         axes.axhspan(value - bar, value + bar, color=GREY, alpha=0.2)
-        if part != "mp2" and (thresholds := levels["thresholds"])[0]:
+        if part in ("ccsd", "triples") and (thresholds := levels["thresholds"])[0]:
             plain, limits = (
                 1e3 * np.array(levels[name][part]) for name in ("plain", "extrapolated")
             )

@@ -107,6 +107,7 @@ class Chain:
         self._kind = f"{_version()} {impurity.h1.shape} {impurity.nelec}"
         n_alpha, n_beta = impurity.nelec
         spin = 0 if self._spins.is_generalized else n_alpha - n_beta
+        spin = abs(spin) if self._spins.is_restricted else spin
         driver.initialize_system(impurity.norb, n_elec=n_alpha + n_beta, spin=spin)
         driver.bw.b.Random.rand_seed(1)
         self._state: Any = None
@@ -117,8 +118,17 @@ class Chain:
         self._team.meet()
         return self._driver
 
-    def randomise(self, bond_dimension: int) -> None:
-        self._state = self._ready.get_random_mps(_TAG, bond_dim=bond_dimension)
+    def randomise(self, bond_dimension: int, roots: int = 1) -> None:
+        self._state = self._ready.get_random_mps(_TAG, bond_dim=bond_dimension, nroots=roots)
+
+    def keep_lowest(self, roots: int) -> None:
+        """Of so many states that were swept together."""
+        if roots > 1:
+            self._state = self._ready.split_mps(self._state, 0, "LOWEST")
+
+    def levels(self) -> Array:
+        """The eigenvalues of the last sweep."""
+        return np.real(np.ravel(self._driver.get_dmrg_results()[2][-1]))
 
     def set_hamiltonian(self, h1: Array, eri: Array) -> None:
         h1, eri = np.array(h1, order="C"), np.array(eri, order="C")

@@ -48,34 +48,21 @@ class DmrgSolver(Solver):
             chain.set_hamiltonian(
                 adjoint(orbitals) @ one_body @ orbitals, rotate_two_body(eri, orbitals)
             )
-            discarded = guess["discarded"][0] if guess and warm else self._warm_up(chain, progress)
+            discarded = guess["discarded"][0] if guess and warm else warm_up(chain, bond, progress)
             rdm1, discarded = self._converge(chain, discarded, tolerance, progress)
             state = {**chain.export(), "order": order, "discarded": np.array([discarded])}
             rdm1 = orbitals @ rdm1 @ adjoint(orbitals)
             return Solution(chain.energy() + constant, rdm1, state, _uncertainty(discarded))
 
     def _order(self) -> Array:
-        """Fiedler's order, which puts orbitals that the mean field entangles close together."""
+        """Orbitals that the mean field entangles go close together."""
         weights = np.zeros(self._local.shape[1:])
         for matrix in (self.impurity.mean_field_rdm1, self.impurity.h1):
             links = np.abs(adjoint(self._local) @ matrix @ self._local) ** 2 * (
                 1 - np.eye(len(weights))
             )
             weights += links.sum(axis=0) / (links.max() or 1.0)
-        # A weak chain in the given order joins separate parts and settles ties.
-        weights += 1e-4 * (np.eye(len(weights), k=1) + np.eye(len(weights), k=-1))
-        fiedler = np.linalg.eigh(np.diag(weights.sum(axis=0)) - weights)[1][:, 1]
-        return np.argsort(np.round(fiedler * np.copysign(1, fiedler[0]), 9), kind="stable")
-
-    def _warm_up(self, chain: Chain, progress: Progress) -> float:
-        """Grows a random state; returns the weight discarded in the last sweep."""
-        bond = self.options.bond_dimension
-        sizes = [min(bond, max(60, round(share * bond))) for share, _ in _WARM_UP]
-        chain.randomise(sizes[0])
-        for step, (size, (_, noise)) in enumerate(zip(sizes, _WARM_UP, strict=True)):
-            progress(f"DMRG warm-up sweep {step + 1}")
-            discarded = chain.sweep(size, noise, residual=np.sqrt(noise) / 3)
-        return discarded
+        return fiedler_order(weights)
 
     def _converge(
         self, chain: Chain, discarded: float, tolerance: float, progress: Progress
@@ -109,16 +96,13 @@ class DmrgSolver(Solver):
     def diagnostics(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
         if self._exact:
             return self._exact.diagnostics(h1, solution, progress)
-        discarded = solution.wave_function["discarded"][0]
-        found = {
-            f"DMRG discarded a weight of {discarded:.0e}. Raise solver.bond_dimension.": (
-                discarded >= _LARGE_DISCARDED
-            ),
-            "DMRG gained nothing from its ranks. Set solver.scratch to a folder all nodes share.": (
-                not can_share_folder(self.team)
-            ),
-        }
-        return [text for text, applies in found.items() if applies]
+        warnings = discarded_warnings(solution.wave_function["discarded"][0])
+        if not can_share_folder(self.team):
+            warnings.append(
+                "DMRG gained nothing from its ranks. Set solver.scratch to a folder all nodes "
+                "share."
+            )
+        return warnings
 
     @classmethod
     def useful_ranks(
@@ -148,6 +132,29 @@ class DmrgSolver(Solver):
     ) -> float:
         bond = min(options.bond_dimension, 2 ** min(norb, 32))
         return 2e-4 * norb**3 * (1 + bond / 20 + (bond / 60) ** 2) * (1 if restricted else 2)
+
+
+def fiedler_order(weights: Array) -> Array:
+    """The order on a chain that keeps orbitals with a large weight between them close together."""
+    # A weak chain in the given order joins separate parts and settles ties.
+    weights = weights + 1e-4 * (np.eye(len(weights), k=1) + np.eye(len(weights), k=-1))
+    fiedler = np.linalg.eigh(np.diag(weights.sum(axis=0)) - weights)[1][:, 1]
+    return np.argsort(np.round(fiedler * np.copysign(1, fiedler[0]), 9), kind="stable")
+
+
+def warm_up(chain: Chain, bond: int, progress: Progress, roots: int = 1) -> float:
+    """Grows a random state; returns the weight discarded in the last sweep."""
+    sizes = [min(bond, max(60, round(share * bond))) for share, _ in _WARM_UP]
+    chain.randomise(sizes[0], roots)
+    for step, (size, (_, noise)) in enumerate(zip(sizes, _WARM_UP, strict=True)):
+        progress(f"DMRG warm-up sweep {step + 1}")
+        discarded = chain.sweep(size, noise, residual=np.sqrt(noise) / 3)
+    return discarded
+
+
+def discarded_warnings(discarded: float) -> list[str]:
+    warning = f"DMRG discarded a weight of {discarded:.0e}. Raise solver.bond_dimension."
+    return [warning] if discarded >= _LARGE_DISCARDED else []
 
 
 def _with_penalty(impurity: Impurity, h1: Array) -> tuple[Array, Array, float]:

@@ -54,6 +54,8 @@ class Dressed:
         o, (naux, m, n), turn = channel.nocc, factors.shape, singles[:, own].T
         moved = (factors.reshape(naux * m, n)[:, o:] @ singles.T).reshape(naux, m, o)  # L_pc t_i^c
         fock = np.diag(np.r_[channel.occupied, channel.virtual]).astype(factors.dtype)
+        if channel.coupling is not None:
+            fock[:o, o:], fock[o:, :o] = channel.coupling, channel.coupling.T
         fock = np.vstack([fock[:o], fock[o:][own]]) + np.tensordot(charge, factors, 1)
         fock -= np.tensordot(moved, factors[:, :o], ((0, 2), (0, 1)))
         fock[:, :o] += fock[:, o:] @ singles.T
@@ -229,5 +231,5 @@ def solve_ccsd(
     raise ConvergenceError(
         f"CCSD did not converge in solver.max_iterations = {max_steps} steps (the last was "
         f"{length:.1e} long). One determinant may be a poor reference: try mean_field.method = "
-        '"uhf", or FCI or DMRG on fragments of your own in place of dmet.theory.'
+        '"uhf", or FCI or DMRG on an [active] region in an environment of MP2 or Hartree-Fock.'
     )

@@ -19,12 +19,14 @@ Doubles = dict[tuple[int, int], Array]
 
 @dataclass(frozen=True)
 class Channel:
-    """The orbitals of one spin, the occupied ones first. They diagonalise the Fock matrix."""
+    """The orbitals of one spin, the occupied ones first. They diagonalise the Fock matrix within
+    the occupied and within the virtual ones."""
 
     occupied: Array  # (o,): their levels
     virtual: Array  # (v,)
     factors: Array  # L (naux, o + v, o + v), whose precision is that of the whole calculation
     projector: Array | None = None  # P (o, o) on the fragment's share; None for all of it
+    coupling: Array | None = None  # f_ia (o, v), which is zero unless the reference is ROHF
 
     @property
     def nocc(self) -> int:
@@ -48,6 +50,17 @@ class Amplitudes:
     @property
     def blocks(self) -> list[Array]:
         return [*self.singles, *self.doubles.values()]
+
+    def rdm1(self, spin: int) -> Array:
+        """One channel's 1-RDM to second order in the amplitudes, the occupied orbitals first."""
+        singles = self.singles[spin]
+        holes, particles = singles @ singles.T, singles.T @ singles
+        for other in range(len(self.singles)):
+            t = ordered(self.doubles, spin, other)
+            u = 2 * t - exchanged(t) if len(self.singles) == 1 else t / (1 + (other == spin))
+            holes = holes + np.tensordot(t, u, ((1, 2, 3), (1, 2, 3)))
+            particles = particles + np.tensordot(t, u, ((0, 2, 3), (0, 2, 3)))
+        return np.block([[np.eye(len(holes)) - holes, singles], [singles.T, particles]])
 
     def rotated(self, occupied: list[Array], virtual: list[Array]) -> "Amplitudes":
         """The amplitudes in other orbitals, given each channel's overlaps (old, new)."""
@@ -111,19 +124,30 @@ class Problem:
         return np.add.outer(self.channels[s].gaps(shift), self.channels[t].gaps(shift))
 
     def first_order(self, shift: float = 0.0) -> Amplitudes:
-        """t = -(ia|jb) / (e_a + e_b - e_i - e_j): the amplitudes of MP2."""
+        """The amplitudes of MP2: -(ia|jb) / (e_a + e_b - e_i - e_j), and -f_ia / (e_a - e_i)."""
         doubles = {}
         for (s, t), eri in self.ovov.items():
             eri = eri - exchanged(eri) if self.is_antisymmetric(s, t) else eri
             doubles[s, t] = -eri / self.denominators(s, t, shift)
-        return Amplitudes([np.zeros_like(each.gaps()) for each in self.channels], doubles)
+        singles = [
+            np.zeros_like(c.gaps()) if c.coupling is None else -c.coupling / c.gaps(shift)
+            for c in self.channels
+        ]
+        return Amplitudes(singles, doubles)
 
-    def energy(self, amplitudes: Amplitudes, team: Team = ALONE) -> float:
+    def energy(self, amplitudes: Amplitudes, team: Team = ALONE, is_linear: bool = False) -> float:
         """E = sum P_ik (t_ij^ab + t_i^a t_j^b) [2 (ka|jb) - (kb|ja)], for a restricted cluster.
 
         In general it is half of the sum over both electrons' spins, with P on the first electron.
+        ROHF adds sum P_ik t_i^a f_ka. The energy of MP2 `is_linear`, and lacks t_i^a t_j^b.
         """
         singles, energy, occupancy = amplitudes.singles, 0.0, self.spins.occupancy
+        one_body = sum(
+            np.vdot(t, c.coupling if c.projector is None else c.projector @ c.coupling)
+            for c, t in zip(self.channels, singles, strict=True)
+            if c.coupling is not None
+        )
+        singles = [0 * t for t in singles] if is_linear else singles
         for s, t in np.ndindex(len(singles), len(singles)):
             doubles, eri = ordered(amplitudes.doubles, s, t), ordered(self.ovov, s, t)
             pairs = np.zeros((len(doubles),) * 2)  # so that the long sum is in double precision
@@ -134,4 +158,4 @@ class Problem:
                 pairs += tau.reshape(len(tau), -1) @ weights.reshape(len(tau), -1).T
             projector = self.channels[s].projector
             energy += np.trace(pairs) if projector is None else np.vdot(projector, pairs)
-        return float(team.sum(np.array(occupancy * energy / 2)))
+        return float(team.sum(np.array(occupancy * energy / 2)) + occupancy * one_body)

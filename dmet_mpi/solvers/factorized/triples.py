@@ -5,10 +5,11 @@
     V = W + (ia|jb) t_k^c + (ia|kc) t_j^b + (jb|kc) t_i^a
     E = -1/6 sum V (P_1 + P_2 + P_3) / 3 [A W / (e_a + e_b + e_c - e_i - e_j - e_k)]
 
-The sum includes the three spins, A antisymmetrises the occupied orbitals of equal spin, and P_n is
-the projector on the n-th of them. P mixes the occupied orbitals, so the loops run over blocks of
-virtual ones. Within a block c is the last axis of every array, which makes the permutations cheap.
-The members of a team share the blocks out.
+For ROHF, V has three more terms, with t_ij^ab f_kc in place of (ia|jb) t_k^c (Watts, Gauss and
+Bartlett, JCP 98, 8718). The sum includes the three spins, A antisymmetrises the occupied orbitals
+of equal spin, and P_n is the projector on the n-th of them. P mixes the occupied orbitals, so the
+loops run over blocks of virtual ones. Within a block c is the last axis of every array, which makes
+the permutations cheap. The members of a team share the blocks out.
 """
 
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.numerics.team import ALONE, Team
-from dmet_mpi.solvers.factorized.problem import Amplitudes, Problem, ordered, product
+from dmet_mpi.solvers.factorized.problem import Amplitudes, Doubles, Problem, ordered, product
 
 BLOCK = 1_000_000  # the elements of W at a time, which should stay in the processor's cache
 RUN = 64  # the most orbitals c at a time
@@ -41,8 +42,15 @@ def triples_energy(
 
 class Triples:
     def __init__(self, problem: Problem, amplitudes: Amplitudes, shift: float, team: Team) -> None:
-        self.problem, self.singles, self.shift = problem, amplitudes.singles, shift
-        self.team = team
+        self.problem, self.shift, self.team = problem, shift, team
+        self._disconnected_factors = [(problem.ovov, amplitudes.singles)]
+        if any(each.coupling is not None for each in problem.channels):
+            halved = {
+                pair: t / 2 if problem.is_antisymmetric(*pair) else t
+                for pair, t in amplitudes.doubles.items()
+            }
+            couplings = [c.coupling for c in problem.channels if c.coupling is not None]
+            self._disconnected_factors.append((halved, couplings))
         # Both sums of w are one matrix product, over an index K that runs through d and then l.
         self._left: dict[Spins, Array] = {}  # [a, b, i, K]
         self._right: dict[Spins, Array] = {}  # [c, j, k, K]
@@ -86,7 +94,10 @@ class Triples:
             by_particles = np.einsum(
                 "xy,xy->y", *(x.reshape(holes.size, -1) for x in (amplitudes, flat))
             )
-            terms = self._disconnected(spins, block, amplitudes.reshape(connected.shape))
+            terms = sum(
+                _disconnected(*factors, spins, block, amplitudes.reshape(connected.shape))
+                for factors in self._disconnected_factors
+            )
             energy += np.vdot(weights, by_particles.reshape(weights.shape).astype(float) + terms)
         return self.problem.spins.occupancy * float(energy) / 6
 
@@ -172,22 +183,25 @@ class Triples:
         assert total is not None
         return total
 
-    def _disconnected(self, spins: Spins, block: Block, w: Array) -> Array:
-        """sum_ijk (V - W) w, as [a, b, c]."""
-        o1, o2, o3, *sizes = w.shape
-        first, second, third = (self.singles[s][:, x] for s, x in zip(spins, block, strict=True))
 
-        def eri(x: int, y: int) -> Array:
-            return ordered(self.problem.ovov, spins[x], spins[y])[:, block[x], :, block[y]]
+def _disconnected(
+    pairs_of: Doubles, singles: list[Array], spins: Spins, block: Block, w: Array
+) -> Array:
+    """sum_ijk (V - W) w as [a, b, c], for the terms of V - W that have these two factors."""
+    o1, o2, o3, *sizes = w.shape
+    first, second, third = (singles[s][:, x] for s, x in zip(spins, block, strict=True))
 
-        # Each product is formed for all pairs of the short axes, as that is quick, and its diagonal
-        # is then taken.
-        with_first = (first.T @ w.reshape(o1, -1)).reshape(sizes[0], o2, o3, *sizes)
-        with_second = (second.T @ w.reshape(o1, o2, -1)).reshape(o1, sizes[1], o3, *sizes)
-        pairs = eri(0, 1).transpose(1, 3, 0, 2).reshape(-1, o1 * o2)
-        with_pairs = (pairs @ w.reshape(o1 * o2, -1)).reshape(*sizes[:2], o3, *sizes)
-        return (
-            np.einsum("ajkabc,jbkc->abc", with_first, eri(1, 2))
-            + np.einsum("ibkabc,iakc->abc", with_second, eri(0, 2))
-            + np.einsum("abkabc,kc->abc", with_pairs, third)
-        )
+    def eri(x: int, y: int) -> Array:
+        return ordered(pairs_of, spins[x], spins[y])[:, block[x], :, block[y]]
+
+    # Each product is formed for all pairs of the short axes, as that is quick, and its diagonal
+    # is then taken.
+    with_first = (first.T @ w.reshape(o1, -1)).reshape(sizes[0], o2, o3, *sizes)
+    with_second = (second.T @ w.reshape(o1, o2, -1)).reshape(o1, sizes[1], o3, *sizes)
+    pairs = eri(0, 1).transpose(1, 3, 0, 2).reshape(-1, o1 * o2)
+    with_pairs = (pairs @ w.reshape(o1 * o2, -1)).reshape(*sizes[:2], o3, *sizes)
+    return (
+        np.einsum("ajkabc,jbkc->abc", with_first, eri(1, 2))
+        + np.einsum("ibkabc,iakc->abc", with_second, eri(0, 2))
+        + np.einsum("abkabc,kc->abc", with_pairs, third)
+    )

@@ -22,7 +22,9 @@ from dmet_mpi.mean_field.k_points import BlochProblem, KPointRun
 from dmet_mpi.mean_field.moments import lost_moments, magnetic_start
 from dmet_mpi.orbitals import periodic as local_orbitals
 from dmet_mpi.orbitals.core import outside_core
+from dmet_mpi.orbitals.labels import shell_labels
 from dmet_mpi.orbitals.overlap import Overlap, orthonormalized
+from dmet_mpi.symmetry.displacements import symmetric_directions
 from dmet_mpi.symmetry.k_mesh import Mesh
 from dmet_mpi.symmetry.torus import Torus
 from dmet_mpi.symmetry.translations import Translations
@@ -86,7 +88,7 @@ class Crystal(Hamiltonian):
 
     @property
     def symmetry(self) -> "CrystalSymmetry":
-        return CrystalSymmetry(self.torus)
+        return CrystalSymmetry(self.torus, self.system.coordinates)
 
     @property
     def observables(self) -> Observables:
@@ -122,6 +124,13 @@ class Crystal(Hamiltonian):
     @property
     def _spin(self) -> int:
         return (self.system.nelec[0] - self.system.nelec[1]) // self.n_unit_cells
+
+    def valence_shells(self) -> list[list[str]]:
+        minimal, atoms = self._minimal, enumerate(self.system.symbols)
+        return [
+            shell_labels(minimal.basis[symbol], symbol, minimal.atom_nelec_core(k), self._cores[k])
+            for k, symbol in atoms
+        ]
 
     def describe(self) -> str:
         system, counts = self.system, Counter(self.system.symbols)
@@ -278,7 +287,13 @@ class Crystal(Hamiltonian):
 @dataclass(frozen=True)
 class CrystalSymmetry(SystemSymmetry):
     torus: Torus
+    coordinates: Array
     is_periodic = True
+
+    def displacements(
+        self, parts: Sequence[Sequence[Array]] | None, mean_field: MeanField | None
+    ) -> Array:
+        return symmetric_directions(self.coordinates, (), can_move=True, can_turn=False)
 
     def translations(self, fragments: Sequence[Array] | None) -> Translations:
         """The translations that map the fragments onto each other; none without fragments."""

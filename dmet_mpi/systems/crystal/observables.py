@@ -29,6 +29,9 @@ class CrystalObservables(Observables):
         overlap = np.array([each.matrix for each in self.basis.overlaps])
         return mesh.from_k(orbitals[::-1].conj().mT @ overlap @ orbitals @ mesh.to_k(basis))
 
+    def basis_functions(self, mean_field: MeanField) -> tuple[Any, Array]:
+        return self.basis.cell, self.basis.local_orbitals(mean_field)[:, 0].real
+
     def geometry(self) -> dict[str, Any]:
         system = self.basis.system
         arrays = {"vectors": system.vectors, "positions": system.coordinates, "sites": self.sites}

@@ -64,6 +64,9 @@ class FrozenCore(Hamiltonian):
     def observables(self) -> Observables:
         return MoleculeObservables(self.whole.mol, self.whole.two_body, self.orbital_sites)
 
+    def valence_shells(self) -> list[list[str]]:
+        return self.whole.valence_shells(self.cores)
+
     def describe(self) -> str:
         return f"{self.whole.describe()}, frozen core of {2 * self.cores.sum()} electrons"
 
@@ -79,10 +82,14 @@ class FrozenCore(Hamiltonian):
         whole = self.whole.mean_field(options, None, progress)
         # Among the occupied orbitals alone, which matters for ROHF and after smearing.
         filling, natural = np.linalg.eigh(whole.density)
+        levels = whole.fock
+        if options.is_rohf:  # one core for both spins, from the doubly occupied orbitals
+            closed = [int(np.argmin(self.nelec))] * 2
+            filling, natural, levels = filling[closed], natural[closed], levels + levels[::-1]
         core = np.empty((len(natural), self.whole.norb, self.cores.sum()))
         for spin, vectors in enumerate(natural):
             occupied = vectors[:, filling[spin] > 0.5]
-            canonical = occupied @ np.linalg.eigh(occupied.T @ whole.fock[spin] @ occupied)[1]
+            canonical = occupied @ np.linalg.eigh(occupied.T @ levels[spin] @ occupied)[1]
             core[spin] = core_among(canonical, self.whole.orbital_sites, self.cores)
         valence = self._valence(core)
         veff = self.two_body.veff(whole, core @ core.mT, progress)
@@ -98,7 +105,7 @@ class FrozenCore(Hamiltonian):
             translations=whole.translations.identity(self.norb),
             local_orbitals=whole.in_integral_basis(valence),
             core_orbitals=whole.in_integral_basis(core),
-            core_energy=float(whole.energy_by_column(core @ core.mT, veff).sum()),
+            core_energy=whole.core_energy + whole.energy_by_column(core @ core.mT, veff).sum(),
         )
 
     def _valence(self, core: Array) -> Array:

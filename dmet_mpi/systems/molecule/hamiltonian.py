@@ -9,19 +9,22 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 from pyscf.scf import hf
+from pyscf.x2c.sfx2c1e import SpinFreeX2CHelper
 from scipy.spatial.distance import cdist
 
 from dmet_mpi.common import Array
-from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.mean_field.base import ReactionField
 from dmet_mpi.mean_field.moments import count_metals, magnetic_start
-from dmet_mpi.orbitals.molecular import localize
+from dmet_mpi.orbitals.labels import shell_labels
+from dmet_mpi.orbitals.molecular import localize, minimal_basis
 from dmet_mpi.orbitals.overlap import Overlap
-from dmet_mpi.symmetry.point_group import atom_signatures, basis_operations
-from dmet_mpi.systems.basis_symmetry import BasisSymmetry
+from dmet_mpi.symmetry.point_group import atom_signatures
 from dmet_mpi.systems.dense import DenseHamiltonian
 from dmet_mpi.systems.fingerprint import digest
+from dmet_mpi.systems.molecule import surroundings
 from dmet_mpi.systems.molecule.local_exchange import LocalExchangeTwoBody
 from dmet_mpi.systems.molecule.observables import MoleculeObservables
+from dmet_mpi.systems.molecule.symmetry import PointGroup
 from dmet_mpi.systems.molecule.two_body import QUICK, MoleculeTwoBody
 from dmet_mpi.systems.observables import Observables
 from dmet_mpi.systems.symmetry import SystemSymmetry
@@ -32,6 +35,9 @@ class MoleculeOptions:
     localization: str = "lowdin"
     pre_orthogonalization: str = "ano"
     in_core_bytes: float = 4e9  # for four-index integrals, on all ranks; beyond it they are direct
+    point_charges: Array | None = None  # rows (x, y, z, q), in bohr
+    dielectric: float | None = None  # of a solvent
+    is_relativistic: bool = False  # spin-free X2C, for the one-electron terms
 
 
 class Molecule(DenseHamiltonian):
@@ -44,13 +50,28 @@ class Molecule(DenseHamiltonian):
     def __init__(self, mol: gto.Mole, auxiliary: gto.Mole | None, options: MoleculeOptions) -> None:
         self.mol, self.auxiliary = numbers_of(mol), auxiliary and numbers_of(auxiliary)
         self.options, self.constant = options, _nuclear_repulsion(mol)
+        if options.point_charges is not None:
+            self.constant += surroundings.charges_energy(mol, options.point_charges)
         self.nelec = int(mol.nelec[0]), int(mol.nelec[1])
         self.orbital_sites, self.site_names = atom_sites(mol)
         self._two_body = MoleculeTwoBody(self.mol, self.auxiliary, options.in_core_bytes)
 
     @cached_property
     def hcore(self) -> Array:  # type: ignore[override]
-        return hf.get_hcore(self.mol) if self.own_hcore is None else self.own_hcore
+        if self.own_hcore is not None:
+            return self.own_hcore
+        mol, charges = self.mol, self.options.point_charges
+        is_relativistic = self.options.is_relativistic
+        hcore = SpinFreeX2CHelper(mol).get_hcore() if is_relativistic else hf.get_hcore(mol)
+        return hcore if charges is None else hcore + surroundings.charges_potential(mol, charges)
+
+    def reaction_field(self) -> ReactionField | None:
+        dielectric = self.options.dielectric
+        return surroundings.solvent_field(self.mol, dielectric) if dielectric else None
+
+    def mean_field_memory(self, nspin: int) -> float:
+        cavity = surroundings.SURFACE_BYTES * self.mol.natm**2 if self.options.dielectric else 0.0
+        return super().mean_field_memory(nspin) + cavity
 
     @property
     def overlap(self) -> Overlap:  # type: ignore[override]
@@ -77,7 +98,7 @@ class Molecule(DenseHamiltonian):
 
     @property
     def symmetry(self) -> SystemSymmetry:
-        return PointGroup(self)
+        return PointGroup(self, self.mol, self.auxiliary, self.options.point_charges)
 
     @property
     def observables(self) -> Observables:
@@ -87,11 +108,34 @@ class Molecule(DenseHamiltonian):
         """The atomic number of every atom, ghost atoms included."""
         return np.array([gto.charge(name.rpartition("-")[2]) for name in self.site_names])
 
+    def valence_shells(self, cores: Array | None = None) -> list[list[str]]:
+        """`cores` has the frozen orbitals of each atom."""
+        mol, real = self.mol, np.flatnonzero(self.mol.atom_charges()).tolist()
+        kinds = {mol.atom_symbol(atom): atom for atom in real}
+        labels = {
+            kind: shell_labels(
+                minimal_basis(mol, atom),
+                self.site_names[atom],
+                mol.atom_nelec_core(atom),
+                0 if cores is None else cores[atom],
+            )
+            for kind, atom in kinds.items()
+        }
+        return [labels.get(mol.atom_symbol(atom), []) for atom in range(mol.natm)]
+
     def describe(self) -> str:
         counts = Counter(self.site_names)
         formula = " ".join(name + (str(n) if n > 1 else "") for name, n in counts.items())
-        storage = self.two_body.storage
-        return f"molecule {formula}, {self.options.localization} orbitals, integrals {storage}"
+        options, words = self.options, [f"molecule {formula}"]
+        if options.point_charges is not None:
+            charges = options.point_charges[:, 3]
+            words.append(f"{len(charges)} point charges that sum to {charges.sum():.4g}")
+        if options.dielectric:
+            words.append(f"C-PCM with a dielectric constant of {options.dielectric:g}")
+        if options.is_relativistic:
+            words.append("spin-free X2C")
+        words += [f"{options.localization} orbitals", f"integrals {self.two_body.storage}"]
+        return ", ".join(words)
 
     def fingerprint(self) -> str:
         mol, localization = self.mol, self.options.localization
@@ -106,6 +150,12 @@ class Molecule(DenseHamiltonian):
             parts += ["fitted", *atom_signatures(self.auxiliary)]
         if self._correlation and self._correlation.auxiliary:
             parts += ["correlation", *atom_signatures(self._correlation.auxiliary)]
+        if self.options.point_charges is not None:
+            parts += ["charges", self.options.point_charges]
+        if self.options.dielectric:
+            parts += ["solvent", self.options.dielectric]
+        if self.options.is_relativistic:
+            parts.append("x2c")
         if self.own_hcore is None:
             return digest(parts)
         two_body = [self._two_body_sample()] if self.two_body.given else []
@@ -124,19 +174,6 @@ class Molecule(DenseHamiltonian):
     def local_orbitals(self, density: Array) -> Array:
         method, reference = self.options.localization, self.options.pre_orthogonalization
         return localize(self.mol, self.overlap, density, method, reference)
-
-
-class PointGroup(BasisSymmetry):
-    system: Molecule
-
-    def point_operations(self, mean_field: MeanField) -> list[Any]:
-        """The two-electron integrals follow from the geometry and the basis, so they are tested
-        only where a user has replaced them."""
-        molecule = self.system
-        candidates = basis_operations(molecule.mol, molecule.auxiliary)
-        replaced = molecule.two_body.given is not None
-        kept = (each for each in candidates if self._keeps(each, replaced))
-        return self._in_local_orbitals(kept, mean_field)
 
 
 def free_atoms(mol: gto.Mole, overlap: Overlap) -> Array:

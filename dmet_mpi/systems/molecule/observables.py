@@ -1,6 +1,7 @@
 """The observables of a molecule."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from pyscf import gto
@@ -27,13 +28,14 @@ class MoleculeObservables(Observables):
             return basis
         return orbitals[::-1].mT @ (self.two_body.overlap.matrix @ (orbitals @ basis))
 
+    def basis_functions(self, mean_field: MeanField) -> tuple[Any, Array]:
+        assert mean_field.local_orbitals is not None
+        return self.mol, mean_field.local_orbitals
+
     def dipole(self, mean_field: MeanField, rdm1: Array) -> list[float]:
         """mu = sum_A Z_A R_A - Tr r D, about the origin of the coordinates. That origin matters
         for ions."""
-        orbitals = mean_field.local_orbitals
-        assert orbitals is not None
-        density, core = orbitals @ rdm1 @ orbitals.mT, mean_field.core_orbitals
-        electrons = mean_field.spins.total(density if core is None else density + core @ core.mT)
+        electrons = mean_field.spins.total(mean_field.basis_density(rdm1))
         with self.mol.with_common_origin((0, 0, 0)):
             positions = self.mol.intor_symmetric("int1e_r")
         nuclear = self.mol.atom_charges() @ self.mol.atom_coords()

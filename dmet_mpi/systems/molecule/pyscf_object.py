@@ -13,6 +13,7 @@ from dmet_mpi.errors import InputError, MeanFieldError
 from dmet_mpi.integrals.base import Integrals, PackedIntegrals, generic_matrix
 from dmet_mpi.integrals.fitted import FactorIntegrals
 from dmet_mpi.integrals.shell_pairs import Pairs
+from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.systems.arrays import ArrayHamiltonian
 from dmet_mpi.systems.dense import DenseHamiltonian, GivenMeanField
 from dmet_mpi.systems.molecule.hamiltonian import Molecule, MoleculeOptions, atom_sites
@@ -40,6 +41,8 @@ def hamiltonian_of(mf: Any, options: MoleculeOptions) -> DenseHamiltonian:
     own = _scratch_copy(getattr(mf, "_scf", mf))
     total, is_rohf = _real(mf.make_rdm1(), "orbitals"), isinstance(own, scf.rohf.ROHF)
     density = total[None] / 2 if total.ndim == 2 else total
+    if (solvent := getattr(mf, "with_solvent", None)) is not None:
+        own = _with_frozen_field(own, solvent, SpinSpace.of(density).total(density))
     ours = _hamiltonian(own, density, options)
     ours.given = GivenMeanField(density, bool(mf.converged), int(getattr(mf, "cycles", 0)), is_rohf)
     ours.overlap.check()
@@ -72,6 +75,19 @@ def fit_correlation(system: DenseHamiltonian, mol: gto.Mole, name: str | None) -
             f"correlation_fitting: PySCF cannot load {name!r} for this molecule"
         ) from error
     system.fit_correlation_in(auxiliary)
+
+
+def _with_frozen_field(mf: Any, solvent: Any, density: Array) -> Any:
+    """The object without its solvent, whose potential and energy have become fixed terms."""
+    energy, potential = (
+        (solvent.e, solvent.v) if solvent.frozen else copy.copy(solvent).kernel(density)
+    )
+    energy += mf.scf_summary.get("e_cds", 0.0)  # SMD's term for the cavity
+    plain = mf.undo_solvent() if hasattr(mf, "undo_solvent") else mf
+    hcore = plain.get_hcore(mf.mol) + potential
+    constant = plain.energy_nuc() + energy - np.vdot(potential, density)
+    plain.get_hcore, plain.energy_nuc = lambda *_: hcore, lambda: constant
+    return plain
 
 
 def _hamiltonian(mf: Any, density: Array, options: MoleculeOptions) -> DenseHamiltonian:
@@ -109,8 +125,6 @@ def _require_hartree_fock(mf: Any) -> None:
         raise refusal(f"a {type(mf).__name__} is not a PySCF mean field")
     if isinstance(mf, scf.hf.KohnShamDFT):
         raise refusal("it is Kohn-Sham, and the embedding needs the Hartree-Fock potential")
-    if getattr(mf, "with_solvent", None) is not None:
-        raise refusal("it is solvated, and the solvent's response is not part of the Hamiltonian")
     if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
         raise refusal(f"a {type(mf).__name__} has generalised (GHF) or relativistic spinors")
 

@@ -1,0 +1,114 @@
+"""The plan of a run with an active region."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.dmet.active import ActiveRoute
+from dmet_mpi.dmet.route import Route
+from dmet_mpi.dmet.state import State
+from dmet_mpi.driver.memory import gigabytes
+from dmet_mpi.driver.own_parts import name_of
+from dmet_mpi.driver.theory_plan import TheoryPlan
+from dmet_mpi.embedding.active.region import Region, matched_orbitals, orbital_names
+from dmet_mpi.embedding.active.solve import ladder_options
+from dmet_mpi.embedding.theory.cost import Size
+from dmet_mpi.errors import InputError
+from dmet_mpi.input.findings import listed
+from dmet_mpi.input.settings.schema import ActiveSettings
+from dmet_mpi.input.settings.theory import EXACT_SOLVERS
+from dmet_mpi.output.text import count, entry
+from dmet_mpi.solvers.states import states_memory
+
+
+@dataclass(frozen=True)
+class ActivePlan(TheoryPlan):
+    @property
+    def table(self) -> ActiveSettings:
+        assert self.calculation.settings.active is not None
+        return self.calculation.settings.active
+
+    @cached_property
+    def matches(self) -> dict[str, list[int]]:
+        return matched_orbitals(self.hamiltonian, self.table.atoms or (), self.table.orbitals or ())
+
+    @cached_property
+    def region(self) -> Region:
+        table, bath = self.table, self.calculation.settings.bath
+        orbitals = np.unique([k for each in self.matches.values() for k in each]).astype(int)
+        threshold = bath.threshold if bath.method == "mp2" else None
+        solver = None if self.own.solvers else table.solver
+        return Region(orbitals, solver, table.spin, table.roots, table.least_weight, threshold)
+
+    @property
+    def distinct_parts(self) -> list[list[Array]]:
+        return [[self.region.orbitals]]
+
+    @property
+    def needs_mp2(self) -> bool:
+        return super().needs_mp2 or bool(self.region.threshold)
+
+    def route(self, log: Callable[..., None], keep: Callable[[State], None]) -> Route:
+        def announce(counts: Array) -> None:
+            o, m = counts[[0, -1], 0], counts.sum(axis=1).max()
+            log(entry("Active cluster", f"{o[0]} + {o[1]} electrons in {count(m, 'orbital')}"))
+            self._require_room_for_region(counts)
+
+        return ActiveRoute(**vars(super().route(log, keep)), region=self.region, announce=announce)
+
+    def require_suitable_parts(self) -> None:
+        own, table, nelec = self.own, self.table, self.hamiltonian.nelec
+        if own.bath or own.update:
+            raise InputError("active: has its own bath and update; give neither with it")
+        if own.solvers and (len(own.solvers) > 1 or isinstance(own.solvers[0], str)):
+            raise InputError("solver: with [active], give one function, or set active.solver")
+        if own.solvers and (table.spin is not None or table.roots > 1):
+            raise InputError("active.spin and active.roots: are for FCI and DMRG, not your solver")
+        if table.spin is not None and self.calculation.settings.mean_field.method == "uhf":
+            raise InputError(
+                "active.spin: a total spin needs the same orbitals for both spins; use "
+                'mean_field.method = "rhf" or "rohf", or set system.spin instead'
+            )
+        if table.spin is not None and (table.spin - sum(nelec)) % 2:
+            raise InputError(
+                f"active.spin: is 2S, so it must be {'odd' if sum(nelec) % 2 else 'even'} like the "
+                "number of electrons"
+            )
+        _ = self.region  # its labels must match
+
+    def _require_room_for_region(self, counts: Array) -> None:
+        region, size, norb = self.region, Size.of(counts), int(counts.sum(axis=1).max())
+        options, naux = ladder_options(region, self.options), self.hamiltonian.two_body.n_auxiliary
+        work = size.memory(options, naux) if options.theory != "hf" else 8.0 * naux * norb**2
+        if region.solver in EXACT_SOLVERS:
+            nelec, bond = counts[[0, -1], 0].tolist(), self.solver_options.bond_dimension
+            if region.spin is not None:
+                nelec = (sum(nelec) + region.spin) // 2, (sum(nelec) - region.spin) // 2
+            work = max(work, states_memory(region.solver, norb, nelec, region.roots, bond))
+        stage = replace(self._stages([])[-1], work=work, root_work=0.0, active=1)
+        if (budget := self._budget([stage])).room < 0:
+            ways = ["fewer atoms or orbitals", "active.least_weight = 0.05 for a smaller bath"]
+            ways += ["a higher bath.threshold"] if region.threshold else []
+            ways += ['active.solver = "dmrg" or "ccsd"'] if region.solver == "fci" else []
+            raise InputError(
+                f"active: its cluster of {norb} orbitals needs about {gigabytes(budget.needed)} of "
+                f"memory, and {budget.holder} {gigabytes(budget.available)}. Use "
+                f"{', or '.join(ways)}."
+            )
+
+    def lines(self) -> list[str]:
+        names, region = orbital_names(self.hamiltonian), self.region
+        solver = region.solver.upper() if region.solver else name_of(self.solvers[0])
+        bath = "their bath" + (f", grown to {region.threshold:g}" if region.threshold else "")
+        lines = [
+            entry(
+                "Active region", f"{solver} on {count(len(region.orbitals), 'orbital')} and {bath}"
+            )
+        ]
+        for label, orbitals in self.matches.items():
+            matched = [" ".join(map(str, names.get(k, ["no IAO"]))) for k in orbitals]
+            lines.append(entry("", f"{label}: {listed(matched) or 'nothing, on ghost atoms'}"))
+        return super().lines() + lines

@@ -1,0 +1,51 @@
+"""A finished calculation that a nearby one starts from, in a scan or for a force."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from dmet_mpi.dmet.state import State
+from dmet_mpi.driver.plan import Plan
+
+CORRESPONDING = 0.25  # mean-field densities closer than this describe the same orbitals
+
+
+@dataclass(frozen=True)
+class Neighbour:
+    label: str
+    fragments: list[list[int]]
+    nelec: tuple[int, int]
+    state: State  # with only that part of the bases and of the update's state which carries over
+    is_self_consistent: bool
+    companions: dict[str, "Neighbour"] = field(default_factory=dict)
+    is_displaced: bool = False  # whether it serves a force, and so must be followed closely
+
+    def start(self, plan: Plan, fresh: State) -> State | None:
+        """`fresh` with this one's density and branch, or with the sizes of its clusters. None if
+        the orbitals do not correspond."""
+        last, old, new = self.state, self.state.mean_field, fresh.mean_field
+        if not (
+            self.nelec == plan.hamiltonian.nelec
+            and self.fragments
+            == [plan.spins.spatial(each).tolist() for each in plan.calculation.fragments]
+            and old.density.shape == new.density.shape
+            and old.translations.same_as(new.translations)
+        ):
+            return None
+        if last.bases:  # a theory's clusters start from their own mean field
+            return replace(fresh, bases=last.bases)
+        is_near = (
+            self.is_self_consistent and np.abs(old.density - new.density).max() < CORRESPONDING
+        )
+        return replace(fresh, density=last.density, update=last.update) if is_near else None
+
+    def for_forces(self) -> Self:
+        """The same, but no cluster may outgrow this one's, and the mean field starts from it."""
+        bases = {
+            index: replace(each, saved=each.saved | {"is_fixed": np.array(True)})
+            for index, each in self.state.bases.items()
+        }
+        companions = {name: each.for_forces() for name, each in self.companions.items()}
+        state = replace(self.state, bases=bases)
+        return replace(self, state=state, companions=companions, is_displaced=True)

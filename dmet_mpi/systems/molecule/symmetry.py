@@ -1,0 +1,67 @@
+"""A molecule's point group, for its fragments and for its forces."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+
+from dmet_mpi.common import Array
+from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.symmetry import point_group
+from dmet_mpi.symmetry.displacements import symmetric_directions
+from dmet_mpi.systems.basis_symmetry import BasisSymmetry
+
+BROKEN = 1e-3  # a smaller change of a density is that of a geometry which is typed to four decimals
+
+
+@dataclass(frozen=True)
+class PointGroup(BasisSymmetry):
+    mol: gto.Mole
+    auxiliary: gto.Mole | None
+    point_charges: Array | None
+
+    def point_operations(self, mean_field: MeanField) -> list[Any]:
+        """The two-electron integrals follow from the geometry and the basis, so they are tested
+        only where a user has replaced them."""
+        candidates = point_group.basis_operations(self.mol, self.auxiliary)
+        replaced = getattr(self.system.two_body, "given", None) is not None
+        kept = (each for each in candidates if self._keeps(each, replaced))
+        return self._in_local_orbitals(kept, mean_field)
+
+    def displacements(
+        self, parts: Sequence[Sequence[Array]] | None, mean_field: MeanField | None
+    ) -> Array:
+        operations = [] if parts is None else list(self._geometric_operations())
+        if parts is not None and mean_field is not None:
+            operations = [each for each in operations if self._keeps_all(each, parts, mean_field)]
+        is_free = self.point_charges is None
+        return symmetric_directions(self.mol.atom_coords(), operations, is_free, is_free)
+
+    def _geometric_operations(self) -> Iterator[tuple[Array, Array]]:
+        """Those of the atoms and the point charges together."""
+        points, kinds = self.mol.atom_coords(), point_group.atom_kinds([self.mol])
+        if (charges := self.point_charges) is not None:
+            values = np.unique(charges[:, 3].round(8), return_inverse=True)[1]
+            points, kinds = np.vstack([points, charges[:, :3]]), np.r_[kinds, -1 - values]
+        for rotation, images in point_group.geometric_operations(points, kinds):
+            yield rotation, images[: self.mol.natm]
+
+    def _keeps_all(
+        self,
+        operation: tuple[Array, Array],
+        parts: Sequence[Sequence[Array]],
+        mean_field: MeanField,
+    ) -> bool:
+        moved = point_group.basis_operation(self.mol, *operation)
+        matrix = self._in_local_orbitals([moved], mean_field)[0].toarray()
+        density = mean_field.density.mean(axis=0)
+        if np.abs(matrix @ density @ matrix.T - density).max() > BROKEN:
+            return False
+        weights = matrix**2  # of each local orbital's image on each local orbital
+        return all(
+            any(weights[np.ix_(image, one)].sum() >= len(one) - BROKEN for image in alike)
+            for alike in parts
+            for one in alike
+        )

@@ -1,0 +1,104 @@
+"""The counterpoise correction and the basis-set limit, against the separate runs that they stand
+for. tests/systems/test_surroundings.py has their values from PySCF."""
+
+import json
+import shutil
+
+import pytest
+
+import dmet_mpi
+from dmet_mpi.embedding.theory import selection
+from dmet_mpi.input import load_input
+from dmet_mpi.input.settings.basis_limit import BasisLimit
+
+PAIR = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469; F 0 0 2.85; H 0 0 1.92"
+HYDROGENS = "H 0 0 0; H 0 0 0.74; H 0 2.6 0; H 0 3.34 0"
+HALVES = [[0, 1], [2, 3]]
+
+pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
+
+
+def molecule(atoms=HYDROGENS, basis="6-31g", theory="ccsd(t)", **system):
+    system = {"kind": "molecule", "atoms": atoms, "basis": basis, **system}
+    return {"system": system, "dmet": {"theory": theory}}
+
+
+def test_the_interaction_of_clusters_is_within_its_bar_of_the_exact_one(monkeypatch):
+    tables = molecule(PAIR, monomers=["0-2", "3-4"])
+    exact = dmet_mpi.run(tables, overrides=["dmet.accuracy=exact"]).interaction_energy
+    monkeypatch.setattr(selection, "WORTH_OF_WHOLE", 0)
+    result = dmet_mpi.run(tables, overrides=["dmet.accuracy=loose"])
+    assert 0 < abs(result.interaction_energy - exact) < result.interaction["error_estimate"] < 1e-3
+
+
+def test_the_limit_of_an_interaction_is_that_of_separate_runs_and_survives_a_restart(tmp_path):
+    def correlated(basis):
+        runs = [molecule(basis=basis, theory="mp2", ghosts=x) for x in (None, *HALVES)]
+        parts = dmet_mpi.compare(zip((1, -1, -1), map(dmet_mpi.run, runs), strict=True)).parts
+        return parts["mean_field"], parts["mp2"]
+
+    (_, small), (mean_field, large) = correlated("cc-pvdz"), correlated("cc-pvtz")
+    tables = molecule(basis="CBS(cc-pVTZ, cc-pVDZ)", theory="mp2", monomers=HALVES)
+    result = dmet_mpi.run(tables, output=tmp_path)
+    expected = mean_field + (27 * large - 8 * small) / 19
+    assert result.interaction_energy == pytest.approx(expected, abs=1e-8)
+    assert load_input(result.input).settings == load_input(tables).settings
+
+    shutil.rmtree(tmp_path / "monomer_1")
+    kept = (tmp_path / "monomer_0" / "small_basis" / "checkpoint.h5").stat().st_mtime_ns
+    dmet_mpi.run(tables, output=tmp_path, restart=True)
+    record = json.loads((tmp_path / "results.json").read_text())
+    assert record["interaction_energy"] == pytest.approx(expected, abs=1e-8)
+    assert (tmp_path / "monomer_0" / "small_basis" / "checkpoint.h5").stat().st_mtime_ns == kept
+
+    dmet_mpi.run(molecule(), output=tmp_path, overwrite=True)
+    assert not [path for path in tmp_path.iterdir() if path.is_dir()]
+
+
+def test_a_scan_gives_a_binding_curve(tmp_path):
+    frames = (f"2\nr={r}\nHe 0 0 0\nHe 0 0 {r}\n" for r in (2.0, 2.4))
+    (tmp_path / "curve.xyz").write_text("".join(frames))
+    tables = molecule("He 0 0 0; He 0 0 2.4", monomers=[[0], [1]])
+    single = dmet_mpi.run(tables).interaction_energy
+    tables["system"].pop("atoms")
+    scan = dmet_mpi.run(tables | {"scan": {"geometries": str(tmp_path / "curve.xyz")}})
+    assert scan.points[1].interaction_energy == pytest.approx(single, abs=1e-8)
+
+
+def test_ions_take_their_own_charges():
+    keys = {"monomers": [[0], [1]], "monomer_charges": [1, 1]}
+    result = dmet_mpi.run(molecule("Li 0 0 0; Li 0 0 12", charge=2, **keys))
+    assert result.interaction_energy == pytest.approx(0.529177 / 12, abs=2e-5)  # Coulomb's law
+
+
+@pytest.mark.parametrize(
+    ("basis", "cardinals"),
+    [
+        ("cbs(aug-cc-pVQZ, aug-cc-pV5Z)", (4, 5)),
+        ("cbs(def2-svp,def2-tzvpp)", (2, 3)),
+        ("cbs(cc-pv(t+d)z,cc-pv(q+d)z)", (3, 4)),
+        ({"default": "cbs(cc-pvdz,cc-pvtz)", "H": "cc-pvdz"}, (2, 3)),
+    ],
+)
+def test_cardinal_numbers(basis, cardinals):
+    assert BasisLimit.of(basis).cardinals == cardinals
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"basis": "cbs(cc-pvdz,aug-cc-pvtz)"}, "system.basis: .*one family"),
+        ({"basis": "cbs(cc-pvtz,cc-pvtz)"}, "system.basis: .*two sizes"),
+        ({"basis": "cbs(6-31g,cc-pvtz)"}, "system.basis: .*one family"),
+        ({"basis": "cbs(cc-pvdz,cc-pvtz)", "theory": None}, "cbs.* with dmet.theory"),
+        ({"monomers": HALVES, "theory": None}, "system.monomers: needs dmet.theory"),
+        ({"monomers": [[0, 1], [2]]}, "system.monomers: .*each real atom once"),
+        ({"monomers": [[0], [1, 2, 3]]}, r"system.monomers\[0\]: .*monomer_spins"),
+        ({"monomers": HALVES, "charge": 2}, "system.monomer_charges: is needed"),
+        ({"monomers": HALVES, "monomer_charges": [2, 0]}, "must add up"),
+        ({"monomer_spins": [0, 0]}, "system.monomer_spins: needs one entry"),
+    ],
+)
+def test_bad_keys_are_named(keys, message):
+    with pytest.raises(dmet_mpi.InputError, match=message):
+        load_input(molecule(**keys))
