@@ -107,15 +107,19 @@ def test_tied_fragments_are_untied_and_no_unreached_limit_changes_the_answer(tmp
     assert all(text in " ".join(cut_short.warnings) for text in ("their blocks", "max_iterations"))
     assert np.abs(fitted - correlated.mean(axis=0)).max() < 1e-5 < np.abs(fitted - correlated).max()
     assert cut_short.energy == pytest.approx(energy, abs=1e-3)
+    assert not cut_short.iterations[-2]["tied"]  # it had untied them, however near the limit was
 
-    untied = doped(*lattice, "dmet.max_iterations=200", output=tmp_path, restart=True)
+    # A change of U by 1e-13 decides whether the untied run needs 18 iterations or 70, and so
+    # whether the default patience lasts. For the same reason, no second run retraces this one.
+    again = {"output": tmp_path, "restart": True}
+    untied = doped(*lattice, "dmet.max_iterations=300", "dmet.patience=0", **again)
     fitted, correlated, energy = check_iteration(untied, h, 4)
     assert untied.converged and not untied.iterations[-1]["tied"]
     assert not any("mean of their blocks" in each for each in untied.warnings)
     assert fitted == pytest.approx(correlated, abs=2e-5)
     assert untied.energy == pytest.approx(energy, abs=1e-3)
-    tight = doped(*lattice, f"dmet.max_iterations={untied.n_iterations}")
-    assert tight.energy == pytest.approx(untied.energy, abs=1e-8, rel=0)
+    tight = doped(*lattice, f"dmet.max_iterations={untied.n_iterations}", **again)
+    assert tight.converged and tight.energy == pytest.approx(untied.energy, abs=1e-8, rel=0)
 
 
 @pytest.mark.slow
