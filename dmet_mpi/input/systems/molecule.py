@@ -1,23 +1,18 @@
 """Checking a molecule, and reducing it to numbers."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyscf.data.nist import BOHR
-from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array
-from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.calculation import MoleculeData, Outline
 from dmet_mpi.input.electrons import split_electrons
 from dmet_mpi.input.elements import NUCLEAR_CHARGE
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, listed
-from dmet_mpi.input.formats.geometry import Frame, parse_atoms, read_geometry
-from dmet_mpi.input.formats.geometry.misreads import check_reading
+from dmet_mpi.input.formats.geometry import Frame
 from dmet_mpi.input.settings.schema import MoleculeSettings
 from dmet_mpi.input.settings.validation import Checked
 from dmet_mpi.input.systems.auxiliary import (
@@ -35,12 +30,9 @@ from dmet_mpi.input.systems.basis import (
 )
 from dmet_mpi.input.systems.basis_library import Source, count_functions, load_basis
 from dmet_mpi.input.systems.charge import charge_and_spin
-from dmet_mpi.input.systems.surroundings import dielectric_constant, point_charges
+from dmet_mpi.input.systems.frames import in_bohr, own_frame
+from dmet_mpi.input.systems.surroundings import surroundings_of
 
-_COINCIDENT = 0.1  # bohr
-_IN_BOHR = re.compile(  # "a.u." alone is more often the unit of an energy
-    r"\bbohrs?\b|(coord\w*|geometry|units?)\W+(in )?(a\.?u\b|atomic\b)", re.IGNORECASE
-)
 FILE_KEYS = ("basis", "ecp", "density_fitting", "correlation_fitting")
 
 
@@ -54,7 +46,7 @@ def outline_molecule(
     """`frame` is the geometry of a scan's point; it stands in for the table's own."""
     table = system.table
     if frame is None:
-        frame, resolved = _own_frame(system, files, findings)
+        frame, resolved = own_frame(system, files, findings)
     else:
         resolved = {"atoms": frame.as_text(), "geometry": None}
     symbols = frame.symbols if frame else ()
@@ -67,10 +59,10 @@ def outline_molecule(
     resolved["unit"] = frame.unit or table.unit
     if isinstance(table.point_charges, str):
         resolved["point_charges"] = str(files.path(table.point_charges))
-    coordinates = _coordinates(system, frame, findings)
+    coordinates = in_bohr(system, frame, findings)
     ghosts = _ghosts(table, len(symbols), findings)
     nuclei = {atom: point for atom, point in enumerate(coordinates) if atom not in ghosts}
-    surroundings = _surroundings(table, nuclei, resolved["unit"], files, findings)
+    surroundings = surroundings_of(table, frame, nuclei, files, findings)
 
     basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
     elements = (
@@ -144,26 +136,6 @@ def _ghosts(table: MoleculeSettings, n_atoms: int, findings: Findings) -> tuple[
     return ()
 
 
-def _surroundings(
-    table: MoleculeSettings, nuclei: dict[int, Array], unit: str, files: Files, findings: Findings
-) -> tuple[Array | None, float | None]:
-    """The point charges, and the solvent's dielectric constant."""
-    charges, dielectric = None, None
-    if table.point_charges:
-        with findings.collect("system.point_charges"):
-            scale = 1 / BOHR if unit == "angstrom" else 1.0
-            charges = point_charges(table.point_charges, scale, nuclei, files)
-    if table.solvent:
-        with findings.collect("system.solvent"):
-            dielectric = dielectric_constant(table.solvent)
-            if table.ghosts or table.monomers or table.point_charges:
-                raise InputError(
-                    "its cavity would not enclose the ghosts, monomers or point charges as it "
-                    "should; take those in the gas phase, and add the solvation energy"
-                )
-    return charges, dielectric
-
-
 def _former(outline: Outline, table: MoleculeSettings, elements: list[Element]) -> Outline | None:
     """With PySCF's auxiliary basis sets, if their check has replaced any."""
     data, changes = outline.data, {}
@@ -184,29 +156,6 @@ def absolute(given: Any, files: Files) -> Any:
     return str(files.path(given)) if isinstance(given, str) and is_file_name(given) else given
 
 
-def _own_frame(
-    system: Checked[MoleculeSettings], files: Files, findings: Findings
-) -> tuple[Frame | None, dict[str, Any]]:
-    table = system.table
-    if table.atoms is not None and table.geometry is not None:
-        findings.faults.append("system: give only one of atoms and geometry")
-    elif table.atoms is not None:
-        with findings.collect("system.atoms"):
-            return parse_atoms(table.atoms), {}
-    elif table.geometry is not None:
-        with findings.collect("system.geometry"):
-            frames = files.read(read_geometry, table.geometry, files.deadline)
-            if len(frames) > 1:
-                raise InputError(
-                    f"{table.geometry} has {len(frames)} frames; keep one, or run them all as a "
-                    f'scan: [scan] geometries = "{table.geometry}"'
-                )
-            return frames[0], {"geometry": str(files.path(table.geometry))}
-    elif system.usable("atoms", "geometry"):
-        findings.faults.append("system: a molecule needs atoms (text) or geometry (a file)")
-    return None, {}
-
-
 def _basis_sets(
     system: Checked[MoleculeSettings], elements: tuple[str, ...], files: Files, findings: Findings
 ) -> tuple[dict[str, Source], dict[str, Any] | None]:
@@ -223,32 +172,6 @@ def _basis_sets(
             findings.warnings += check_cores(names, chosen, table.relativity == "x2c")
             ecp = chosen
     return names, ecp
-
-
-def _coordinates(system: Checked[MoleculeSettings], frame: Frame, findings: Findings) -> Array:
-    """(natom, 3) in bohr."""
-    unit, key = frame.unit or system.table.unit, "atoms" if system.table.atoms else "geometry"
-    if system.given("unit") and unit != system.table.unit:
-        findings.faults.append(f"system.unit: the geometry file is in {unit}; remove this key")
-    coordinates = frame.coordinates / (BOHR if unit == "angstrom" else 1.0)
-    findings.warnings += frame.warnings
-    check_reading(frame, 1 / BOHR if unit == "angstrom" else 1.0, f"system.{key}", findings)
-    if not system.given("unit") and _IN_BOHR.search(frame.comment):
-        findings.warnings.append(
-            "the XYZ comment speaks of bohr, but the coordinates are read as angstrom; "
-            "set system.unit to say which they are"
-        )
-    # The tree is slow on many equal points, so those are found by sorting.
-    points, first, copy_of = np.unique(coordinates, axis=0, return_index=True, return_inverse=True)
-    pairs = {(int(first[point]), atom) for atom, point in enumerate(copy_of.ravel())}
-    distances, neighbours = KDTree(points).query(points, k=2)
-    pairs |= {tuple(sorted(first[n].tolist())) for n in neighbours[distances[:, 1] < _COINCIDENT]}
-    if close := [f"{i} and {j}" for i, j in sorted(pairs) if i != j]:
-        findings.faults.append(
-            f"system.{key}: atoms {listed(close)} coincide (closer than {_COINCIDENT} bohr, "
-            "counting from 0); move or remove one"
-        )
-    return coordinates
 
 
 def _orbital_sites(

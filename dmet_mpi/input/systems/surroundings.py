@@ -3,13 +3,16 @@
 from pathlib import Path
 
 import numpy as np
+from pyscf.data.nist import BOHR
 from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.files import Files
-from dmet_mpi.input.findings import listed, quoted
+from dmet_mpi.input.findings import Findings, listed, quoted
+from dmet_mpi.input.formats.geometry import Frame
+from dmet_mpi.input.settings.schema import MoleculeSettings
 from dmet_mpi.input.spelling import match, nearest, number
 from dmet_mpi.input.text import read_text
 
@@ -22,6 +25,30 @@ ABBREVIATIONS = {
     "dcm": "dichloromethane",
     "hexane": "n-hexane",
 }
+
+
+def surroundings_of(
+    table: MoleculeSettings,
+    frame: Frame,
+    nuclei: dict[int, Array],
+    files: Files,
+    findings: Findings,
+) -> tuple[Array | None, float | None]:
+    """The point charges, and the solvent's dielectric constant."""
+    charges, dielectric = None, None
+    if table.point_charges:
+        with findings.collect("system.point_charges"):
+            scale = 1 / BOHR if (frame.unit or table.unit) == "angstrom" else 1.0
+            charges = point_charges(table.point_charges, scale, nuclei, files)
+    if table.solvent:
+        with findings.collect("system.solvent"):
+            dielectric = dielectric_constant(table.solvent)
+            if table.ghosts or table.monomers or table.point_charges:
+                raise InputError(
+                    "its cavity would not enclose the ghosts, monomers or point charges as it "
+                    "should; take those in the gas phase, and add the solvation energy"
+                )
+    return charges, dielectric
 
 
 def point_charges(
