@@ -13,8 +13,8 @@ from typing import Any
 
 from dmet_mpi.errors import DmetError, Stopped, unexpected
 from dmet_mpi.output.log import say
-from dmet_mpi.parallel.launch import launched, world
-from dmet_mpi.parallel.signals import StopRequest
+from dmet_mpi.parallel.launch import abort, launched, world
+from dmet_mpi.parallel.signals import WHILE_SAVING, WITHIN_A_STEP, StopRequest
 from dmet_mpi.parallel.threads import Threads
 from dmet_mpi.version import __version__
 
@@ -48,16 +48,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
     threads.start_single()
     if options.max_time is not None:
         stop.limit(options.max_time)
-    try:
-        with stop.deferred():
-            comm = world()
-    except DmetError as error:
-        # A launcher that states no size leaves the mismatch for the other ranks to notice.
-        return _report(error) if reports or launched()[0] is None else 0
-    code = _run(options, comm, stop, threads)
+    stop.file = options.stop_file if reports else None
+    stop.enforce(_give_up)
+    # The other ranks cannot tell whether the root is saving, so they leave the first word to it.
+    with stop.patience(WITHIN_A_STEP if reports else WHILE_SAVING + WITHIN_A_STEP):
+        try:
+            with stop.deferred():
+                comm = world()
+        except DmetError as error:
+            # A launcher that states no size leaves the mismatch for the other ranks to notice.
+            code = _report(error) if reports or launched()[0] is None else 0
+        else:
+            code = _run(options, comm, stop, threads)
     stop.done()
     _settle_output()
     return code
+
+
+def _give_up(reason: str) -> None:
+    abort(_report(Stopped(reason)))
 
 
 def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Threads) -> int:
@@ -81,14 +90,6 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
         forces=options.forces,
     )
     executor = Executor[Worker](comm, stop, may_abort=True)
-
-    def give_up(reason: str) -> None:
-        code = _report(Stopped(reason))
-        if executor.size > 1:
-            executor.abort(code)
-        os._exit(code)
-
-    stop.give_up, stop.file = give_up, None if executor.rank else options.stop_file
     try:
         code = EXIT_CODES[execute(request, executor, threads).status]
     except Exception as raised:
@@ -98,7 +99,7 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
         alone = executor.stuck or (executor.rank > 0 and error is not raised)
         code = _report(error) if executor.rank == 0 or alone else 0
         if alone:
-            executor.abort(code)
+            abort(code)
     return 0 if executor.rank else code
 
 

@@ -14,5 +14,6 @@ source "${DMET_VENV:-$HOME/dmet_mpi/.venv-cluster}/bin/activate" || exit 2
 
 # PBS gives no warning before its limit, so keep --max-time a little under the walltime.
 # It sets OMP_NUM_THREADS anew on every node; without that, the ranks share the node's cores.
-mpirun -n "$(wc -l <"$PBS_NODEFILE")" env -u OMP_NUM_THREADS "$VIRTUAL_ENV/bin/python" \
-    -m dmet_mpi "$INPUT" --restart --max-time 03:55:00
+# Unbound, a rank that works alone takes the cores of the idle ones as threads.
+mpirun -n "$(wc -l <"$PBS_NODEFILE")" --bind-to none env -u OMP_NUM_THREADS \
+    "$VIRTUAL_ENV/bin/python" -m dmet_mpi "$INPUT" --restart --max-time 03:55:00

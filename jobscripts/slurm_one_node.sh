@@ -15,7 +15,8 @@ source "${DMET_VENV:-$HOME/dmet_mpi/.venv-cluster}/bin/activate" || exit 2
 folder=$(mktemp -d) || exit 2
 trap 'rm -rf "$folder"' EXIT
 trap 'touch "$folder/stop"' USR1
-mpirun -n "$SLURM_NTASKS" python -m dmet_mpi "$@" --restart --stop-file "$folder/stop" &
+# Unbound, a rank that works alone takes the cores of the idle ones as threads.
+mpirun -n "$SLURM_NTASKS" --bind-to none python -m dmet_mpi "$@" --restart --stop-file "$folder/stop" &
 job=$!
 while kill -0 "$job" 2>/dev/null; do wait "$job"; done # a signal ends each wait
 wait "$job"

@@ -12,7 +12,8 @@
 source "${DMET_VENV:-$HOME/dmet_mpi/.venv-cluster}/bin/activate" || exit 2
 export SLURM_MPI_TYPE=${SLURM_MPI_TYPE:-pmix} # pmix for Open MPI, pmi2 for MPICH
 
-srun --kill-on-bad-exit python -m dmet_mpi "$@" --restart
+# Unbound, a rank that works alone takes the cores of the idle ones as threads.
+srun --cpu-bind=none --kill-on-bad-exit python -m dmet_mpi "$@" --restart
 code=$?
 
 # 75 means stopped and restartable. The count ends a job whose time is too short for one solve.

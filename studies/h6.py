@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dmet_mpi.common import Array
-from dmet_mpi.output.folder import CHECKPOINT, point_folder
+from dmet_mpi.output.names import CHECKPOINT, point_folder
 from dmet_mpi.output.plots.canvas import (
     AMBER,
     BLUE,

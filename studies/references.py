@@ -18,7 +18,6 @@ from dmet_mpi.fitting.methods import default_tolerance
 from dmet_mpi.fitting.problem import Blocks, Problem
 from dmet_mpi.input import load_input
 from dmet_mpi.input.calculation import MoleculeData
-from dmet_mpi.output.folder import replacing
 
 
 def whole_ccsd(source: str, *overrides: str) -> dict[str, Any]:
@@ -103,5 +102,4 @@ FUNCTIONS: dict[str, Any] = {
 if __name__ == "__main__":
     function, output, source, *words = sys.argv[1:]
     values = FUNCTIONS[function](source, *(int(w) if w.isdigit() else w for w in words))
-    with replacing(Path(output)) as path:
-        path.write_text(json.dumps(values))
+    Path(output).write_text(json.dumps(values))

@@ -17,7 +17,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from dmet_mpi.output.folder import replacing, writing
+from dmet_mpi.output.folder import writing
 from dmet_mpi.output.plots.canvas import Record
 from dmet_mpi.output.results import read_results
 
@@ -82,8 +82,7 @@ class Folder:
         return stamp if stamp and stamp["identity"] == task.identity() else None
 
     def write_stamp(self, task: Task, done: bool) -> None:
-        with replacing(self.of(task) / STAMP) as path:
-            path.write_text(json.dumps({"identity": task.identity(), "done": done}))
+        (self.of(task) / STAMP).write_text(json.dumps({"identity": task.identity(), "done": done}))
 
 
 @dataclass(frozen=True)

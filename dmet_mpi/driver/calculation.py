@@ -2,7 +2,7 @@
 
 import time
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
@@ -17,6 +17,7 @@ from dmet_mpi.driver.result import Result, describe_run, failed, provenance
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.errors import DmetError, InputError, Stopped, StorageError, unexpected
 from dmet_mpi.input import build
+from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.input.findings import listed
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.output import stored_state, text
@@ -24,12 +25,13 @@ from dmet_mpi.output.cache import FolderCache
 from dmet_mpi.output.checkpoint import Checkpoints, newest
 from dmet_mpi.output.compatibility import require_same_problem
 from dmet_mpi.output.container import Reader
-from dmet_mpi.output.folder import writing
+from dmet_mpi.output.folder import make_subfolder
 from dmet_mpi.output.log import Log
 from dmet_mpi.output.results import write_results
 from dmet_mpi.parallel.executor import Executor, task
 from dmet_mpi.parallel.machine import Place, core_share
 from dmet_mpi.parallel.pool import ImpurityPool, groups
+from dmet_mpi.parallel.signals import NOTHING_TO_SAVE, WHILE_SAVING
 from dmet_mpi.parallel.threads import Threads
 from dmet_mpi.parallel.worker import Worker
 
@@ -51,6 +53,8 @@ class Ranks:
     threads: Threads
     places: list[Place]
     log: Log
+    folder: Path | None = None  # the job's, or else one that the job has already made
+    deadline: Deadline = field(default_factory=Deadline)  # of a check
 
 
 class Run:
@@ -67,9 +71,10 @@ class Run:
         self.was_refused = False  # as a point of a scan, for want of memory
         self._reader: Reader | None = None
         self._damage: list[str] = []
+        companions = plan.calculation.companions.items()
         self._companions = {
             name: Run(make_plan(each, plan.own, plan.places), ranks, folder and folder / name)
-            for name, each in plan.calculation.companions.items()
+            for name, each in ranks.deadline.within(companions, "the memory of {} monomers")
         }
         self._finished: dict[str, tuple[Result, Neighbour]] = {}  # of those companions
 
@@ -105,9 +110,8 @@ class Run:
 
     def run(self, neighbour: Neighbour | None = None, is_point: bool = False) -> Result:
         """Run to the end, from the checkpoint if one was found, or else from the `neighbour`."""
-        if self.folder:
-            with writing(self.folder):
-                self.folder.mkdir(exist_ok=True)
+        if self.folder and self.folder != self.ranks.folder:
+            make_subfolder(self.folder)
         self._run_companions(neighbour)
         self._watch, self._saved, reader = (
             Stopwatch(self.executor.ledger),
@@ -222,7 +226,7 @@ class Run:
         self._watch.lap("setup")
         # Under a theory, the integrals of the mean field are not needed after it.
         if not (reader and (reader.header["finished"] or self.settings.theory)):
-            with executor.stop.nothing_to_save(executor.may_abort):
+            with executor.stop.patience(NOTHING_TO_SAVE):
                 plan.hamiltonian.two_body.prepare(executor.progress)
         self._watch.lap("integrals")
         return pool
@@ -238,7 +242,7 @@ class Run:
         pool.form_groups()
 
     def _first_state(self, neighbour: Neighbour | None, is_point: bool) -> State:
-        with self.executor.stop.nothing_to_save(self.executor.may_abort):
+        with self.executor.stop.patience(NOTHING_TO_SAVE):
             mean_field = self._mean_field(neighbour)
         start = self.plan.hamiltonian.start(mean_field, self.plan.calculation.fragments)
         state, origin = State(mean_field, *start), "the mean field"
@@ -302,10 +306,11 @@ class Run:
         status = status or self.loop.rule.status(self.state)
         job = {"timings": self._watch.laps, "phases": self.executor.ledger.as_json()}
         job |= provenance(self.settings, self.executor.size)
-        result = describe_run(
-            self.loop, self.loop.rule.outcome(self.state), status, self.warnings, job
-        )
-        result = with_companions(result, {name: x[0] for name, x in self._finished.items()})
+        with self.executor.stop.patience(WHILE_SAVING):
+            outcome = self.loop.rule.outcome(self.state)
+            result = describe_run(self.loop, outcome, status, self.warnings, job)
+        companions = {name: each for name, (each, _) in self._finished.items()}
+        result = with_companions(result, companions, self.plan.calculation.bare_monomers)
         if self.folder:
             if save:
                 self._save(result if self.loop.rule.finished(self.state) else None)
@@ -318,7 +323,7 @@ class Run:
             header, arrays = stored_state.state_contents(self.state)
             if final and self.plan.hamiltonian.norb <= LARGEST_PLAIN:
                 arrays |= {f"final/{name}": getattr(final, name) for name in final.matrices}
-            self.checkpoints.save(
-                header | self.plan.current_identity() | {"finished": bool(final)}, arrays
-            )
+            header |= self.plan.current_identity() | {"finished": bool(final)}
+            with self.executor.stop.patience(WHILE_SAVING):
+                self.checkpoints.save(header, arrays)
         self._saved = time.monotonic()

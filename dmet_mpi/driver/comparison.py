@@ -7,7 +7,7 @@ bar comes from how that combination converges, as it does for a single energy.
 import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from dmet_mpi.common import Array
+from dmet_mpi.driver.balance import Record, mesh_error, require_balance
 from dmet_mpi.driver.result import Result
 from dmet_mpi.embedding.theory.extrapolation import error_bars
 from dmet_mpi.embedding.theory.summary import PARTS
@@ -51,9 +52,14 @@ class Difference:
     error_kj_per_mol = property(lambda self: KJ_PER_MOL * self.error_estimate)
 
     def lines(self) -> list[str]:
+        """Each row is what a theory adds to the one before, so that they sum to the difference."""
+        rows = dict(self.parts)
+        if "ccsd" in rows:
+            rows["ccsd"] -= rows["mp2"]
         names = {"mean_field": "Mean field"} | {k: f"{v} correlation" for k, v in NAMES.items()}
+        names["ccsd"] = "CCSD beyond MP2"
         return [
-            *(entry(names[k], f"{KCAL_PER_MOL * e:12.3f} kcal/mol") for k, e in self.parts.items()),
+            *(entry(names[k], f"{KCAL_PER_MOL * e:12.3f} kcal/mol") for k, e in rows.items()),
             entry(
                 "Difference", f"{self.kcal_per_mol:12.3f} +- {self.error_kcal_per_mol:.2g} kcal/mol"
             ),
@@ -71,21 +77,18 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
     pairs = [(c, run) for run, c in terms.items()] if isinstance(terms, Mapping) else list(terms)
     if not pairs or not all(map(_is_term, pairs)):
         raise InputError("compare: needs pairs of a coefficient and a run, as in [(1, a), (-1, b)]")
-    weights = np.array([float(c) for c, _ in pairs])
-    names = [f"run {k}" if isinstance(x, Result) else str(x) for k, (_, x) in enumerate(pairs)]
-    runs = [_finished(name, source) for name, (_, source) in zip(names, pairs, strict=True)]
+    weights, names, runs = list[float](), list[str](), list[Record]()
+    for k, (coefficient, source) in enumerate(pairs):
+        name = f"run {k}" if isinstance(source, Result) else str(source)
+        for weight, run in _finished(name, source):
+            weights, names, runs = [*weights, coefficient * weight], [*names, name], [*runs, run]
     for table, key in MUST_AGREE:
         if len(values := {str((run["input"].get(table) or {}).get(key)) for run in runs}) > 1:
             raise InputError(
                 f"compare: the runs differ in {table}.{key} ({', '.join(sorted(values))}), so "
                 "their errors do not cancel; run them alike"
             )
-    known = [part for part, e in runs[0]["correlation_energies"].items() if e is not None]
-    parts = {"mean_field": float(weights @ [run["mean_field_energy"] for run in runs])}
-    parts |= {k: float(weights @ [run["correlation_energies"][k] for run in runs]) for k in known}
-    bars = [error_bar(combined_levels(weights, runs, part)) for part in known if part in PARTS]
-    noise = [run["error_estimates"].get("active", 0.0) for run in runs]
-    bars.append(float(np.linalg.norm(weights * noise)))
+    difference = weighted_sum(np.array(weights), runs)
     warnings = [
         f"the runs differ in system.{key}"
         for key in SHOULD_AGREE
@@ -96,8 +99,27 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
     warnings += [
         f"{name}: {text}" for name, run in zip(names, runs, strict=True) for text in run["warnings"]
     ]
+    if not all(run.get("composition") for run in runs):
+        warnings.append(
+            "the results do not list every run's atoms, so their balance was not checked; "
+            "--restart adds the list without a solve"
+        )
+        return replace(difference, warnings=tuple(warnings))
+    require_balance(weights, runs)
+    bar = float(np.hypot(difference.error_estimate, mesh_error(weights, runs)))
+    return replace(difference, error_estimate=bar, warnings=tuple(dict.fromkeys(warnings)))
+
+
+def weighted_sum(weights: Array, runs: Sequence[Record]) -> Difference:
+    """Of runs that are known to go together."""
+    known = [part for part, e in runs[0]["correlation_energies"].items() if e is not None]
+    parts = {"mean_field": float(weights @ [run["mean_field_energy"] for run in runs])}
+    parts |= {k: float(weights @ [run["correlation_energies"][k] for run in runs]) for k in known}
+    bars = [error_bar(combined_levels(weights, runs, part)) for part in known if part in PARTS]
+    noise = [run["error_estimates"].get("active", 0.0) for run in runs]
+    bars.append(float(np.linalg.norm(weights * noise)))
     energy = float(weights @ [run["energy"] for run in runs])
-    return Difference(energy, float(np.linalg.norm(bars)), parts, tuple(warnings))
+    return Difference(energy, float(np.linalg.norm(bars)), parts)
 
 
 def combined_levels(
@@ -149,12 +171,18 @@ def _is_term(term: Any) -> bool:
     return bool(np.isfinite(float(term[0]))) and isinstance(term[1], Result | str | os.PathLike)
 
 
-def _finished(name: str, source: Source) -> Mapping[str, Any]:
+def _finished(name: str, source: Source) -> list[tuple[float, Record]]:
+    """A run with the weight 1. A scan over k-point meshes stands for the infinite crystal, which is
+    a weighted sum of its points."""
     record = source.record if isinstance(source, Result) else read_results(Path(source))
-    if "points" in record:
+    if "points" in record and record["scan_key"] != "system.kmesh":
         raise InputError(f"compare: {name} is a scan; name one of its points, such as point_000")
     if not record["converged"]:
         raise InputError(f"compare: {name} has no result yet; its status is {record['status']!r}")
-    if not record.get("levels"):
+    runs = record.get("points", [record])
+    if not runs[0].get("levels"):
         raise InputError(f"compare: {name} was not run with dmet.theory")
-    return record
+    if not (line := record.get("extrapolation")):
+        return [(1.0, runs[-1])]
+    weights = np.linalg.pinv(np.vander(line["x"], 2, increasing=True))[0]
+    return list(zip(weights.tolist(), runs, strict=True))

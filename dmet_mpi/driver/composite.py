@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from dmet_mpi.driver.comparison import combined_levels, compare, error_bar
+from dmet_mpi.driver.comparison import combined_levels, error_bar, weighted_sum
 from dmet_mpi.driver.result import Result
 from dmet_mpi.embedding.theory.summary import total_correlation
-from dmet_mpi.input.calculation import SMALL_BASIS
+from dmet_mpi.input.calculation import SMALL_BASIS, monomer_name
 from dmet_mpi.input.settings.basis_limit import BasisLimit
 
 
-def with_companions(result: Result, companions: Mapping[str, Result]) -> Result:
+def with_companions(
+    result: Result, companions: Mapping[str, Result], bare: Mapping[int, float]
+) -> Result:
+    """`bare` has the energies of the monomers without electrons."""
     if not (companions and result.converged):
         return result
     record = dict(result.record)
@@ -26,12 +29,16 @@ def with_companions(result: Result, companions: Mapping[str, Result]) -> Result:
     if SMALL_BASIS in companions:
         record |= _at_basis_limit(record, companions[SMALL_BASIS].record)
     if monomers := [each for name, each in companions.items() if name != SMALL_BASIS]:
-        difference = compare([(1, Result(record)), *((-1, each) for each in monomers)])
-        record["interaction_energy"] = difference.energy
+        runs, nuclei = [record, *(each.record for each in monomers)], sum(bare.values())
+        difference = weighted_sum(np.array([1.0] + [-1.0] * len(monomers)), runs)
+        record["interaction_energy"] = difference.energy - nuclei
         record["interaction"] = {
             "error_estimate": difference.error_estimate,
-            "parts": difference.parts,
-            "monomer_energies": [each.energy for each in monomers],
+            "parts": difference.parts | {"mean_field": difference.parts["mean_field"] - nuclei},
+            "monomer_energies": [
+                bare[k] if k in bare else companions[monomer_name(k)].energy
+                for k in range(len(monomers) + len(bare))
+            ],
         }
     return replace(result, record=record)
 

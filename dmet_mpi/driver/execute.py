@@ -12,14 +12,16 @@ from dmet_mpi.driver.own_parts import OwnParts
 from dmet_mpi.driver.planning import layout_line, make_plan, plan_for_ranks
 from dmet_mpi.driver.result import Result
 from dmet_mpi.driver.scan import Scan
+from dmet_mpi.driver.workplace import Workplace
 from dmet_mpi.errors import DmetError, InputError, Stopped, unexpected
 from dmet_mpi.input.calculation import Input
 from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.output import text
-from dmet_mpi.output.folder import LOG, claimed, point_folder, require_usable, tidy
 from dmet_mpi.output.log import Log
+from dmet_mpi.output.names import LOG, point_folder
 from dmet_mpi.parallel.executor import Executor, task
 from dmet_mpi.parallel.machine import core_share
+from dmet_mpi.parallel.signals import NOTHING_TO_SAVE
 from dmet_mpi.parallel.threads import Threads, thread_warnings
 from dmet_mpi.parallel.worker import Worker
 from dmet_mpi.version import __version__
@@ -58,37 +60,29 @@ def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Res
     if request.restart and not request.output:
         raise InputError("restart needs the output folder that holds the checkpoint")
     log, places = Log(request.verbose), executor.call_all(task(Worker.place))
-    ranks, executor.report = Ranks(executor, threads, places, log), log.progress
-    source = request.read(lambda name: executor.call_all(task(Worker.load_module, name)))
-    if request.forces:
-        require_forces(source)
-    plans = []
-    is_scan, folder = source.scan_key is not None, request.output
+    ranks, executor.report = (
+        Ranks(executor, threads, places, log, request.output, request.deadline),
+        log.progress,
+    )
+    folder = request.output
+    with executor.stop.patience(NOTHING_TO_SAVE):
+        source = request.read(lambda name: executor.call_all(task(Worker.load_module, name)))
+        runs = _runs(request, source, ranks)
+    is_scan = source.scan_key is not None
     executor.failure_is_final = not is_scan
-    for calculation in request.deadline.within(source.calculations, "the memory of {} points"):
-        executor.progress("checking the input")
-        plans.append(
-            plan_for_ranks(calculation, request.own, places[0], request.ranks)
-            if request.ranks
-            else make_plan(calculation, request.own, places)
-        )
-    runs = [
-        Run(plan, ranks, point_folder(folder, index) if folder and is_scan else folder)
-        for index, plan in enumerate(plans)
-    ]
     if request.check:
         return _check(request, source, runs, log)
-    plans.clear()  # a scan lets go of each point's integrals once it is done
     with ExitStack() as stack:
         warnings = thread_warnings(places)
         if folder:
-            # Every refusal comes before the first change to the folder.
-            warnings += stack.enter_context(claimed(folder))
-            if not request.overwrite:
-                require_usable(folder, request.restart, is_scan)
+            workplace = Workplace(
+                folder, source, request.restart, request.overwrite, request.forces
+            )
+            warnings += workplace.claim(stack)
+            workplace.require_usable()
             for run in runs if request.restart else ():
                 run.find_checkpoint()
-            tidy(folder, discard=request.overwrite)
+            workplace.prepare()
             log.path = folder / LOG
         log(_title(ranks), *text.warning_lines(warnings), "")
         try:
@@ -103,6 +97,22 @@ def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Res
             raise
 
 
+def _runs(request: Request, source: Input, ranks: Ranks) -> list[Run]:
+    if request.forces:
+        require_forces(source)
+    runs, folder = list[Run](), request.output
+    for calculation in request.deadline.within(source.calculations, "the memory of {} points"):
+        ranks.executor.progress("checking the input")
+        plan = (
+            plan_for_ranks(calculation, request.own, ranks.places[0], request.ranks)
+            if request.ranks
+            else make_plan(calculation, request.own, ranks.places)
+        )
+        place = point_folder(folder, len(runs)) if folder and source.scan_key else folder
+        runs.append(Run(plan, ranks, place))
+    return runs
+
+
 def _check(request: Request, source: Input, runs: list[Run], log: Log) -> Result:
     """Changes no file, so it also works beside a running job."""
     if source.scan_key:
@@ -113,7 +123,7 @@ def _check(request: Request, source: Input, runs: list[Run], log: Log) -> Result
     if request.forces:
         log(cost_line(plan))
     if request.restart and (folder := request.output):
-        require_usable(folder, True, bool(source.scan_key))
+        Workplace(folder, source, True, False, request.forces).require_usable()
         if source.scan_key:
             Scan(source, runs[0].ranks, folder).resume()
         for run in runs:
@@ -121,7 +131,7 @@ def _check(request: Request, source: Input, runs: list[Run], log: Log) -> Result
         log(*(line for run in runs for line in run.restart_lines()))
         if not any(run.continues for run in runs):
             log(text.entry("Restart", f"{folder} has no checkpoint, so the run starts anew"))
-    cuts = ", and ".join(request.deadline.cuts)
+    cuts = ", and ".join(dict.fromkeys(request.deadline.cuts))
     extent = f", as far as there was time to check: {cuts}" if cuts else ""
     log("", f"The input is valid{extent}.")
     return Result({"status": "checked", "warnings": []})

@@ -23,8 +23,8 @@ from dmet_mpi.errors import DmetError, InputError, Stopped
 from dmet_mpi.input.calculation import SMALL_BASIS, Calculation, Input
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.output import text
-from dmet_mpi.output.folder import displaced_folder
 from dmet_mpi.output.log import KeptLog
+from dmet_mpi.output.names import displaced_folder
 from dmet_mpi.output.results import write_results
 
 STEP = 0.01  # bohr; it errs by about 3e-5 hartree/bohr, and so does a noise of 5e-7 in the energies

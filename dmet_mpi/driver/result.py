@@ -2,9 +2,12 @@
 
 import platform
 import sys
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
+
+import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.dmet.loop import Loop
@@ -14,6 +17,7 @@ from dmet_mpi.driver.observables import observables
 from dmet_mpi.errors import DmetError
 from dmet_mpi.input.settings.schema import Settings
 from dmet_mpi.symmetry.translations import Translations
+from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.version import __version__
 
 OF_THEORY = ("correlation_energies", "error_estimates", "levels", "clusters", "active")
@@ -28,6 +32,7 @@ UNKNOWN = (  # of a run that failed
     "mismatch",
     "gap",
     "observables",
+    "composition",
     *OF_THEORY,
     *ADDED_LATER,
 )
@@ -98,6 +103,7 @@ def describe_run(
         "fragments": [
             fragmentation.spins.spatial(each).tolist() for each in fragmentation.fragments
         ],
+        "composition": None if loop.route.has_rdms else _composition(fragmentation.hamiltonian),
         "geometry": own.geometry(),
         "bands": own.bands(state.mean_field, state.fock + potential, state.density)
         if has_bands
@@ -108,6 +114,17 @@ def describe_run(
     if high_level:
         matrices["rdm1"] = high_level.rdm1
     return Result(record, matrices, fragmentation.cells)
+
+
+def _composition(hamiltonian: Hamiltonian) -> dict[str, Any]:
+    """Of a molecule without its ghosts, or of one cell of a crystal."""
+    cells, geometry = hamiltonian.n_unit_cells, hamiltonian.observables.geometry()
+    atoms = Counter(name for name in hamiltonian.site_names if "-" not in name)
+    return {
+        "atoms": {element: count // cells for element, count in atoms.items()},
+        "electrons": sum(hamiltonian.nelec) / cells,
+        "supercell_volume": geometry and cells * abs(np.linalg.det(geometry["vectors"])),
+    }
 
 
 def failed(error: DmetError) -> Result:

@@ -15,7 +15,7 @@ from dmet_mpi.driver.side_by_side import groups_for, outcomes
 from dmet_mpi.errors import InputError, Stopped
 from dmet_mpi.input.calculation import Input, ScanValue
 from dmet_mpi.output import text
-from dmet_mpi.output.folder import CHECKPOINT, PREVIOUS, RESULTS, point_folder
+from dmet_mpi.output.names import CHECKPOINT, PREVIOUS, RESULTS, point_folder
 from dmet_mpi.output.results import along_parameter, read_results, write_results, write_table
 
 # The table holds all points, so a long scan of quick ones rewrites it only when it has grown by

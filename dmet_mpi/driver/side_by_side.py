@@ -12,6 +12,7 @@ from dmet_mpi.driver.result import Result
 from dmet_mpi.errors import InputError, Stopped
 from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.output.checkpoint import seen_by_all
+from dmet_mpi.output.folder import make_subfolder
 from dmet_mpi.output.log import KeptLog
 from dmet_mpi.parallel.executor import Executor, task
 from dmet_mpi.parallel.group import Cancelled
@@ -58,6 +59,8 @@ def outcomes(
     per_wave = count * -(-len(runs) // (count * WAVES))
     while runs:
         wave, runs[:] = runs[:per_wave], runs[per_wave:]
+        for folder in filter(None, (run.folder for run in wave)):
+            make_subfolder(folder)  # by the root, as several nodes cannot append to one list
         points = [
             Point(
                 run.plan.calculation, run.folder and run.folder.resolve(), run.continues, neighbour
@@ -92,7 +95,7 @@ def _lead(
 
     def run(point: Point) -> Outcome | None:
         log, plan = KeptLog(), make_plan(point.calculation, OwnParts(), places)
-        each = Run(plan, Ranks(executor, worker.threads, places, log), point.folder)
+        each = Run(plan, Ranks(executor, worker.threads, places, log, point.folder), point.folder)
         if point.restart:
             each.find_checkpoint()
         result = each.as_point(point.neighbour)

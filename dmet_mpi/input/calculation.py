@@ -34,7 +34,8 @@ class MoleculeData:
     def mole(self, basis: dict[str, Any]) -> Any:
         from pyscf import gto
 
-        names = [f"GHOST-{s}" if k in self.ghosts else s for k, s in enumerate(self.symbols)]
+        ghosts = set(self.ghosts)
+        names = [f"GHOST-{s}" if k in ghosts else s for k, s in enumerate(self.symbols)]
         atoms = list(zip(names, self.coordinates.tolist(), strict=True))
         basis = (
             {name: basis[symbol] for name, symbol in zip(names, self.symbols, strict=True)}
@@ -84,6 +85,8 @@ class Calculation:
     former: "Calculation | None" = None
     # Calculations whose energies enter this one's results, by the name of their folder.
     companions: dict[str, "Calculation"] = field(default_factory=dict)
+    # The energies of the monomers that have no electrons, and so no calculation, by their index.
+    bare_monomers: dict[int, float] = field(default_factory=dict)
     undisplaced: "Calculation | None" = None  # for a force: the one whose domains this one keeps
 
 

@@ -3,7 +3,8 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from dmet_mpi.input.calculation import SMALL_BASIS, Calculation, monomer_name
+from dmet_mpi.input.calculation import SMALL_BASIS, Calculation, MoleculeData, monomer_name
+from dmet_mpi.input.elements import NUCLEAR_CHARGE
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, listed
 from dmet_mpi.input.resolve import CheckedTables, outline_system, resolve
@@ -14,7 +15,7 @@ from dmet_mpi.input.settings.theory import has_theory
 if TYPE_CHECKING:
     from dmet_mpi.input.formats.geometry import Frame
 
-NO_MONOMERS = dict.fromkeys(("monomers", "monomer_charges", "monomer_spins"))
+NO_MONOMERS = dict.fromkeys(("monomers", "monomer_charges", "monomer_spins", "point_charges_of"))
 
 
 def calculation_of(
@@ -24,12 +25,19 @@ def calculation_of(
     whole = _to_basis_limit(checked, files, findings, frame)
     if whole is None or not isinstance(system := whole.settings.system, MoleculeSettings):
         return whole
-    companions = dict(whole.companions)
-    for index, keys in enumerate(_monomers(system, len(whole.data.symbols), findings)):
+    companions, bare = dict(whole.companions), {}
+    monomers = _monomers(system, len(whole.data.symbols), findings)
+    findings.faults += _owner_faults(system, whole.data.point_charges is not None)
+    for index, keys in enumerate(files.deadline.within(monomers, "the first {} monomers")):
+        has_charges = system.point_charges_of in ("all", index)
+        if (energy := _without_electrons(whole.data, keys, has_charges)) is not None:
+            bare[index] = energy
+            continue
         own, tables = Findings(), _as_companion(checked, **keys)
         if "active" in tables:  # a monomer is in its own ground state
             tables = _changed(tables, "active", spin=None, roots=1)
         if monomer := _to_basis_limit(tables, files, own, frame):
+            monomer = monomer if has_charges else _without_point_charges(monomer)
             companions[monomer_name(index)] = replace(monomer, warnings=())
         findings.faults += [
             f"system.monomers[{index}]: {fault}".replace(
@@ -43,7 +51,7 @@ def calculation_of(
             "active.orbitals: an index means another orbital in a monomer or a smaller basis; use "
             'labels such as "2 C 2pz"'
         )
-    return None if findings.faults else replace(whole, companions=companions)
+    return None if findings.faults else replace(whole, companions=companions, bare_monomers=bare)
 
 
 def _to_basis_limit(
@@ -100,6 +108,46 @@ def _monomers(system: MoleculeSettings, n_atoms: int, findings: Findings) -> lis
         {"ghosts": sorted(set(range(n_atoms)) - set(atoms)), "charge": charge, "spin": spin}
         for atoms, charge, spin in (() if faults else zip(monomers, *states.values(), strict=True))
     ]
+
+
+def _owner_faults(system: MoleculeSettings, has_charges: bool) -> list[str]:
+    owner, count = system.point_charges_of, len(system.monomers or ())
+    faults = {
+        "is needed with monomers and point charges. Give the index of the monomer that the "
+        'charges are a part of, as they are of a surface; or "all" if they are surroundings in '
+        "which every monomer stays": count and has_charges and owner is None,
+        "goes with system.monomers and point charges": owner is not None
+        and not (count and has_charges),
+        f"there is no monomer {owner}; indices count from 0": isinstance(owner, int)
+        and 0 < count <= owner,
+    }
+    return [f"system.point_charges_of: {fault}" for fault, applies in faults.items() if applies]
+
+
+def _without_electrons(
+    whole: MoleculeData, keys: dict[str, Any], has_charges: bool
+) -> float | None:
+    """The energy of a monomer that is nuclei alone, as a proton is. None for any other."""
+    from dmet_mpi.systems.molecule.surroundings import charges_energy
+
+    ghosts = set(keys["ghosts"])
+    real = (symbol for atom, symbol in enumerate(whole.symbols) if atom not in ghosts)
+    neutral = sum(NUCLEAR_CHARGE[s] - whole.ecp.get(s, [0])[0] for s in real)
+    if keys["charge"] != neutral or keys["spin"]:
+        return None
+    nuclei, charges = replace(whole, **keys).mole(whole.basis), whole.point_charges
+    in_field = charges_energy(nuclei, charges) if has_charges and charges is not None else 0.0
+    return float(nuclei.energy_nuc()) + in_field
+
+
+def _without_point_charges(monomer: Calculation) -> Calculation:
+    system = monomer.settings.system.model_copy(update={"point_charges": None})
+    return replace(
+        monomer,
+        settings=monomer.settings.model_copy(update={"system": system}),
+        data=replace(monomer.data, point_charges=None),
+        companions={name: _without_point_charges(x) for name, x in monomer.companions.items()},
+    )
 
 
 def _as_companion(checked: CheckedTables, **system: Any) -> CheckedTables:

@@ -8,7 +8,8 @@ from pathlib import Path
 from dmet_mpi.common import Cache, Saved
 from dmet_mpi.errors import DmetError
 from dmet_mpi.output import container
-from dmet_mpi.output.folder import CACHED, replacing
+from dmet_mpi.output.folder import replacing
+from dmet_mpi.output.names import CACHED
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,9 @@ from dmet_mpi.common import Array
 from dmet_mpi.errors import StorageError
 from dmet_mpi.output import container
 from dmet_mpi.output.container import Catalogue, Damaged, Reader
-from dmet_mpi.output.folder import (
-    CHECKPOINT,
-    DAMAGED,
-    PREVIOUS,
-    replacing,
-    require_room,
-    scratch,
-    writing,
-)
+from dmet_mpi.output.folder import replacing, require_room, scratch, writing
+from dmet_mpi.output.names import CHECKPOINT, DAMAGED, PREVIOUS
+from dmet_mpi.output.ownership import record
 from dmet_mpi.output.stored_state import impurity_arrays
 from dmet_mpi.parallel.executor import Executor, task
 from dmet_mpi.parallel.worker import Worker
@@ -88,6 +82,7 @@ class Checkpoints:
     def set_damaged_aside(self) -> None:
         """Or the next save would keep the damaged file in place of the whole one before it."""
         with writing(self.folder / DAMAGED):
+            record(self.folder / DAMAGED)
             (self.folder / CHECKPOINT).replace(self.folder / DAMAGED)
 
     def _parts(

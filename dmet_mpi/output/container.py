@@ -7,7 +7,7 @@ import os
 import sys
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +42,15 @@ def has_parallel_hdf5() -> bool:
     import h5py
 
     return bool(h5py.get_config().mpi)
+
+
+def is_container(path: Path) -> bool:
+    """Whether dmet_mpi wrote this file, whole or not."""
+    import h5py
+
+    with suppress(OSError, RuntimeError), open(path, "rb") as raw, h5py.File(raw, "r") as file:
+        return "format_version" in file.attrs and "header_checksum" in file
+    return False
 
 
 def write_alone(path: Path, parts: Iterable[Mapping[str, Array]]) -> None:

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.output.folder import RESULTS, TABLE, replacing
+from dmet_mpi.output.folder import replacing
+from dmet_mpi.output.names import RESULTS, TABLE
 
 COLUMNS = (
     "status",

@@ -58,8 +58,8 @@ class Executor(Generic[W]):
     def __init__(self, comm: Any, stop: StopRequest, may_abort: bool = False) -> None:
         """`comm` is an mpi4py communicator, or None for one process without MPI.
 
-        With `may_abort`, a rank that does not answer is given up, and the caller must `abort` when
-        `stuck`. Without it, all wait for the end of that rank's step.
+        With `may_abort`, a rank that does not answer is given up, and the caller must abort
+        the job when `stuck`. Without it, all wait for the end of that rank's step.
         """
         self._channel = channel_on(comm)
         self.comm: Any = self._channel.comm if self._channel else None
@@ -171,12 +171,6 @@ class Executor(Generic[W]):
                 self._collect()
             elif self._channel.pending(0):
                 raise Cancelled
-
-    def abort(self, code: int) -> None:
-        time.sleep(0.2)  # the launcher drops the output that it has not yet passed on
-        from mpi4py import MPI
-
-        MPI.COMM_WORLD.Abort(code)  # on any other communicator, MPICH often loses the code
 
     def _group(self, comm: Any) -> Group:
         return Group(comm, self._watch, self.stop.request)

@@ -1,7 +1,8 @@
-"""Starting MPI, and noticing a launcher that belongs to another MPI."""
+"""Starting and aborting MPI, and noticing a launcher that belongs to another MPI."""
 
 import os
 import sys
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -67,6 +68,15 @@ def world() -> Any:
         symptom = f"the launcher started {size or 'several'} ranks, but MPI sees {seen}"
         raise _foreign_launcher(symptom, library)
     return mpi.COMM_WORLD
+
+
+def abort(code: int) -> None:
+    """End every rank of the job at once, from any thread."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1:
+        time.sleep(0.2)  # the launcher drops the output that it has not yet passed on
+        mpi.COMM_WORLD.Abort(code)  # on any other communicator, MPICH often loses the code
+    os._exit(code)
 
 
 def _load() -> Any:

@@ -9,6 +9,8 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from dmet_mpi.parallel.windows import free_for_windows
+
 CORES = ("SLURM_CPUS_ON_NODE", "PBS_NUM_PPN")  # a batch job's share of a node
 LATER_RESERVED = 3e8  # addresses for the libraries that a run has yet to load, and their buffers
 
@@ -23,6 +25,7 @@ class Place:
     memory: float  # of the whole node, likewise; in bytes
     process_limit: float = math.inf  # the resident bytes that ulimit leaves this rank
     thread_settings: tuple[tuple[str, str], ...] = ()  # the variables that its user has set
+    shared_memory: float = math.inf  # the free bytes for MPI's windows
 
 
 def this_place(thread_settings: tuple[tuple[str, str], ...] = ()) -> Place:
@@ -38,7 +41,9 @@ def this_place(thread_settings: tuple[tuple[str, str], ...] = ()) -> Place:
         if len(quota := _numbers(_read(folder / "cpu.max"))) == 2:
             core_limits.append(max(quota[0] // quota[1], 1))
     limits = min(core_limits), min(memories), _process_limit()
-    return Place(socket.gethostname(), frozenset(cores), *limits, thread_settings)
+    return Place(
+        socket.gethostname(), frozenset(cores), *limits, thread_settings, free_for_windows()
+    )
 
 
 def _pbs_cores() -> list[int]:
@@ -78,6 +83,7 @@ def portion(places: Sequence[Place], ranks: range) -> list[Place]:
             place,
             core_limit=own[place.node] * core_share(places, rank, range(len(places))),
             memory=place.memory * own[place.node] / everyone[place.node],
+            shared_memory=place.shared_memory * own[place.node] / everyone[place.node],
         )
         for rank, place in zip(ranks, places[ranks.start : ranks.stop], strict=True)
     ]

@@ -6,17 +6,24 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from types import FrameType
 
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 FILE_INTERVAL = 1.0  # seconds between looks at the file system, which others share
-PATIENCE = 3.0  # seconds for a step to end by itself, when there is nothing to save
+# The seconds that a job may go on after a request to stop. It is then ended by force.
+NOTHING_TO_SAVE = 3.0
+WITHIN_A_STEP = 30.0  # longer than the root waits for the other ranks
+WHILE_SAVING = 300.0  # the warning that the job scripts ask of Slurm
 
 
 class StopRequest:
-    """Only notes the request; the computation looks at `reason` between its steps."""
+    """The computation looks at `reason` between its steps, and then saves and ends.
+
+    A step may never end, as when a library waits for a message. So the command line also has a
+    thread watch for requests, which ends the job once its patience has run out.
+    """
 
     def __init__(self) -> None:
         self._started = time.monotonic()
@@ -24,7 +31,8 @@ class StopRequest:
         self._reason: str | None = None
         self._looked = -float("inf")
         self.file: Path | None = None  # asks for a stop by coming into being
-        self.give_up: Callable[[str], None] | None = None  # ends the job, from any thread
+        self._patience = WITHIN_A_STEP, self._started  # and since when it holds
+        self._watching = ExitStack()
 
     def listen(self) -> None:
         for number in SIGNALS:
@@ -45,37 +53,44 @@ class StopRequest:
         srun sends SIGTERM to the other ranks as soon as the root has left with 75."""
         signal.signal(signal.SIGUSR1, signal.SIG_IGN)
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        self._watching.close()
 
     @contextmanager
-    def nothing_to_save(self, may_give_up: bool) -> Iterator[None]:
-        """Within this, a stop does not wait for a long call of a library to return.
-
-        Python's handlers do, so a thread watches the pipe that the signals are first noted in.
-        """
-        if not (may_give_up and self.give_up):
+    def patience(self, seconds: float) -> Iterator[None]:
+        """How long a stop waits for the work within this block."""
+        before, self._patience = self._patience[0], (seconds, time.monotonic())
+        try:
             yield
-            return
-        (noted, noting), ended, give_up = os.pipe(), threading.Event(), self.give_up
+        finally:
+            self._patience = before, time.monotonic()
+
+    def enforce(self, give_up: Callable[[str], None]) -> None:
+        """Until `done`, call `give_up` from another thread if a request goes unheeded.
+
+        Python's handlers wait for a library's call to return, so the thread watches the pipe that
+        the signals are first noted in.
+        """
+        (noted, noting), ended = os.pipe(), threading.Event()
 
         def watch() -> None:
             while not self.reason and not ended.is_set():
                 if select.select([noted], [], [], FILE_INTERVAL)[0]:
                     for number in set(os.read(noted, 64)) & set(SIGNALS):
                         self.request(signal.Signals(number).name)
-            if not ended.wait(PATIENCE):
-                give_up(f"stopped by {self.reason}")
+            asked = time.monotonic()
+            while not ended.wait(FILE_INTERVAL):
+                seconds, since = self._patience
+                if time.monotonic() > max(asked, since) + seconds:
+                    give_up(f"stopped by {self.reason}")
 
         os.set_blocking(noting, False)
         before, watcher = signal.set_wakeup_fd(noting), threading.Thread(target=watch, daemon=True)
         watcher.start()
-        try:
-            yield
-        finally:
-            signal.set_wakeup_fd(before)
-            ended.set()
-            os.close(noting)  # which wakes the thread
-            watcher.join()
-            os.close(noted)
+        self._watching.callback(os.close, noted)
+        self._watching.callback(watcher.join)
+        self._watching.callback(os.close, noting)  # which wakes the thread
+        self._watching.callback(ended.set)
+        self._watching.callback(signal.set_wakeup_fd, before)
 
     def limit(self, seconds: float) -> None:
         """Stop early enough to have saved within `seconds` of the start."""

@@ -15,6 +15,11 @@ from dmet_mpi.parallel.ledger import METER
 BACKING = Path("/dev/shm")  # where Linux keeps a window; a rank that overfills it is killed
 
 
+def free_for_windows() -> float:
+    """In bytes. Half of what is free is left to MPI's own buffers and to other jobs."""
+    return shutil.disk_usage(BACKING).free / 2 if BACKING.is_dir() else math.inf
+
+
 class Windows:
     """Those of one group of ranks. All members call each method together, and have just met."""
 
@@ -40,7 +45,7 @@ class Windows:
         self._open = [each for each, is_used in zip(self._open, in_use, strict=True) if is_used]
 
     def lack_room(self, shape: tuple[int, ...]) -> bool:
-        return BACKING.is_dir() and shutil.disk_usage(BACKING).free < 2 * 8 * math.prod(shape)
+        return free_for_windows() < 8 * math.prod(shape)
 
     def zeros(self, shape: tuple[int, ...]) -> Array:
         """A new window. It is all zeros once the members have met again."""

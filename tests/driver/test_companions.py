@@ -71,6 +71,34 @@ def test_ions_take_their_own_charges():
     assert result.interaction_energy == pytest.approx(0.529177 / 12, abs=2e-5)  # Coulomb's law
 
 
+@pytest.mark.parametrize(("owner", "attraction"), [(0, 1 / 10), (1, 1 / 20), ("all", 0)])
+def test_a_monomer_is_attracted_by_the_point_charges_of_another(owner, attraction):
+    """By Coulomb's law: two ions are 10 angstrom apart, and 20 and 10 from a negative charge."""
+    keys = {"monomers": [[0], [1]], "monomer_charges": [1, 1], "point_charges": [[0, 0, -10, -1]]}
+    tables = molecule("Li 0 0 10; Li 0 0 0", charge=2, theory="mp2", **keys)
+    with pytest.raises(dmet_mpi.InputError, match="system.point_charges_of: is needed"):
+        dmet_mpi.run(tables)
+    result = dmet_mpi.run(tables, overrides=[f"system.point_charges_of={owner}"])
+    assert result.interaction_energy == pytest.approx(0.529177 * (1 / 10 - attraction), abs=2e-5)
+
+
+def test_a_proton_is_a_monomer_without_energy():
+    """The value is PySCF's MP2, with exact integrals: the whole less water beside the ghost."""
+    atoms = "O 0 0 0; H 0.757 0 -0.586; H -0.757 0 -0.586; H 0 0.3 0.93"
+    keys = {"charge": 1, "monomers": [[3], [0, 1, 2]], "monomer_charges": [1, 0]}
+    result = dmet_mpi.run(molecule(atoms, theory="mp2", **keys))
+    assert result.interaction_energy == pytest.approx(-0.2783736, abs=2e-5)
+    assert result.interaction["monomer_energies"][0] == pytest.approx(0, abs=1e-12)
+
+
+def test_bare_nuclei_repel_each_other_and_feel_their_own_charges():
+    """By Coulomb's law: two protons and a charge of -1, each 20 angstrom from a lithium ion."""
+    keys = {"charge": 3, "monomers": [[0], [1, 2]], "monomer_charges": [1, 2]}
+    keys |= {"point_charges": [[0, 0, 20, -1]], "point_charges_of": 1}
+    result = dmet_mpi.run(molecule("Li 0 0 0; H 20 0 0; H 0 20 0", "sto-3g", "mp2", **keys))
+    assert result.interaction_energy == pytest.approx(0.529177 / 20, abs=1e-6)
+
+
 @pytest.mark.parametrize(
     ("basis", "cardinals"),
     [
@@ -96,6 +124,12 @@ def test_cardinal_numbers(basis, cardinals):
         ({"monomers": [[0], [1, 2, 3]]}, r"system.monomers\[0\]: .*monomer_spins"),
         ({"monomers": HALVES, "charge": 2}, "system.monomer_charges: is needed"),
         ({"monomers": HALVES, "monomer_charges": [2, 0]}, "must add up"),
+        ({"point_charges_of": 0}, "system.point_charges_of: goes with"),
+        ({"point_charges_of": "both"}, "system.point_charges_of: 'both' is unknown"),
+        (
+            {"monomers": HALVES, "point_charges": [[9, 9, 9, 1]], "point_charges_of": 2},
+            "no monomer 2",
+        ),
         ({"monomer_spins": [0, 0]}, "system.monomer_spins: needs one entry"),
     ],
 )

@@ -53,3 +53,37 @@ def test_runs_of_different_theories_are_refused():
     runs = [dmet_mpi.run(chain(0, theory=theory)) for theory in ("mp2", "ccsd")]
     with pytest.raises(dmet_mpi.InputError, match="differ in dmet.theory"):
         dmet_mpi.compare(zip((1, -1), runs, strict=True))
+
+
+def small(atoms, **system):
+    system = {"kind": "molecule", "atoms": atoms, "basis": "6-31g", **system}
+    return dmet_mpi.run({"system": system, "dmet": {"theory": "ccsd(t)"}})
+
+
+def test_the_atoms_must_balance_but_for_protons_and_ghosts():
+    molecule, atom = small("H 0 0 0; H 0 0 0.74"), small("H 0 0 0", spin=1)
+    beside_ghost = small("H 0 0 0; H 0 0 0.74", spin=1, ghosts=[1])
+    protonated = small("H 0 0 0; H 0 0 0.87; H 0 0.75 0.435", charge=1)
+    for other in (atom, beside_ghost):
+        with pytest.raises(dmet_mpi.InputError, match=r"do not balance.* \+1 H"):
+            dmet_mpi.compare([(1, molecule), (-1, other)])
+        assert dmet_mpi.compare([(1, molecule), (-2, other)]).energy < 0
+    affinity = dmet_mpi.compare([(1, protonated), (-1, molecule)])
+    assert affinity.energy == pytest.approx(protonated.energy - molecule.energy)
+    *rows, total = (float(line[22:].split()[0]) for line in affinity.lines()[:5])
+    assert sum(rows) == pytest.approx(total, abs=3e-3)
+
+
+@pytest.mark.slow
+def test_a_crystal_less_its_molecule_needs_the_infinite_mesh():
+    """Helium atoms that are 3 angstrom apart bind by less than 0.1 kcal/mol each: their pair
+    potential is 0.022 kcal/mol deep (Aziz and Slaman)."""
+    system = {"kind": "crystal", "atoms": "He 0 0 0", "basis": "6-31g", "kmesh": [2, 2, 2]}
+    system["cell"] = [[3, 0, 0], [0, 3, 0], [0, 0, 3]]
+    tables = {"system": system, "dmet": {"theory": "mp2"}}
+    scan = dmet_mpi.run(tables | {"scan": {"key": "system.kmesh", "values": [[1] * 3, [2] * 3]}})
+    free = {"kind": "molecule", "atoms": "He 0 0 0", "basis": "6-31g"}
+    atom = dmet_mpi.run(tables | {"system": free})
+    with pytest.raises(dmet_mpi.InputError, match="k-point mesh.*scan"):
+        dmet_mpi.compare([(1, scan.points[1]), (-1, atom)])
+    assert abs(dmet_mpi.compare([(1, scan), (-1, atom)]).kcal_per_mol) < 0.2

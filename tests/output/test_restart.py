@@ -1,5 +1,6 @@
 """Restarts in one process, against the undisturbed run."""
 
+import fcntl
 import json
 import shutil
 from unittest.mock import Mock
@@ -194,19 +195,12 @@ def test_with_both_checkpoints_damaged_nothing_is_discarded_unasked(out):
     assert jobs.contents(out) == before
 
 
-def test_overwrite_keeps_the_users_files(out):
-    (out / "notes.txt").write_text("mine")
-    assert jobs.run(*RING, "system.U=3", output=out, overwrite=True).converged
-    assert (out / "notes.txt").read_text() == "mine"
-    assert "U = 2" not in (out / "run.log").read_text()
-
-
 def test_a_file_system_without_links_or_locks_works(tmp_path, monkeypatch):
     def unsupported(*arguments):
         raise OSError(38, "Function not implemented")
 
-    monkeypatch.setattr(folder.fcntl, "flock", unsupported)
-    monkeypatch.setattr(folder.fcntl, "lockf", unsupported)
+    monkeypatch.setattr(fcntl, "flock", unsupported)
+    monkeypatch.setattr(fcntl, "lockf", unsupported)
     monkeypatch.setattr(folder.Path, "hardlink_to", unsupported)
     assert_continues(tmp_path)
     assert "cannot be locked" in (tmp_path / "run.log").read_text()

@@ -76,3 +76,19 @@ def test_a_stop_before_any_work_keeps_an_earlier_run(launch, tmp_path):
     job = launch(*arguments(*RING), "--overwrite", env=faulty(fault(START, "send", "SIGINT")))
     assert job.returncode == 75
     assert jobs.contents(tmp_path / "out") == before
+
+
+@pytest.mark.parametrize(
+    "place",
+    [
+        pytest.param("dmet_mpi.input.reader.read_file", id="reading the input"),
+        pytest.param(FIT, id="a fit", marks=slow),
+    ],
+)
+def test_sigterm_ends_a_job_whose_root_waits_within_a_library(launch, tmp_path, place):
+    faults = faulty(fault(place, "broadcast", "blocked", call=1, rank=0))
+    job = launch.start("-m", "dmet_mpi", *arguments(*RING), ranks=2, env=faults)
+    launch.wait_until(job, (tmp_path / "blocked.0").exists)
+    os.kill(int((tmp_path / "blocked.0").read_text()), signal.SIGTERM)
+    job = launch.finish(job)
+    assert job.returncode == 75 and "stopped by SIGTERM" in job.stdout

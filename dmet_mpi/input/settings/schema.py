@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, NotRequired
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, with_config
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, with_config
 from typing_extensions import TypedDict
 
 from dmet_mpi.fitting.gradient import Hyperparameters
@@ -49,6 +49,10 @@ _Solver = Annotated[SolverName, Choice()]
 _Boundaries = Annotated[Annotated[_Boundary, ONE] | Annotated[list[_Boundary], MANY], ONE_OR_LIST]
 _Solvers = Annotated[Annotated[_Solver, ONE] | Annotated[list[_Solver], MANY], ONE_OR_LIST]
 _Localization = Annotated[Literal["lowdin", "meta-lowdin", "iao"], Choice()]
+_Owner = Annotated[
+    Annotated[Index, ONE] | Annotated[Literal["all"], Choice(), MANY],
+    Discriminator(lambda v: MANY.tag if isinstance(v, str) and not v.isdigit() else ONE.tag),
+]
 _File = Annotated[Literal["molden", "cube", "fcidump"], Choice()]
 _PreOrthogonalization = Annotated[Literal["ano", "none"], Choice()]
 
@@ -135,6 +139,7 @@ class MoleculeSettings(Table):
     monomer_charges: list[Whole] | None = None
     monomer_spins: list[Whole] | None = None
     point_charges: Charges | None = None
+    point_charges_of: _Owner | None = None
     solvent: Solvent | None = None
     relativity: Annotated[Literal["none", "x2c"], Choice()] = "none"
 

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from dmet_mpi.errors import StorageError
+from dmet_mpi.output.folder import replacing
 
 Record = Mapping[str, Any]  # a run, a scan or an iteration, as results.json holds it
 
@@ -48,10 +48,8 @@ def label(axes: Axes, x: str, y: str, title: str = "", counts: bool = False) -> 
 
 
 def save(figure: Figure, path: Path) -> Path:
-    try:
-        figure.savefig(path, dpi=DPI, metadata={"Software": None})
-    except OSError as error:
-        raise StorageError(f"cannot write {path}: {error.strerror or error}") from error
+    with replacing(path) as new:
+        figure.savefig(new, format="png", dpi=DPI, metadata={"Software": None})
     return path
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.output.folder import PLOTS
+from dmet_mpi.output.names import PLOTS
 from dmet_mpi.output.plots import bands, curves, levels, occupations, order, ranks, sites
 from dmet_mpi.output.plots.canvas import Record, save, scan_label
 from dmet_mpi.output.results import along_parameter, read_results

@@ -72,6 +72,15 @@ def block(until):
     wait_for(until)
 
 
+def broadcast(name):
+    """Wait within MPI for ever, as a library does that expects the other ranks to join it."""
+    from mpi4py import MPI
+
+    Path("pid").write_text(str(os.getpid()))
+    Path("pid").rename(f"{name}.{RANK}")
+    MPI.COMM_WORLD.bcast(None, root=1)
+
+
 def await_signal(restarts):
     """Outlast the first allocations of a Slurm job: go on only when a stop is asked for."""
     if int(os.environ.get("SLURM_RESTART_COUNT", 0)) < restarts:
