@@ -1,6 +1,6 @@
 """The calculator for ASE.
 
-Importing this under a launcher starts MPI, so that ASE sees it and writes its files only once.
+Importing this under a launcher starts MPI and tells ASE of it, so that ASE writes its files once.
 """
 
 import hashlib
@@ -10,18 +10,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase import Atoms, units
+from ase import Atoms, parallel, units
 from ase.calculators import calculator
 
 from dmet_mpi.api import run
 from dmet_mpi.driver.result import Result
 from dmet_mpi.errors import InputError
+from dmet_mpi.input.ase_atoms import stated_in, with_atoms
 from dmet_mpi.input.settings.schema import TABLES, DmetSettings
 from dmet_mpi.parallel.launch import world
 
-world()
-
-FROM_THE_ATOMS = ("kind", "atoms", "geometry", "unit", "cell", "fractional", "scale")
+SAME_PLACE = 1e-7  # angstrom; the ranks' own optimisers differ by rounding at most
+OPTIONS = ("output", "comm", "verbose")  # the keywords that change no result
 
 
 class Calculator(calculator.Calculator):
@@ -45,10 +45,25 @@ class Calculator(calculator.Calculator):
         verbose: bool = False,
         **keys: Any,
     ) -> None:
-        is_table = isinstance(solver, Mapping)
-        super().__init__(**keys, **({"solver": solver} if is_table else {}))
-        self._output = None if output is None else Path(output)
-        self._options = {"comm": comm, "solver": None if is_table else solver, "verbose": verbose}
+        self._options: dict[str, Any] = {"solver": None}
+        super().__init__(output=output, comm=comm, solver=solver, verbose=verbose, **keys)
+
+    def set(self, **keys: Any) -> dict[str, Any]:
+        """Change any keyword of the constructor. None gives a key its default again."""
+        self._options |= {name: keys.pop(name) for name in OPTIONS if name in keys}
+        if "solver" in keys:  # ASE stores its parameters as JSON, so only a table can be one
+            own = None if isinstance(keys["solver"], Mapping) else keys.pop("solver")
+            self._options["solver"] = own
+            self.parameters.pop("solver", None)
+            self.reset()
+        return super().set(**keys)
+
+    def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
+        """ASE's own comparison does not look at `atoms.info`."""
+        changes = list(super().check_state(atoms, tol))
+        if self.atoms and stated_in(self.atoms) != stated_in(atoms):
+            changes.append("info")
+        return changes
 
     def calculate(
         self,
@@ -58,40 +73,52 @@ class Calculator(calculator.Calculator):
     ) -> None:
         super().calculate(atoms, properties, system_changes)
         assert self.atoms is not None
-        self.results, tables = {}, self._tables(self.atoms)
+        self.results, options = {}, dict(self._options)
+        _require_same_on_all_ranks(self.atoms, options["comm"] or world())
+        tables = with_atoms(self._tables(), self.atoms)
         name = hashlib.sha256(repr(tables).encode()).hexdigest()[:12]
-        folder = self._output and self._output / name
-        self.result = result = run(
-            tables,
-            output=folder,
-            restart=bool(folder),
-            forces="forces" in properties,
-            **self._options,
-        )
+        options["output"] = folder = options["output"] and Path(options["output"], name)
+        forces = "forces" in properties
+        self.result = result = run(tables, restart=bool(folder), forces=forces, **options)
         if not result.converged:
             raise calculator.CalculationFailed(f"dmet_mpi did not converge: {result.warnings[-1]}")
         self.results = dict.fromkeys(("energy", "free_energy"), result.energy * units.Hartree)
         if result.forces is not None:
             self.results["forces"] = np.array(result.forces) * units.Hartree / units.Bohr
 
-    def _tables(self, atoms: Atoms) -> dict[str, Any]:
+    def _tables(self) -> dict[str, Any]:
         tables: dict[str, Any] = {"system": {}, "dmet": {}}
         for key, value in self.parameters.items():
+            if value is None:
+                continue
             if key == "system" or key in TABLES:
-                tables[key] = {**tables.get(key, {}), **value}
+                table = value if isinstance(value, Mapping) else {"method": value}
+                tables[key] = {**tables.get(key, {}), **table}
             else:
                 tables["dmet" if key in DmetSettings.model_fields else "system"][key] = value
-        if given := [key for key in FROM_THE_ATOMS if key in tables["system"]]:
-            raise InputError(f"{given[0]}: the calculator takes that from its atoms")
-        if atoms.pbc.any() and not atoms.pbc.all():
-            raise InputError("atoms.pbc: must be true on all axes or none; give a slab some vacuum")
-        lines = zip(atoms.get_chemical_symbols(), atoms.positions.round(10).tolist(), strict=True)
-        system = {
-            "kind": "molecule",
-            "atoms": "\n".join(f"{s} {x} {y} {z}" for s, (x, y, z) in lines),
-        }
-        sums = {"spin": atoms.get_initial_magnetic_moments(), "charge": atoms.get_initial_charges()}
-        system |= {key: round(each.sum()) for key, each in sums.items() if round(each.sum())}
-        if atoms.pbc.all():
-            system |= {"kind": "crystal", "cell": atoms.cell.array.tolist()}
-        return tables | {"system": system | tables["system"]}
+        return tables
+
+
+def _require_same_on_all_ranks(atoms: Atoms, comm: Any) -> None:
+    """The root's atoms are computed, and every rank takes the result for that of its own."""
+    if comm is None:
+        return
+    own = np.hstack([atoms.numbers, atoms.positions.ravel(), atoms.cell.array.ravel()])
+    first = comm.bcast(own)
+    is_same = own.shape == first.shape and np.abs(own - first).max() < SAME_PLACE
+    if not all(comm.allgather(is_same)):
+        raise InputError(
+            "atoms: the ranks hold different ones, but share one calculation. Seed their random "
+            "numbers alike, or give each group of ranks a calculator with its own comm"
+        )
+
+
+def _tell_ase(comm: Any) -> None:
+    """ASE chooses its communicator at its first use, which may be over by now. One that another
+    program has chosen through ASE's hook is left alone."""
+    its = parallel.world
+    if comm and isinstance(its, parallel.MPI) and isinstance(its.comm, parallel.DummyMPI | None):
+        its.comm = parallel.MPI4PY(comm)  # type: ignore[abstract]
+
+
+_tell_ase(world())
