@@ -91,8 +91,10 @@ class TheoryPlan(Plan):
         self._require_room(self.known_clusters)
 
     def _each(self, common: float) -> float:
-        """A rank's part of what a node holds once. Under ulimit, it counts whole for every rank."""
-        if any(math.isfinite(place.process_limit) for place in self.places):
+        """A rank's part of what a node holds once. It counts whole under ulimit, and where there
+        is no room for it in shared memory, since every rank then keeps a copy. That room must also
+        hold the other windows, which together are no larger than the largest."""
+        if any(math.isfinite(x.process_limit) or x.shared_memory < 2 * common for x in self.places):
             return common
         return common / min(Counter(place.node for place in self.places).values())
 

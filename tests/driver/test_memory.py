@@ -13,6 +13,9 @@ import pytest
 
 import dmet_mpi
 from dmet_mpi.driver.memory import GB, Needs, tightest
+from dmet_mpi.driver.own_parts import OwnParts
+from dmet_mpi.driver.planning import make_plan
+from dmet_mpi.input import load_input
 from dmet_mpi.parallel.machine import Place
 
 FAULTS = Path(__file__).parents[1] / "reference" / "faults"
@@ -88,6 +91,30 @@ def test_the_estimate_is_near_the_peak(launch, tmp_path, tables):
         pytest.skip("needs block2")
     estimate, peak, _ = measure(launch, write(tmp_path, tables))
     assert 0.9 * peak < estimate < 2 * peak
+
+
+@slow
+@pytest.mark.parametrize("around", [{"point_charges": "charges"}, {"solvent": "water"}], ids=str)
+def test_the_estimate_holds_for_what_surrounds_a_molecule(launch, tmp_path, around):
+    places = itertools.product(range(50), range(50), range(3, 43))
+    rows = (f"{2.1 * x} {2.1 * y} {-2.1 * z} {(-1) ** (x + y + z)}\n" for x, y, z in places)
+    (tmp_path / "charges").write_text("".join(rows))
+    system = chain(12, 1, "6-31g", "")["system"] | around | {"density_fitting": True}
+    tables = {"system": system, "dmet": {"theory": "mp2"}}
+    estimate, peak, _ = measure(launch, write(tmp_path, tables))
+    assert 0.9 * peak < estimate < 2 * peak
+
+
+def test_without_shared_memory_every_rank_counts_its_own_copy():
+    tables = {"system": chain(200, 1, "6-31g", "")["system"], "dmet": {"theory": "mp2"}}
+    (calculation,) = load_input(tables).calculations
+
+    def memory(shared):
+        places = [Place("node", frozenset(range(8)), 8, 1e12, shared_memory=shared)] * 8
+        return make_plan(calculation, OwnParts(), places)._stages([])[-1].everyone
+
+    matrices = 6 * 8 * 400**2  # the mean field's and the low level's, in bytes
+    assert memory(0.0) - memory(1e12) == pytest.approx(7 / 8 * matrices)
 
 
 @slow

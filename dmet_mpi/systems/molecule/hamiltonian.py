@@ -70,8 +70,10 @@ class Molecule(DenseHamiltonian):
         return surroundings.solvent_field(self.mol, dielectric) if dielectric else None
 
     def mean_field_memory(self, nspin: int) -> float:
-        cavity = surroundings.SURFACE_BYTES * self.mol.natm**2 if self.options.dielectric else 0.0
-        return super().mean_field_memory(nspin) + cavity
+        around = surroundings.memory(
+            self.mol, self.options.point_charges, bool(self.options.dielectric)
+        )
+        return super().mean_field_memory(nspin) + around
 
     @property
     def overlap(self) -> Overlap:  # type: ignore[override]
