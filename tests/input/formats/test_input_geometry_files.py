@@ -286,7 +286,7 @@ def test_a_drawing_without_hydrogens_is_no_molecule(load):
         ("m.mol", molfile().replace("V2000", "V3000"), "V3000"),
         ("m.pdb", " " + pdb(), "line 1: ATOM or HETATM must"),
         ("m.mol", molfile()[:120], "record 1"),
-        ("m.pdb", pdb().replace("0.757", "x.757"), "line 2: needs x, y and z"),
+        ("m.pdb", pdb().replace("0.757", "x.757"), "line 2.*'x.757' is not a finite number"),
         ("m.gjf", f"{ROUTE}0 1\n{Z_MATRIX[:-12]}", "line 9.*defined"),
         ("m.gjf", f"{ROUTE}0 1\n{WATER}H-Bq 0.0 0.0 3.0", "not an element"),
         ("m.xyz", f"{WATER}\n{WATER}", "line 5: follows a gap"),
@@ -397,5 +397,5 @@ def test_isotopes_in_a_mol_file_are_hydrogen(tmp_path):
     (tmp_path / "a.mol").write_text(text)
     assert read_geometry(tmp_path / "a.mol")[0].symbols == ("H", "H")
     (tmp_path / "a.mol").write_text(text.replace("T ", "Qq"))
-    with pytest.raises(InputError, match="unknown element or name 'Qq'"):
+    with pytest.raises(InputError, match="atom 1.*'Qq' is not an element"):
         read_geometry(tmp_path / "a.mol")

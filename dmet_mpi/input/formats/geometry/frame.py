@@ -58,7 +58,6 @@ def parse_atoms(text: str) -> Frame:
     """Atoms given one a line or between semicolons, each as an element and x, y, z."""
     lines = (line.partition("#")[0] for line in text.translate(TYPOGRAPHY).splitlines())
     entries = [entry.strip() for line in lines for entry in line.split(";") if entry.strip()]
-    check_count(len(entries), "the text")
     if len(entries) == 1 and re.search(r"(xyz|\.[a-z]{3,4})$", entries[0], re.IGNORECASE):
         raise InputError("takes the atoms themselves; name a file with system.geometry")
     return frame_of([(f"atom {i}", entry) for i, entry in enumerate(entries)], Columns())
@@ -74,6 +73,7 @@ def words_of(text: str) -> list[str]:
 
 
 def frame_of(rows: Sequence[Row], columns: Columns) -> Frame:
+    check_count(len(rows), "the geometry")
     table, atoms, faults = [words_of(text) for _, text in rows], [], []
     width = min(map(len, table)) if columns.total is None else 0
     if width > 4:

@@ -8,6 +8,8 @@ import re
 from dataclasses import replace
 from itertools import groupby
 
+import numpy as np
+
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.elements import element
 from dmet_mpi.input.findings import quoted
@@ -20,7 +22,6 @@ from dmet_mpi.input.formats.geometry.frame import (
     frame_of,
     words_of,
 )
-from dmet_mpi.input.formats.geometry.through_ase import frame_from
 from dmet_mpi.input.spelling import number
 
 _CHARGE = re.compile(r"([+-]?\d{1,4})[\s,]++(\d{1,3})(?:[\s,]++[+-]?\d++)*+")
@@ -89,10 +90,20 @@ def _z_matrix(rows: list[Row], later: list[Row]) -> Frame:
                 "atoms, each with a number or a variable that is defined"
             )
         lines.append(" ".join([str(symbol), *map("{} {}".format, partners, sizes)]))
-    atoms = (row for row, line in zip(rows, lines, strict=False) if line.split()[0] != "X")
-    labels = tuple((where, words_of(line)[0]) for where, line in atoms)
-    needs = "each atom must refer to distinct earlier ones that do not lie on a line"
-    return replace(frame_from(lambda: parse_zmatrix(lines), "the Z-matrix", needs), rows=labels)
+    try:
+        with np.errstate(all="raise", under="ignore"):
+            positions = parse_zmatrix(lines).positions.tolist()
+    except Exception:  # ASE raises whatever a faulty Z-matrix makes it meet
+        raise InputError(
+            "in the Z-matrix, each atom must refer to distinct earlier ones that do not lie on a "
+            "line"
+        ) from None
+    atoms = [
+        (where, f"{words_of(text)[0]} {x} {y} {z}")
+        for (where, text), line, (x, y, z) in zip(rows[:end], lines, positions, strict=True)
+        if line.split()[0] != "X"
+    ]
+    return frame_of(atoms, Columns())
 
 
 def _value(word: str, variables: dict[str, float | None]) -> float | None:

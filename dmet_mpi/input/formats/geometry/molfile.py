@@ -1,21 +1,17 @@
-"""MDL MOL and SDF files. ASE reads the atoms; it does not see charges or missing hydrogens."""
+"""MDL MOL and SDF files, with their charges and radicals."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from io import StringIO
 
 import numpy as np
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.elements import element
-from dmet_mpi.input.formats.geometry.frame import Frame, Stated
-from dmet_mpi.input.formats.geometry.through_ase import frame_from
+from dmet_mpi.input.formats.geometry.frame import Columns, Frame, Stated, frame_of
 
 _VALENCE = {"C": 4, "N": 3, "O": 2, "S": 2, "Si": 4, "P": 3}
 # The longest bond in angstrom; with hydrogens on them, these atoms are farther apart.
 _DIATOMICS: dict[tuple[str, ...], float] = {("C", "O"): 1.17, ("N", "O"): 1.19, ("O", "O"): 1.3}
-_ATOM = re.compile(r"^((?: *+-?\d*+\.\d++){3} ++)([A-Za-z]{1,2})\b", re.MULTILINE)
 _AROMATIC = 4  # the code of a bond of order 1.5
 _DOUBLET = 4  # among the codes of an atom's charge, which is otherwise 4 less the code
 
@@ -31,22 +27,22 @@ def parse_molfile(text: str) -> Iterator[Frame]:
 
 
 def _record(lines: list[str], where: str) -> Frame:
-    from ase.io import read
-
     at = next((k for k, line in enumerate(lines[:8]) if re.search("V[23]000", line)), 3)
     lines = [""] * (3 - at) + lines[max(at - 3, 0) :]
     if "V3000" in "".join(lines[3:4]):
         raise InputError(f"{where} is in the V3000 format, which is not read; write V2000 or XYZ")
-    # ASE knows neither the isotopes D and T nor symbols in capitals.
-    text = re.sub(_ATOM, lambda m: m[1] + (element(m[2]) or m[2]), "\n".join(lines))
-    needs = (
-        "line 4 must count the atoms, and each of them needs a line with x, y, z and its element"
-    )
-    frame = frame_from(lambda: read(StringIO(text), format="sdf"), where, needs)
     try:
-        charges, unpaired, bonds = _chemistry(lines, len(frame.symbols))
+        atoms = [lines[4 + atom].split() for atom in range(int(lines[3][:3]))]
+        charges, unpaired, bonds = _chemistry(lines, len(atoms))
+        rows = [
+            (f"{where}, atom {atom}", f"{symbol} {x} {y} {z}")
+            for atom, (x, y, z, symbol, *_) in enumerate(atoms)
+        ]
     except (ValueError, IndexError):
-        raise InputError(f"{where}: its atoms, bonds or M lines do not match its counts") from None
+        raise InputError(
+            f"{where}: its atoms, bonds or M lines do not match the counts in its line 4"
+        ) from None
+    frame = frame_of(rows, Columns())
     wanted = np.array([_VALENCE.get(symbol, 0) for symbol in frame.symbols])
     short = np.flatnonzero(bonds + np.abs(charges) + unpaired < wanted - 0.6)
     bare_geometry = "H" in frame.symbols and not bonds.any()
@@ -66,7 +62,7 @@ def _record(lines: list[str], where: str) -> Frame:
         )
         if total
     }
-    return replace(frame, stated=stated, warnings=tuple(warnings))
+    return replace(frame, rows=(), unit="angstrom", stated=stated, warnings=tuple(warnings))
 
 
 def _is_diatomic(frame: Frame) -> bool:
@@ -77,8 +73,6 @@ def _is_diatomic(frame: Frame) -> bool:
 
 def _chemistry(lines: list[str], natom: int) -> np.ndarray:
     """Each atom's charge, unpaired electrons and bonds, as (3, natom)."""
-    if natom != int(lines[3][:3]):
-        raise ValueError
     found, first_bond = np.zeros((3, natom)), 4 + natom
     codes = np.array([int([*line.split(), "0", "0"][5]) for line in lines[4:first_bond]])
     found[0], found[1] = (4 - codes) * (codes > 0), codes == _DOUBLET

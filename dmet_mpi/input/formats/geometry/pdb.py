@@ -1,20 +1,17 @@
-"""Protein Data Bank files. ASE reads the atoms, once each has its element."""
+"""Protein Data Bank files."""
 
 import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
-from io import StringIO
 
 from pyscf.data.nist import BOHR
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.elements import element
 from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.formats.geometry.frame import Frame, Row, Stated
+from dmet_mpi.input.formats.geometry.frame import Columns, Frame, Row, Stated, frame_of
 from dmet_mpi.input.formats.geometry.misreads import better_as
-from dmet_mpi.input.formats.geometry.through_ase import frame_from
-from dmet_mpi.input.spelling import number
 
 _TEXT = ("REMARK", "TITLE", "HEADER", "COMPND")
 
@@ -37,11 +34,6 @@ def parse_pdb(text: str) -> Iterator[Frame]:
 
 
 def _model(rows: list[Row]) -> Frame:
-    from ase.io import read
-
-    for where, line in rows:
-        if None in (number(line[start : start + 8]) for start in (30, 38, 46)):
-            raise InputError(f"{where}: needs x, y and z in columns 31 to 54")
     kept, warnings = _first_locations(rows), []
     if len(kept) < len(rows):
         warnings.append(
@@ -49,20 +41,18 @@ def _model(rows: list[Row]) -> Frame:
             f"{len(kept)} of {len(rows)} lines"
         )
     rows = kept
-    labels = tuple((where, _label(where, line)) for where, line in rows)
-    lines = (
-        f"{'ATOM':<30}{line[30:54]}{element(label):>24}\n"
-        for (_, line), (_, label) in zip(rows, labels, strict=True)
-    )
-    text = StringIO("".join(lines))
-    frame = frame_from(lambda: read(text, format="proteindatabank"), rows[0][0], "see its columns")
+    atoms = [
+        (where, f"{_label(where, line)} {line[30:38]} {line[38:46]} {line[46:54]}")
+        for where, line in rows
+    ]
+    frame = frame_of(atoms, Columns())
     _refuse_shifted_names(rows, frame)
     if "H" not in frame.symbols and {"C", "N", "O"} & set(frame.symbols):
         warnings.append("the PDB file has no hydrogens, and none are added")
     ions = [re.fullmatch(r"(\d)([+-])|([+-]\d)", line[78:80]) for _, line in rows]
     charge = sum(int(ion[3] or ion[2] + ion[1]) for ion in ions if ion)
     stated = {"charge": Stated(charge, f"the PDB file's charges sum to {charge}")} if charge else {}
-    return replace(frame, rows=labels, stated=stated, warnings=tuple(warnings))
+    return replace(frame, unit="angstrom", stated=stated, warnings=tuple(warnings))
 
 
 def _first_locations(rows: list[Row]) -> list[Row]:
