@@ -6,6 +6,8 @@ import unicodedata
 from collections.abc import Iterable
 from functools import lru_cache
 
+from dmet_mpi.input import limits
+
 _LONGEST_WORD = 80
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[ed][+-]?[0-9]++)?", re.IGNORECASE)
 
@@ -51,3 +53,8 @@ def number(text: str) -> float | None:
     """A decimal number, also with Fortran's D exponent; None for anything else."""
     text = text.translate(TYPOGRAPHY).strip()
     return float(text.lower().replace("d", "e")) if _NUMBER.fullmatch(text) else None
+
+
+def is_moderate(value: float | None) -> bool:
+    """Whether `number` has found one, within the limit."""
+    return value is not None and abs(value) <= limits.MAGNITUDE

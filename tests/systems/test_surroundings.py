@@ -107,6 +107,28 @@ def test_a_file_of_charges_is_its_rows(tmp_path):
     np.testing.assert_array_equal(one, other)
 
 
+ORCA = "3\n-0.834 0 0 2.9\n0.417 0.76 0 3.5\n0.417 -0.76 0 3.5\n"
+Q_LAST = "3\n0 0 2.9 -0.834\n0.76 0 3.5 0.417\n-0.76 0 3.5 0.417\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [("q.pc", ORCA), ("q.txt", f"# q x y z\n{ORCA}"), ("q.pc", Q_LAST), ("q.txt", Q_LAST)],
+)
+def test_orcas_charges_come_first(name, text, tmp_path):
+    (tmp_path / name).write_text(text)
+    data = load_input(molecule(point_charges=str(tmp_path / name))).calculations[0].data
+    expected = np.loadtxt(Q_LAST.splitlines()[1:])
+    assert data.point_charges * [*[0.52917721] * 3, 1] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("text", ["1\n1.0 0 0 3.0\n", "2\n1 3 0 1.5\n1 0 3 -1.5\n"])
+def test_a_charge_that_may_be_first_or_last_is_refused(text, tmp_path):
+    (tmp_path / "q.pc").write_text(text)
+    with pytest.raises(dmet_mpi.InputError, match="ORCA.*# q x y z"):
+        load_input(molecule(point_charges=str(tmp_path / "q.pc")))
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -172,8 +172,7 @@ _Numbers = Annotated[list[Number], Field(min_length=1)]
 ScanValue = Annotated[Annotated[Number, ONE] | Annotated[_Numbers, MANY], ONE_OR_LIST]
 ByElement = Annotated[Annotated[Text, ONE] | Annotated[dict[str, Text], MANY], ONE_OR_TABLE]
 _Row = Annotated[list[Real], Field(min_length=4, max_length=4)]
-_Rows = Annotated[list[_Row], Field(min_length=1)]
-Charges = Annotated[Annotated[Text, ONE] | Annotated[_Rows, MANY], ONE_OR_LIST]
+Charges = Annotated[Annotated[Text, ONE] | Annotated[list[_Row], MANY], ONE_OR_LIST]
 Solvent = Annotated[float | str, BeforeValidator(_solvent)]
 Labels = Annotated[
     list[Annotated[int | str, BeforeValidator(_index_or_text)]],

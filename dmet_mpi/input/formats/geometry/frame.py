@@ -23,7 +23,7 @@ class Stated:
 
     value: float | None  # None if it is no number
     words: str  # as in "the XYZ comment says 'charge: 2'"
-    binding: bool = True  # otherwise its meaning is in doubt, and it only draws a warning
+    binding: bool = True  # otherwise its meaning is in doubt, and the input must settle it
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,9 @@ class Frame:
     parameters: dict[str, float] = field(default_factory=dict)  # the comment's name=number
     unit: str | None = None  # where the format fixes it
     warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # why the atoms may be wrong; `system.formula` settles them
     cell: Array | None = None  # (3, 3), of a crystal
+    point_charges: Array | None = None  # rows (x, y, z, q)
 
     def as_text(self) -> str:
         """Text that `parse_atoms` reads back exactly."""

@@ -9,7 +9,9 @@ from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
+from pyscf.data.nist import BOHR
 
+from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.elements import element
 from dmet_mpi.input.findings import quoted
@@ -22,10 +24,10 @@ from dmet_mpi.input.formats.geometry.frame import (
     frame_of,
     words_of,
 )
-from dmet_mpi.input.spelling import number
+from dmet_mpi.input.spelling import is_moderate, number
 
 _CHARGE = re.compile(r"([+-]?\d{1,4})[\s,]++(\d{1,3})(?:[\s,]++[+-]?\d++)*+")
-_UNITS = re.compile(r"\bunits?\s*+[=(\s]++([\w,\s]*)", re.IGNORECASE)
+_ANGSTROMS = {"angstrom": 1.0, "bohr": BOHR}
 _HEADING = re.compile(r"(variables|constants):?", re.IGNORECASE)
 
 
@@ -49,10 +51,11 @@ def parse_gaussian(text: str) -> list[Frame]:
     (_, first), *atoms = sections[at]
     atoms = [(where, re.sub(r"\([^)]*\)", "", line)) for where, line in atoms]
     check_count(len(atoms), atoms[0][0])
-    units = "".join(_UNITS.findall(" ".join(line for _, line in sections[0]))).lower()
+    route = " ".join(line for _, line in sections[0]).lower()
+    units = _options("units?", route) or ""
     if re.search(r"\brad", units):
         raise InputError("gives its angles in radians; write them in degrees")
-    if len(words_of(atoms[0][1])) < 4:
+    if is_z_matrix := len(words_of(atoms[0][1])) < 4:
         frame = _z_matrix(atoms, [row for some in sections[at + 1 : at + 3] for row in some])
     else:
         frame = frame_of([(where, _cartesian(line)) for where, line in atoms], Columns())
@@ -60,7 +63,35 @@ def parse_gaussian(text: str) -> list[Frame]:
     words = f"the Gaussian input says {quoted(first)}"
     stated = {"charge": Stated(charge, words), "spin": Stated(multiplicity - 1, words)}
     unit = "bohr" if re.search(r"\b(au|bohrs?)\b", units) else "angstrom"
+    if (options := _options("charge", route)) is not None:
+        if is_z_matrix or options not in ("", "angstrom", "angstroms", "bohr", "bohrs"):
+            raise InputError(
+                "its background charges must be listed in the axes of Cartesian atoms; or remove "
+                "the keyword Charge, and give them as system.point_charges"
+            )
+        scale = _ANGSTROMS[options.removesuffix("s") or unit] / _ANGSTROMS[unit]
+        charges = _background_charges(sections[at + 1 :]) * [scale, scale, scale, 1]
+        frame = replace(frame, point_charges=charges)
     return [replace(frame, stated=stated, unit=unit)]
+
+
+def _options(keyword: str, route: str) -> str | None:
+    """Those of a keyword, as in Units=AU or Units(AU,Deg). None if the route lacks the keyword."""
+    pattern = rf"(?:^#[pnt]?|[\s,/]){keyword}\b(?:\s*+=?\s*+\(([^)]*+)\)|\s*+=\s*+(\w++))?"
+    found = re.search(pattern, route)
+    return (found[1] or found[2] or "").strip() if found else None
+
+
+def _background_charges(sections: list[list[Row]]) -> Array:
+    """The first section of lines with x, y, z and q. A table of bonds may come before it."""
+    for section in sections:
+        rows = [list(map(number, words_of(line))) for _, line in section]
+        if all(len(row) == 4 and all(map(is_moderate, row)) for row in rows):
+            return np.array(rows)
+    raise InputError(
+        "has the keyword Charge, but no section of background charges with x, y, z and q on each "
+        "line; correct them, or remove the keyword and give them as system.point_charges"
+    )
 
 
 def _cartesian(line: str) -> str:
