@@ -28,6 +28,17 @@ def formula_of(symbols: Iterable[str]) -> str:
     return " ".join(name + (str(n) if n > 1 else "") for name, n in Counter(symbols).items())
 
 
+def composition(formula: str) -> dict[str, float]:
+    """The count of each element in a formula such as CH3OH or "C H4 O"; empty for other text."""
+    counts: dict[str, float] = {}
+    pattern = r"([A-Za-z][a-z]?)(\d*\.?\d+)?"
+    for letters, count in re.findall(pattern, formula):
+        if not (symbol := element(letters)):
+            return {}
+        counts[symbol] = counts.get(symbol, 0) + float(count or 1)
+    return {} if re.sub(pattern, "", formula).strip() else counts
+
+
 def covalent_radii(numbers: Array) -> Array:
     """In bohr."""
     return np.append(radii.COVALENT, UNKNOWN_RADIUS)[np.minimum(numbers, len(radii.COVALENT))]

@@ -54,7 +54,6 @@ class _Store:
     def __init__(self, size: int, conflict: str) -> None:
         self.values = np.zeros(size)
         self.seen = np.zeros(size, dtype=bool)
-        self.count = 0
         self._conflict = conflict
 
     def assign(self, index: Array, values: Array, rows: Array, chunk: _Chunk) -> None:
@@ -63,13 +62,11 @@ class _Store:
         # Backwards, so that the first copy stays and a later one gets the blame.
         self.values[index[new][::-1]] = values[new][::-1]
         self.seen[index] = True
-        self.count += len(rows)
         differs = np.abs(self.values[index] - values) > _SAME * np.maximum(1, np.abs(values))
         chunk.refuse(rows[differs], self._conflict)
 
 
-def read_fcidump(path: Path, deadline: Deadline | None = None) -> tuple[FcidumpData, list[str]]:
-    """The Hamiltonian, and warnings about it."""
+def read_fcidump(path: Path, deadline: Deadline | None = None) -> FcidumpData:
     with open_text(path, limits.FCIDUMP_BYTES) as stream:
         try:
             return parse_fcidump(stream, deadline or Deadline())
@@ -79,7 +76,7 @@ def read_fcidump(path: Path, deadline: Deadline | None = None) -> tuple[FcidumpD
             raise InputError(f"{path.name}: its integrals do not fit in memory") from None
 
 
-def parse_fcidump(stream: TextIO, deadline: Deadline) -> tuple[FcidumpData, list[str]]:
+def parse_fcidump(stream: TextIO, deadline: Deadline) -> FcidumpData:
     header = read_header(stream)
     npair = header.norb * (header.norb + 1) // 2
     conflict = (
@@ -99,14 +96,13 @@ def parse_fcidump(stream: TextIO, deadline: Deadline) -> tuple[FcidumpData, list
             "'IGENERAL=1': some integrals are listed without all their permutations, so the "
             "Hamiltonian lacks the symmetry of real orbitals; write it with that symmetry"
         )
-    if whole and not one.count:
+    if whole and not one.seen.any():
         raise InputError("has no one-electron integrals (value i j 0 0); is it cut short?")
-    warnings = []
     # Model Hamiltonians often have no constant, but a molecule's comes last and is lost first.
-    if whole and not constant.count and two.count > npair:
-        warnings.append("the FCIDUMP has no constant (value 0 0 0 0), so it is 0; is it cut short?")
+    if whole and not constant.seen.any() and two.seen.sum() > npair:
+        raise InputError("has no constant; is it cut short? If it is 0, add the line 0.0 0 0 0 0")
     hcore = one.values[pair_index(*np.indices((header.norb, header.norb)))]
-    return FcidumpData(hcore, two.values, float(constant.values[0]), header.nelec), warnings
+    return FcidumpData(hcore, two.values, float(constant.values[0]), header.nelec)
 
 
 def _chunks(stream: TextIO, first_line: int) -> Iterator[_Chunk]:

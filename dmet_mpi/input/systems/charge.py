@@ -28,13 +28,15 @@ def charge_and_spin(
         # Frames of differing charge could not share any one spin of the input.
         spin = 1
         findings.warnings.append("the geometry file's charge leaves an odd electron: spin = 1")
-    if odd != (spin or 0) % 2:  # which is refused, and the warnings then go unseen
-        findings.faults += [
-            f"system.{key}: note that {each.words}"
-            for key, each in frame.stated.items()
-            if not system.given(key)
-        ]
-    return charge or 0, spin or 0
+    used = {"charge": charge or 0, "spin": spin or 0}
+    for key, each in frame.stated.items():
+        if not system.given(key) and not each.binding and each.value != used[key]:
+            raise InputError(
+                f"system.{key}: {each.words}. That leaves the {key} in doubt; set {_MEANING[key]}"
+            )
+        if not system.given(key) and odd != used["spin"] % 2:  # the refusal hides the warnings
+            findings.faults.append(f"system.{key}: note that {each.words}")
+    return used["charge"], used["spin"]
 
 
 def _reconciled(key: str, own: int | None, stated: Stated | None, findings: Findings) -> int | None:
@@ -46,15 +48,10 @@ def _reconciled(key: str, own: int | None, stated: Stated | None, findings: Find
             findings.warnings.append(f"{said}, but system.{key} = {own} is used")
         return own
     if not stated.binding:
-        if value != 0:
-            findings.warnings.append(
-                f"{said}; that is not used, as its meaning is not certain. Set {_MEANING[key]}"
-            )
         return None
-    if value is None or value % 1 or abs(value) > limits.MAGNITUDE:
-        raise InputError(f"system.{key}: {said}, which is no whole number; set {key} in the input")
-    if key == "spin" and value < 0:
-        raise InputError(f"system.{key}: {said}, which is impossible; set {key} in the input")
+    if value is None or value % 1 or abs(value) > limits.MAGNITUDE or key == "spin" and value < 0:
+        cause = "no whole number" if value is None or value % 1 else "impossible"
+        raise InputError(f"system.{key}: {said}, which is {cause}; set {key} in the input")
     if value:
         findings.warnings.append(f"{said}, so system.{key} = {int(value)} is used")
     return int(value)

@@ -1,6 +1,8 @@
-"""A molecule's geometry: where the input has it, and its coordinates in bohr."""
+"""A geometry: where the input has it, its coordinates in bohr, and whether it is to be trusted."""
 
 import re
+from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,16 +11,17 @@ from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
+from dmet_mpi.input.elements import composition, formula_of
 from dmet_mpi.input.files import Files
-from dmet_mpi.input.findings import Findings, listed
+from dmet_mpi.input.findings import Findings, abridged, listed, quoted
 from dmet_mpi.input.formats.geometry import Frame, parse_atoms, read_geometry
-from dmet_mpi.input.formats.geometry.misreads import check_reading
-from dmet_mpi.input.settings.schema import MoleculeSettings
+from dmet_mpi.input.formats.geometry.misreads import NATURAL, doubts_about, strain
+from dmet_mpi.input.settings.schema import CrystalSettings, MoleculeSettings
 from dmet_mpi.input.settings.validation import Checked
 
 _COINCIDENT = 0.1  # bohr
 _IN_BOHR = re.compile(  # "a.u." alone is more often the unit of an energy
-    r"\bbohrs?\b|(coord\w*|geometry|units?)\W+(in )?(a\.?u\b|atomic\b)", re.IGNORECASE
+    r"(?<![/*])\bbohrs?\b|(coord\w*|geometry|units?)\W+(in )?(a\.?u\b|atomic\b)", re.IGNORECASE
 )
 
 
@@ -52,11 +55,14 @@ def in_bohr(system: Checked[MoleculeSettings], frame: Frame, findings: Findings)
         findings.faults.append(f"system.unit: the geometry file is in {unit}; remove this key")
     coordinates = frame.coordinates / (BOHR if unit == "angstrom" else 1.0)
     findings.warnings += frame.warnings
-    check_reading(frame, 1 / BOHR if unit == "angstrom" else 1.0, f"system.{key}", findings)
-    if not system.given("unit") and _IN_BOHR.search(frame.comment):
-        findings.warnings.append(
-            "the XYZ comment speaks of bohr, but the coordinates are read as angstrom; "
-            "set system.unit to say which they are"
+    doubts = doubts_about(frame, 1 / BOHR if unit == "angstrom" else 1.0, f"system.{key}", findings)
+    _confirm_atoms(system, frame, [*frame.doubts, *doubts], findings)
+    if not system.given("unit") and len(coordinates) > 1 and _IN_BOHR.search(frame.comment):
+        # The comment may speak of another quantity, which ordinary bonds in angstrom would show.
+        is_ordinary = strain(frame.symbols, coordinates) < NATURAL
+        (findings.warnings if is_ordinary else findings.faults).append(
+            "system.unit: the XYZ comment speaks of bohr, but the default is angstrom; set this "
+            "key to say which the coordinates are in"
         )
     # The tree is slow on many equal points, so those are found by sorting.
     points, first, copy_of = np.unique(coordinates, axis=0, return_index=True, return_inverse=True)
@@ -69,3 +75,30 @@ def in_bohr(system: Checked[MoleculeSettings], frame: Frame, findings: Findings)
             "counting from 0); move or remove one"
         )
     return coordinates
+
+
+def check_crystal_frame(system: Checked[CrystalSettings], frame: Frame, findings: Findings) -> None:
+    """Refuse what a crystal's file says and the run would not heed."""
+    said = {key: each.words for key, each in frame.stated.items() if each.value != 0}
+    doubts = list(frame.doubts)
+    if "charge" in said:
+        doubts.append(f"{said['charge']}, but a crystal's cell is neutral; remove that")
+    _confirm_atoms(system, frame, doubts, findings)
+    if "spin" in said and not system.given("spin"):
+        findings.faults.append(
+            f"system.spin: {said['spin']}, but a crystal takes no moments from its file; set "
+            "system.spin, which is 0 for an antiferromagnet, and mean_field.moments"
+        )
+
+
+def _confirm_atoms(
+    system: Checked[Any], frame: Frame, doubts: Sequence[str], findings: Findings
+) -> None:
+    """Doubts about the atoms are faults, unless `system.formula` says that they are as read."""
+    given, found = system.table.formula, formula_of(frame.symbols)
+    key = "atoms" if system.table.atoms else "geometry"
+    if not system.given("formula"):
+        confirm = f'If the atoms are right as read, confirm them with system.formula = "{found}"'
+        findings.faults += abridged([f"system.{key}: {doubt}. {confirm}" for doubt in doubts])
+    elif given and Counter(frame.symbols) not in map(composition, given.split(",")):
+        findings.faults.append(f"system.formula: is {quoted(given)}, but the atoms are {found}")

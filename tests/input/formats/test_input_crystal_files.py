@@ -9,6 +9,7 @@ from ase.io import write
 from ase.spacegroup import crystal
 
 from dmet_mpi import InputError
+from dmet_mpi.input import load_input
 from dmet_mpi.input.formats.geometry.periodic import read_crystal
 
 CUBE, HEXAGONAL = (5, 5, 5, 90, 90, 90), (4, 4, 6, 90, 90, 120)
@@ -98,9 +99,9 @@ def test_the_spellings_of_a_space_group(read, name, cell, row, count):
     assert len(frame.symbols) == count and not frame.warnings
 
 
-def test_an_unnamed_origin_follows_from_the_formula_or_is_warned_of(read):
+def test_an_unnamed_origin_follows_from_the_formula_or_is_in_doubt(read):
     head, rows = named("F d -3 m"), ["C .125 .125 .125"]
-    assert "origin" in read(cif(head, rows)).warnings[0]
+    assert "origin" in read(cif(head, rows)).doubts[0]
     frame = read(cif(f"{head}\n_chemical_formula_sum C\n_cell_formula_units_Z 8", rows))
     assert len(frame.symbols) == 8 and not frame.warnings
 
@@ -108,8 +109,9 @@ def test_an_unnamed_origin_follows_from_the_formula_or_is_warned_of(read):
 def test_the_code_of_a_setting_and_a_short_list_of_operations(read):
     head = "_space_group_IT_number 062\n_space_group_IT_coordinate_system_code cab"
     assert len(read(cif(head, ["C .1 .2 .25"], (4, 5, 6, 90, 90, 90))).symbols) == 4  # Pbnm
-    (warning,) = read(cif(OPERATIONS + "_space_group_IT_number 225", SALT)).warnings
-    assert "has 192" in warning
+    assert (
+        "fewer operations" in read(cif(OPERATIONS + "_space_group_IT_number 225", SALT)).doubts[0]
+    )
 
 
 def test_slips_in_names_do_not_matter(read):
@@ -132,7 +134,8 @@ def test_symbols_in_capitals_and_repeated_rows(read):
     frame = read(cif("", rows, more=["type_symbol"]))
     assert frame.symbols == ("Na", "Cl", "H") and "rows C repeat" in frame.warnings[0]
     frame = read(cif("", ["NA1 0 0 0", "CL1 .5 .5 .5"]))
-    assert frame.symbols == ("Na", "Cl") and "NA1 as Na" in frame.warnings[0]
+    assert frame.symbols == ("Na", "Cl") and not frame.doubts
+    assert "CA1 as Ca" in read(cif("", ["CA1 0 0 0", "C2 .3 0 0"])).doubts[0]
     frame = read(cif("_chemical_formula_sum 'C O'", ["CA1 0 0 0", "OW .5 .5 .5"]))
     assert frame.symbols == ("C", "O") and not frame.warnings
 
@@ -145,7 +148,7 @@ def test_a_magnetic_file_gives_its_whole_cell(read):
     )
     frame = read(cif(head, ["Mn .1 0 0"]))
     assert_same_points(fractions(frame), [[x, 0, z] for x in (0.1, 0.9) for z in (0, 0.5)])
-    assert "moments are not used" in frame.warnings[0]
+    assert "has moments" in frame.stated["spin"].words
 
 
 SALT = ["Na 0 0 0", "Cl .5 .5 .5"]
@@ -165,8 +168,6 @@ OPERATIONS = "loop_\n_symmetry_equiv_pos_as_xyz\nx,y,z\n"
         (cif(named("P 6"), SALT), "do not suit the space group"),
         (cif(named("Q 7"), SALT), "not a known space group"),
         (cif(named("P 4") + "\n_space_group_IT_number 2", SALT), "has not the number"),
-        (cif(named("Fm-3m") + "\n_chemical_formula_sum 'Cl2 Na'", SALT), "holds Na4 Cl4"),
-        (cif(named("Fm-3m"), ["Na 0 0 0 8"], more=["symmetry_multiplicity"]), "has 4 atoms"),
         (cif(OPERATIONS + "-y,x,z", SALT), "no group"),
         (cif(OPERATIONS + "x,y", SALT), "not a symmetry operation"),
         (cif("", SALT) + cif("", SALT).replace("test", "other"), "2 structures"),
@@ -175,6 +176,34 @@ OPERATIONS = "loop_\n_symmetry_equiv_pos_as_xyz\nx,y,z\n"
 def test_faulty_cif_files_are_refused(read, text, message):
     with pytest.raises(InputError, match=message):
         read(text)
+
+
+BOX = '1\nLattice="5 0 0 0 5 0 0 0 {}" {}\nBe 0 0 0\n'
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "keys"),
+    [
+        (cif("_chemical_formula_sum 'Cl2 Na'", SALT), "holds Na Cl", {"formula": "NaCl"}),
+        (cif("_chemical_formula_sum 'H2 O'", ["O 0 0 0"]), "holds O,", {"formula": "O"}),
+        (
+            cif(named("Fm-3m"), ["He 0 0 0 8"], more=["symmetry_multiplicity"]),
+            "has 4 atoms",
+            {"formula": "He4"},
+        ),
+        (BOX.format(5, "charge=2"), "neutral", {"formula": "Be"}),
+        (BOX.format(2, 'pbc="T T F"'), "vacuum", {"formula": "Be"}),
+        (BOX.format(9, 'pbc="T T F" mult=3'), "takes no moments", {"spin": 2}),
+    ],
+    ids=range(6),
+)
+def test_a_doubtful_file_is_refused_with_the_key_that_settles_it(tmp_path, text, message, keys):
+    (tmp_path / "f").write_text(text)
+    system = {"kind": "crystal", "geometry": tmp_path / "f", "basis": "sto-3g", "kmesh": [1, 1, 1]}
+    tables = {"fragments": {"shape": [1, 1, 1]}}
+    with pytest.raises(InputError, match=f"{message}.*system.{next(iter(keys))}"):
+        load_input(tables | {"system": system})
+    assert load_input(tables | {"system": system | keys}).calculations
 
 
 def test_random_structures_as_ase_writes_them_for_vasp(tmp_path):
@@ -206,7 +235,8 @@ def poscar(comment="water", scale="1", species="H O\n2 1", mode="Direct", end=""
         (poscar(scale="-64", mode="Cartesian"), 1, False),
         (poscar(scale="1 3 1"), 3, False),
         (poscar("H2O", species="2 1"), 1, False),
-        (poscar("OH2", species="2 1"), 1, True),
+        (poscar("cubic OH2", species="2 1"), 1, False),
+        (poscar("HHO", species="1 1 1"), 1, True),
     ],
 )
 def test_the_forms_of_a_poscar(read, text, height, is_warned):
@@ -222,6 +252,10 @@ def test_the_forms_of_a_poscar(read, text, height, is_warned):
         (poscar(species="H O\n2 2"), "cut short"),
         (poscar(species="H Q\n2 1"), "line 6: 'Q' is not an element"),
         (poscar(species="2 1"), "need a line of elements"),
+        (poscar("H2O2", species="2 1"), "need a line of elements"),
+        (poscar("silicon B3", species="3"), "need a line of elements"),
+        (poscar("In vacuum", species="3"), "need a line of elements"),
+        (poscar("P1", species="3"), "need a line of elements"),
         (poscar(mode=""), "Direct or Cartesian"),
     ],
 )

@@ -96,7 +96,8 @@ def test_refused(load, monkeypatch, old, new, message, chunk):
 def test_missing_constant_is_doubtful_only_for_a_molecule(load):
     model = HEADER + "4 1 1 1 1\n4 2 2 2 2\n-1 1 2 0 0\n"
     assert load(model).warnings == ()
-    assert "cut short" in load(model + "1 2 2 1 1\n1 2 1 2 1\n").warnings[0]
+    with pytest.raises(InputError, match="cut short.*add the line"):
+        load(model + "1 2 2 1 1\n1 2 1 2 1\n")
 
 
 def test_line_without_end_is_not_read_to_its_end(load, monkeypatch):

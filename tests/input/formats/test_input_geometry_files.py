@@ -129,7 +129,8 @@ def test_charge_and_multiplicity_in_a_comment_are_used(load, comment, charge, sp
         "spin: 2",
         "q=2",
         "charge 2 removed",
-        "Mulliken charge: 2",
+        "S = 0.5",
+        "anion",
         "charge: +2e",
         "charge(2) mult(1)",
         "total_spin=2",
@@ -141,16 +142,18 @@ def test_charge_and_multiplicity_in_a_comment_are_used(load, comment, charge, sp
         "[H2O]2+",
     ],
 )
-def test_doubtful_words_draw_a_warning(load, comment):
-    calculation = load(f"3\n{comment}\n{WATER}")
-    assert (calculation.data.charge, calculation.data.spin) == (0, 0)
-    assert "not used" in calculation.warnings[0]
+def test_doubtful_words_are_refused_until_the_input_settles_them(load, comment):
+    with pytest.raises(InputError, match="in doubt; set system.(charge|spin)"):
+        load(f"3\n{comment}\n{WATER}")
+    data = load(f"3\n{comment}\n{WATER}", charge=2, spin=0).data
+    assert (data.charge, data.spin) == (2, 0)
 
 
 @pytest.mark.parametrize(
     "comment",
     ["charge transfer", "0 1", "step 3, 2 s 5", "singlet", "1 1", "E(1s) 2s: 2"]
-    + ["spin=0 step=4", "from Multiwfn 3", "E = -76.02 a.u.", "charge=0 mult=1 frame=3"],
+    + ["spin=0 step=4", "from Multiwfn 3", "E = -76.02 a.u.", "charge=0 mult=1 frame=3"]
+    + ["Mulliken charge: 2", "n=3 m=3", "multiple 2", "gradient in Eh/bohr", "q=0.35"],
 )
 def test_other_words_draw_none(load, comment):
     assert not load(f"3\n{comment}\n{WATER}").warnings
@@ -160,14 +163,27 @@ def test_numbers_that_count_frames_are_no_charges(tmp_path):
     (tmp_path / "f.xyz").write_text("".join(f"3\n{k} 1\n{WATER}" for k in range(4)))
     tables = {"system": {"kind": "molecule", "basis": "sto-3g"}, "fragments": {"atoms": ["0-2"]}}
     points = load_input(tables | {"scan": {"geometries": tmp_path / "f.xyz"}}).calculations
-    assert [point.data.charge for point in points] == [0] * 4 and "not used" in points[2].warnings[
-        0
-    ]
+    assert [point.data.charge for point in points] == [0] * 4
+    (tmp_path / "f.xyz").write_text(f"3\n0 1\n{WATER}3\n1 2\n{WATER}")
+    with pytest.raises(InputError, match="frame = 1: system.charge: the XYZ comment says '1 2'"):
+        load_input(tables | {"scan": {"geometries": tmp_path / "f.xyz"}})
+
+
+def test_orcas_frames_are_parted_by_a_sign(tmp_path):
+    (tmp_path / "f.allxyz").write_text(f"3\nStep 1\n{WATER}>\n2\nStep 2\n{HYDROXYL}>\n")
+    assert [len(frame.symbols) for frame in read_geometry(tmp_path / "f.allxyz")] == [3, 2]
+
+
+def test_a_comment_that_says_bohr_needs_the_unit(load):
+    with pytest.raises(InputError, match="system.unit: the XYZ comment speaks of bohr"):
+        load(f"3\nwater in Bohr\n{IN_BOHR}")
+    assert_is_water(load(f"3\nwater in Bohr\n{IN_BOHR}", unit="bohr"))
+    assert_is_water(load(f"3\nconverted from bohr\n{WATER}"))
 
 
 def test_a_refused_spin_names_the_comment(load):
-    with pytest.raises(InputError, match="note that the XYZ comment says 'anion'"):
-        load(f"2\nan anion\n{HYDROXYL}")
+    with pytest.raises(InputError, match="note that the XYZ comment says 'mult=1'"):
+        load(f"2\nmult=1\n{HYDROXYL}")
 
 
 def test_the_moments_and_charges_of_ase(load, tmp_path):
@@ -179,7 +195,8 @@ def test_the_moments_and_charges_of_ase(load, tmp_path):
     Atoms("OH", [(0, 0, 0), (0, 0, 0.97)], charges=[-1.3, 0.3]).write(tmp_path / "ion.xyz")
     assert load((tmp_path / "ion.xyz").read_text()).data.charge == -1
     Atoms("H2", [(0, 0, 0), (0, 0, 2)], magmoms=[1, -1]).write(tmp_path / "pair.xyz")
-    assert "uhf" in load((tmp_path / "pair.xyz").read_text()).warnings[0]
+    with pytest.raises(InputError, match="opposed.*uhf"):
+        load((tmp_path / "pair.xyz").read_text())
 
 
 def pdb(names=(" OW ", "HE21", " HG "), elements=("", "", ""), first=""):
@@ -259,23 +276,58 @@ def test_a_protein_keeps_its_pdb_names(load, name, length):
 def test_labels_are_checked_in_a_z_matrix_and_in_any_case(load):
     with pytest.raises(InputError, match="label 'HE1' is ambiguous"):
         load(f"{ROUTE}0 1\nO\nHE1 1 0.96\nHE2 1 0.96 2 104.5\n", "m.gjf")
-    assert "bonded like H" in load(WATER.replace("H", "He1")).warnings[0]
-    assert "bonded like C" in load("Ca 0 0 0\nO 0 0 1.2").warnings[0]
+    for text in (WATER.replace("H", "He1"), "Ca 0 0 0\nO 0 0 1.2"):
+        with pytest.raises(InputError, match="bonded like [HC].*system.formula"):
+            load(text)
+    assert load("Ca 0 0 0\nO 0 0 1.2", formula="OCa").data.symbols == ("Ca", "O")
+    assert not load("Cr 0 0 0\nCr 0 0 1.68").warnings
     assert not load("He 0 0 0\nH 0 0 0.77", charge=1).warnings
     assert not load("Sc 0 0 0\nO 0 0 1.668", spin=1).warnings
 
 
-@pytest.mark.parametrize(("length", "warns"), [(1.43, True), (1.21, True), (1.13, False)])
-def test_methanol_without_hydrogens_is_no_carbon_monoxide(load, length, warns):
-    atoms = [("C", 0, 0, 0), ("O", length, 0, 0)]
-    assert bool(load(molfile("", atoms, [(1, 2)]), "m.mol").warnings) == warns
-    assert "hydrogens" in load(molfile("", atoms[:1], []), "m.mol").warnings[0]
+def in_a_line(name, **places):
+    atoms = [(label[0], x, 0, 0) for label, x in places.items()]
+    if name == "m.mol":
+        return molfile("", atoms, [(k, k + 1) for k in range(1, len(atoms))])
+    return "".join(f"HETATM    1  {s:<17}{x:8.3f}{y:8.3f}{z:8.3f}\n" for s, x, y, z in atoms)
 
 
-def test_a_drawing_without_hydrogens_is_no_molecule(load):
-    atoms = [("C", 0, 0, 0), ("C", 1.3, 0.75, 0), ("O", 2.6, 0, 0)]
-    warnings = load(molfile("", atoms, ((1, 2), (2, 3)), "2D"), "m.mol").warnings
-    assert "hydrogens" in warnings[0] and "2D" in warnings[1]
+@pytest.mark.parametrize("name", ["m.mol", "m.pdb"])
+def test_missing_hydrogens_are_refused_until_the_formula_is_confirmed(load, name):
+    """The skeletons of methanol, formaldehyde, acetylene and water; then CO, N2, O2 and CO2."""
+    for places in ({"C": 0, "O": 1.43}, {"C": 0, "O": 1.21}, {"C": 0, "C2": 1.2}, {"O": 0}):
+        with pytest.raises(InputError, match="hydrogens.*system.formula"):
+            load(in_a_line(name, **places), name)
+    assert load(in_a_line(name, C=0, O=1.43), name, formula="CO").data.symbols == ("C", "O")
+    with pytest.raises(InputError, match="system.formula: is 'CH3OH', but the atoms are C O"):
+        load(in_a_line(name, C=0, O=1.43), name, formula="CH3OH")
+    whole = [{"C": 0, "O": 1.13}, {"N": 0, "N2": 1.1}, {"O": 0, "O2": 1.21}]
+    for places in (*whole, {"O": -1.16, "C": 0, "O2": 1.16}):
+        assert len(load(in_a_line(name, **places), name).data.symbols) == len(places)
+
+
+def test_a_drawing_is_no_molecule(load):
+    with pytest.raises(InputError, match="marked 2D.*system.formula"):
+        load(molfile(dimension="2D"), "m.mol")
+
+
+@pytest.mark.parametrize(
+    ("keywords", "between", "in_bohr"),
+    [
+        ("charge nosymm", "", 3 / 0.52917721),
+        ("geom=connectivity Charge", "1 2 1.0 3 1.0\n2\n3\n\n", 3 / 0.52917721),
+        ("Charge=Bohrs", "", 3),
+    ],
+)
+def test_the_background_charges_of_a_gaussian_input(load, keywords, between, in_bohr):
+    text = ROUTE.replace("3g", f"3g {keywords}") + f"0 1\n{WATER}\n{between}0. 0. 3. -0.5\n\n"
+    calculation = load(text, "m.gjf")
+    assert calculation.data.point_charges == pytest.approx(np.array([[0, 0, in_bohr, -0.5]]))
+    (again,) = load_input(calculation.settings.model_dump(mode="json")).calculations
+    assert np.array_equal(again.data.point_charges, calculation.data.point_charges)
+    assert load(text, "m.gjf", point_charges=[]).data.point_charges is None
+    with pytest.raises(InputError, match="give them in one place"):
+        load(text, "m.gjf", point_charges=[[0, 0, 5, 1]])
 
 
 @pytest.mark.parametrize(
@@ -289,6 +341,9 @@ def test_a_drawing_without_hydrogens_is_no_molecule(load):
         ("m.pdb", pdb().replace("0.757", "x.757"), "line 2.*'x.757' is not a finite number"),
         ("m.gjf", f"{ROUTE}0 1\n{Z_MATRIX[:-12]}", "line 9.*defined"),
         ("m.gjf", f"{ROUTE}0 1\n{WATER}H-Bq 0.0 0.0 3.0", "not an element"),
+        ("m.gjf", ROUTE.replace("3g", "3g charge") + f"0 1\n{WATER}", "no section of background"),
+        ("m.gjf", ROUTE.replace("3g", "3g charge") + f"0 1\n{Z_MATRIX}", "axes of Cartesian"),
+        ("m.gjf", f"{ROUTE}0 1\n{Z_MATRIX}".replace("2 a", "1 a"), "distinct earlier"),
         ("m.xyz", f"{WATER}\n{WATER}", "line 5: follows a gap"),
         ("m.xyz", f"Q 0 0 0\n{WATER}", "line 1.*not an element"),
     ],

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from ase.geometry import cellpar_to_cell
@@ -10,10 +10,10 @@ from ase.geometry import cellpar_to_cell
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
-from dmet_mpi.input.elements import element, formula_of
+from dmet_mpi.input.elements import composition, element, formula_of
 from dmet_mpi.input.findings import listed, quoted
 from dmet_mpi.input.formats.geometry.cif_items import Items, measured, parse_blocks
-from dmet_mpi.input.formats.geometry.frame import Frame, check_count
+from dmet_mpi.input.formats.geometry.frame import Frame, Stated, check_count
 from dmet_mpi.input.formats.geometry.space_groups import MAGNETIC, Setting, named_order, settings_of
 
 SAME_PLACE = 0.3  # angstrom; no two atoms are so close, but .33 misses a third by about that
@@ -33,20 +33,18 @@ def parse_cif(text: str) -> Frame:
     blocks = [b for b in parse_blocks(text) if any("_atom_site_" in tag for tag in b.columns)]
     if len(blocks) != 1:
         raise InputError(f"has {len(blocks)} structures with _atom_site rows; it needs one")
-    items, warnings = blocks[0], list[str]()
+    items, doubts = blocks[0], list[str]()
     cell = _cell(items)
-    sites = _sites(items, cell, warnings)
-    setting, orbits = _chosen(items, sites, cell, warnings)
-    if repeated := [site.label for site, new in zip(sites, orbits, strict=True) if not len(new)]:
-        warnings.append(f"the CIF file's rows {listed(repeated)} repeat atoms, and are left out")
-    if items.column(MAGNETIC) or any("_atom_site_moment" in tag for tag in items.columns):
-        warnings.append("the CIF file's moments are not used; set mean_field.moments")
-    if not setting.name and (count := len(setting.operations)) < (order := named_order(items)):
-        warnings.append(f"the CIF file lists {count} operations, but its space group has {order}")
+    sites = _sites(items, cell, doubts)
+    orbits = _chosen(items, sites, cell, doubts)
     symbols = tuple(site.symbol for site, orbit in zip(sites, orbits, strict=True) for _ in orbit)
-    return Frame(
-        symbols, np.vstack(orbits) @ cell, unit="angstrom", warnings=tuple(warnings), cell=cell
-    )
+    frame = Frame(symbols, np.vstack(orbits) @ cell, unit="angstrom", cell=cell, doubts=(*doubts,))
+    if repeated := [site.label for site, new in zip(sites, orbits, strict=True) if not len(new)]:
+        warning = f"the CIF file's rows {listed(repeated)} repeat atoms, and are left out"
+        frame = replace(frame, warnings=(warning,))
+    if items.column(MAGNETIC) or any("_atom_site_moment" in tag for tag in items.columns):
+        frame = replace(frame, stated={"spin": Stated(None, "the CIF file has moments", False)})
+    return frame
 
 
 def _cell(items: Items) -> Array:
@@ -60,7 +58,7 @@ def _cell(items: Items) -> Array:
     return cellpar_to_cell(values)
 
 
-def _sites(items: Items, cell: Array, warnings: list[str]) -> list[_Site]:
+def _sites(items: Items, cell: Array, doubts: list[str]) -> list[_Site]:
     kind = "cartn" if items.column("_atom_site_cartn_x") else "fract"
     kind = "fract" if items.column("_atom_site_fract_x") else kind
     names = ["label", "type_symbol", "occupancy", "calc_flag", "symmetry_multiplicity"]
@@ -83,31 +81,24 @@ def _sites(items: Items, cell: Array, warnings: list[str]) -> list[_Site]:
             raise InputError(f"the coordinates {what} are not finite")
         readings = _readings(symbol or label, is_label=not symbol)
         readings = [each for each in readings if each in present] or readings
-        if len(readings) > 1 or not symbol and not present and _is_suffixed(label):
+        if len(readings) > 1:
             guessed.append(f"{label} as {readings[0]}")
         position = position if kind == "fract" else position @ np.linalg.inv(cell)
         sites.append(_Site(label, readings[0], position, newer or multiplicity))
     check_count(len(sites), "the _atom_site loop")
-    if guessed:
-        warnings.append(
-            f"the CIF file's labels are read so: {listed(guessed)}; "
-            "name the elements in a column _atom_site_type_symbol"
+    # Among carbons and hydrogens, CA1 may be a carbon. In a salt, NA1 is sodium.
+    if guessed and {"C", "H"} & {site.symbol for site in sites}:
+        doubts.append(
+            f"the CIF file's labels are ambiguous, and are read so: {listed(guessed)}; name the "
+            "elements in a column _atom_site_type_symbol"
         )
     return sites
-
-
-def _letters(label: str) -> str:
-    return re.split("[^A-Za-z]", label, maxsplit=1)[0]
-
-
-def _is_suffixed(label: str) -> bool:
-    return not element(_letters(label))
 
 
 def _readings(name: str, is_label: bool) -> list[str]:
     """The elements that a name may mean. The label CA1 may be calcium or a carbon, and OW1 is an
     oxygen; but Wa1 is water as often as tungsten."""
-    letters = _letters(name)
+    letters = re.split("[^A-Za-z]", name, maxsplit=1)[0]
     found = [element(letters)]
     if is_label and letters[1:2].isupper() and letters[0] in "CHNOPS":
         found.append(letters[0])
@@ -122,20 +113,12 @@ def _readings(name: str, is_label: bool) -> list[str]:
 
 def _formula(items: Items) -> dict[str, float]:
     """The file's own, or nothing if it has none that can be read."""
-    counts: dict[str, float] = {}
     text = re.sub(r"[()]", " ", items.value("_chemical_formula_sum") or "")
-    pattern = r"([A-Za-z]{1,2})(\d*\.?\d+)?" if " " in text else r"([A-Z][a-z]?)(\d*\.?\d+)?"
-    for letters, count in re.findall(pattern, text):
-        if not (symbol := element(letters)):
-            return {}
-        counts[symbol] = counts.get(symbol, 0) + float(count or 1)
-    return {} if re.sub(pattern, "", text).strip() else counts
+    return composition(text.title() if " " in text else text)
 
 
-def _chosen(
-    items: Items, sites: list[_Site], cell: Array, warnings: list[str]
-) -> tuple[Setting, list[Array]]:
-    """The setting that agrees with the file's formula and multiplicities, and its atoms."""
+def _chosen(items: Items, sites: list[_Site], cell: Array, doubts: list[str]) -> list[Array]:
+    """The atoms in the setting that agrees with the file's formula and multiplicities."""
     tried, refusal = [], None
     for setting in settings_of(items, cell):
         try:
@@ -147,18 +130,16 @@ def _chosen(
         raise refusal
     agreeing = [each for each in tried if not each[2]]
     setting, orbits, contradiction = (agreeing or tried)[0]
-    # X-rays often leave the hydrogens unplaced, which says nothing against the setting.
-    lacks_hydrogen = "H" in _formula(items).keys() - {site.symbol for site in sites}
-    if contradiction and len(setting.operations) > 1 and setting.name and not lacks_hydrogen:
-        raise InputError(f"in the space group {setting.name}, {contradiction}; list its operations")
     if contradiction:
-        warnings.append(f"in the CIF file, {contradiction}")
-    if len(agreeing) > 1:
-        warnings.append(
-            f"the CIF file does not say which origin its space group has, and {setting.name} is "
-            "used; end the name with :1 or :2, or list the operations"
+        doubts.append(f"in the CIF file, {contradiction}; correct its atoms or its operations")
+    elif len(agreeing) > 1:
+        doubts.append(
+            f"the CIF file does not say which origin its space group has, and is read in "
+            f"{setting.name}; end the name with :1 or :2"
         )
-    return setting, orbits
+    elif not (setting.name or _formula(items)) and len(setting.operations) < named_order(items):
+        doubts.append("the CIF file lists fewer operations than its space group has; list them all")
+    return orbits
 
 
 def _orbits(sites: list[_Site], setting: Setting, cell: Array) -> list[Array]:

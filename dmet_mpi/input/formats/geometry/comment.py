@@ -1,9 +1,12 @@
 """What the free text of a comment line says: the charge, the spin, and named numbers."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 
+from dmet_mpi.input.elements import NUCLEAR_CHARGE
 from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.formats.geometry.frame import Stated
+from dmet_mpi.input.formats.geometry.frame import Frame, Stated
 from dmet_mpi.input.spelling import number
 
 _PAIR = re.compile(
@@ -23,33 +26,33 @@ _BOTH = re.compile(
     rf"(?:{_CHARGE})(?:[\s,/&]|and)++(?:{_MULTIPLICITY})[\s=:(]++([+-]?\d)[\s,/]++([1-9])(?![\d.])",
     re.IGNORECASE,
 )
-# Whatever else looks like a charge or a spin: a word for it beside a digit, or an ion's formula.
+# Whatever else looks like a charge or a spin: a word or a letter for it beside a digit, or an
+# ion's formula. By "spin" and "S", programs mean S, 2S or 2S + 1.
 _HINTS = {
     key: re.compile(
-        rf"(?:(?:{word})[a-z_]*+|\b(?:{letter})\s*+=)[^\d,;]{{0,8}}?[1-9](?!\d|\.\d*[1-9])"
-        rf"|(?<![\w.=:])[+-]?[1-9][+-]? (?:{word})|{formula}",
+        rf"(?:(?:{word})[a-z_]*+[^\d,;]{{0,8}}?|\b(?:{letter})\s*+=\s*+[+-]?)"
+        rf"(?:[1-9](?!\d|\.\d*[1-9]){half})|(?<![\w.=:])[+-]?[1-9][+-]? (?:{word})|{formula}",
         re.IGNORECASE,
     )
-    for key, word, letter, formula in (
-        ("charge", "ch(?:r?g|arg)|qtot|total_q", "(?!)", r"(?:[]^]\d?| \d)[+-](?!\S)"),
-        ("spin", "mult(?!i[a-oq-z])|spin|unpaired", "ms|sz|m", "(?!)"),
+    for key, word, letter, half, formula in (
+        ("charge", "ch(?:r?g|arg)|qtot|total_q", "q", "", r"(?:[]^]\d?| \d)[+-](?!\S)"),
+        (
+            "spin",
+            "mult(?!i[a-oq-z]|iple)|spin|unpaired",
+            "ms|sz|(?-i:S|M)|uhf|nopen|(?:total_)?magmom",
+            r"|\d\.50*\b",
+            "(?!)",
+        ),
     )
 }
-# Each name with its key, what is taken from its value, and whether it has only that meaning.
-_NAMES = (
-    (_CHARGE, "charge", 0, True),
-    (_MULTIPLICITY, "spin", 1, True),
-    (_UNPAIRED, "spin", 0, True),
-    (r"q", "charge", 0, False),
-    (r"uhf|nopen|(?:total_)?magmom", "spin", 0, False),
-    (r"spin|s|m", "spin", None, False),  # programs mean S, 2S or 2S + 1
-)
+# Each name with its key, and what is taken from its value.
+_NAMES = ((_CHARGE, "charge", 0), (_MULTIPLICITY, "spin", 1), (_UNPAIRED, "spin", 0))
 _STATES = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
 _IONS = {"dianion": -2, "anion": -1, "cation": 1, "dication": 2}
 _BARE = re.compile(r"(\D*[a-z][\s,:]++)?\(?([+-]?\d)[\s,]++([1-9])\)?(?(1)|(?:\s++[^\d\s.+-].*)?)")
 _MOST_NAMED = 20
 _OF_AN_ATOM = re.compile(
-    r"(mulliken|l.wdin|hirshfeld|partial|atomic|nuclear|point)[ _-]$", re.IGNORECASE
+    r"(mulliken|l.wdin|hirshfeld|partial|atomic|nuclear|point)[ _-](charge|spin)", re.IGNORECASE
 )
 _NEXT = re.compile(
     rf"\s*+(?:$|[^\w\s]|\w++\s*+[=:]|and |{_CHARGE}|{_MULTIPLICITY}|{_UNPAIRED})", re.IGNORECASE
@@ -67,17 +70,10 @@ def parameters(comment: str) -> dict[str, float]:
     return {name: value for name, text in found if abs(value := number(text) or 0.0) < 1e300}
 
 
-def _is_set_apart(match: re.Match[str]) -> bool:
-    """Unlike a name and a number within prose, as in "charge 2 removed"."""
-    if _OF_AN_ATOM.search(match.string[max(match.start() - 12, 0) : match.start()]):
-        return False
-    return "=" in match[1] or ":" in match[1] or bool(_NEXT.match(match.string, match.end()))
-
-
-def statements(comment: str, electrons: int, is_alone: bool) -> dict[str, Stated]:
-    """For a molecule that has so many `electrons` when it is neutral. Two bare numbers may count
-    frames, so they bind only in a frame that `is_alone` in its file."""
+def statements(comment: str) -> dict[str, Stated]:
+    """The charge and the spin that a comment names, or seems to."""
     found: dict[str, Stated] = {}
+    comment = _OF_AN_ATOM.sub("", comment)
 
     def note(key: str, value: float | None, words: str, binding: bool) -> None:
         if key not in found or binding > found[key].binding:
@@ -86,29 +82,17 @@ def statements(comment: str, electrons: int, is_alone: bool) -> dict[str, Stated
     if both := _BOTH.search(comment):
         note("charge", int(both[1]), both[0], True)
         note("spin", int(both[2]) - 1, both[0], True)
-    for name, key, offset, plain in _NAMES:
+    for name, key, offset in _NAMES:
         pattern = (
             rf"""(?<![\w+])(?:{name})["']?(\s*+[=:]\s*+|\s++(?:of |is )?)["']?([^\s,;"'|)}}]++)"""
         )
         for match in re.finditer(pattern, comment, re.IGNORECASE):
-            text, assigned = re.sub(r"^(\d)([+-])$", r"\2\1", match[2].rstrip("=")), "=" in match[1]
+            text = re.sub(r"^(\d)([+-])$", r"\2\1", match[2].rstrip("="))
             value = _STATES.index(text.lower()) + 1.0 if text.lower() in _STATES else number(text)
-            whole = value is not None and value.is_integer() and abs(value) < 100
-            if offset is None:
-                if value and (match[0][:4].lower() == "spin" or assigned and match[0][0] in "SM"):
-                    note(key, None, match[0], False)
-            elif whole or (plain and assigned):
-                note(
-                    key,
-                    None if value is None else value - offset,
-                    match[0],
-                    plain and _is_set_apart(match),
-                )
-    if bare := _BARE.fullmatch(comment.strip()):  # as in the inputs of Gaussian and Psi4
-        charge, spin = int(bare[2]), int(bare[3]) - 1
-        if (electrons - charge - spin) % 2 == 0 and (is_alone or not bare[1]):
-            note("charge", charge, comment, is_alone and not bare[1])
-            note("spin", spin, comment, is_alone and not bare[1])
+            if "=" in match[1] or value is not None and value.is_integer() and abs(value) < 100:
+                # Unlike a name and a number within prose, as in "charge 2 removed".
+                is_set_apart = re.search("[=:]", match[1]) or _NEXT.match(comment, match.end())
+                note(key, None if value is None else value - offset, match[0], bool(is_set_apart))
     for word in re.findall(r"[a-z]++", comment.lower()):
         if word in _STATES:
             note("spin", _STATES.index(word), word, False)
@@ -117,4 +101,23 @@ def statements(comment: str, electrons: int, is_alone: bool) -> dict[str, Stated
     for key, hint in _HINTS.items():
         if seen := hint.search(comment):
             note(key, None, seen[0], False)
+    return found
+
+
+def with_bare_numbers(frames: Sequence[Frame]) -> list[Frame]:
+    """A comment such as "0 3" is a charge and a multiplicity, as in the inputs of Gaussian and
+    Psi4, if such a pair suits every frame. It binds only in a single frame, as it may count."""
+    found = []
+    for frame in frames:
+        electrons = sum(NUCLEAR_CHARGE[symbol] for symbol in frame.symbols)
+        bare = _BARE.fullmatch(frame.comment.strip())
+        if not bare or (electrons - int(bare[2]) - int(bare[3])) % 2 == 0:
+            return list(frames)
+        words = f"the XYZ comment says {quoted(frame.comment)}"
+        stated = {
+            key: Stated(value, words, binding=len(frames) == 1 and not bare[1])
+            for key, value in (("charge", int(bare[2])), ("spin", int(bare[3]) - 1))
+        }
+        named = {key: each for key, each in frame.stated.items() if each.binding}
+        found.append(replace(frame, stated=stated | named))
     return found

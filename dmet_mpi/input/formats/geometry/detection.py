@@ -8,6 +8,7 @@ from pathlib import Path
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.deadline import Deadline
+from dmet_mpi.input.formats.geometry.comment import with_bare_numbers
 from dmet_mpi.input.formats.geometry.frame import Frame
 from dmet_mpi.input.formats.geometry.gaussian import parse_gaussian
 from dmet_mpi.input.formats.geometry.molfile import parse_molfile
@@ -63,7 +64,7 @@ def _frames(text: str, name: str, deadline: Deadline) -> list[Frame]:
 
     marked = [reader for reader, (mark, _) in _READERS.items() if shows(mark)]
     try:
-        return listed(parse_xyz(text))
+        return with_bare_numbers(listed(parse_xyz(text)))
     except InputError:
         for reader in marked or [r for r, (_, ends) in _READERS.items() if name.endswith(ends)]:
             return listed(reader(text))

@@ -4,11 +4,12 @@ import re
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from pyscf.data.nist import BOHR
 from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array
 from dmet_mpi.input.elements import NUCLEAR_CHARGE, covalent_radii
-from dmet_mpi.input.findings import Findings, abridged, quoted
+from dmet_mpi.input.findings import Findings, quoted
 from dmet_mpi.input.formats.geometry.frame import NAME_THE_COLUMNS, Frame
 
 # In sums of two covalent radii: the longest ordinary bond, and less than any (Cr-N in a nitride).
@@ -19,12 +20,36 @@ NATURAL, STRAINED = 0.12, 0.2
 _ORGANIC = ("C", "N", "O", "S")
 _NOBLE = ("He", "Ne")
 _NEIGHBOURS = 5
+VALENCE = {"C": 4, "N": 3, "O": 2, "S": 2, "Si": 4, "P": 3}
+# Pauling's rule: a bond that is shorter by this much has an order that is e times as high.
+_PAULING = 0.33 / BOHR
+# Two molecules with fewer bonds than their valences; with hydrogens, these atoms are farther apart.
+_DIATOMICS: dict[tuple[str, ...], float] = {("C", "O"): 1.17 / BOHR, ("N", "O"): 1.19 / BOHR}
 
 
-def check_reading(frame: Frame, to_bohr: float, key: str, findings: Findings) -> None:
-    if len(frame.symbols) > 1:
-        _check_columns(frame, to_bohr, key, findings)
-        _check_labels(frame, frame.coordinates * to_bohr, key, findings)
+def doubts_about(frame: Frame, to_bohr: float, key: str, findings: Findings) -> list[str]:
+    """What speaks against the elements as they were read. Surer faults go to `findings`."""
+    if len(frame.symbols) == 1:
+        return []
+    _check_columns(frame, to_bohr, key, findings)
+    return _doubtful_labels(frame, frame.coordinates * to_bohr, findings)
+
+
+def strain(symbols: Sequence[str], points: Array) -> float:
+    """The mean |log| of the distance to the nearest atom, in sums of the two covalent radii."""
+    if not np.isfinite(points).all() or not 1 < len(np.unique(points, axis=0)) == len(points):
+        return np.inf
+    radii, (distances, nearest) = _radii(symbols), KDTree(points).query(points, k=[2])
+    return float(np.abs(np.log(distances[:, 0] / (radii + radii[nearest[:, 0]]))).mean())
+
+
+def unsaturated(symbols: Sequence[str], points: Array) -> Array:
+    """For each atom, whether its bonds are so few and so long that it lacks a whole one."""
+    radii = np.append(_radii(symbols), 0.0)  # the tree gives one more index for "no neighbour"
+    distances, nearest = KDTree(points).query(points, k=list(range(2, _NEIGHBOURS + 3)))
+    orders = np.exp((radii[:-1, None] + radii[nearest] - distances) / _PAULING).sum(axis=1)
+    is_short = orders < np.array([VALENCE.get(symbol, 0) for symbol in symbols]) - 0.9
+    return is_short & (distances[0, 0] > _DIATOMICS.get(tuple(sorted(symbols)), 0.0))
 
 
 def better_as(others: Mapping[int, str], symbols: Sequence[str], points: Array) -> list[int]:
@@ -49,24 +74,16 @@ def _check_columns(frame: Frame, to_bohr: float, key: str, findings: Findings) -
     """Whether three later columns make a molecule where the first three do not."""
     if frame.further is None or not frame.further.size:
         return
-    radii, table = _radii(frame.symbols), np.hstack([frame.coordinates, frame.further[:, :3]])
-
-    def strain(first: int) -> float:
-        points = table[:, first : first + 3] * to_bohr
-        if not np.isfinite(points).all() or len(np.unique(points, axis=0)) < len(points):
-            return np.inf
-        distances, nearest = KDTree(points).query(points, k=[2])
-        return float(np.abs(np.log(distances[:, 0] / (radii + radii[nearest[:, 0]]))).mean())
-
-    better = min(range(1, table.shape[1] - 2), key=strain)
-    if strain(better) < NATURAL and strain(0) > STRAINED:
+    table = np.hstack([frame.coordinates, frame.further[:, :3]]) * to_bohr
+    strains = [strain(frame.symbols, table[:, k : k + 3]) for k in range(table.shape[1] - 2)]
+    if strains[better := int(np.argmin(strains))] < NATURAL and strains[0] > STRAINED:
         findings.faults.append(
             f"{key}: {frame.rows[0][0]}: the bond lengths say that x is in column {better + 2}, "
             f"after an extra column; {NAME_THE_COLUMNS}"
         )
 
 
-def _check_labels(frame: Frame, points: Array, key: str, findings: Findings) -> None:
+def _doubtful_labels(frame: Frame, points: Array, findings: Findings) -> list[str]:
     """Protein and force-field files call a carbon CA and a hydrogen HE1."""
     doubtful = [
         atom
@@ -74,35 +91,27 @@ def _check_labels(frame: Frame, points: Array, key: str, findings: Findings) -> 
         if re.match("[HCNOSP][A-Z]", label, re.IGNORECASE)
     ]
     if not doubtful:
-        return
+        return []
     light = list(frame.symbols)
     for atom in doubtful:
         if not frame.rows[atom][1].startswith(light[atom]):
             light[atom] = light[atom][0]
-    as_read, as_light, faults = _radii(frame.symbols), _radii(light), []
+    as_read, as_light, doubts = _radii(frame.symbols), _radii(light), []
     count = min(_NEIGHBOURS + 1, len(points))
     nearest = KDTree(points).query(points[doubtful], k=list(range(2, count + 1)))
     for atom, distances, others in zip(doubtful, *nearest, strict=True):
         (where, label), symbol = frame.rows[atom], frame.symbols[atom]
         limit = BOND * (_radii([symbol[0]]) + as_light[others])
-        if label.startswith(symbol):  # which is how to settle the doubt, so it only draws a warning
-            if symbol in _NOBLE:
-                limit *= np.isin([frame.symbols[other] for other in others], _ORGANIC)
-            else:
-                limit = np.minimum(limit, ABSURD * (as_read[atom] + as_read[others]))
-            if (distances < limit).any() and len(findings.warnings) < _NEIGHBOURS:
-                findings.warnings.append(
-                    f"{where}: {quoted(label)} is read as {symbol}, but is bonded like {symbol[0]}"
-                )
-            continue
+        is_symbol = label.startswith(symbol)
         if symbol not in _NOBLE:
-            limit = np.minimum(limit, TOO_SHORT * (as_read[atom] + as_light[others]))
+            share = ABSURD if is_symbol else TOO_SHORT
+            limit = np.minimum(limit, share * (as_read[atom] + as_light[others]))
         text = (
-            f"{where}: the label {quoted(label)} is ambiguous: it spells {symbol}, but is bonded "
-            f"like {light[atom]}; write {light[atom]} or {symbol}"
+            f"{where}: the label {quoted(label)} is ambiguous: it is read as {symbol}, but is "
+            f"bonded like {symbol[0]}"
         )
         if any(light[other] in _ORGANIC for other in others[distances < limit]):
-            faults.append(f"{key}: {text}")
-        elif (distances < limit).any() and len(findings.warnings) < _NEIGHBOURS:
-            findings.warnings.append(f"{text}. It is read as {symbol}")
-    findings.faults += abridged(faults)
+            doubts.append(f"{text}; write {symbol[0]} if that is meant")
+        elif (distances < limit).any() and not is_symbol and len(findings.warnings) < _NEIGHBOURS:
+            findings.warnings.append(text)
+    return doubts

@@ -5,13 +5,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from pyscf.data.nist import BOHR
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.formats.geometry.frame import Columns, Frame, Stated, frame_of
+from dmet_mpi.input.formats.geometry.misreads import VALENCE, unsaturated
 
-_VALENCE = {"C": 4, "N": 3, "O": 2, "S": 2, "Si": 4, "P": 3}
-# The longest bond in angstrom; with hydrogens on them, these atoms are farther apart.
-_DIATOMICS: dict[tuple[str, ...], float] = {("C", "O"): 1.17, ("N", "O"): 1.19, ("O", "O"): 1.3}
 _AROMATIC = 4  # the code of a bond of order 1.5
 _DOUBLET = 4  # among the codes of an atom's charge, which is otherwise 4 less the code
 
@@ -33,7 +32,8 @@ def _record(lines: list[str], where: str) -> Frame:
         raise InputError(f"{where} is in the V3000 format, which is not read; write V2000 or XYZ")
     try:
         atoms = [lines[4 + atom].split() for atom in range(int(lines[3][:3]))]
-        charges, unpaired, bonds = _chemistry(lines, len(atoms))
+        table = lines[4 + len(atoms) :][: int(lines[3][3:6])]
+        charges, unpaired, bonds = _chemistry(lines, len(atoms), table)
         rows = [
             (f"{where}, atom {atom}", f"{symbol} {x} {y} {z}")
             for atom, (x, y, z, symbol, *_) in enumerate(atoms)
@@ -43,17 +43,19 @@ def _record(lines: list[str], where: str) -> Frame:
             f"{where}: its atoms, bonds or M lines do not match the counts in its line 4"
         ) from None
     frame = frame_of(rows, Columns())
-    wanted = np.array([_VALENCE.get(symbol, 0) for symbol in frame.symbols])
-    short = np.flatnonzero(bonds + np.abs(charges) + unpaired < wanted - 0.6)
-    bare_geometry = "H" in frame.symbols and not bonds.any()
-    warnings = []
-    if len(short) and not bare_geometry and not _is_diatomic(frame):
-        warnings.append(
-            f"atom {short[0]} of the MOL file has too few bonds; hydrogens that the file only "
-            "implies are not added"
+    wanted = np.array([VALENCE.get(symbol, 0) for symbol in frame.symbols])
+    is_short = bonds + np.abs(charges) + unpaired < wanted - 0.6
+    if len(atoms) == 2 or all(line[6:9] == "  1" for line in table):
+        # Some programs know only single bonds, so the lengths must say the same.
+        is_short &= unsaturated(frame.symbols, frame.coordinates / BOHR)
+    doubts = []
+    if is_short.any() and (bonds.any() or "H" not in frame.symbols):
+        doubts.append(
+            f"atom {is_short.argmax()} of the MOL file has too few bonds; add the hydrogens that "
+            "the file only implies"
         )
     if lines[1][20:22] == "2D" and len(frame.symbols) > 1:
-        warnings.append("the MOL file is marked 2D: its coordinates are a drawing, not a geometry")
+        doubts.append("the MOL file is marked 2D, as a drawing is; give a geometry in 3D")
     stated = {
         key: Stated(total, f"the MOL file's {name} sum to {total}")
         for key, name, total in (
@@ -62,21 +64,15 @@ def _record(lines: list[str], where: str) -> Frame:
         )
         if total
     }
-    return replace(frame, rows=(), unit="angstrom", stated=stated, warnings=tuple(warnings))
+    return replace(frame, rows=(), unit="angstrom", stated=stated, doubts=tuple(doubts))
 
 
-def _is_diatomic(frame: Frame) -> bool:
-    """Whether it is a real molecule of two atoms whose bonds the format cannot count."""
-    length = np.linalg.norm(frame.coordinates[0] - frame.coordinates[-1])
-    return bool(length < _DIATOMICS.get(tuple(sorted(frame.symbols)), 0.0))
-
-
-def _chemistry(lines: list[str], natom: int) -> np.ndarray:
-    """Each atom's charge, unpaired electrons and bonds, as (3, natom)."""
-    found, first_bond = np.zeros((3, natom)), 4 + natom
-    codes = np.array([int([*line.split(), "0", "0"][5]) for line in lines[4:first_bond]])
+def _chemistry(lines: list[str], natom: int, table: list[str]) -> np.ndarray:
+    """Each atom's charge, unpaired electrons and bonds in the `table`, as (3, natom)."""
+    found = np.zeros((3, natom))
+    codes = np.array([int([*line.split(), "0", "0"][5]) for line in lines[4 : 4 + natom]])
     found[0], found[1] = (4 - codes) * (codes > 0), codes == _DOUBLET
-    for line in lines[first_bond : first_bond + int(lines[3][3:6])]:
+    for line in table:
         order = int(line[6:9])
         found[2, [int(line[:3]) - 1, int(line[3:6]) - 1]] += 1.5 if order == _AROMATIC else order
     properties = [line.split() for line in lines if line.startswith(("M  CHG", "M  RAD"))]

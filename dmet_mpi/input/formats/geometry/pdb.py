@@ -11,7 +11,7 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.input.elements import element
 from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.formats.geometry.frame import Columns, Frame, Row, Stated, frame_of
-from dmet_mpi.input.formats.geometry.misreads import better_as
+from dmet_mpi.input.formats.geometry.misreads import better_as, unsaturated
 
 _TEXT = ("REMARK", "TITLE", "HEADER", "COMPND")
 
@@ -46,13 +46,17 @@ def _model(rows: list[Row]) -> Frame:
         for where, line in rows
     ]
     frame = frame_of(atoms, Columns())
-    _refuse_shifted_names(rows, frame)
-    if "H" not in frame.symbols and {"C", "N", "O"} & set(frame.symbols):
+    doubts = _shifted_names(rows, frame)
+    if "H" not in frame.symbols and unsaturated(frame.symbols, frame.coordinates / BOHR).any():
+        doubts.append("the PDB file has no hydrogens, and its atoms lack bonds; add the hydrogens")
+    elif "H" not in frame.symbols and {"C", "N", "O"} & set(frame.symbols):
         warnings.append("the PDB file has no hydrogens, and none are added")
     ions = [re.fullmatch(r"(\d)([+-])|([+-]\d)", line[78:80]) for _, line in rows]
     charge = sum(int(ion[3] or ion[2] + ion[1]) for ion in ions if ion)
     stated = {"charge": Stated(charge, f"the PDB file's charges sum to {charge}")} if charge else {}
-    return replace(frame, unit="angstrom", stated=stated, warnings=tuple(warnings))
+    return replace(
+        frame, unit="angstrom", stated=stated, warnings=tuple(warnings), doubts=tuple(doubts)
+    )
 
 
 def _first_locations(rows: list[Row]) -> list[Row]:
@@ -88,7 +92,7 @@ def _label(where: str, line: str) -> str:
     raise InputError(f"{where}: {quoted(name)} names no element; give it in columns 77 and 78")
 
 
-def _refuse_shifted_names(rows: list[Row], frame: Frame) -> None:
+def _shifted_names(rows: list[Row], frame: Frame) -> list[str]:
     """Some programs begin every name in column 14, and their " BR1" is no boron."""
     others = {
         atom: other
@@ -97,9 +101,8 @@ def _refuse_shifted_names(rows: list[Row], frame: Frame) -> None:
         and re.match(r"[ \d][A-Z]{2}", line[12:15])
         and (other := element(line[13:15]))
     }
-    for atom in better_as(others, frame.symbols, frame.coordinates / BOHR):
-        where, line = rows[atom]
-        raise InputError(
-            f"{where}: by its columns, the name {line[12:16]!r} is {frame.symbols[atom]}, but it "
-            f"lies like {others[atom]}; give the element in columns 77 and 78"
-        )
+    return [
+        f"{rows[atom][0]}: by its columns, the name is {frame.symbols[atom]}, but it lies like "
+        f"{others[atom]}; give the element in columns 77 and 78"
+        for atom in better_as(others, frame.symbols, frame.coordinates / BOHR)
+    ]

@@ -2,10 +2,12 @@
 
 import re
 from dataclasses import replace
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
 
+from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.deadline import Deadline
@@ -16,6 +18,7 @@ from dmet_mpi.input.formats.geometry.xyz import parse_frames
 from dmet_mpi.input.spelling import TYPOGRAPHY, number
 from dmet_mpi.input.text import read_text
 
+_VACUUM = 4.0  # angstrom; layers that are nearer touch, as those of graphite do at 3.4
 _REAL = r"[ \t]*+[+-]?[\d.][\d.eEdD+-]*+"
 # A comment, the scale, and three vectors.
 _POSCAR = re.compile(
@@ -48,13 +51,15 @@ def _with_cell(frame: Frame) -> Frame:
     )
     if cell.shape != (9,) or not np.isfinite(cell).all():
         raise InputError("Lattice= needs nine numbers in every frame")
-    warnings = [
-        f"{each.words}; that is not used for a crystal"
-        for each in frame.stated.values()
-        if each.value != 0
-    ]
-    if re.search("[fF0]", info.get("pbc", "")):
-        warnings.append(
-            "the file's cell is not periodic along every axis; it is taken as a box that is"
-        )
-    return replace(frame, cell=cell.reshape(3, 3), warnings=(*frame.warnings, *warnings))
+    return replace(frame, cell=cell.reshape(3, 3), doubts=_lacks_vacuum(frame, cell, info))
+
+
+def _lacks_vacuum(frame: Frame, cell: Array, info: dict[str, str]) -> tuple[str, ...]:
+    """An axis that pbc calls open is repeated too, which is right only across a vacuum."""
+    flags = re.findall(r"\b[tf01]", info.get("pbc", "").lower())
+    normals = np.linalg.pinv(cell.reshape(3, 3))
+    free = 1 - np.ptp(frame.coordinates @ normals, axis=0)
+    is_close = free < _VACUUM * np.linalg.norm(normals, axis=0)
+    if not any(flag in "f0" and close for flag, close in zip(cycle(flags), is_close)):
+        return ()
+    return ("the cell is repeated along an axis that pbc calls open; give it a vacuum there",)

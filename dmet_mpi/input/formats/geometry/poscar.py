@@ -13,6 +13,13 @@ from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.formats.geometry.frame import Frame, check_count
 from dmet_mpi.input.spelling import number
 
+# What may stand beside the elements in a comment, as in "fcc Si", without making them prose.
+_STRUCTURE = re.compile(
+    r"\b(?:[fb]cc|hcp|sc|cubic|hexagonal|diamond|rock.?salt|zinc.?blende|wurtzite|rutile|anatase"
+    r"|perovskite|bulk|primitive|conventional|unit|(?:super)?cell|structure|system)\b|[:=,()-]",
+    re.IGNORECASE,
+)
+
 Line = tuple[int, list[str]]  # its number, and its words before any comment
 
 
@@ -40,7 +47,8 @@ def parse_poscar(text: str) -> Frame:
     rows = list(lines)[: sum(counts)]
     positions = np.array([_three(lines, "an atom's position") for _ in range(sum(counts))])
     _check_rest(list(lines), rows)
-    names, warnings = (names, ()) if names else _old_species(comment, counts, rows)
+    names = names or _labels(counts, rows)
+    names, warnings = (names, ()) if names else _names_in(comment, counts)
     symbols = tuple(name for name, count in zip(names, counts, strict=True) for _ in range(count))
     coordinates = (positions if mode[0] in "cCkK" else positions @ cell) * scale
     return Frame(symbols, coordinates, unit="angstrom", warnings=warnings, cell=cell * scale)
@@ -89,37 +97,34 @@ def _check_rest(rest: Sequence[Line], rows: Sequence[Line]) -> None:
         raise InputError(f"line {rest[0][0]}: is a position beyond the {len(rows)} of the counts")
 
 
-def _old_species(
-    comment: str, counts: list[int], rows: Sequence[Line]
-) -> tuple[list[str], tuple[str, ...]]:
-    """The elements from the ends of the positions' lines or else from the comment; and warnings."""
-    starts = np.cumsum([0, *counts])[:-1]
-    ends = [
-        {
-            element(words[-1]) if words[-1].istitle() and len(words) in (4, 8) else None
-            for _, words in rows[start : start + count]
-        }
-        for start, count in zip(starts, counts, strict=True)
-    ]
-    if all(len(end) == 1 and None not in end for end in ends):
-        return [str(end.pop()) for end in ends], ()
-    terms = re.findall(r"([A-Z][a-z]?)(?![a-z])(\d{0,9})", comment)
-    names, shares = [element(s) or "" for s, _ in terms], [int(n or 1) for _, n in terms]
-    if len(names) != len(counts) or "" in names:
-        raise InputError("line 6: the counts need a line of elements above them")
+def _labels(counts: list[int], rows: Sequence[Line]) -> list[str]:
+    """The elements that some programs write after the positions, or none."""
+    ends = [words[-1] if len(words) in (4, 8) else "" for _, words in rows]
+    groups = [set(group) for group in np.split(ends, np.cumsum(counts)[:-1])]
+    names = [element(end) or "" for group in groups for end in group if end.istitle()]
+    return names if len(names) == len(counts) == sum(map(len, groups)) and all(names) else []
 
-    def in_proportion(first: list[int], second: list[int]) -> bool:
-        return all(a * sum(second) == b * sum(first) for a, b in zip(first, second, strict=True))
 
-    is_list = all(s in comment.split() for s, _ in terms)  # "Mg B", and no formula
-    is_settled = in_proportion(shares, counts) and len(set(counts)) == len(counts)
-    if is_list or is_settled or len(names) == 1:
-        return names, ()
-    if not in_proportion(shares, counts) and in_proportion(sorted(shares), sorted(counts)):
-        by_share = np.argsort(shares, kind="stable")
-        names = [names[by_share[rank]] for rank in np.argsort(np.argsort(counts, kind="stable"))]
-    order = " ".join(f"{name}{count}" for name, count in zip(names, counts, strict=True))
-    return names, (
-        f"the POSCAR file names its elements only by the formula in its comment, and is read as "
-        f"{order}; put a line of elements above the counts",
+def _names_in(comment: str, counts: list[int]) -> tuple[list[str], tuple[str, ...]]:
+    """The elements, and warnings. VASP ignores the comment, so it counts only if it is a list of
+    elements or a formula that suits the counts."""
+    text = _STRUCTURE.sub(" ", comment)
+    terms = re.findall(r"([A-Z][a-z]?)(\d{0,9})", text)
+    names, shares = [element(s) or "" for s, _ in terms], np.array([int(n or 1) for _, n in terms])
+    if len(names) == len(counts) and not re.sub(r"[A-Z][a-z]?\d*|\s", "", text) and all(names):
+        if names == text.split():
+            return names, ()
+        # A formula may have its elements in another order, as OH2 has beside the counts 2 and 1.
+        rank = np.argsort(np.argsort(counts, kind="stable"))
+        order = np.argsort(shares, kind="stable")[rank]
+        multiples = set(counts / np.maximum(shares[order], 1))
+        # One letter with another number than the count is a structure type, such as B1 or P1.
+        is_type = len(names) == 1 and multiples != {1}
+        if len(multiples) == 1 and multiples.pop().is_integer() and not is_type:
+            names = [names[k] for k in order]
+            warning = f"the POSCAR file's elements are taken to be in the order {' '.join(names)}"
+            return names, (warning,) if len(set(counts)) < len(counts) else ()
+    raise InputError(
+        f"line 6: the counts need a line of elements above them; the comment {quoted(comment)} "
+        "is free text, and is no list of the elements"
     )

@@ -1,4 +1,4 @@
-"""XYZ and extended XYZ files."""
+"""XYZ and extended XYZ files, and ORCA's, which have a line with > between their frames."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.elements import NUCLEAR_CHARGE, element
+from dmet_mpi.input.elements import element
 from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.formats.geometry.comment import pairs, parameters, statements
 from dmet_mpi.input.formats.geometry.frame import (
@@ -61,7 +61,7 @@ def parse_frames(text: str) -> Iterator[Frame]:
 
 
 def _next_text(lines: Sequence[str], at: int) -> int:
-    while at < len(lines) and (not lines[at] or lines[at].startswith("#")):
+    while at < len(lines) and (lines[at] in ("", ">") or lines[at].startswith("#")):
         at += 1
     return at
 
@@ -85,8 +85,7 @@ def _counted(lines: Sequence[str], start: int) -> tuple[Frame, int]:
             )
         rows.append((f"line {at + 1}", lines[at].partition("#")[0]))
         at += 1
-    is_alone = start == _next_text(lines, 0) and _next_text(lines, at) == len(lines)
-    return _frame(rows, (f"line {start + 2}", lines[start + 1]), is_alone), at
+    return _frame(rows, (f"line {start + 2}", lines[start + 1])), at
 
 
 def _uncounted(lines: Sequence[str], start: int) -> Frame:
@@ -115,13 +114,13 @@ def _uncounted(lines: Sequence[str], start: int) -> Frame:
     return _frame(rows, (f"line {start + 1}", comment))
 
 
-def _frame(rows: Sequence[Row], comment_line: Row, is_alone: bool = True) -> Frame:
+def _frame(rows: Sequence[Row], comment_line: Row) -> Frame:
     where, comment = comment_line[0], comment_line[1][:_LONGEST_COMMENT]
     info = pairs(comment)
     columns, places = _columns(info, where)
     frame = frame_of(rows, columns)
     free_text = comment.replace(info.get("properties", "\n"), "")
-    stated = statements(free_text, sum(NUCLEAR_CHARGE[s] for s in frame.symbols), is_alone)
+    stated = statements(free_text)
     for key, summed in _sums(rows, places).items():
         if key not in stated or not stated[key].binding:
             stated[key] = summed
@@ -155,9 +154,10 @@ def _sums(rows: Sequence[Row], places: Places) -> dict[str, Stated]:
             total = float(values.sum() if key == "charge" else np.linalg.norm(values.sum(axis=0)))
             words = f"the atoms' {name} in the XYZ file sum to {round(total, 3) + 0.0:g}"
             if not abs(total - np.round(total)) < _WHOLE:
-                found[key] = Stated(None, words, False)
+                found[key] = Stated(None if abs(total) >= 0.5 else 0, words, False)
             elif key == "spin" and not round(total) and np.abs(values).max() > 0.5:
-                found[key] = Stated(None, f'{words} but are not 0, which needs "uhf"', False)
+                words += ', but are opposed, as only mean_field.method = "uhf" can keep them'
+                found[key] = Stated(None, words, False)
             elif values.any():
                 found[key] = Stated(round(total), words)
     return found
