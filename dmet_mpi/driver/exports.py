@@ -1,12 +1,13 @@
 """The files of `output.files`, which the root writes once a run has converged."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from dmet_mpi.common import Array
+from dmet_mpi.dmet.active import ActiveRoute
 from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.dmet.state import State
 from dmet_mpi.embedding.active.region import ACTIVE
@@ -43,10 +44,16 @@ class Exports:
         found = loop.route.hamiltonians(loop.fragmentation, loop.pool, self.state, low_level)
         for index, embedded, h1 in found:
             impurity = embedded.impurity_by_itself(h1, self.is_rohf and index == ACTIVE)
+            if index == ACTIVE and (spin := self._spin_of_region()) is not None:
+                total = sum(impurity.nelec)
+                impurity = replace(impurity, nelec=((total + spin) // 2, (total - spin) // 2))
             without_mu = impurity.h1 + (embedded.h1 - h1)[: len(impurity.h1)]
             with replacing(self.folder / (name := f"{_stem(index)}.fcidump")) as path:
                 write_fcidump(path, impurity, cluster_constant(low_level, embedded, without_mu))
             yield name
+
+    def _spin_of_region(self) -> int | None:
+        return self.loop.route.region.spin if isinstance(self.loop.route, ActiveRoute) else None
 
     def _orbital_sets(self, low_level: LowLevel) -> Iterator[tuple[str, list[OrbitalSet]]]:
         """A cluster's are in the order of its FCIDUMP file, with the mean field's occupations."""
@@ -63,28 +70,31 @@ class Exports:
             yield "natural", [OrbitalSet(local[0] @ natural, occupations, 0 * occupations)]
         elif self.loop.route.has_rdms and state.high_level:
             rdm1 = low_level.cells.expand(state.high_level.rdm1)
-            yield "natural", self._with_core(local, rdm1, 0 * rdm1, -rdm1)
+            yield "natural", self._with_core(local, rdm1, -rdm1)
         if "molden" in self.kinds:
             density, fock = state.mean_field.density, state.mean_field.fock
             order = fock - 4 * np.linalg.norm(fock) * density  # which keeps ROHF's spaces apart too
             within = (
                 density @ order @ density + (empty := np.eye(len(fock[0])) - density) @ fock @ empty
             )
-            yield "mean_field", self._with_core(local, density, fock, within)
+            yield "mean_field", self._with_core(local, density, within, fock)
 
-    def _with_core(self, local: Array, rdm1: Array, fock: Array, order: Array) -> list[OrbitalSet]:
-        """The frozen core, whose levels are not kept, and then the eigenvectors of `order`."""
+    def _with_core(
+        self, local: Array, rdm1: Array, order: Array, fock: Array | None = None
+    ) -> list[OrbitalSet]:
+        """The frozen core, and then the eigenvectors of `order`. Without `fock`, levels are 0."""
         mean_field, sets = self.state.mean_field, []
         cores = local[..., :0] if mean_field.core_orbitals is None else mean_field.core_orbitals
         for spin, (turn, core) in enumerate(zip(np.linalg.eigh(order)[1], cores, strict=True)):
-            filling, levels = (np.sum(turn * (m[spin] @ turn), axis=0) for m in (rdm1, fock))
-            full = np.ones(core.shape[1])
-            occupations = mean_field.spins.occupancy * np.r_[full, filling]
-            sets.append(
-                OrbitalSet(
-                    np.hstack([core, local[spin] @ turn]), occupations, np.r_[0 * full, levels]
-                )
-            )
+            n_core = core.shape[1]
+            filling = np.r_[np.ones(n_core), np.diag(turn.T @ rdm1[spin] @ turn)]
+            levels = np.zeros(len(filling))
+            if fock is not None:
+                levels[n_core:] = np.diag(turn.T @ fock[spin] @ turn)
+                if mean_field.core_levels is not None:
+                    levels[:n_core] = mean_field.core_levels[spin]
+            orbitals = np.hstack([core, local[spin] @ turn])
+            sets.append(OrbitalSet(orbitals, mean_field.spins.occupancy * filling, levels))
         return sets
 
     def _pictures(self, stem: str, sets: list[OrbitalSet]) -> Iterator[str]:

@@ -1,12 +1,17 @@
 """Orbitals as Molden and cube files, through PySCF."""
 
+import re
 from dataclasses import dataclass
+from io import StringIO
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from dmet_mpi.common import Array
 
 SPACING, MARGIN = 0.25, 4.0  # of a cube's grid, and around its atoms, in bohr
+HIGHEST_MOLDEN_SHELL = 4  # the format ends with g functions
 
 
 @dataclass(frozen=True)
@@ -21,8 +26,10 @@ class OrbitalSet:
 def write_molden(path: Path, mol: Any, sets: list[OrbitalSet]) -> None:
     from pyscf.tools import molden
 
+    molden.header(mol, header := StringIO(), ignore_h=False)
     with open(path, "w", encoding="ascii") as file:
-        molden.header(mol, file, ignore_h=False)
+        # The format's name for a centre without a nucleus is X.
+        file.write(re.sub(r"(?im)^(ghost|x)[-_:]?[a-z]*(?= )", "X", header.getvalue()))
         for spin, each in zip(("Alpha", "Beta"), sets, strict=False):
             keys = {"ene": each.energies, "occ": each.occupations, "ignore_h": False}
             molden.orbital_coeff(mol, file, each.orbitals, spin=spin, **keys)
@@ -32,5 +39,9 @@ def write_cube(path: Path, mol: Any, orbital: Array) -> None:
     """`mol` may be a crystal's cell, whose Gamma-point orbital then fills that cell."""
     from pyscf.tools import cubegen
 
-    margin = 0.0 if hasattr(mol, "lattice_vectors") else MARGIN
-    cubegen.orbital(mol, str(path), orbital, resolution=SPACING, margin=margin)
+    if hasattr(mol, "lattice_vectors"):
+        # PySCF would count the points from the cell's diagonal, which may be zero or negative.
+        counts = np.ceil(np.linalg.norm(mol.lattice_vectors(), axis=1) / SPACING).astype(int)
+        cubegen.orbital(mol, str(path), orbital, *counts, resolution=None)
+    else:
+        cubegen.orbital(mol, str(path), orbital, resolution=SPACING, margin=MARGIN)

@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 from ase.io.cube import read_cube_data
-from pyscf import fci, scf
+from pyscf import fci, gto, scf
+from pyscf.pbc import gto as periodic
 from pyscf.tools import fcidump, molden
 
 import dmet_mpi
+from dmet_mpi.input import load_input
+from dmet_mpi.systems.orbital_files import write_cube
 
 WATER = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469"
 METHYLENE = "C 0 0 0.1; H 0 0.99 -0.33; H 0 -0.99 -0.33"
@@ -30,6 +33,13 @@ def test_fci_of_a_regions_file_is_the_runs_energy(keys, tmp_path):
     tables = molecule("fcidump", **keys) | {"active": {"atoms": [1], "environment": "hf"}}
     result = dmet_mpi.run(tables, output=tmp_path)
     assert result.files == ["active.fcidump"]
+    assert exact_energy(tmp_path / "active.fcidump") == pytest.approx(result.energy, abs=1e-8)
+
+
+def test_the_file_of_a_triplet_region_has_its_spin(tmp_path):
+    tables = molecule("fcidump") | {"active": {"atoms": [1], "environment": "hf", "spin": 2}}
+    result = dmet_mpi.run(tables, output=tmp_path)
+    assert fcidump.read(str(tmp_path / "active.fcidump"), verbose=False)["MS2"] == 2
     assert exact_energy(tmp_path / "active.fcidump") == pytest.approx(result.energy, abs=1e-8)
 
 
@@ -78,6 +88,31 @@ def test_pyscf_gets_the_mean_fields_energy_from_molden(method, tmp_path):
     mf = (scf.hf.RHF if method == "rhf" else scf.uhf.UHF)(mol)
     energy = mf.energy_tot(mf.make_rdm1(orbitals, occupations))
     assert energy == pytest.approx(result.mean_field_energy, abs=1e-7)
+
+
+def test_molden_has_pyscfs_core_levels_and_a_ghost_without_a_nucleus(tmp_path):
+    tables = molecule("molden", f"{WATER}; He 0 0 2", ghosts=[3], density_fitting=False)
+    dmet_mpi.run(tables | {"dmet": {"theory": "mp2"}}, output=tmp_path)
+    mol, levels, orbitals, occupations, *_ = molden.load(str(tmp_path / "mean_field.molden"))
+    mf = gto.M(atom=f"{WATER}; ghost-He 0 0 2", basis="6-31g", verbose=0).RHF().run(conv_tol=1e-11)
+    assert levels == pytest.approx(mf.mo_energy, abs=1e-5)
+    assert scf.RHF(mol).energy_tot(orbitals * occupations @ orbitals.T) == pytest.approx(mf.e_tot)
+    assert "\nX   4   0 " in (tmp_path / "mean_field.molden").read_text()
+
+
+def test_h_functions_are_refused_for_molden_before_the_run():
+    tables = molecule("molden", "Ne 0 0 0", "cc-pv5z") | {"dmet": {"theory": "mp2"}}
+    with pytest.raises(dmet_mpi.InputError, match="molden cannot hold the h functions"):
+        load_input(tables)
+
+
+@pytest.mark.parametrize("vectors", [2.5 - 2.5 * np.eye(3), 2 - 4 * np.eye(3)], ids=["fcc", "bcc"])
+def test_the_cube_of_an_oblique_cell_fills_it(vectors, tmp_path):
+    cell = periodic.M(a=vectors, atom="He 0.3 0 0", basis=[[0, [1.0, 1.0]]], verbose=0)
+    write_cube(tmp_path / "a.cube", cell, cell.pbc_intor("int1e_ovlp")[0] ** -0.5)
+    values, atoms = read_cube_data(str(tmp_path / "a.cube"))
+    assert atoms.cell[:] == pytest.approx(vectors, abs=1e-4)
+    assert np.mean(values**2) * cell.vol == pytest.approx(1, abs=1e-4)
 
 
 def test_natural_orbitals_give_the_dipole_and_cubes_are_normalised(tmp_path):
