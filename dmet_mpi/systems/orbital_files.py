@@ -29,7 +29,7 @@ def write_molden(path: Path, mol: Any, sets: list[OrbitalSet]) -> None:
     molden.header(mol, header := StringIO(), ignore_h=False)
     with open(path, "w", encoding="ascii") as file:
         # The format's name for a centre without a nucleus is X.
-        file.write(re.sub(r"(?im)^(ghost|x)[-_:]?[a-z]*(?= )", "X", header.getvalue()))
+        file.write(re.sub(r"(?m)^(GHOST|X)-\w+", "X", header.getvalue()))
         for spin, each in zip(("Alpha", "Beta"), sets, strict=False):
             keys = {"ene": each.energies, "occ": each.occupations, "ignore_h": False}
             molden.orbital_coeff(mol, file, each.orbitals, spin=spin, **keys)

@@ -100,5 +100,5 @@ def _confirm_atoms(
     if not system.given("formula"):
         confirm = f'If the atoms are right as read, confirm them with system.formula = "{found}"'
         findings.faults += abridged([f"system.{key}: {doubt}. {confirm}" for doubt in doubts])
-    elif given and Counter(frame.symbols) not in map(composition, given.split(",")):
+    elif given and all(composition(each) != Counter(frame.symbols) for each in given.split(",")):
         findings.faults.append(f"system.formula: is {quoted(given)}, but the atoms are {found}")

@@ -30,7 +30,7 @@ _BOTH = re.compile(
 # ion's formula. By "spin" and "S", programs mean S, 2S or 2S + 1.
 _HINTS = {
     key: re.compile(
-        rf"(?:(?:{word})[a-z_]*+[^\d,;]{{0,8}}?|\b(?:{letter})\s*+=\s*+[+-]?)"
+        rf"(?:(?:{word})[a-z_]*+[^\d,;]{{0,8}}?|\b(?:{letter})\s*+[=:]\s*+[+-]?)"
         rf"(?:[1-9](?!\d|\.\d*[1-9]){half})|(?<![\w.=:])[+-]?[1-9][+-]? (?:{word})|{formula}",
         re.IGNORECASE,
     )
