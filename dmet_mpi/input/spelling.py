@@ -11,13 +11,14 @@ from dmet_mpi.input import limits
 _LONGEST_WORD = 80
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[ed][+-]?[0-9]++)?", re.IGNORECASE)
 
-# What word processors and web pages put in place of plain characters.
+# What word processors and web pages put in place of plain characters. A transliterating library
+# would not do: it drops what it does not know, such as the minus sign of a PDF's Symbol font.
 TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u00a0\u2002\u2003\u2007\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u2010\u2011\u2012\u2013\u2212", "-")
     | dict.fromkeys("\u201c\u201d\u201e", '"')
     | dict.fromkeys("\u2018\u2019", "'")
-    | dict.fromkeys("\u200b\ufeff", "")
+    | dict.fromkeys("\u200b\ufeff\x1a", "")
 )
 
 

@@ -1,27 +1,18 @@
 """The one place where a user's files are opened and decoded."""
 
-import codecs
-import io
 import stat
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TextIO
 
+import chardet
+
 from dmet_mpi.errors import InputError
+from dmet_mpi.input.spelling import TYPOGRAPHY
 
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_PACKED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ", b"PK\x03\x04", b"\x89HDF")
-
-# Bytes that are not UTF-8 are read as Windows-1252. Other code pages then garble only comments.
-_LEGACY = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-END_OF_FILE_MARKS = "\x1a\x00"
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_HEAD = 200_000  # bytes, which is as many as chardet looks at
 
 
 @contextmanager
@@ -39,31 +30,25 @@ def open_text(path: Path, limit: int) -> Iterator[TextIO]:
         raise InputError(f"{name} has {status.st_size:,} bytes; the limit is {limit:,}")
     try:
         with path.open("rb") as raw:
-            start = raw.peek(512)[:512]
-            if start.startswith(_PACKED):
-                raise InputError(f"{name} is compressed or binary; give it as plain text")
-            encoding = _encoding(start)
-            errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
-            with io.TextIOWrapper(raw, encoding=encoding, errors=errors) as stream:
-                yield stream
+            encoding = chardet.detect(raw.read(_HEAD), include_encodings=_ENCODINGS)["encoding"]
+        if encoding is None:
+            raise InputError(f"{name} is compressed or binary; give it as plain text")
+        with path.open(encoding=encoding, errors="replace") as stream:
+            yield stream
     except OSError as error:
         raise InputError(f"cannot read {name}: {error.strerror}") from None
 
 
 def read_text(path: Path, limit: int) -> str:
+    """A file of data, whose numbers may have been pasted from a paper."""
     with open_text(path, limit) as stream:
-        text = stream.read(limit + 1)
-    if len(text) > limit:
-        raise InputError(f"{path} is longer than the limit of {limit:,} bytes")
-    return text.translate(_LEGACY).lstrip("\ufeff").rstrip(END_OF_FILE_MARKS)
+        return stream.read(limit).translate(TYPOGRAPHY)
 
 
-def _encoding(start: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    # UTF-16 without a mark: mostly ASCII text has a zero in every other byte.
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8-sig"
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Put a file's name before each fault of the block."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path.name}: {fault}" for fault in error.faults) from None

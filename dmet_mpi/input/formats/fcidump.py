@@ -16,7 +16,7 @@ from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.formats.fcidump_header import read_header
 from dmet_mpi.input.spelling import TYPOGRAPHY, number
-from dmet_mpi.input.text import END_OF_FILE_MARKS, open_text
+from dmet_mpi.input.text import naming, open_text
 from dmet_mpi.numerics.tensors import pair_index
 
 _CHUNK = 2**22
@@ -38,7 +38,7 @@ class _Chunk:
         """Where each line that is neither blank nor a comment stands, and its text."""
         for at, line in enumerate(self.lines, self.first_line):
             code = re.split("[!#]", line.translate(TYPOGRAPHY), maxsplit=1)[0]
-            if code := code.strip().rstrip(END_OF_FILE_MARKS):
+            if code := code.strip():
                 yield f"line {at} ({quoted(' '.join(code.split()))})", code
 
     def refuse(self, rows: Array, reason: str) -> None:
@@ -67,16 +67,14 @@ class _Store:
 
 
 def read_fcidump(path: Path, deadline: Deadline | None = None) -> FcidumpData:
-    with open_text(path, limits.FCIDUMP_BYTES) as stream:
+    with open_text(path, limits.FCIDUMP_BYTES) as stream, naming(path):
         try:
-            return parse_fcidump(stream, deadline or Deadline())
-        except InputError as error:
-            raise InputError(f"{path.name}: {fault}" for fault in error.faults) from None
+            return _parse(stream, deadline or Deadline())
         except MemoryError:
-            raise InputError(f"{path.name}: its integrals do not fit in memory") from None
+            raise InputError("its integrals do not fit in memory") from None
 
 
-def parse_fcidump(stream: TextIO, deadline: Deadline) -> FcidumpData:
+def _parse(stream: TextIO, deadline: Deadline) -> FcidumpData:
     header = read_header(stream)
     npair = header.norb * (header.norb + 1) // 2
     conflict = (
@@ -85,13 +83,13 @@ def parse_fcidump(stream: TextIO, deadline: Deadline) -> FcidumpData:
     )
     two, one = _Store(npair * (npair + 1) // 2, conflict), _Store(npair, conflict)
     constant = _Store(1, "is a second, different constant; are the orbitals spin-dependent?")
-    missing = np.zeros(two.values.size, np.uint8) if header.general else None
+    eighths = np.zeros(two.values.size, np.uint8) if header.general else None
     chunks = _chunks(stream, header.n_lines + 1)
     for chunk in deadline.within(chunks, "the first {} parts of 4 MB of the FCIDUMP file"):
-        _store(chunk, header.norb, two, one, constant, missing)
+        _store(chunk, header.norb, two, one, constant, eighths)
 
     whole = not deadline.cuts
-    if whole and missing is not None and (np.abs(two.values[missing > 0]) > _SAME).any():
+    if whole and eighths is not None and (np.abs(two.values[eighths < 8]) > _SAME).any():
         raise InputError(
             "'IGENERAL=1': some integrals are listed without all their permutations, so the "
             "Hamiltonian lacks the symmetry of real orbitals; write it with that symmetry"
@@ -116,9 +114,9 @@ def _chunks(stream: TextIO, first_line: int) -> Iterator[_Chunk]:
 
 
 def _store(
-    chunk: _Chunk, norb: int, two: _Store, one: _Store, constant: _Store, missing: Array | None
+    chunk: _Chunk, norb: int, two: _Store, one: _Store, constant: _Store, eighths: Array | None
 ) -> None:
-    """`missing` has a bit for each permutation of a two-electron integral that is yet to come."""
+    """`eighths` counts how many eighths of each integral's permutations have been listed."""
     rows = _rows(chunk)
     values, indices = rows["value"], rows["indices"].T
     chunk.refuse(
@@ -138,14 +136,10 @@ def _store(
     )
     left, right = pair_index(*(indices[:2] - 1)), pair_index(*(indices[2:] - 1))
     packed, chosen = pair_index(left, right), np.flatnonzero(pattern == 0b1111)
-    if missing is not None:
-        (i, j, k, m), bra, ket, at = indices[:, chosen], left[chosen], right[chosen], packed[chosen]
-        missing[at[~two.seen[at]]] = 0xFF
-        first, second = np.where(bra >= ket, [i - j, k - m], [k - m, i - j])
-        listed: Array = np.ones(len(at), np.uint8)
-        for shift, order in ((1, first), (2, second), (4, bra - ket)):  # equal indices give both
-            listed = (listed * (order >= 0)) | ((listed << shift) * (order <= 0))
-        np.bitwise_and.at(missing, at, ~listed)
+    if eighths is not None:
+        i, j, k, m = indices
+        shares = (1 + (i == j)) * (1 + (k == m)) * (1 + (left == right))
+        np.add.at(eighths, packed[chosen], shares[chosen].astype(np.uint8))
     two.assign(packed, values, chosen, chunk)
     one.assign(left, values, np.flatnonzero(pattern == 0b1100), chunk)
     constant.assign(pattern, values, np.flatnonzero(pattern == 0), chunk)
@@ -156,12 +150,8 @@ def _rows(chunk: _Chunk) -> Array:
     if next(chunk.entries(), None) is None:
         return np.empty(0, dtype=_ROW)
     try:
-        return np.loadtxt(chunk.lines, dtype=_ROW, ndmin=1)
-    except ValueError:
-        pass
-    try:
-        mended = "\n".join(chunk.lines).replace("D", "e").replace("d", "e").split("\n")
-        return np.loadtxt(mended, dtype=_ROW, ndmin=1)
+        lines = (line.replace("D", "e").replace("d", "e") for line in chunk.lines)
+        return np.loadtxt(lines, dtype=_ROW, ndmin=1)
     except ValueError:
         return np.array([_row(where, code) for where, code in chunk.entries()], dtype=_ROW)
 

@@ -3,9 +3,7 @@
 import operator
 import re
 from collections import defaultdict
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +12,8 @@ from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.spelling import TYPOGRAPHY, number
-from dmet_mpi.input.text import read_text
+from dmet_mpi.input.spelling import number
+from dmet_mpi.input.text import naming, read_text
 
 ROUNDING = 2e-5  # the files have six decimals
 NEARLY_REAL = 0.01  # of the largest hopping; more is spin-orbit coupling or a poor gauge
@@ -33,13 +31,10 @@ class Wannier:
 
     def real_part(self) -> tuple[Array, tuple[str, ...]]:
         """The real matrices and warnings. Raises if the imaginary parts are not small."""
-        is_level = (np.abs(self.shifts).sum(axis=1) == 0)[:, None, None] & np.eye(
-            self.matrices.shape[1], dtype=bool
-        )
-        imaginary, largest = (
-            np.abs(self.matrices.imag).max(),
-            np.abs(self.matrices * ~is_level).max(),
-        )
+        is_home = np.abs(self.shifts).sum(axis=1) == 0
+        is_level = is_home[:, None, None] & np.eye(len(self.matrices[0]), dtype=bool)
+        imaginary = np.abs(self.matrices.imag).max()
+        largest = np.abs(self.matrices * ~is_level).max()
         keep = "set system.imaginary = true to keep them"
         if imaginary > NEARLY_REAL * largest + ROUNDING:
             raise InputError(
@@ -54,20 +49,21 @@ class Wannier:
 
 def read_wannier90(path: Path) -> Wannier:
     """With the shifts of the `_wsvec.dat` beside it, if there is one."""
-    found = _read(path, _parse)
-    stem, is_named, rest = path.name.rpartition("_hr.dat")
-    if is_named and (beside := path.with_name(f"{stem}_wsvec.dat{rest}")).exists():
-        found = _read(beside, partial(_at_nearest_images, found))
+    lines = _lines(path)
+    with naming(path):
+        found = _parse(lines)
+    beside = path.with_name(re.sub(r"(?i)(.*)_hr(\.dat)", r"\1_wsvec\2", path.name))
+    if beside != path and beside.exists():
+        lines = _lines(beside)
+        with naming(beside):
+            found = _at_nearest_images(found, lines)
     return replace(found, name=path.name)
 
 
-def _read(path: Path, parse: Callable[[Lines], Wannier]) -> Wannier:
-    text = read_text(path, limits.WANNIER_BYTES).translate(TYPOGRAPHY)
-    lines = [(at, line.split()) for at, line in enumerate(text.split("\n"), 1)][1:]
-    try:
-        return parse([(at, words) for at, words in lines if words and words[0][0] not in "#!"])
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
+def _lines(path: Path) -> Lines:
+    """Without the first, which is a comment."""
+    split = enumerate(map(str.split, read_text(path, limits.WANNIER_BYTES).split("\n")), 1)
+    return [(at, words) for at, words in split if at > 1 and words and words[0][0] not in "#!"]
 
 
 def _at_nearest_images(plain: Wannier, lines: Lines) -> Wannier:

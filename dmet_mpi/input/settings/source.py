@@ -13,16 +13,17 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.settings.schema import TABLES, WAYS
-from dmet_mpi.input.spelling import TYPOGRAPHY, fold, match
-from dmet_mpi.input.text import read_text
+from dmet_mpi.input.spelling import fold, match
+from dmet_mpi.input.text import open_text
 
 Tables = dict[str, Any]
 
 _TOO_DEEP = f"lists or tables are nested more than {limits.NESTING} deep"
 # The TOML parser's work grows with the square of the number of parts of a dotted key.
 _LONG_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){32}""")
-_CAPITAL_FLAG = re.compile(r"(=[ \t]*+)(true|false)(?=[ \t]*+(?:[#,}]|$))", re.I | re.M)
 _HINTS = {
+    r"[\xa0\u2000-\u203a\u2212]": "type plain quotes, blanks and minus signs in a text editor",
+    r"=\s*+(True|TRUE|False|FALSE)\b": "write true and false in small letters",
     r"=\s*+[-+]?\d++,\d": "write a decimal point, and a list in brackets",
     r"[=\[,]\s*+[-+]?(?:\.\d|\d++\.(?!\d))": "a number needs a digit on each side of its point",
     r'"[^"]*\\': "write a path with / or in 'single quotes'",
@@ -35,7 +36,8 @@ _HINTS = {
 
 
 def read_file(path: Path) -> Tables:
-    text = read_text(path, limits.INPUT_BYTES)
+    with open_text(path, limits.INPUT_BYTES) as stream:
+        text = stream.read(limits.INPUT_BYTES)
     if not text.strip():
         raise InputError(
             f"{path} is empty; an input needs the table [system], and [fragments] or dmet.accuracy"
@@ -118,12 +120,7 @@ def _parse(text: str) -> Tables:
     if _LONG_KEY.search(text):
         raise InputError(_TOO_DEEP)
     try:
-        try:
-            return tomllib.loads(text)
-        except tomllib.TOMLDecodeError:
-            # Only a file that is not TOML as it stands is mended, so no valid text is changed.
-            mended = _CAPITAL_FLAG.sub(lambda m: m[1] + m[2].lower(), text.translate(TYPOGRAPHY))
-            return tomllib.loads(mended)
+        return tomllib.loads(text)
     except tomllib.TOMLDecodeError:
         raise
     except RecursionError:
@@ -136,10 +133,10 @@ def _context(error: tomllib.TOMLDecodeError, text: str) -> str:
     """The line that the parser stopped at, and the likely cure."""
     if not (position := re.search(r"\(at line (\d+), column \d+\)$", str(error))):
         return "; a quote or bracket may be left open"
-    line = text.split("\n")[int(position[1]) - 1].strip()[:200]
+    line = text.split("\n")[int(position[1]) - 1].strip(" \t")[:200]
     if str(error).startswith("Cannot"):
         return f": {quoted(line)}; give each table and key once"
-    code = line.partition("#")[0].strip()
+    code = line.partition("#")[0].rstrip(" \t")
     hint = next((hint for pattern, hint in _HINTS.items() if re.search(pattern, code)), None)
     return f": {quoted(line)}" + (f"; {hint}" if hint else "")
 

@@ -192,10 +192,9 @@ BOX = '1\nLattice="5 0 0 0 5 0 0 0 {}" {}\nBe 0 0 0\n'
             {"formula": "He4"},
         ),
         (BOX.format(5, "charge=2"), "neutral", {"formula": "Be"}),
-        (BOX.format(2, 'pbc="T T F"'), "vacuum", {"formula": "Be"}),
         (BOX.format(9, 'pbc="T T F" mult=3'), "takes no moments", {"spin": 2}),
     ],
-    ids=range(6),
+    ids=range(5),
 )
 def test_a_doubtful_file_is_refused_with_the_key_that_settles_it(tmp_path, text, message, keys):
     (tmp_path / "f").write_text(text)

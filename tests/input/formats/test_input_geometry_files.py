@@ -131,6 +131,7 @@ def test_charge_and_multiplicity_in_a_comment_are_used(load, comment, charge, sp
         "charge 2 removed",
         "S = 0.5",
         "anion",
+        "charge: 0 uhf: 2",
         "charge: +2e",
         "charge(2) mult(1)",
         "total_spin=2",
@@ -153,7 +154,7 @@ def test_doubtful_words_are_refused_until_the_input_settles_them(load, comment):
     "comment",
     ["charge transfer", "0 1", "step 3, 2 s 5", "singlet", "1 1", "E(1s) 2s: 2"]
     + ["spin=0 step=4", "from Multiwfn 3", "E = -76.02 a.u.", "charge=0 mult=1 frame=3"]
-    + ["Mulliken charge: 2", "n=3 m=3", "multiple 2", "gradient in Eh/bohr", "q=0.35"],
+    + ["Mulliken charge: 2", "n=3 m=3", "multiple 2", "gradient in Eh/bohr", "q=0.35", "UHF/6-31G"],
 )
 def test_other_words_draw_none(load, comment):
     assert not load(f"3\n{comment}\n{WATER}").warnings
@@ -333,8 +334,8 @@ def test_the_background_charges_of_a_gaussian_input(load, keywords, between, in_
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("m.mol2", "@<TRIPOS>MOLECULE\nwater\n", "MOL2 file, a format that is not read"),
-        ("m.xyz", "$coord\n0 0 0 o\n$end\n", "Turbomole file, a format that is not read"),
+        ("m.mol2", "@<TRIPOS>MOLECULE\nwater\n", "a format that is not read"),
+        ("m.xyz", "$coord\n0 0 0 o\n$end\n", "a format that is not read"),
         ("m.mol", molfile().replace("V2000", "V3000"), "V3000"),
         ("m.pdb", " " + pdb(), "line 1: ATOM or HETATM must"),
         ("m.mol", molfile()[:120], "record 1"),

@@ -81,14 +81,14 @@ def test_defaults_are_filled_in():
         CLEAN.encode("utf-16-be"),
         CLEAN.encode("utf-32"),
         CLEAN.encode("cp1252"),
-        "# 水素分子\n".encode("shift_jis") + CLEAN.encode(),
+        CLEAN.replace("Löwdin", "水素分子").replace("ö", "o").replace("Å", "").encode("shift_jis"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r"),
         CLEAN.replace(" ", "\t"),
-        CLEAN.replace(" = ", "\u00a0=\u00a0").replace('"sto-3g"', "“sto–3g”"),
-        CLEAN.upper(),
+        CLEAN.replace("sto-3g", "sto–3g"),
+        CLEAN.upper().replace("FALSE", "false"),
         CLEAN.replace('localization = "meta-löwdin"', 'Localisation = "meta_lowdin"'),
-        CLEAN.replace("atoms_per_fragment = 1", "atoms-per-fragment = 1.0") + "\x1a",
+        CLEAN.replace("atoms_per_fragment = 1", "atoms-per-fragment = 1.0"),
     ],
     ids=range(13),
 )
@@ -211,6 +211,9 @@ def test_dmrg_needs_its_extra(monkeypatch):
         ("[system]\nU = 8,5", "decimal point"),
         ("[system]\nU = 8.", "each side"),
         ("[system]\nU = 1\nU = 2\n", "once"),
+        ("[system]\nkind = “hubbard”", "plain quotes"),
+        ("[system]\n\u00a0U = 8", "plain quotes, blanks"),
+        ("[fragments]\nsymmetry = True", "small letters"),
         ("", "empty"),
         ("a = " + "[" * 100_000, "nested"),
         ("a." * 100_000 + "a = 1", "nested"),
@@ -218,7 +221,7 @@ def test_dmrg_needs_its_extra(monkeypatch):
         ("#" * 4_000_001, "limit"),
         (b"\x1f\x8b\x08", "compressed"),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_unreadable_file(write, content, message):
     (fault,) = faults(source=write(content))

@@ -5,7 +5,6 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
-from ase.geometry import cellpar_to_cell
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
@@ -48,6 +47,8 @@ def parse_cif(text: str) -> Frame:
 
 
 def _cell(items: Items) -> Array:
+    from ase.geometry import cellpar_to_cell
+
     tags = [f"_cell_length_{x}" for x in "abc"]
     tags += [f"_cell_angle_{x}" for x in ("alpha", "beta", "gamma")]
     values = np.array([measured(items.value(tag) or "90" * ("angle" in tag), tag) for tag in tags])

@@ -78,8 +78,7 @@ def frame_of(rows: Sequence[Row], columns: Columns) -> Frame:
     check_count(len(rows), "the geometry")
     table, atoms, faults = [words_of(text) for _, text in rows], [], []
     width = min(map(len, table)) if columns.total is None else 0
-    if width > 4:
-        _refuse_leading_index(table, rows[0][0])
+    warnings = _check_extra_column(table, rows[0][0]) if width > 4 else ()
     for (where, text), words in zip(rows, table, strict=True):
         try:
             atoms.append(_atom(text, words, columns))
@@ -90,40 +89,24 @@ def frame_of(rows: Sequence[Row], columns: Columns) -> Frame:
     symbols, positions = zip(*atoms, strict=True)
     labels = tuple((row[0], words[columns.species]) for row, words in zip(rows, table, strict=True))
     further = np.array([list(map(number, words[4:width])) for words in table], dtype=float)
-    warnings = _check_second_column(table, symbols, further, rows[0][0]) if width > 4 else ()
     return Frame(symbols, np.array(positions), labels, further, warnings=warnings)
 
 
-def _refuse_leading_index(table: Sequence[list[str]], where: str) -> None:
-    first = np.array([number(words[0]) for words in table], dtype=float)
-    counts = first[0] in (0, 1) and (np.diff(first) == 1).all()
-    if counts and all(element(words[1]) for words in table):
-        raise InputError(
-            f"{where}: the extra first column looks like an index, not an element; "
-            + NAME_THE_COLUMNS
-        )
-
-
-def _check_second_column(
-    table: Sequence[list[str]], symbols: Sequence[str], further: Array, where: str
-) -> tuple[str, ...]:
-    """Of lines with more than four columns, by the way that their numbers are written."""
-    if all(NUCLEAR_CHARGE[s] == number(words[1]) for s, words in zip(symbols, table, strict=True)):
-        raise InputError(
-            f"{where}: the second column looks like the nuclear charge, not x; remove it"
-        )
+def _check_extra_column(table: Sequence[list[str]], where: str) -> tuple[str, ...]:
+    """By the way that the numbers of five columns are written. Bond lengths are asked later."""
+    first, second, *_, fifth = np.array([list(map(number, w[:5])) for w in table], dtype=float).T
     decimals = np.array([["." in word for word in words[1:5]] for words in table])
-    if decimals[:, 0].any() or np.isnan(further[:, 0]).any() or not decimals[:, 3].any():
+    if first[0] in (0, 1) and (np.diff(first) == 1).all() and all(element(w[1]) for w in table):
+        sign = "the extra first column looks like an index, not an element"
+    elif second.tolist() == [NUCLEAR_CHARGE.get(element(words[0]) or "") for words in table]:
+        sign = "the second column looks like the nuclear charge, not x"
+    elif decimals[:, 0].any() or np.isnan(fifth).any() or not decimals[:, 3].any():
         return ()
-    if decimals[:, 1:].all():
-        raise InputError(
-            f"{where}: the second column has whole numbers, so it looks like an extra column of "
-            f"flags or indices, not x; {NAME_THE_COLUMNS}"
-        )
-    return (
-        "the second column of the atoms is read as x, and the fifth is not used; if the second is "
-        f"an extra column of flags or indices, {NAME_THE_COLUMNS}",
-    )
+    elif decimals[:, 1:].all():
+        sign = "the second column has whole numbers, so it looks like an extra column, not x"
+    else:
+        return (f"the atoms' second column is read as x; if it holds flags, {NAME_THE_COLUMNS}",)
+    raise InputError(f"{where}: {sign}; {NAME_THE_COLUMNS}")
 
 
 def _atom(text: str, words: list[str], columns: Columns) -> tuple[str, list[float]]:
