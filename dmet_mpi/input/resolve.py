@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dmet_mpi.fitting.methods import METHODS, default_tolerance
-from dmet_mpi.input.calculation import Calculation, Outline
+from dmet_mpi.input.calculation import Calculation, MoleculeData, Outline
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.formats.fcidump import read_fcidump
@@ -38,6 +38,7 @@ from dmet_mpi.input.systems.lattice.checks import check_lattice
 from dmet_mpi.input.systems.lattice.outline import outline_lattice
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
 from dmet_mpi.systems.lattice.model import Model
+from dmet_mpi.systems.orbital_files import HIGHEST_MOLDEN_SHELL
 
 if TYPE_CHECKING:
     from dmet_mpi.input.formats.geometry import Frame
@@ -134,8 +135,7 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
 def _outline_fcidump(system: Checked[FcidumpSettings], files: Files, findings: Findings) -> Outline:
     if system.usable("file"):
         with findings.collect("system.file"):
-            data, warnings = files.read(read_fcidump, system.table.file, files.deadline)
-            findings.warnings += warnings
+            data = files.read(read_fcidump, system.table.file, files.deadline)
             norb, spin = len(data.hcore), data.nelec[0] - data.nelec[1]
             resolved = {"file": str(files.path(system.table.file))}
             return Outline(norb, np.arange(norb), None, spin, data, resolved)
@@ -177,10 +177,20 @@ def _output_faults(checked: CheckedTables, outline: Outline) -> list[str]:
     is_crystal, has_atoms = isinstance(data, CrystalSystem), kind == "molecule" or outline.atoms
     faults = {
         "molden is for molecules": "molden" in files and (is_crystal or not has_atoms),
+        "molden cannot hold the h functions of this basis; ask for cube": "molden" in files
+        and _highest_shell(data) > HIGHEST_MOLDEN_SHELL,
         "cube is for molecules, and for crystals with one k-point": "cube" in files
         and (outline.copies > 1 or not has_atoms),
     }
     return [f"output.files: {fault}" for fault, applies in faults.items() if applies]
+
+
+def _highest_shell(data: Any) -> int:
+    """The largest angular momentum in a molecule's basis, which may be that of a PySCF object."""
+    if isinstance(data, MoleculeData):
+        return max(shell[0] for shells in data.basis.values() for shell in shells)
+    mol = getattr(getattr(data, "whole", data), "mol", None)
+    return max(map(mol.bas_angular, range(mol.nbas))) if mol else 0
 
 
 def _fill_fit(fit: Checked[FitSettings], findings: Findings) -> Tables:

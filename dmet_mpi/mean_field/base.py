@@ -59,6 +59,7 @@ class MeanField:
     core_orbitals: Array | None = None  # (nspin, nao, ncore)
     core_energy: float = 0.0  # of all that is frozen into `hcore`: the core, and a solvent's field
     charges: Array | None = None  # those of a generalised `SpinSpace`
+    core_levels: Array | None = None  # (nspin, ncore): the Fock matrix's diagonal in the core
 
     @property
     def spins(self) -> SpinSpace:

@@ -37,6 +37,7 @@ SOURCES = (
     "file",
     "wannier90",
     "unit",
+    "formula",
     "basis",
     "ecp",
     "density_fitting",

@@ -119,6 +119,7 @@ class MoleculeSettings(Table):
     kind: Literal["molecule"] = "molecule"
     atoms: Text | None = None
     geometry: Text | None = None
+    formula: Text | None = None
     unit: Annotated[Literal["angstrom", "bohr"], Choice()] = "angstrom"
     basis: ByElement
     ecp: ByElement | None = None
@@ -144,6 +145,7 @@ class CrystalSettings(Table):
     cell: list[list[Real]] | None = None
     atoms: Text | None = None
     geometry: Text | None = None
+    formula: Text | None = None
     unit: Annotated[Literal["angstrom", "bohr"], Choice()] = "angstrom"
     fractional: Flag = False
     scale: Positive = 1.0

@@ -24,6 +24,7 @@ from dmet_mpi.input.settings.schema import CrystalSettings, MeanFieldSettings
 from dmet_mpi.input.settings.validation import Checked
 from dmet_mpi.input.systems.auxiliary import Element, auxiliary_bases, usual_auxiliary_basis
 from dmet_mpi.input.systems.basis_library import count_functions, load_basis
+from dmet_mpi.input.systems.frames import check_crystal_frame
 from dmet_mpi.input.systems.molecule import absolute
 from dmet_mpi.input.systems.placement import moved_warnings, placing_shifts
 from dmet_mpi.input.systems.pseudopotentials import choose_pseudo, crystal_basis
@@ -49,6 +50,7 @@ def outline_crystal(
             resolved |= {"atoms": frame.as_text(), "cell": frame.cell.tolist(), "geometry": None}
         elif table.geometry:
             resolved["geometry"] = str(files.path(table.geometry))
+        check_crystal_frame(system, frame, own)
         vectors, coordinates = _in_bohr(table, frame)
         own.warnings += [*frame.warnings, *_check_mesh(table.kmesh, vectors, coordinates)]
     names, pseudo, auxiliary = {}, {}, dict[str, Any]()

@@ -59,6 +59,8 @@ def outline_molecule(
     resolved["unit"] = frame.unit or table.unit
     if isinstance(table.point_charges, str):
         resolved["point_charges"] = str(files.path(table.point_charges))
+    elif table.point_charges is None and frame.point_charges is not None:
+        resolved["point_charges"] = frame.point_charges.tolist()
     coordinates = in_bohr(system, frame, findings)
     ghosts = _ghosts(table, len(symbols), findings)
     nuclei = {atom: point for atom, point in enumerate(coordinates) if atom not in ghosts}

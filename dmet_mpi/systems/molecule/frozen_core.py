@@ -105,6 +105,7 @@ class FrozenCore(Hamiltonian):
             translations=whole.translations.identity(self.norb),
             local_orbitals=whole.in_integral_basis(valence),
             core_orbitals=whole.in_integral_basis(core),
+            core_levels=np.sum(core * (whole.fock @ core), axis=1),
             core_energy=whole.core_energy + whole.energy_by_column(core @ core.mT, veff).sum(),
         )
 
