@@ -38,6 +38,7 @@ SOURCES = (
     "file",
     "wannier90",
     "unit",
+    "formula",
     "basis",
     "ecp",
     "density_fitting",

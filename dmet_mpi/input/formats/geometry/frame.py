@@ -23,7 +23,7 @@ class Stated:
 
     value: float | None  # None if it is no number
     words: str  # as in "the XYZ comment says 'charge: 2'"
-    binding: bool = True  # otherwise its meaning is in doubt, and it only draws a warning
+    binding: bool = True  # otherwise its meaning is in doubt, and the input must settle it
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,9 @@ class Frame:
     parameters: dict[str, float] = field(default_factory=dict)  # the comment's name=number
     unit: str | None = None  # where the format fixes it
     warnings: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()  # why the atoms may be wrong; `system.formula` settles them
     cell: Array | None = None  # (3, 3), of a crystal
+    point_charges: Array | None = None  # rows (x, y, z, q)
 
     def as_text(self) -> str:
         """Text that `parse_atoms` reads back exactly."""
@@ -58,7 +60,6 @@ def parse_atoms(text: str) -> Frame:
     """Atoms given one a line or between semicolons, each as an element and x, y, z."""
     lines = (line.partition("#")[0] for line in text.translate(TYPOGRAPHY).splitlines())
     entries = [entry.strip() for line in lines for entry in line.split(";") if entry.strip()]
-    check_count(len(entries), "the text")
     if len(entries) == 1 and re.search(r"(xyz|\.[a-z]{3,4})$", entries[0], re.IGNORECASE):
         raise InputError("takes the atoms themselves; name a file with system.geometry")
     return frame_of([(f"atom {i}", entry) for i, entry in enumerate(entries)], Columns())
@@ -74,10 +75,10 @@ def words_of(text: str) -> list[str]:
 
 
 def frame_of(rows: Sequence[Row], columns: Columns) -> Frame:
+    check_count(len(rows), "the geometry")
     table, atoms, faults = [words_of(text) for _, text in rows], [], []
     width = min(map(len, table)) if columns.total is None else 0
-    if width > 4:
-        _refuse_leading_index(table, rows[0][0])
+    warnings = _check_extra_column(table, rows[0][0]) if width > 4 else ()
     for (where, text), words in zip(rows, table, strict=True):
         try:
             atoms.append(_atom(text, words, columns))
@@ -88,40 +89,24 @@ def frame_of(rows: Sequence[Row], columns: Columns) -> Frame:
     symbols, positions = zip(*atoms, strict=True)
     labels = tuple((row[0], words[columns.species]) for row, words in zip(rows, table, strict=True))
     further = np.array([list(map(number, words[4:width])) for words in table], dtype=float)
-    warnings = _check_second_column(table, symbols, further, rows[0][0]) if width > 4 else ()
     return Frame(symbols, np.array(positions), labels, further, warnings=warnings)
 
 
-def _refuse_leading_index(table: Sequence[list[str]], where: str) -> None:
-    first = np.array([number(words[0]) for words in table], dtype=float)
-    counts = first[0] in (0, 1) and (np.diff(first) == 1).all()
-    if counts and all(element(words[1]) for words in table):
-        raise InputError(
-            f"{where}: the extra first column looks like an index, not an element; "
-            + NAME_THE_COLUMNS
-        )
-
-
-def _check_second_column(
-    table: Sequence[list[str]], symbols: Sequence[str], further: Array, where: str
-) -> tuple[str, ...]:
-    """Of lines with more than four columns, by the way that their numbers are written."""
-    if all(NUCLEAR_CHARGE[s] == number(words[1]) for s, words in zip(symbols, table, strict=True)):
-        raise InputError(
-            f"{where}: the second column looks like the nuclear charge, not x; remove it"
-        )
+def _check_extra_column(table: Sequence[list[str]], where: str) -> tuple[str, ...]:
+    """By the way that the numbers of five columns are written. Bond lengths are asked later."""
+    first, second, *_, fifth = np.array([list(map(number, w[:5])) for w in table], dtype=float).T
     decimals = np.array([["." in word for word in words[1:5]] for words in table])
-    if decimals[:, 0].any() or np.isnan(further[:, 0]).any() or not decimals[:, 3].any():
+    if first[0] in (0, 1) and (np.diff(first) == 1).all() and all(element(w[1]) for w in table):
+        sign = "the extra first column looks like an index, not an element"
+    elif second.tolist() == [NUCLEAR_CHARGE.get(element(words[0]) or "") for words in table]:
+        sign = "the second column looks like the nuclear charge, not x"
+    elif decimals[:, 0].any() or np.isnan(fifth).any() or not decimals[:, 3].any():
         return ()
-    if decimals[:, 1:].all():
-        raise InputError(
-            f"{where}: the second column has whole numbers, so it looks like an extra column of "
-            f"flags or indices, not x; {NAME_THE_COLUMNS}"
-        )
-    return (
-        "the second column of the atoms is read as x, and the fifth is not used; if the second is "
-        f"an extra column of flags or indices, {NAME_THE_COLUMNS}",
-    )
+    elif decimals[:, 1:].all():
+        sign = "the second column has whole numbers, so it looks like an extra column, not x"
+    else:
+        return (f"the atoms' second column is read as x; if it holds flags, {NAME_THE_COLUMNS}",)
+    raise InputError(f"{where}: {sign}; {NAME_THE_COLUMNS}")
 
 
 def _atom(text: str, words: list[str], columns: Columns) -> tuple[str, list[float]]:

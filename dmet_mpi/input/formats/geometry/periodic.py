@@ -9,12 +9,14 @@ import numpy as np
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.deadline import Deadline
+from dmet_mpi.input.formats.geometry.cif import parse_cif
 from dmet_mpi.input.formats.geometry.comment import pairs
+from dmet_mpi.input.formats.geometry.detection import all_frames
 from dmet_mpi.input.formats.geometry.frame import Frame
 from dmet_mpi.input.formats.geometry.poscar import parse_poscar
 from dmet_mpi.input.formats.geometry.xyz import parse_frames
-from dmet_mpi.input.spelling import TYPOGRAPHY, number
-from dmet_mpi.input.text import read_text
+from dmet_mpi.input.spelling import number
+from dmet_mpi.input.text import naming, read_text
 
 _REAL = r"[ \t]*+[+-]?[\d.][\d.eEdD+-]*+"
 # A comment, the scale, and three vectors.
@@ -24,37 +26,23 @@ _POSCAR = re.compile(
 
 
 def read_crystal(path: Path, deadline: Deadline | None = None) -> list[Frame]:
-    text = read_text(path, limits.XYZ_BYTES).translate(TYPOGRAPHY)
-    try:
+    text = read_text(path, limits.XYZ_BYTES)
+    with naming(path):
         if re.search(r"^\s*_cell[_.]length_a", text, re.MULTILINE | re.IGNORECASE):
-            from dmet_mpi.input.formats.geometry.cif import parse_cif
-
             return [parse_cif(text)]
         if _POSCAR.match(text):
             return [parse_poscar(text)]
-        frames = (deadline or Deadline()).within(parse_frames(text), "the first {} frames")
-        return list(map(_with_cell, frames))
-    except InputError as error:
-        raise InputError(f"{path.name}: {fault}" for fault in error.faults) from None
+        return all_frames(map(_with_cell, parse_frames(text)), deadline)
 
 
 def _with_cell(frame: Frame) -> Frame:
     """A plain XYZ frame has none."""
     if "lattice" not in (info := pairs(frame.comment)):
         return frame
-    cell = np.array(
-        [number(word) for word in re.split(r"[\s,\[\]]+", info.get("lattice", "")) if word],
-        dtype=float,
-    )
+    cell = np.array(list(map(number, re.findall(r"[^\s,\[\]]+", info["lattice"]))), dtype=float)
     if cell.shape != (9,) or not np.isfinite(cell).all():
         raise InputError("Lattice= needs nine numbers in every frame")
-    warnings = [
-        f"{each.words}; that is not used for a crystal"
-        for each in frame.stated.values()
-        if each.value != 0
-    ]
     if re.search("[fF0]", info.get("pbc", "")):
-        warnings.append(
-            "the file's cell is not periodic along every axis; it is taken as a box that is"
-        )
-    return replace(frame, cell=cell.reshape(3, 3), warnings=(*frame.warnings, *warnings))
+        warning = "the file's cell is not periodic along every axis; it is taken as a box that is"
+        frame = replace(frame, warnings=(warning,))
+    return replace(frame, cell=cell.reshape(3, 3))
