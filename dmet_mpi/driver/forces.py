@@ -26,6 +26,7 @@ from dmet_mpi.output import text
 from dmet_mpi.output.folder import displaced_folder
 from dmet_mpi.output.log import KeptLog
 from dmet_mpi.output.results import write_results
+from dmet_mpi.symmetry.displacements import Displacements
 
 STEP = 0.01  # bohr; it errs by about 3e-5 hartree/bohr, and so does a noise of 5e-7 in the energies
 STIFFEST = 5.0  # hartree/bohr^2; the hardest bond, that of N2, has 3 along such a direction
@@ -42,7 +43,7 @@ def require_forces(source: Input) -> None:
 
 
 def cost_line(plan: Plan) -> str:
-    n = len(_directions(plan, None))
+    n = len(_displacements(plan, None))
     return text.entry(
         "Forces",
         f"{2 * n} more energies, along the {text.count(n, 'direction')} that symmetry leaves; "
@@ -62,7 +63,7 @@ def run_with_forces(run: Run, ranks: Ranks) -> Result:
         return replace(result, record=result.record | keys)
 
     published(status="running", converged=False)
-    directions = _directions(run.plan, run.state.mean_field)
+    directions = _displacements(run.plan, run.state.mean_field).directions()
     try:
         points = list(_displaced_results(run, ranks, directions))
     except (Exception, KeyboardInterrupt) as error:
@@ -83,7 +84,7 @@ def run_with_forces(run: Run, ranks: Ranks) -> Result:
     return published(forces=forces.tolist(), warnings=result.warnings + warnings)
 
 
-def _directions(plan: Plan, mean_field: MeanField | None) -> Array:
+def _displacements(plan: Plan, mean_field: MeanField | None) -> Displacements:
     """Before the mean field is known, all symmetries of the geometry are counted on."""
     if not plan.calculation.settings.fragments.symmetry:
         return plan.hamiltonian.symmetry.displacements(None, None)

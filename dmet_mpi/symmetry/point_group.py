@@ -9,6 +9,7 @@ from pyscf import gto
 from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array
+from dmet_mpi.numerics.tensors import nearest_orthogonal
 
 # In bohr. It only proposes operations: the Hamiltonian decides.
 TOLERANCE = 1e-4
@@ -91,7 +92,8 @@ def _angular_parts(points: Array, angular: int, cartesian: bool) -> Array:
 
 
 def geometric_operations(coordinates: Array, kinds: Array) -> Iterator[tuple[Array, Array]]:
-    """Orthogonal matrices (3, 3) about the centre, each with the atom that every atom goes to."""
+    """Orthogonal matrices (3, 3) about the centre, each with the atom that every atom goes to.
+    They hold only roughly; see `mismatch`."""
     positions = coordinates - coordinates.mean(axis=0)
     tree = KDTree(positions)
     for rotation in _candidates(positions, kinds):
@@ -99,6 +101,15 @@ def geometric_operations(coordinates: Array, kinds: Array) -> Iterator[tuple[Arr
         matched = distances.max() < 10 * TOLERANCE and np.array_equal(kinds[images], kinds)
         if matched and len(set(images)) == len(images):
             yield rotation, images
+
+
+def mismatch(coordinates: Array, rotation: Array, images: Array) -> float:
+    """The farthest that an operation puts an atom from its image. Of the matrices near `rotation`,
+    the one that fits best is taken, since two atoms alone have fixed that."""
+    positions = coordinates - coordinates.mean(axis=0)
+    # The small part of `rotation` settles the directions in which a plane or a line has no extent.
+    best = nearest_orthogonal(positions[images].T @ positions + TOLERANCE * rotation)
+    return float(np.linalg.norm(positions @ best.T - positions[images], axis=1).max())
 
 
 def _candidates(positions: Array, kinds: Array) -> Iterator[Array]:

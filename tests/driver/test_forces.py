@@ -38,6 +38,15 @@ def test_ccsd_forces_are_pyscfs_from_two_directions(tmp_path):
     assert (tmp_path / "run.log").read_text().index("4 more energies") < 200
 
 
+def test_a_nearly_symmetric_molecule_is_pulled_back():
+    atoms = "H 0 0 -1.3; Be 0 0 0.0004; H 0 0 1.3"
+    gradient = fitted(atoms).run().nuc_grad_method().kernel()
+    tables = molecule(atoms) | {"active": HARTREE_FOCK["active"] | {"atoms": [1]}}
+    assert dmet_mpi.run(tables, forces=True).forces[1][2] == pytest.approx(
+        -gradient[1, 2], rel=0.05
+    )
+
+
 def test_point_charges_push_the_whole_molecule():
     mf = qmmm.mm_charge(fitted(HYDROGEN), [[0.5, 1.5, 0]], [1.0]).run()
     tables = molecule(HYDROGEN, point_charges=[[0.5, 1.5, 0, 1.0]]) | HARTREE_FOCK

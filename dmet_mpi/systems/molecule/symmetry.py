@@ -10,10 +10,13 @@ from pyscf import gto
 from dmet_mpi.common import Array
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.symmetry import point_group
-from dmet_mpi.symmetry.displacements import symmetric_directions
+from dmet_mpi.symmetry.displacements import Displacements
 from dmet_mpi.systems.basis_symmetry import BasisSymmetry
 
-BROKEN = 1e-3  # a smaller change of a density is that of a geometry which is typed to four decimals
+# In bohr. Coordinates with five decimals in angstrom meet it. The stiffest bonds turn it into a
+# force of 3e-5 hartree/bohr, which is left out, and which is also a central difference's error.
+SYMMETRIC_GEOMETRY = 3e-5
+BROKEN = 2e-4  # a smaller change of a density can be that of such a geometry
 
 
 @dataclass(frozen=True)
@@ -32,12 +35,12 @@ class PointGroup(BasisSymmetry):
 
     def displacements(
         self, parts: Sequence[Sequence[Array]] | None, mean_field: MeanField | None
-    ) -> Array:
+    ) -> Displacements:
         operations = [] if parts is None else list(self._geometric_operations())
         if parts is not None and mean_field is not None:
             operations = [each for each in operations if self._keeps_all(each, parts, mean_field)]
         is_free = self.point_charges is None
-        return symmetric_directions(self.mol.atom_coords(), operations, is_free, is_free)
+        return Displacements.of(self.mol.atom_coords(), operations, is_free, is_free)
 
     def _geometric_operations(self) -> Iterator[tuple[Array, Array]]:
         """Those of the atoms and the point charges together."""
@@ -46,7 +49,8 @@ class PointGroup(BasisSymmetry):
             values = np.unique(charges[:, 3].round(8), return_inverse=True)[1]
             points, kinds = np.vstack([points, charges[:, :3]]), np.r_[kinds, -1 - values]
         for rotation, images in point_group.geometric_operations(points, kinds):
-            yield rotation, images[: self.mol.natm]
+            if point_group.mismatch(points, rotation, images) < SYMMETRIC_GEOMETRY:
+                yield rotation, images[: self.mol.natm]
 
     def _keeps_all(
         self,
