@@ -11,11 +11,18 @@ from dmet_mpi.driver.plan import Plan
 CORRESPONDING = 0.25  # mean-field densities closer than this describe the same orbitals
 
 
+def makeup_of(plan: Plan) -> tuple[object, ...]:
+    """What two calculations must share if one is to take anything from the other: the atoms in
+    their order, the orbitals on each, the electrons of each spin, and the fragments."""
+    whole = plan.hamiltonian
+    fragments = [plan.spins.spatial(each).tolist() for each in plan.calculation.fragments]
+    return list(whole.site_names), whole.orbital_sites.tolist(), whole.nelec, fragments
+
+
 @dataclass(frozen=True)
 class Neighbour:
     label: str
-    fragments: list[list[int]]
-    nelec: tuple[int, int]
+    makeup: tuple[object, ...]  # see `makeup_of`
     state: State  # with only that part of the bases and of the update's state which carries over
     is_self_consistent: bool
     companions: dict[str, "Neighbour"] = field(default_factory=dict)
@@ -26,9 +33,7 @@ class Neighbour:
         the orbitals do not correspond."""
         last, old, new = self.state, self.state.mean_field, fresh.mean_field
         if not (
-            self.nelec == plan.hamiltonian.nelec
-            and self.fragments
-            == [plan.spins.spatial(each).tolist() for each in plan.calculation.fragments]
+            self.makeup == makeup_of(plan)
             and old.density.shape == new.density.shape
             and old.translations.same_as(new.translations)
         ):

@@ -248,3 +248,22 @@ def test_a_restart_that_is_stopped_early_keeps_the_later_rows(ring, tmp_path, mo
     with pytest.raises(Stopped):
         dmet_mpi.run(ring, overrides=overrides, output=out, restart=True)
     assert table(out) == before and results(out)["status"] == "stopped"
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"fragments": {"atoms_per_fragment": 1}, "solver": {"method": "mp2"}},
+        {"dmet": {"theory": "ccsd"}},
+        {"active": {"atoms": [0], "solver": "ccsd", "least_weight": 0.2, "fade": False}},
+    ],
+)
+def test_a_frame_with_other_atoms_starts_from_its_own_mean_field(tables, tmp_path):
+    """All frames have the same numbers of electrons and of orbitals on each atom."""
+    frames = [("N", "N", 1.1), ("N", "N", 1.11), ("C", "O", 1.13), ("O", "C", 1.13)]
+    path = tmp_path / "frames.xyz"
+    path.write_text("".join(f"2\n\n{a} 0 0 0\n{b} 0 0 {r}\n" for a, b, r in frames))
+    source = {"system": {"kind": "molecule", "basis": "sto-3g"}, "scan": {"geometries": str(path)}}
+    dmet_mpi.run(source | tables, output=tmp_path / "out")
+    log = (tmp_path / "out" / "run.log").read_text().splitlines()
+    assert ["mean field" in x for x in log if x.startswith("Start")] == [True, False, True, True]
