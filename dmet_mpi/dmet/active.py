@@ -20,7 +20,7 @@ from dmet_mpi.embedding.theory import tasks
 from dmet_mpi.embedding.theory.cost import Size
 from dmet_mpi.embedding.theory.domains import Domains
 from dmet_mpi.embedding.theory.natural_orbitals import NaturalOrbitals
-from dmet_mpi.embedding.theory.pair_densities import PairDensities
+from dmet_mpi.embedding.theory.pair_densities import UNCUT, PairDensities
 from dmet_mpi.parallel.executor import task
 from dmet_mpi.parallel.pool import ImpurityPool
 
@@ -39,7 +39,7 @@ class ActiveRoute(TheoryRoute):
 
     def continuation(self, state: State) -> dict[int, EmbeddingBasis]:
         cluster = state.bases[ACTIVE]
-        sizes = {name: cluster.saved[name] for name in ("sizes", "asked")}
+        sizes = {name: x for name, x in cluster.saved.items() if name in ("sizes", "asked")}
         return super().continuation(state) | {
             ACTIVE: EmbeddingBasis(cluster.orbitals[..., :0], sizes)
         }
@@ -55,31 +55,40 @@ class ActiveClusters(NaturalClusters):
             return bases | {ACTIVE: earlier}
         region, is_rohf = self.route.region, self.options.is_rohf
         pairs = self._natural_orbitals() if region.threshold and len(region.orbitals) else None
+        vectors = region.vectors(self.fragmentation.hamiltonian, self.fragmentation.mean_field)
         cluster = region_cluster(
-            region, self.canonical, pairs, is_rohf, earlier.saved if earlier else None
+            region, vectors, self.canonical, pairs, is_rohf, earlier.saved if earlier else {}
         )
         if self.route.domains:  # a bath has no edge, so its integrals are made on all atoms
             cluster.saved["domain"] = np.arange(len(self.fragmentation.hamiltonian.site_names))
         return bases | {ACTIVE: cluster}
 
+    @property
+    def _index(self) -> int:
+        """The region's, among the fragments of MP2."""
+        return UNCUT if self.route.region.fades else ACTIVE
+
     def _mp2(self, fragments: Mapping[int, Array]) -> tuple[list[Array], dict[int, PairDensities]]:
         region = self.route.region
         energies, densities = super()._mp2(
-            {**fragments, ACTIVE: region.orbitals} if region.threshold else fragments
+            {**fragments, self._index: region.orbitals} if region.threshold else fragments
         )
-        self._pairs = densities.pop(ACTIVE, None)
+        self._pairs = densities.pop(self._index, None)
         return energies, densities
 
     def _natural_orbitals(self) -> NaturalOrbitals:
         orbitals = self.route.region.orbitals
         if domains := self.route.domains:
             near = [domains.atoms[each] for each in self.fragmentation.owners[orbitals]]
-            own = Domains([np.unique(np.concatenate(near))], np.ones(1))
-            return self._in_domains({ACTIVE: orbitals}, own)[ACTIVE].orbitals
+            places = -self._index  # a negative index counts from the end of the lists
+            own = Domains([np.unique(np.concatenate(near))] * places, np.ones(places))
+            return self._in_domains({self._index: orbitals}, own)[self._index].orbitals
         if self._pairs is None:
             self._mp2({})
         assert self._pairs is not None
-        return NaturalOrbitals.of_fragment(self.canonical, orbitals, self._pairs)
+        # A fragment's own directions are set apart by a sharp cut, so a fading region names none.
+        own_orbitals = orbitals[:0] if self.route.region.fades else orbitals
+        return NaturalOrbitals.of_fragment(self.canonical, own_orbitals, self._pairs)
 
     def solve(self, state: State) -> Generator[State, None, Correlated]:
         """The region goes first, as it is the likelier to fail."""

@@ -1,5 +1,6 @@
 """The plan of a run with an active region."""
 
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,7 +14,8 @@ from dmet_mpi.dmet.state import State
 from dmet_mpi.driver.memory import gigabytes
 from dmet_mpi.driver.own_parts import name_of
 from dmet_mpi.driver.theory_plan import TheoryPlan
-from dmet_mpi.embedding.active.region import Region, matched_orbitals, orbital_names
+from dmet_mpi.embedding.active.estimate import estimated_counts
+from dmet_mpi.embedding.active.region import Names, Region, matched_orbitals, orbital_names
 from dmet_mpi.embedding.active.solve import ladder_options
 from dmet_mpi.embedding.theory.cost import Size
 from dmet_mpi.errors import InputError
@@ -32,20 +34,40 @@ class ActivePlan(TheoryPlan):
         return self.calculation.settings.active
 
     @cached_property
+    def names(self) -> Names:
+        return orbital_names(self.hamiltonian, self.table.empty_shells)
+
+    @cached_property
     def matches(self) -> dict[str, list[int]]:
-        return matched_orbitals(self.hamiltonian, self.table.atoms or (), self.table.orbitals or ())
+        atoms, labels = self.table.atoms or (), self.table.orbitals or ()
+        return matched_orbitals(self.hamiltonian, self.names, atoms, labels)
 
     @cached_property
     def region(self) -> Region:
         table, bath = self.table, self.calculation.settings.bath
-        orbitals = np.unique([k for each in self.matches.values() for k in each]).astype(int)
+        named = np.unique([k for each in self.matches.values() for k in each]).astype(int)
+        is_local = named < self.hamiltonian.norb
         threshold = bath.threshold if bath.method == "mp2" else None
         solver = None if self.own.solvers else table.solver
-        return Region(orbitals, solver, table.spin, table.roots, table.least_weight, threshold)
+        empty = tuple(self.names[k][::2] for k in named[~is_local])
+        cuts = table.least_weight, threshold, table.fade
+        return Region(named[is_local], solver, table.spin, table.roots, *cuts, empty)
+
+    @cached_property
+    def estimate(self) -> Array:
+        """The cluster's counts, for each channel, before the mean field is known."""
+        return estimated_counts(self.region, self.hamiltonian)[: len(self.spins)]
 
     @property
-    def distinct_parts(self) -> list[list[Array]]:
-        return [[self.region.orbitals]]
+    def distinct_parts(self) -> list[list[Array]] | None:
+        """A whole empty shell moves as its atom does, but no list can stand for a part of one."""
+        atoms, sites = defaultdict[str, list[int]](list), self.hamiltonian.orbital_sites
+        for (atom, shell), size in Counter((k, x[:2]) for k, x in self.region.empty).items():
+            if size < 2 * "spd".index(shell[1]) + 1:
+                return None
+            atoms[shell].append(atom)
+        on_atoms = [[np.flatnonzero(np.isin(sites, each))] for each in atoms.values()]
+        return [[self.region.orbitals], *on_atoms]
 
     @property
     def needs_mp2(self) -> bool:
@@ -79,7 +101,17 @@ class ActivePlan(TheoryPlan):
             )
         _ = self.region  # its labels must match
 
-    def _require_room_for_region(self, counts: Array) -> None:
+    def require_valid(self) -> None:
+        super().require_valid()
+        if self.estimate.any(axis=0).all():
+            self._require_room_for_region(self.estimate, "; the true cluster may be larger still")
+
+    def check_lines(self) -> list[str]:
+        size = count(self.estimate.sum(axis=1).max(), "orbital")
+        lines, at = super().check_lines(), len(self.lines())
+        return [*lines[:at], entry("Active cluster", f"about {size}, or more"), *lines[at:]]
+
+    def _require_room_for_region(self, counts: Array, remark: str = "") -> None:
         region, size, norb = self.region, Size.of(counts), int(counts.sum(axis=1).max())
         options, naux = ladder_options(region, self.options), self.hamiltonian.two_body.n_auxiliary
         work = size.memory(options, naux) if options.theory != "hf" else 8.0 * naux * norb**2
@@ -95,19 +127,16 @@ class ActivePlan(TheoryPlan):
             ways += ['active.solver = "dmrg" or "ccsd"'] if region.solver == "fci" else []
             raise InputError(
                 f"active: its cluster of {norb} orbitals needs about {gigabytes(budget.needed)} of "
-                f"memory, and {budget.holder} {gigabytes(budget.available)}. Use "
+                f"memory, and {budget.holder} {gigabytes(budget.available)}{remark}. Use "
                 f"{', or '.join(ways)}."
             )
 
     def lines(self) -> list[str]:
-        names, region = orbital_names(self.hamiltonian), self.region
+        names, region = self.names, self.region
         solver = region.solver.upper() if region.solver else name_of(self.solvers[0])
         bath = "their bath" + (f", grown to {region.threshold:g}" if region.threshold else "")
-        lines = [
-            entry(
-                "Active region", f"{solver} on {count(len(region.orbitals), 'orbital')} and {bath}"
-            )
-        ]
+        size = count(len(region.orbitals) + len(region.empty), "orbital")
+        lines = [entry("Active region", f"{solver} on {size} and {bath}")]
         for label, orbitals in self.matches.items():
             matched = [" ".join(map(str, names.get(k, ["no IAO"]))) for k in orbitals]
             lines.append(entry("", f"{label}: {listed(matched) or 'nothing, on ghost atoms'}"))

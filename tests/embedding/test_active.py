@@ -14,6 +14,7 @@ ETHANE = (
     "C 0 0 0; C 0 0 {0}; H 1.02 0 -0.38; H -0.51 0.88 -0.38; H -0.51 -0.88 -0.38; "
     "H -1.02 0 {1}; H 0.51 0.88 {1}; H 0.51 -0.88 {1}"
 )
+ETHYLENE = "C .667 0 0; C -.667 0 0; H 1.23 .92 0; H 1.23 -.92 0; H -1.23 .92 0; H -1.23 -.92 0"
 AUXILIARY = "def2-universal-jkfit"  # for both the mean field and the correlation, as PySCF has one
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
@@ -128,7 +129,7 @@ def test_a_bond_breaks_smoothly_and_a_failing_environment_warns(tmp_path):
         assert (np.diff([point.energy for point in points[:smooth]]) > 0).all()
         warns = [any("theory breaks down" in w for w in each.warnings) for each in points]
         assert not warns[0] and all(warns[smooth:])
-    assert points[-1].active["natural_occupations"][3:5] == pytest.approx([1, 1], abs=0.2)
+    assert points[-1].active["natural_occupations"][2:4] == pytest.approx([1, 1], abs=0.2)
 
 
 def test_a_crystal_of_distant_molecules_has_the_molecules_term():
@@ -217,6 +218,70 @@ def test_a_cluster_beyond_fci_or_without_the_states_is_refused():
         )
     with pytest.raises(dmet_mpi.DmetError, match="only 3 states of this spin; lower active.roots"):
         dmet_mpi.run(molecule({"atoms": [1], "roots": 4}))
+
+
+@pytest.mark.parametrize(
+    ("atoms", "basis", "labels", "bath"),
+    [
+        (ETHYLENE, "cc-pvdz", ["C 2pz"], {"threshold": 1e-4}),  # 38 orbitals
+        (ETHANE.format(1.5, 1.88) + "; Ne 9 0 0; O 0 9 0; C 0 9 1.1", "6-31g", ["C", "O"], {}),
+    ],
+)
+def test_a_cluster_beyond_fci_is_refused_before_the_mean_field(atoms, basis, labels, bath):
+    tables = molecule({"orbitals": labels}, atoms, basis) | {"bath": bath}
+    tables |= {"solver": {"max_memory_gb": 16}}
+    with pytest.raises(dmet_mpi.InputError, match="orbitals needs.*may be larger"):
+        dmet_mpi.run(tables)
+
+
+def test_a_check_knows_that_a_pi_system_has_no_bath(launch, tmp_path):
+    """Twelve orbitals fit, and the 24 of a region with a whole bath would not."""
+    turns = np.exp(2j * np.pi * np.arange(12) / 12)
+    ring = (f"{x} {z.real} {z.imag} 0" for x, r in (("C", 2.7), ("H", 3.8)) for z in r * turns)
+    (tmp_path / "in.toml").write_text(
+        f'[system]\nkind = "molecule"\natoms = "{"; ".join(ring)}"\nbasis = "sto-3g"\n'
+        '[active]\norbitals = ["C 2pz"]\n[solver]\nmax_memory_gb = 2\n'
+    )
+    done = launch("in.toml", "--check")
+    assert done.returncode == 0 and "about 12 orbitals" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("atoms", "size"), [("Be 0 0 0", 5), ("Li 0 0 0; H 0 0 1.6", 6), ("Mg 0 0 0", 8)]
+)
+def test_with_their_empty_shells_atoms_are_all_of_a_minimal_basis(atoms, size):
+    mf = mean_field(atoms, "sto-3g")
+    expected = mcscf.CASCI(mf, size, mf.mol.nelectron - 2 * (mf.mol.nao - size)).kernel()[0]
+    active = {"atoms": list(range(mf.mol.natm)), "environment": "hf"}
+    result = dmet_mpi.run(molecule(active, atoms, "sto-3g"))
+    assert result.energy == pytest.approx(expected, abs=1e-7)
+
+
+def test_an_empty_shell_is_the_correlating_one_in_a_large_basis():
+    """PySCF's CASSCF has the best 2p shell. The lowest virtual orbitals are far more diffuse."""
+    mf = mean_field("Be 0 0 0", "aug-cc-pvdz")
+    casscf = mcscf.CASSCF(mf, 4, 2)
+    p_shell = [k for k in range(2, 12) if abs(mf.mo_coeff[:4, k]).max() < 1e-8][:3]
+    best = casscf.kernel(casscf.sort_mo([1, *p_shell], base=0))[0] - mf.e_tot
+    active = {"orbitals": ["Be 2s", "Be 2p"], "environment": "hf"}
+    result = dmet_mpi.run(molecule(active, "Be 0 0 0", "aug-cc-pvdz"))
+    assert result.active["solver_energy"] == pytest.approx(best, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "keys", "label"),
+    [
+        ("Pd 0 0 0", {"basis": "def2-svp", "ecp": "def2-svp"}, "Pd 5s"),
+        ("Zn 0 0 0", {"basis": "6-31g"}, "Zn 4px"),
+        ("Na 0 0 0; H 0 0 1.9", {"basis": "lanl2dz", "ecp": {"Na": "lanl2dz"}}, "Na 3py"),
+    ],
+)
+def test_an_empty_shell_adds_a_virtual_orbital(atoms, keys, label):
+    active = {"orbitals": [label], "solver": "hf", "environment": "hf"}
+    found = dmet_mpi.run(molecule(active, atoms, **keys)).active
+    assert (found["labels"], found["cluster"]) == ([f"0 {label}"], [[0, 1]])
+    with pytest.raises(dmet_mpi.InputError, match="matches no valence orbital"):
+        dmet_mpi.run(molecule(active | {"empty_shells": False}, atoms, **keys))
 
 
 def test_a_mix_of_solvers_over_fragments_warns():

@@ -18,9 +18,11 @@ def with_region(
     """The environment's `summary` with the region's keys. docs/results.md describes them."""
     saved, names = cluster.saved, orbital_names(hamiltonian)
     roots, noise = saved["roots"], float(saved.get("noise", 0.0))
+    named = [names.get(k, ()) for k in region.orbitals.tolist()]
+    named += [(atom, hamiltonian.site_names[atom], shell) for atom, shell in region.empty]
     record = {
         "orbitals": region.orbitals.tolist(),
-        "labels": [" ".join(map(str, names.get(k, ()))) for k in region.orbitals.tolist()],
+        "labels": [" ".join(map(str, each)) for each in named],
         "cluster": saved["counts"][0].tolist(),
         "solver_energy": float(roots[0]),
         "environment_energy": float(saved["environment"]),

@@ -24,6 +24,7 @@ from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.systems.two_body import Factors
 
 FAINT = 1e-3  # a direction of which a fragment holds less adds nothing to its densities
+UNCUT = -2  # the index of a fragment whose faint directions count too, as the cut makes small steps
 ROWS = 256  # pairs ia of amplitudes at a time; fewer would not keep the processor busy
 
 
@@ -38,10 +39,10 @@ class Canonical:
         """Q_ij = sum_p C_pi C_pj over the fragment's local orbitals p, for each channel."""
         return [each.orbitals[fragment].T @ each.orbitals[fragment] for each in self.occupied]
 
-    def own_directions(self, fragment: Array) -> list[Array]:
-        """X with X X^T = Q, without its faint columns."""
+    def own_directions(self, fragment: Array, least: float) -> list[Array]:
+        """X with X X^T = Q, without the columns of which the fragment holds less than `least`."""
         spectra = map(np.linalg.eigh, self.projectors(fragment))
-        return [x[:, share > FAINT] * np.sqrt(share[share > FAINT]) for share, x in spectra]
+        return [x[:, share > least] * np.sqrt(share[share > least]) for share, x in spectra]
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,10 @@ class WholeMp2:
         sizes = [gap.shape for gap in self.gaps]
         energies = [np.zeros((o, o)) for o, _ in sizes]
         own = {
-            index: [x.T.astype(dtype) for x in self.canonical.own_directions(each)]
+            index: [
+                x.T.astype(dtype)
+                for x in self.canonical.own_directions(each, 1e-10 if index == UNCUT else FAINT)
+            ]
             for index, each in fragments.items()
         }
         found = {

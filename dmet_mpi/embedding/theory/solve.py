@@ -40,6 +40,14 @@ class LoadedCluster:
         assert isinstance(integrals, ThreeIndexIntegrals)
         return cls(Cluster.of(low_level, basis, fragment), integrals, hamiltonian.gap_shifts)
 
+    def faded(self, presence: Array, levels: Array) -> "LoadedCluster":
+        """With the Hamiltonian that `embedding/active/fading.py` describes."""
+        scale = presence[:, None] * np.eye(self.cluster.norb)
+        cluster = replace(self.cluster, fock=scale @ self.cluster.fock @ scale + levels)
+        integrals = self.integrals.rotated(scale)
+        assert isinstance(integrals, ThreeIndexIntegrals)
+        return replace(self, cluster=cluster, integrals=integrals)
+
     def embedded(self, low_level: LowLevel) -> Embedded:
         """With the one-body terms that other solvers need. The columns of zeros that make up a
         channel's number of orbitals get a level that no electron will take."""

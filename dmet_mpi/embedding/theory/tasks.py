@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.low_level import LowLevel
@@ -38,7 +40,10 @@ def loaded_cluster(
 ) -> LoadedCluster:
     atoms, fragment = cluster.saved.get("domain"), cluster.saved["fragment"]
     two_body = low_level.hamiltonian.two_body if atoms is None else two_body_of(low_level, atoms)
-    return LoadedCluster.of(low_level, two_body, cluster.orbitals, fragment, progress)
+    loaded = LoadedCluster.of(low_level, two_body, cluster.orbitals, fragment, progress)
+    if np.any(cluster.saved.get("levels", 0)):
+        return loaded.faded(cluster.saved["presence"], cluster.saved["levels"])
+    return loaded
 
 
 def solve_cluster(

@@ -32,6 +32,15 @@ class MoleculeObservables(Observables):
         assert mean_field.local_orbitals is not None
         return self.mol, mean_field.local_orbitals
 
+    @property
+    def basis_set(self) -> Any:
+        return self.mol
+
+    def overlaps_with(self, mean_field: MeanField, functions: Any) -> Array:
+        orbitals = self.basis_functions(mean_field)[1]
+        orbitals = orbitals.reshape(-1, *orbitals.shape[-2:]).mean(axis=0)
+        return orbitals.T @ gto.intor_cross("int1e_ovlp", self.mol, functions)
+
     def dipole(self, mean_field: MeanField, rdm1: Array) -> list[float]:
         """mu = sum_A Z_A R_A - Tr r D, about the origin of the coordinates. That origin matters
         for ions."""
