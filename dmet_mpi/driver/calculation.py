@@ -10,7 +10,7 @@ from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.dmet.route import Stopwatch
 from dmet_mpi.dmet.state import State
 from dmet_mpi.driver.composite import with_companions
-from dmet_mpi.driver.neighbour import Neighbour
+from dmet_mpi.driver.neighbour import Neighbour, makeup_of
 from dmet_mpi.driver.plan import Plan
 from dmet_mpi.driver.planning import make_plan
 from dmet_mpi.driver.result import Result, describe_run, failed, provenance
@@ -165,17 +165,10 @@ class Run:
         """What a nearby calculation can take over from this converged one."""
         loop, state = self.loop, self.loop.rule.outcome(self.state)
         update, bases = loop.update.continuation(state.update), loop.route.continuation(state)
-        fragments = [self.plan.spins.spatial(x).tolist() for x in self.plan.calculation.fragments]
         companions = {name: each for name, (_, each) in self._finished.items()}
         state = replace(state, update=update, bases=bases)
-        return Neighbour(
-            label,
-            fragments,
-            self.plan.hamiltonian.nelec,
-            state,
-            loop.update.self_consistent,
-            companions,
-        )
+        makeup = makeup_of(self.plan)
+        return Neighbour(label, makeup, state, loop.update.self_consistent, companions)
 
     def as_point(self, neighbour: Neighbour | None = None) -> Result:
         """Run as one of several points, where a failure is a result."""

@@ -160,9 +160,10 @@ class Plan:
         self.require_memory()
 
     @property
-    def distinct_parts(self) -> list[list[Array]]:
+    def distinct_parts(self) -> list[list[Array]] | None:
         """The sets of local orbitals that are treated alike, for each way of treating one. An
-        operation keeps the energy only if it maps each list onto itself."""
+        operation keeps the energy only if it maps each list onto itself. None if no such lists
+        can say which operations do."""
         pairs = list(zip(self.calculation.fragments, self.solvers, strict=True))
         return [[f for f, s in pairs if s == solver] for solver in dict.fromkeys(self.solvers)]
 

@@ -50,8 +50,8 @@ class TheoryPlan(Plan):
         return Domains.of(hamiltonian, self.calculation.fragments, self.options)
 
     @property
-    def distinct_parts(self) -> list[list[Array]]:
-        """None, as the energy that is aimed at does not depend on the fragments."""
+    def distinct_parts(self) -> list[list[Array]] | None:
+        """No lists, as the energy that is aimed at does not depend on the fragments."""
         return []
 
     @property

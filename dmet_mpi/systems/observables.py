@@ -28,6 +28,15 @@ class Observables:
         """PySCF's molecule or cell, and the local orbitals over its functions, for pictures."""
         raise NotImplementedError
 
+    @property
+    def basis_set(self) -> Any:
+        """PySCF's molecule or cell, where there is one."""
+        raise NotImplementedError
+
+    def overlaps_with(self, mean_field: MeanField, functions: Any) -> Array:
+        """Those (norb, any) of the local orbitals with the basis of another PySCF molecule."""
+        raise NotImplementedError
+
     def geometry(self) -> dict[str, Any] | None:
         """The unit cell's `vectors`, its sites' `positions` and its orbitals' `sites`."""
         return None

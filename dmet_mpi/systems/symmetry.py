@@ -5,6 +5,7 @@ from typing import Any
 
 from dmet_mpi.common import Array
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
+from dmet_mpi.symmetry.displacements import Displacements
 
 
 class SystemSymmetry:
@@ -24,8 +25,8 @@ class SystemSymmetry:
 
     def displacements(
         self, parts: Sequence[Sequence[Array]] | None, mean_field: MeanField | None
-    ) -> Array:
-        """The directions (any, natom, 3) in which the atoms can feel a force.
+    ) -> Displacements:
+        """The directions in which the atoms can feel a force.
 
         An operation counts only if it keeps the mean field, where that is given, and maps each list
         of sets of local orbitals in `parts` onto itself. With `parts=None`, none counts.

@@ -260,6 +260,8 @@ class ActiveSettings(Table):
     spin: Index | None = None
     roots: Count = 1
     least_weight: Annotated[NonNegative, Field(le=0.5)] = 0.0
+    fade: Flag = True
+    empty_shells: Flag = True
 
 
 class OutputSettings(Table):

@@ -24,7 +24,7 @@ from dmet_mpi.orbitals import periodic as local_orbitals
 from dmet_mpi.orbitals.core import outside_core
 from dmet_mpi.orbitals.labels import shell_labels
 from dmet_mpi.orbitals.overlap import Overlap, orthonormalized
-from dmet_mpi.symmetry.displacements import symmetric_directions
+from dmet_mpi.symmetry.displacements import Displacements
 from dmet_mpi.symmetry.k_mesh import Mesh
 from dmet_mpi.symmetry.torus import Torus
 from dmet_mpi.symmetry.translations import Translations
@@ -292,8 +292,8 @@ class CrystalSymmetry(SystemSymmetry):
 
     def displacements(
         self, parts: Sequence[Sequence[Array]] | None, mean_field: MeanField | None
-    ) -> Array:
-        return symmetric_directions(self.coordinates, (), can_move=True, can_turn=False)
+    ) -> Displacements:
+        return Displacements.of(self.coordinates, (), can_move=True, can_turn=False)
 
     def translations(self, fragments: Sequence[Array] | None) -> Translations:
         """The translations that map the fragments onto each other; none without fragments."""

@@ -32,6 +32,19 @@ class CrystalObservables(Observables):
     def basis_functions(self, mean_field: MeanField) -> tuple[Any, Array]:
         return self.basis.cell, self.basis.local_orbitals(mean_field)[:, 0].real
 
+    @property
+    def basis_set(self) -> Any:
+        return self.basis.cell
+
+    def overlaps_with(self, mean_field: MeanField, functions: Any) -> Array:
+        from pyscf.pbc import gto
+
+        basis, lattice = self.basis, self.basis.cell.lattice_vectors()
+        other = gto.M(atom=functions._atom, basis=functions._basis, a=lattice, unit="B", verbose=0)
+        cross = gto.intor_cross("int1e_ovlp", basis.cell, other, kpts=basis.kpts)
+        cross = np.reshape(cross, (len(basis.mesh), basis.cell.nao, -1))
+        return basis.mesh.from_k(basis.local_orbitals(mean_field).mean(axis=0).conj().mT @ cross)
+
     def geometry(self) -> dict[str, Any]:
         system = self.basis.system
         arrays = {"vectors": system.vectors, "positions": system.coordinates, "sites": self.sites}
