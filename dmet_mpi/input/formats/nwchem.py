@@ -1,4 +1,8 @@
-"""Basis sets and ECPs from a file in NWChem's format. Nothing in it is evaluated."""
+"""Basis sets and ECPs from a file in NWChem's format. Nothing in it is evaluated.
+
+PySCF's reader evaluates a file's text. That of basis_set_exchange refuses ordinary files, such as
+one without a BASIS line, and takes one that is cut short.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +15,8 @@ from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.spelling import TYPOGRAPHY, number
 from dmet_mpi.input.text import read_text
 
-MOMENTA = "spdfghik"
+MOMENTA = "spdfghiklm"
+LARGEST = 1e20  # of a number; published exponents reach 1e13
 ECP_POWERS = 7  # PySCF takes r^0 to r^6
 
 
@@ -37,16 +42,20 @@ class _Block:
 
 
 def read_basis_file(path: Path) -> BasisFile:
-    found = BasisFile(path.name)
     try:
-        for block in _blocks(read_text(path, limits.BASIS_BYTES), found):
-            if not block.rows:
-                raise InputError(f"{block.where}: no exponents follow; is the file cut short?")
-            (_add_ecp if block.is_ecp else _add_shell)(found, block)
-        if not found.shells and not found.ecps:
-            raise InputError("has no shells, each of which begins with a line such as 'H S'")
+        return parse_basis(read_text(path, limits.BASIS_BYTES), path.name)
     except InputError as error:
         raise InputError(f"{path.name}: {error}") from None
+
+
+def parse_basis(text: str, name: str) -> BasisFile:
+    found = BasisFile(name)
+    for block in _blocks(text, found):
+        if not block.rows:
+            raise InputError(f"{block.where}: no exponents follow; is the file cut short?")
+        (_add_ecp if block.is_ecp else _add_shell)(found, block)
+    if not found.shells and not found.ecps:
+        raise InputError("has no shells, each of which begins with a line such as 'H S'")
     for shells in found.shells.values():
         shells.sort(key=lambda shell: shell[0])  # as PySCF orders those of its own library
     return found
@@ -65,7 +74,7 @@ def _blocks(text: str, found: BasisFile) -> list[_Block]:
             found.cartesian |= "cartesian" in words
             if (bases := bases + (words[0] == "basis")) > 1:
                 raise InputError(f"{where}: begins a second basis; keep one in a file")
-        elif last and len(values) == len(words) and max(map(abs, values)) <= limits.MAGNITUDE:
+        elif last and len(values) == len(words) and max(map(abs, values)) <= LARGEST:
             if (
                 len(values) < 2
                 or values[is_ecp] <= 0
@@ -93,9 +102,11 @@ def _blocks(text: str, found: BasisFile) -> list[_Block]:
 
 def _add_shell(found: BasisFile, block: _Block) -> None:
     rows = block.rows
-    if block.kind in ("sp", "l") and len(rows[0]) == 3:
+    # L stands for SP, unless it follows K, as in the largest sets.
+    has_k = any(shell[0] == MOMENTA.index("k") for shell in found.shells.get(block.symbol, ()))
+    if block.kind in ("sp", "l") and len(rows[0]) == 3 and not has_k:
         shells = [[l, *([row[0], row[1 + l]] for row in rows)] for l in (0, 1)]  # noqa: E741
-    elif len(block.kind) == 1 and block.kind in MOMENTA:
+    elif len(block.kind) == 1 and block.kind in (MOMENTA if has_k else MOMENTA[:-2]):
         shells = [[MOMENTA.index(block.kind), *rows]]
     else:
         raise InputError(f"{block.where}: is no shell from S to K, nor SP with two coefficients")

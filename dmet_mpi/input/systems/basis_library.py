@@ -1,11 +1,13 @@
-"""PySCF's shipped basis sets and ECPs, by name.
+"""Basis sets and ECPs by name: those that PySCF ships, and else those of the Basis Set Exchange.
 
 PySCF's own loaders take a name for a path, or for text to evaluate. Here a name only ever selects
-an entry of PySCF's table, and the parsers see nothing but the files in PySCF's own folder.
+an entry of a library's table, and PySCF's parsers see nothing but the files in its own folder.
+basis_set_exchange is imported only where PySCF lacks something.
 """
 
 import importlib
 import re
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,10 +18,11 @@ from pyscf.lib.exceptions import BasisNotFoundError
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.formats.nwchem import BasisFile
+from dmet_mpi.input.formats.nwchem import BasisFile, parse_basis
 from dmet_mpi.input.spelling import fold, nearest
 
 Source = str | BasisFile  # a name in the library, or a user's file
+Shells = list[Any]  # each is [l, *rows of (exponent, *coefficients)]
 
 _FOLDER = Path(library.__file__).parent
 _ENTRIES = {
@@ -32,24 +35,43 @@ _TIGHT_D = re.compile(r"v\(?([dtq56])\+d\)?z")  # cc-pV(D+d)Z is the library's c
 
 def basis_name(written: str) -> str:
     """The library's name for a basis, or an `InputError` with the nearest one."""
-    name = _TIGHT_D.sub(r"v\1pdz", fold(written))
-    if name in _ENTRIES and _has_basis(name) or _POPLE.fullmatch(name):
+    name = _key(written)
+    if (
+        name in _ENTRIES
+        and _has_basis(name)
+        or _POPLE.fullmatch(name)
+        or _is_published(name, "gto")
+    ):
         return name
-    raise _unknown(written, "basis", [name for name in _ENTRIES if _has_basis(name)])
+    raise _unknown(written, "a basis", _has_basis, "gto")
 
 
 def ecp_name(written: str) -> str:
-    name = fold(written)
-    if name in _ENTRIES and _has_ecp(name):
+    name = _key(written)
+    if _has_ecp(name) or _is_published(name, "scalar_ecp"):
         return name
-    raise _unknown(written, "ECP", [name for name in _ENTRIES if _has_ecp(name)])
+    raise _unknown(written, "an ECP", _has_ecp, "scalar_ecp")
 
 
-def load_basis(name: Source, symbol: str) -> list[Any]:
-    """An element's shells in PySCF's nested-list form; empty where the basis lacks the element."""
+def load_basis(name: Source, symbol: str) -> Shells:
+    """An element's shells; empty where the basis lacks the element."""
     if isinstance(name, BasisFile):
         return name.shells.get(symbol, [])
-    shells: list[Any] = []
+    return shipped_basis(name, symbol) or _published(name, symbol).shells.get(symbol, [])
+
+
+def load_ecp(name: Source, symbol: str) -> list[Any]:
+    """[core electrons, terms]; empty where the name has no ECP for the element."""
+    if isinstance(name, BasisFile):
+        return name.ecps.get(symbol, [])
+    found = shipped_ecp(name, symbol)
+    if found or _has_ecp(name) and (not _has_basis(name) or shipped_basis(name, symbol)):
+        return found
+    return _published(name, symbol).ecps.get(symbol, [])
+
+
+def shipped_basis(name: str, symbol: str) -> Shells:
+    shells: Shells = []
     for entry in _files(name, symbol):
         if not entry.endswith(".dat"):
             return list(getattr(importlib.import_module(f"{library.__name__}.{entry}"), symbol, []))
@@ -59,14 +81,9 @@ def load_basis(name: Source, symbol: str) -> list[Any]:
     return shells
 
 
-def load_ecp(name: Source, symbol: str) -> list[Any]:
-    """[core electrons, terms]; empty where the name has no ECP for the element."""
-    return name.ecps.get(symbol, []) if isinstance(name, BasisFile) else _shipped_ecp(name, symbol)
-
-
 @cache
-def _shipped_ecp(name: str, symbol: str) -> list[Any]:
-    if name not in _ENTRIES or not _has_ecp(name):
+def shipped_ecp(name: str, symbol: str) -> list[Any]:
+    if not _has_ecp(name):
         return []
     try:
         return parse_nwchem_ecp.load(str(_FOLDER / _ENTRIES[name][0]), symbol)
@@ -74,8 +91,8 @@ def _shipped_ecp(name: str, symbol: str) -> list[Any]:
         return []
 
 
-def count_functions(shells: list[Any]) -> int:
-    """The number of spherical functions. A shell is [l, *rows of (exponent, *coefficients)]."""
+def count_functions(shells: Shells) -> int:
+    """The number of spherical functions."""
     return sum((2 * shell[0] + 1) * (len(shell[-1]) - 1) for shell in shells)
 
 
@@ -83,9 +100,39 @@ def display_name(name: Source) -> str:
     """A library name with its usual hyphens, which its file's name has."""
     if isinstance(name, BasisFile):
         return name.name
+    if name not in _ENTRIES and name in _catalogue():
+        return _catalogue()[name]["display_name"].lower()
     stems = (Path(entry).stem.lower() for entry in _ENTRIES.get(name, ()))
     spellings = (s for stem in stems for s in (stem, re.sub("gs+$", _stars, stem)))
     return next((spelling for spelling in spellings if fold(spelling) == name), name)
+
+
+def _key(written: str) -> str:
+    return _TIGHT_D.sub(r"v\1pdz", fold(written))
+
+
+@cache
+def _catalogue() -> dict[str, Any]:
+    import basis_set_exchange
+
+    return {_key(each["display_name"]): each for each in basis_set_exchange.get_metadata().values()}
+
+
+def _is_published(name: str, kind: str) -> bool:
+    return name in _catalogue() and kind in _catalogue()[name]["function_types"]
+
+
+@cache
+def _published(name: str, symbol: str) -> BasisFile:
+    """One element of a set, just as from the file that the Basis Set Exchange gives for it."""
+    import basis_set_exchange
+
+    try:
+        title = _catalogue()[name]["display_name"]
+        text = basis_set_exchange.get_basis(title, symbol, fmt="nwchem", header=False)
+    except KeyError:  # it lacks the name or the element
+        return BasisFile(name)
+    return parse_basis(text, title)
 
 
 def _stars(ending: re.Match[str]) -> str:
@@ -102,7 +149,7 @@ def _files(name: str, symbol: str) -> tuple[str, ...]:
 
 
 @cache
-def _shells(file: str, symbol: str) -> list[Any]:
+def _shells(file: str, symbol: str) -> Shells:
     try:
         return parse_nwchem.load(str(_FOLDER / file), symbol, optimize=False)
     except (BasisNotFoundError, FileNotFoundError):
@@ -116,11 +163,14 @@ def _has_basis(name: str) -> bool:
 
 @cache
 def _has_ecp(name: str) -> bool:
+    if name not in _ENTRIES:
+        return False
     file = _FOLDER / _ENTRIES[name][0]
     return file.suffix == ".dat" and file.is_file() and b" nelec " in file.read_bytes().lower()
 
 
-def _unknown(written: str, what: str, names: list[str]) -> InputError:
+def _unknown(written: str, what: str, is_shipped: Callable[[str], bool], kind: str) -> InputError:
+    names = [*filter(is_shipped, _ENTRIES), *(n for n in _catalogue() if _is_published(n, kind))]
     # A part in brackets makes another basis, as def2-SV(P) is beside def2-SVP: it is no misprint.
     close = None if re.search(r"[(\[']|\+d", written, re.IGNORECASE) else nearest(written, names)
     cure = (
@@ -130,4 +180,6 @@ def _unknown(written: str, what: str, names: list[str]) -> InputError:
     )
     if "gth" in fold(written):
         cure = 'GTH sets are for crystals; a molecule takes one such as "def2-svp" or "cc-pvdz"'
-    return InputError(f"{quoted(written)} is not the name of a PySCF {what}; {cure}")
+    return InputError(
+        f"{quoted(written)} is not the name of {what} in PySCF or the Basis Set Exchange; {cure}"
+    )
