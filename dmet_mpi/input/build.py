@@ -135,9 +135,7 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     periodic = hasattr(getattr(mf, "cell", None), "lattice_vectors")
     build = _periodic_calculation if periodic else _molecular_calculation
     if _has_theory(tables):
-        defaults = SYSTEM_DEFAULTS["crystal" if periodic else "molecule"]
-        given = {key: value for key, value in defaults.items() if key != "density_fitting"}
-        tables = tables | {"system": given | tables["system"]}
+        tables = tables | {"system": _object_defaults(mf, periodic) | tables["system"]}
     found = build(mf, external_settings(tables["system"]), tables)
     method, warnings = found.settings.mean_field.method, found.warnings
     if (asked := tables.get("mean_field", {}).get("method", method)) != method:
@@ -157,14 +155,37 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     return replace(found, warnings=warnings)
 
 
+def _object_defaults(mf: Any, periodic: bool) -> dict[str, Any]:
+    """The keys of [system] that a theory sets. The object has its own density fitting."""
+    from dmet_mpi.input.systems.auxiliary import object_elements
+    from dmet_mpi.input.systems.frozen_core import default_frozen_core
+
+    if periodic:
+        return SYSTEM_DEFAULTS["crystal"]
+    elements = object_elements(mf.mol).values() if hasattr(mf, "mol") else ()
+    localization = SYSTEM_DEFAULTS["molecule"]["localization"]
+    return {"localization": localization, "frozen_core": default_frozen_core([*elements])}
+
+
+def _object_cores(mol: Any, setting: Any) -> tuple[int, ...]:
+    """The frozen orbitals of each atom of a PySCF molecule or cell."""
+    from dmet_mpi.input.systems.auxiliary import object_elements
+    from dmet_mpi.input.systems.frozen_core import frozen_orbitals
+
+    counts = {label: frozen_orbitals(setting, own) for label, own in object_elements(mol).items()}
+    return tuple(
+        counts.get(mol.atom_symbol(atom), 0) if mol.atom_charge(atom) else 0
+        for atom in range(mol.natm)
+    )
+
+
 def _has_theory(tables: dict[str, Any]) -> bool:
     has_theory = isinstance(dmet := tables.get("dmet"), Mapping) and bool(dmet.get("theory"))
     return has_theory or "active" in tables
 
 
 def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calculation:
-    from dmet_mpi.input.systems.auxiliary import object_warnings
-    from dmet_mpi.orbitals.core import core_orbitals
+    from dmet_mpi.input.systems.auxiliary import object_correlation_basis, object_warnings
     from dmet_mpi.systems.molecule.frozen_core import FrozenCore
     from dmet_mpi.systems.molecule.hamiltonian import Molecule
     from dmet_mpi.systems.molecule.pyscf_object import fit_correlation, hamiltonian_of
@@ -179,12 +200,11 @@ def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calc
         (whole.atomic_numbers(), whole.mol.atom_coords()) if isinstance(whole, Molecule) else None
     )
     if _has_theory(tables):
-        fit_correlation(whole, mf.mol, system.correlation_fitting)
-    if system.frozen_core:
+        fit_correlation(whole, mf.mol, object_correlation_basis(mf.mol, system.correlation_fitting))
+    if system.frozen_core is not False:
         if atoms is None or not isinstance(whole, Molecule):
             raise InputError("frozen_core: needs atoms, and this object has a model Hamiltonian")
-        replaced = atoms[0] - mf.mol.atom_charges()  # all of a ghost atom's electrons, too
-        cores = [core_orbitals(*map(int, pair)) for pair in zip(atoms[0], replaced, strict=True)]
+        cores = _object_cores(mf.mol, system.frozen_core)
         ours = FrozenCore(whole, cores) if any(cores) else whole
     found = external_calculation(tables, ours.orbital_sites, ours.nelec, ours, atoms)
     if isinstance(whole, Molecule) and whole.auxiliary is not None:
@@ -200,7 +220,7 @@ def _periodic_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calcu
 
     if system.correlation_fitting:
         raise InputError("correlation_fitting: a crystal has one auxiliary basis, the object's own")
-    crystal = crystal_of(mf, system.localization, system.frozen_core)
+    crystal = crystal_of(mf, system.localization, _object_cores(mf.cell, system.frozen_core))
     method = "rhf" if crystal.given and len(crystal.given[1]) == 1 else "uhf"
     smearing = {"smearing_beta": 1 / mf.sigma} if getattr(mf, "sigma", None) else {}
     tables = tables | {"mean_field": {**smearing, **tables.get("mean_field", {}), "method": method}}

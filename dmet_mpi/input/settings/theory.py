@@ -14,8 +14,9 @@ LEVELS = {
     "tight": (5e-5, 1e-4),
     "exact": (1e-30, 1e-7),
 }
+# A frozen core of None is chosen once the basis is known.
 SYSTEM_DEFAULTS: dict[str, dict[str, Any]] = {
-    "molecule": {"localization": "iao", "frozen_core": True, "density_fitting": True},
+    "molecule": {"localization": "iao", "frozen_core": None, "density_fitting": True},
     "crystal": {"localization": "iao"},
 }
 # The route has its own clusters, solver and energy, so these keys can have no other value.

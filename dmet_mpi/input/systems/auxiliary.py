@@ -1,149 +1,140 @@
-"""Auxiliary basis sets for density fitting, each tried on its element's free atom."""
+"""The auxiliary basis sets that an input asks for, or that a PySCF object has or needs."""
 
 import re
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
-import numpy as np
-from pyscf.df import addons, autoaux
+from pyscf.df import addons
 
 from dmet_mpi.errors import InputError
+from dmet_mpi.input.elements import NUCLEAR_CHARGE
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, listed
-from dmet_mpi.input.formats.nwchem import BasisFile
 from dmet_mpi.input.spelling import fold
-from dmet_mpi.input.systems.basis import lacking_elements, library_name, source_of
-from dmet_mpi.input.systems.basis_library import Source, basis_name, display_name, load_basis
-from dmet_mpi.integrals.fitting_error import FreeAtom
+from dmet_mpi.input.systems.basis import lacking_elements, source_of
+from dmet_mpi.input.systems.basis_library import (
+    Shells,
+    basis_name,
+    display_name,
+    load_basis,
+)
+from dmet_mpi.input.systems.basis_purpose import lacks_core
+from dmet_mpi.input.systems.default_auxiliary import (
+    GOOD,
+    Element,
+    default_auxiliary_basis,
+    default_correlation_basis,
+    free_atom_auxiliary_basis,
+    free_atom_correlation_basis,
+)
 
+FREE_ATOM = "free-atom"  # in place of a name: the sets that are judged on the free atom alone
 # Errors of an atom's energy, in hartree.
-GOOD = 1e-3
 GOOD_EXCHANGE = 2.5e-4  # exchange errs far more in a molecule than in its atoms
-OTHER_CORE = 1e-2
 USELESS = 1.0
-DENSE = 1.6  # the ratio of even-tempered exponents, where PySCF's 2 is not enough
 _FITTING = re.compile(r"fit|ri$|weigend|demon|ahlrichs")
 
-Shells = list[Any]
 
-
-@dataclass(frozen=True, eq=False)
-class Element:
-    """One element's orbital basis and core. Equal ones share their checks, as in a scan."""
-
-    symbol: str
-    name: Source
-    ecp: Any = None
-    pseudo: Any = None
-
-    @property
-    def shells(self) -> Shells:
-        return load_basis(self.name, self.symbol)
-
-    def __hash__(self) -> int:
-        return hash(
-            repr((self.symbol, library_name(self.name), self.shells, self.ecp, self.pseudo))
-        )
-
-    def __eq__(self, other: object) -> bool:
-        return hash(self) == hash(other)
-
-    def partner(self, kind: int) -> Shells:
-        """PySCF's JK (0) or RI (1) partner of the basis, if it has one for this element."""
-        family = re.sub(r"^(\d+\+*g).*", r"\1", library_name(self.name))  # Pople sets share one
-        names = addons.DEFAULT_AUXBASIS.get(family)
-        return load_basis(fold(names[kind]), self.symbol) if names else []
-
-    def even_tempered(self, ratio: float = 2.0) -> Shells:
-        return _plain(addons.aug_etb(FreeAtom(self.symbol, self.shells).mole, ratio)[self.symbol])
-
-    def error(self, auxiliary: Shells) -> float:
-        return _free_atom(self).fitting_error(auxiliary)
-
-
-def usual_auxiliary_basis(element: Element) -> Shells:
-    """PySCF's choice, unchecked."""
-    return element.partner(0) or element.even_tempered()
-
-
-@lru_cache(maxsize=128)
-def default_auxiliary_basis(element: Element) -> tuple[Shells, float]:
-    """The first of three that fits the atom well, or else the best of them; and its error."""
-    tried = []
-    for make in (
-        lambda: usual_auxiliary_basis(element),
-        lambda: load_basis(basis_name("def2-universal-jkfit"), element.symbol),
-        lambda: element.even_tempered(DENSE),
-    ):
-        if shells := make():
-            tried.append((shells, element.error(shells)))
-            if abs(tried[-1][1]) < GOOD:
-                break
-    return min(tried, key=lambda each: abs(each[1]))
+def is_free_atom(written: object) -> bool:
+    return isinstance(written, str) and fold(written) == fold(FREE_ATOM)
 
 
 def auxiliary_bases(
-    written: str | None, elements: list[Element], files: Files, findings: Findings
+    written: str | None,
+    elements: list[Element],
+    files: Files,
+    findings: Findings,
+    correlates: bool,
 ) -> dict[str, Shells]:
     """For the mean field: the set that the input names, or the default."""
-    if written is None:
-        found = {each.symbol: default_auxiliary_basis(each) for each in elements}
+    is_named = bool(written) and not is_free_atom(written)
+    if written and is_named:
+        found = _named(written, elements, files, findings, "density_fitting")
+    elif written:
+        found = {each.symbol: free_atom_auxiliary_basis(each) for each in elements}
     else:
-        named = named_auxiliary_basis(written, [e.symbol for e in elements], files, findings)
-        found = {e.symbol: (named[e.symbol], e.error(named[e.symbol])) for e in elements}
-    errors = {symbol: error for symbol, (_, error) in found.items()}
-    if fault := _poor_fit(errors, GOOD_EXCHANGE if written else GOOD):
-        fault += f"; {'use the default, or ' * bool(written)}name a JK-fitting set for this basis"
+        found = {each.symbol: default_auxiliary_basis(each, correlates) for each in elements}
+    errors = {each.symbol: each.error(found[each.symbol]) for each in elements}
+    if fault := _poor_fit(errors, GOOD_EXCHANGE if is_named else GOOD):
+        fault += f"; {'use the default, or ' * is_named}name a JK-fitting set for this basis"
         if max(map(abs, errors.values())) > USELESS:
             raise InputError(fault)
         findings.warnings.append(f"system.density_fitting: {fault}")
-    return {symbol: shells for symbol, (shells, _) in found.items()}
+    return found
 
 
-def named_auxiliary_basis(
-    written: str, symbols: list[str], files: Files, findings: Findings, key: str = "density_fitting"
+def correlation_bases(
+    written: str | None, elements: list[Element], files: Files, findings: Findings
 ) -> dict[str, Shells]:
-    names = dict.fromkeys(symbols, name := source_of(written, basis_name, files))
-    if faults := lacking_elements(names):
+    """For `dmet.theory`: the set that the input names, or the default."""
+    if written and not is_free_atom(written):
+        return _named(written, elements, files, findings, "correlation_fitting")
+    choose = free_atom_correlation_basis if written else default_correlation_basis
+    return {each.symbol: choose(each) for each in elements}
+
+
+def object_correlation_basis(mol: Any, written: str | None) -> dict[str, Shells] | str:
+    """The same for a PySCF molecule, by the labels of its atoms. PySCF loads a named set."""
+    if written and not is_free_atom(written):
+        return written
+    found = {}
+    for label, element in object_elements(mol).items():
+        if written:  # PySCF's own choice
+            found[label] = element.partner(1) or addons.aug_etb(mol)[label]
+        elif not (element.ecp or element.pseudo) and lacks_core(element.symbol, element.shells):
+            # A ghost atom has no ECP, without which its free atom means nothing.
+            found[label] = element.partner(1) or default_correlation_basis(element)
+        else:
+            found[label] = default_correlation_basis(element)
+    return found
+
+
+def object_warnings(mol: Any, auxiliary: Any) -> tuple[str, ...]:
+    """The check of the auxiliary basis of a user's PySCF object, which is kept regardless."""
+    real = {mol.atom_symbol(atom) for atom in mol.atom_charges().nonzero()[0]}
+    errors = {
+        label: element.error(fitting)
+        for label, element in object_elements(mol).items()
+        if label in real and (fitting := _entry(auxiliary._basis, label, element.symbol))
+    }
+    fault = _poor_fit(errors, GOOD)
+    return (f"{fault}; give density_fit() a JK-fitting set for this basis",) if fault else ()
+
+
+def object_elements(mol: Any) -> dict[str, Element]:
+    """By label, for the atoms that have functions. A ghost atom counts as its element, and a centre
+    without one, as for bond functions, as hydrogen."""
+    written = mol.basis if isinstance(mol.basis, dict) else {"default": mol.basis}
+    names = {str(key).upper(): name for key, name in written.items()}
+    found = {}
+    for atom in range(mol.natm):
+        label, pure = mol.atom_symbol(atom), mol.atom_pure_symbol(atom)
+        keys = label, pure, (symbol := re.sub(r"^(GHOST|X)-", "", pure))
+        shells, ecp, pseudo = (_entry(each, *keys) for each in (mol._basis, mol._ecp, mol._pseudo))
+        name = _entry(names, *map(str.upper, keys), "DEFAULT")
+        if shells:
+            name = fold(name) if isinstance(name, str) else ""
+            found[label] = Element(
+                symbol if symbol in NUCLEAR_CHARGE else "H", shells, name, ecp, pseudo
+            )
+    return found
+
+
+def _entry(table: dict[str, Any], *keys: str) -> Any:
+    return next((table[key] for key in keys if key in table), None)
+
+
+def _named(
+    written: str, elements: list[Element], files: Files, findings: Findings, key: str
+) -> dict[str, Shells]:
+    name = source_of(written, basis_name, files)
+    if faults := lacking_elements({each.symbol: name for each in elements}):
         raise InputError(faults)
     if isinstance(name, str) and not _FITTING.search(name):
         findings.warnings.append(
             f"system.{key}: {display_name(name)} is not made for fitting densities, "
             "so the integrals may be poor; the default is a basis that is"
         )
-    return {symbol: load_basis(name, symbol) for symbol in symbols}
-
-
-def default_correlation_basis(element: Element, is_checked: bool = True) -> Shells:
-    """PySCF's RI partner of a basis, or else one by AutoAux (Stoychev, Auer and Neese). Where the
-    JK partner is made for another core, so is the RI partner."""
-    partner = element.partner(1)
-    if partner and not (is_checked and element.error(usual_auxiliary_basis(element)) < -OTHER_CORE):
-        return partner
-    # AutoAux takes the occupied shells from the symbol, and fails if an ECP's basis lacks one of
-    # them. A lighter element then stands in.
-    for symbol in (element.symbol, "Kr", "Ne"):
-        with suppress(IndexError):
-            return _plain(autoaux(FreeAtom(symbol, element.shells).mole)[symbol])
-    return element.even_tempered(DENSE)
-
-
-def object_warnings(mol: Any, auxiliary: Any) -> tuple[str, ...]:
-    """The same check for the auxiliary basis of a user's PySCF object, which is kept regardless."""
-    errors = {}
-    for atom in np.flatnonzero(mol.atom_charges()):
-        keys = mol.atom_symbol(atom), (symbol := mol.atom_pure_symbol(atom))
-        shells, ecp, pseudo, fitting = (
-            next((table[key] for key in keys if key in table), None)
-            for table in (mol._basis, mol._ecp, mol._pseudo, auxiliary._basis)
-        )
-        if shells and fitting and keys[0] not in errors:
-            own = Element(symbol, BasisFile("", {symbol: shells}), ecp, pseudo)
-            errors[keys[0]] = own.error(fitting)
-    fault = _poor_fit(errors, GOOD)
-    return (f"{fault}; give density_fit() a JK-fitting set for this basis",) if fault else ()
+    return {each.symbol: load_basis(name, each.symbol) for each in elements}
 
 
 def _poor_fit(errors: dict[str, float], highest: float) -> str:
@@ -157,12 +148,3 @@ def _poor_fit(errors: dict[str, float], highest: float) -> str:
         else "as a set for an ECP or for correlation does with a core"
     )
     return f"the auxiliary basis errs on the free atom by {sizes}, {cause}"
-
-
-@lru_cache(maxsize=128)
-def _free_atom(element: Element) -> FreeAtom:
-    return FreeAtom(element.symbol, element.shells, element.ecp, element.pseudo)
-
-
-def _plain(shells: Shells) -> Shells:
-    return [[momentum, [float(exponent), 1.0]] for momentum, (exponent, _) in shells]

@@ -17,6 +17,14 @@ from dmet_mpi.input.systems.basis_library import (
     ecp_name,
     load_basis,
     load_ecp,
+    shipped_basis,
+    shipped_ecp,
+)
+from dmet_mpi.input.systems.basis_purpose import (
+    is_contracted,
+    lacks_core,
+    relativistic_bias,
+    suits_ecp,
 )
 
 # Basis sets whose ECP is kept in another file, and that file's name.
@@ -27,13 +35,14 @@ _ECP_OF_FAMILY = {
     r"bfdv.z": "bfd",
     r"qavgvszps": "ecpqvszp",
 }
-_VALENCE_FROM_RB = re.compile(r"def2|minao|^pob")
-_RELATIVISTIC = re.compile(r"dk[h3]?$|^ano(rcc)?$")
+# Hartree that the other Hamiltonian's contraction costs an atom. The first is passed after argon,
+# and the second in the 3d series, where relativity begins to matter to chemistry.
+DOUBTFUL_BIAS, WRONG_BIAS = 0.45, 1.0
 
 
 def is_file_name(written: str) -> bool:
-    """No name in the library has a dot or a slash."""
-    return bool(re.fullmatch(r".*[./\\].*", written.strip()))
+    """No name in the library has a dot, nor a slash outside brackets as in cc-pVDZ(fi/sf/sc)."""
+    return bool(re.fullmatch(r".*[./\\].*", re.sub(r"\(\w\w/sf/\w\w\)$", "", written.strip())))
 
 
 def source_of(written: str, look_up: Callable[[str], Source], files: Files | None) -> Source:
@@ -75,51 +84,77 @@ def choose_ecp(
 
 
 def check_cores(
-    names: dict[str, Source], ecp: dict[str, Any], is_relativistic: bool = False
+    names: dict[str, Source], ecp: dict[str, Any], relativity: str | None, is_strict: bool
 ) -> list[str]:
-    """Refuse a valence basis on a bare nucleus, or with another core: its energies mean nothing.
+    """Refuse a basis that is made for another core or Hamiltonian: its energies mean nothing.
 
-    Returns warnings on pairs that are only doubtful.
+    `relativity` is None for a crystal, which takes neither X2C nor an ECP. Returns warnings on what
+    is only doubtful, and on the rest too unless `is_strict`.
     """
-    findings = Findings()
-    if ecp and is_relativistic:
+    if ecp and relativity == "x2c":
         raise InputError(
-            'an ECP has relativity in it already, so system.relativity = "x2c" needs an '
-            "all-electron basis such as ano-rcc or cc-pvdz-dk"
+            'system.ecp: an ECP has relativity in it already, so system.relativity = "x2c" needs '
+            "an all-electron basis such as ano-rcc or cc-pvdz-dk"
         )
+    faults, warnings = [], []
     for symbol, name in names.items():
-        if isinstance(name, BasisFile) and name.cartesian and name.shells[symbol][-1][0] > 1:
-            findings.warnings.append(
+        shells, basis = load_basis(name, symbol), f"the basis {display_name(name)} of {symbol}"
+        if isinstance(name, BasisFile) and name.cartesian and shells[-1][0] > 1:
+            warnings.append(
                 f"system.basis: {name.name} says CARTESIAN, but spherical functions are used"
             )
-        partner = _partner_ecp(name, symbol)
-        basis = f"the basis {display_name(name)} of {symbol}"
-        cure = f'set ecp = "{display_name(partner)}"' if partner else "name its ECP"
-        if not partner and not lacks_core(name, symbol):
-            if symbol in ecp and ecp[symbol][0] > 0:
-                findings.warnings.append(
-                    f"system.ecp: {symbol} gets an ECP, but {basis} is made for all electrons"
-                )
-            elif (
-                not is_relativistic
-                and _RELATIVISTIC.search(library_name(name))
-                and NUCLEAR_CHARGE[symbol] > NUCLEAR_CHARGE["Ar"]
-            ):
-                findings.warnings.append(
-                    f"system.basis: {basis} is contracted for a relativistic Hamiltonian, "
-                    'and the one used here is not; set system.relativity = "x2c"'
-                )
-        elif symbol not in ecp:
-            findings.faults.append(
-                f"{basis} is made for an ECP; {cure}, or use an all-electron basis"
+        if fault := _core_fault(name, symbol, ecp.get(symbol)):
+            faults.append(
+                f"system.ecp: {basis} {fault}"
+                if relativity
+                else f"system.pseudo: {basis} is made for an ECP, which crystals do not take; use "
+                "a GTH basis and pseudopotential"
             )
-        elif partner and (core := load_ecp(partner, symbol)[0]) != ecp[symbol][0]:
-            findings.faults.append(
-                f"{basis} is made for a core of {core} electrons, "
-                f"but this ECP replaces {ecp[symbol][0]}; {cure}"
-            )
-    findings.raise_faults()
-    return findings.warnings
+        elif symbol not in ecp and NUCLEAR_CHARGE[symbol] > NUCLEAR_CHARGE["Ar"]:
+            cost = relativistic_bias(symbol, shells) * (-1 if relativity == "x2c" else 1)
+            if cost > DOUBTFUL_BIAS:
+                (faults if cost > WRONG_BIAS else warnings).append(
+                    f"system.basis: {basis} {_contraction_fault(relativity, cost)}"
+                )
+    if faults and is_strict:
+        raise InputError(faults)
+    return faults + warnings
+
+
+def _core_fault(name: Source, symbol: str, ecp: Any) -> str:
+    """The end of a sentence on a basis that does not suit this ECP, or its absence."""
+    shells = load_basis(name, symbol)
+    is_valence = lacks_core(symbol, shells)
+    partner = _partner_ecp(name, symbol, is_valence)
+    cure = f'set ecp = "{display_name(partner)}"' if partner else "name its ECP"
+    if not ecp:
+        needs_one = partner or is_valence
+        return f"is made for an ECP; {cure}, or use an all-electron basis" if needs_one else ""
+    replaces = f"but this ECP replaces {ecp[0]}"
+    if partner:
+        core = load_ecp(partner, symbol)[0]
+        return f"is made for a core of {core} electrons, {replaces}; {cure}" * (core != ecp[0])
+    if ecp[0] and not is_valence and is_contracted(shells):
+        return (
+            f"is contracted for all electrons, {replaces}; use the ECP's own basis, or let ecp be "
+            f"a table without {symbol}"
+        )
+    if not suits_ecp(symbol, shells, ecp):
+        return f"is made for a larger core, {replaces} electrons; name its own ECP"
+    return ""
+
+
+def _contraction_fault(relativity: str | None, cost: float) -> str:
+    if relativity == "x2c":
+        return (
+            f"is contracted without relativity, which costs X2C about {cost:.1f} hartree an atom; "
+            "use one such as cc-pvdz-dk, x2c-svpall or ano-rcc, or remove system.relativity"
+        )
+    cure = 'set system.relativity = "x2c"' if relativity else "crystals have none, so use another"
+    return (
+        f"is contracted for a relativistic Hamiltonian, and loses about {cost:.1f} hartree an atom "
+        f"without one; {cure}"
+    )
 
 
 def by_element(
@@ -160,21 +195,12 @@ def library_name(name: Source) -> str:
     return name if isinstance(name, str) else ""
 
 
-def _partner_ecp(name: Source, symbol: str) -> Source | None:
-    """The name of the ECP that a basis was made for, if this element has one there."""
-    families = (
-        (re.fullmatch(family, library_name(name)), ecp) for family, ecp in _ECP_OF_FAMILY.items()
-    )
+def _partner_ecp(name: Source, symbol: str, is_valence: bool) -> Source | None:
+    """The name of the ECP that a basis comes with, if this element has one there."""
+    written = library_name(name)
+    families = ((re.fullmatch(family, written), ecp) for family, ecp in _ECP_OF_FAMILY.items())
     candidates = [name, *(found.expand(ecp) for found, ecp in families if found)]
-    return next((candidate for candidate in candidates if load_ecp(candidate, symbol)), None)
-
-
-def lacks_core(name: Source, symbol: str) -> bool:
-    """For valence sets whose ECP PySCF does not ship: can the basis not hold a 1s orbital?"""
-    charge = NUCLEAR_CHARGE[symbol]
-    if _VALENCE_FROM_RB.search(library_name(name)) and charge >= NUCLEAR_CHARGE["Rb"]:
-        return True
-    # Even STO-3G's tightest exponent is 2 Z^2.
-    rows = (row for shell in load_basis(name, symbol) if shell[0] == 0 for row in shell[1:])
-    tightest = max((row[0] for row in rows if not isinstance(row, int)), default=0.0)
-    return charge > 2 and tightest < charge**2
+    shipped = next((each for each in candidates if shipped_ecp(library_name(each), symbol)), None)
+    if shipped or shipped_basis(written, symbol) and not is_valence:
+        return shipped  # without importing the Basis Set Exchange
+    return next((each for each in candidates if load_ecp(each, symbol)), None)

@@ -22,13 +22,15 @@ from dmet_mpi.input.formats.geometry import Frame, parse_atoms
 from dmet_mpi.input.formats.geometry.periodic import read_crystal
 from dmet_mpi.input.settings.schema import CrystalSettings, MeanFieldSettings
 from dmet_mpi.input.settings.validation import Checked
-from dmet_mpi.input.systems.auxiliary import Element, auxiliary_bases, usual_auxiliary_basis
+from dmet_mpi.input.systems.auxiliary import FREE_ATOM, auxiliary_bases, is_free_atom
+from dmet_mpi.input.systems.basis import check_cores, library_name
 from dmet_mpi.input.systems.basis_library import count_functions, load_basis
+from dmet_mpi.input.systems.default_auxiliary import Element, usual_auxiliary_basis
+from dmet_mpi.input.systems.frozen_core import frozen_orbitals
 from dmet_mpi.input.systems.molecule import absolute
 from dmet_mpi.input.systems.placement import moved_warnings, placing_shifts
 from dmet_mpi.input.systems.pseudopotentials import choose_pseudo, crystal_basis
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
-from dmet_mpi.orbitals.core import core_orbitals
 
 CLOSEST = 0.5  # bohr; nearer atoms are one atom given twice, as on both faces of the cell
 DENSEST = 0.5  # cubic angstrom an atom; hydrogen at the centre of Jupiter has about that
@@ -58,14 +60,17 @@ def outline_crystal(
             names = crystal_basis(table.basis, elements, files)
         with own.collect("system.pseudo"):
             pseudo = choose_pseudo(table.pseudo, names)
+    if not (own.faults or pseudo):
+        with own.collect():
+            own.warnings += check_cores(names, {}, None, table.check_basis)
+    basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
+    chosen = [Element(s, basis[s], library_name(names[s]), pseudo=pseudo.get(s)) for s in names]
     if frame and not own.faults:
-        chosen = [Element(s, name, pseudo=pseudo.get(s)) for s, name in names.items()]
         with own.collect("system.density_fitting"):
-            auxiliary = auxiliary_bases(table.density_fitting or None, chosen, files, own)
+            auxiliary = auxiliary_bases(table.density_fitting, chosen, files, own, correlates=True)
 
     def outline(points: Array, pseudo: dict[str, Any], auxiliary: dict[str, Any]) -> Outline:
         assert frame is not None
-        basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
         nelec, cores, sites = _electrons(table, frame.symbols, basis, pseudo)
         parts = vectors, frame.symbols, points, basis, pseudo, auxiliary, tuple(table.kmesh), nelec
         data = CrystalSystem(*parts, table.exxdiv == "ewald", table.localization, cores)
@@ -77,9 +82,8 @@ def outline_crystal(
             shifts = placing_shifts(coordinates, vectors)
             own.warnings += moved_warnings(shifts, table.kmesh)
             found = outline(coordinates + shifts @ vectors, pseudo, auxiliary)
-            usual = {
-                e.symbol: usual_auxiliary_basis(e) for e in chosen if not table.density_fitting
-            }
+            is_unnamed = is_free_atom(table.density_fitting or FREE_ATOM)
+            usual = {e.symbol: usual_auxiliary_basis(e) for e in chosen if is_unnamed}
             former = choose_pseudo(table.pseudo, names, is_checked=False), auxiliary | usual
             if shifts.any() or former != (pseudo, auxiliary):
                 with suppress(InputError):
@@ -205,8 +209,8 @@ def _electrons(
 ) -> tuple[tuple[int, int], tuple[int, ...], Array]:
     """Those of the supercell, each atom's frozen orbitals, and the atom of each other orbital."""
     own = [sum(pseudo[s][0]) if pseudo else NUCLEAR_CHARGE[s] for s in symbols]
-    pairs = ((NUCLEAR_CHARGE[s], NUCLEAR_CHARGE[s] - n) for s, n in zip(symbols, own, strict=True))
-    cores = tuple(core_orbitals(*pair) * table.frozen_core for pair in pairs)
+    elements = (Element(s, basis[s], pseudo=pseudo.get(s)) for s in symbols)
+    cores = tuple(frozen_orbitals(table.frozen_core, each) for each in elements)
     sizes, copies = np.array([count_functions(basis[s]) for s in symbols]), math.prod(table.kmesh)
     if copies * sizes.sum() > limits.LATTICE_SITES:
         raise InputError(

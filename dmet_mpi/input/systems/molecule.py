@@ -16,21 +16,27 @@ from dmet_mpi.input.formats.geometry import Frame
 from dmet_mpi.input.settings.schema import MoleculeSettings
 from dmet_mpi.input.settings.validation import Checked
 from dmet_mpi.input.systems.auxiliary import (
-    Element,
+    FREE_ATOM,
     auxiliary_bases,
-    default_correlation_basis,
-    named_auxiliary_basis,
-    usual_auxiliary_basis,
+    correlation_bases,
+    is_free_atom,
 )
 from dmet_mpi.input.systems.basis import (
     check_cores,
     choose_basis,
     choose_ecp,
     is_file_name,
+    library_name,
 )
 from dmet_mpi.input.systems.basis_library import Source, count_functions, load_basis
 from dmet_mpi.input.systems.charge import charge_and_spin
+from dmet_mpi.input.systems.default_auxiliary import (
+    Element,
+    free_atom_correlation_basis,
+    usual_auxiliary_basis,
+)
 from dmet_mpi.input.systems.frames import in_bohr, own_frame
+from dmet_mpi.input.systems.frozen_core import default_frozen_core, frozen_orbitals
 from dmet_mpi.input.systems.surroundings import surroundings_of
 
 FILE_KEYS = ("basis", "ecp", "density_fitting", "correlation_fitting")
@@ -65,31 +71,26 @@ def outline_molecule(
     surroundings = surroundings_of(table, frame, nuclei, files, findings)
 
     basis = {symbol: load_basis(name, symbol) for symbol, name in names.items()}
-    elements = (
-        [Element(s, name, ecp.get(s)) for s, name in names.items()] if ecp is not None else []
-    )
+    elements = [
+        Element(s, basis[s], library_name(names[s]), ecp.get(s)) for s in names if ecp is not None
+    ]
     auxiliary, correlation = None, None
     if fitting := table.density_fitting:
         with findings.collect("system.density_fitting"):
             named = fitting if isinstance(fitting, str) else None
-            auxiliary = auxiliary_bases(named, elements, files, findings)
-    with findings.collect("system.correlation_fitting"):
-        if named := table.correlation_fitting:
-            correlation = named_auxiliary_basis(
-                named, list(names), files, findings, "correlation_fitting"
-            )
-        elif has_theory:
-            correlation = {each.symbol: default_correlation_basis(each) for each in elements}
+            auxiliary = auxiliary_bases(named, elements, files, findings, not has_theory)
+    if table.correlation_fitting or has_theory:
+        with findings.collect("system.correlation_fitting"):
+            correlation = correlation_bases(table.correlation_fitting, elements, files, findings)
     orbital_sites = _orbital_sites(symbols, basis, findings)
     spin, data, cores = table.spin, None, tuple[int, ...]()
     numbers = np.array([NUCLEAR_CHARGE[symbol] for symbol in symbols])
-    if table.frozen_core and ecp is not None:
-        from dmet_mpi.orbitals.core import core_orbitals
-
-        cores = tuple(
-            core_orbitals(NUCLEAR_CHARGE[s], ecp.get(s, [0])[0]) if atom in nuclei else 0
-            for atom, s in enumerate(symbols)
-        )
+    frozen = default_frozen_core(elements) if table.frozen_core is None else table.frozen_core
+    resolved["frozen_core"] = frozen
+    if frozen is not False and elements:
+        with findings.collect():
+            counts = {each.symbol: frozen_orbitals(frozen, each) for each in elements}
+            cores = tuple(counts[s] if atom in nuclei else 0 for atom, s in enumerate(symbols))
     if ecp is not None and system.usable("charge", "spin"):
         with findings.collect():
             neutral = sum(
@@ -139,11 +140,11 @@ def _ghosts(table: MoleculeSettings, n_atoms: int, findings: Findings) -> tuple[
 def _former(outline: Outline, table: MoleculeSettings, elements: list[Element]) -> Outline | None:
     """With PySCF's auxiliary basis sets, if their check has replaced any."""
     data, changes = outline.data, {}
-    if table.density_fitting is True:
+    if table.density_fitting is True or is_free_atom(table.density_fitting):
         changes["auxiliary_basis"] = {e.symbol: usual_auxiliary_basis(e) for e in elements}
-    if data.correlation_basis and not table.correlation_fitting:
+    if data.correlation_basis and is_free_atom(table.correlation_fitting or FREE_ATOM):
         changes["correlation_basis"] = {
-            e.symbol: default_correlation_basis(e, is_checked=False) for e in elements
+            e.symbol: free_atom_correlation_basis(e, is_checked=False) for e in elements
         }
     is_same = all(getattr(data, name) == value for name, value in changes.items())
     return None if is_same else replace(outline, data=replace(data, **changes))
@@ -162,15 +163,17 @@ def _basis_sets(
     """By element: the basis's name (none after a fault) and the ECP (None)."""
     table = system.table
     names: dict[str, Source] = {}
-    ecp = None
+    chosen = ecp = None
     if system.usable("basis"):
         with findings.collect("system.basis"):
             names = choose_basis(table.basis, elements, files)
     if system.usable("ecp"):
         with findings.collect("system.ecp"):
             chosen = choose_ecp(table.ecp, elements, files)
-            findings.warnings += check_cores(names, chosen, table.relativity == "x2c")
-            ecp = chosen
+        if chosen is not None:
+            with findings.collect():
+                findings.warnings += check_cores(names, chosen, table.relativity, table.check_basis)
+                ecp = chosen
     return names, ecp
 
 

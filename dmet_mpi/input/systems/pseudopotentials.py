@@ -10,12 +10,14 @@ from pyscf.gto import basis as library
 from pyscf.pbc.gto import basis as periodic_library
 
 from dmet_mpi.errors import InputError
+from dmet_mpi.input.elements import NUCLEAR_CHARGE
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import listed, quoted
 from dmet_mpi.input.formats.nwchem import BasisFile
 from dmet_mpi.input.spelling import advice, fold
-from dmet_mpi.input.systems.basis import by_element, check_cores, choose_basis, lacks_core
+from dmet_mpi.input.systems.basis import by_element, choose_basis
 from dmet_mpi.input.systems.basis_library import Source, basis_name, display_name, load_basis
+from dmet_mpi.input.systems.basis_purpose import lacks_core
 
 _VALENCE = re.compile(r"(.*?)(?:q(\d{1,2}))?")  # a folded name, and the electrons of its -q12
 _BASIS_FOLDER = Path(periodic_library.__file__).parent
@@ -45,13 +47,6 @@ def choose_pseudo(
                 f"is missing, and the basis of {listed(made_for_one)} is made for a "
                 'pseudopotential; set pseudo = "gth-pade" or the like'
             )
-        try:
-            check_cores(names, {})
-        except InputError:
-            raise InputError(
-                "the basis is made for an ECP, which crystals do not take; use a GTH basis and "
-                "pseudopotential"
-            ) from None
         return {}
     chosen = by_element(written, list(names), str, None)[0]
     pseudo, asked = {}, dict[str, bool]()
@@ -66,9 +61,9 @@ def choose_pseudo(
     for text in (text for text, is_met in asked.items() if not is_met):
         raise InputError(f"{quoted(text)} has so many valence electrons for no element here")
     for symbol, source in names.items():
-        if symbol not in (*made_for_one, "H", "He") and not (
-            isinstance(source, BasisFile) and lacks_core(source, symbol)
-        ):
+        has_core = sum(pseudo[symbol][0]) < NUCLEAR_CHARGE[symbol]
+        is_valence = isinstance(source, BasisFile) and lacks_core(symbol, source.shells[symbol])
+        if has_core and symbol not in made_for_one and not is_valence:
             raise InputError(
                 f"the basis {display_name(source)} of {symbol} does not suit a GTH "
                 'pseudopotential; use one such as "gth-dzvp", or remove pseudo'

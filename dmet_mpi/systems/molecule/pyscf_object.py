@@ -63,16 +63,16 @@ def hamiltonian_of(mf: Any, options: MoleculeOptions) -> DenseHamiltonian:
     return ours
 
 
-def fit_correlation(system: DenseHamiltonian, mol: gto.Mole, name: str | None) -> None:
-    """Give the system the auxiliary basis of `dmet.theory`; by default the basis's RI partner."""
+def fit_correlation(system: DenseHamiltonian, mol: gto.Mole, basis: dict[str, Any] | str) -> None:
+    """Give the system the auxiliary basis of `dmet.theory`: shells by atom label, or a name."""
     if not isinstance(system, Molecule) or system.two_body.given:
         raise InputError("theory: needs a molecule's own two-electron integrals, not a model's")
     try:
         with warnings.catch_warnings(action="ignore"):  # PySCF's advice to install more basis sets
-            auxiliary = df.make_auxmol(mol, name or df.make_auxbasis(mol, mp2fit=True))
+            auxiliary = df.make_auxmol(mol, basis)
     except (RuntimeError, LookupError, AssertionError) as error:
         raise InputError(
-            f"correlation_fitting: PySCF cannot load {name!r} for this molecule"
+            f"correlation_fitting: PySCF cannot load {basis!r} for this molecule"
         ) from error
     system.fit_correlation_in(auxiliary)
 

@@ -1,11 +1,14 @@
 """Auxiliary basis sets, pseudopotentials and cores that do not suit each other."""
 
+from pathlib import Path
+
 import pytest
-from pyscf import df, gto, mp, scf
+from pyscf import cc, df, gto, mp, scf
 from pyscf.pbc.gto import pseudo
 
 import dmet_mpi
 from dmet_mpi.input import load_input
+from dmet_mpi.input.systems.auxiliary import object_correlation_basis
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 
@@ -41,6 +44,75 @@ def test_light_atoms_keep_pyscfs_default():
     assert df.make_auxmol(data.mole(data.basis), data.auxiliary_basis).nao == (
         df.make_auxmol(data.mole(data.basis), "cc-pvdz-jkfit").nao
     )
+
+
+@pytest.mark.parametrize(
+    ("atoms", "basis", "ecp"),
+    [
+        ("He 0 0 0; He 0 0 3", "aug-cc-pvdz", None),
+        ("He 0 0 0", "cc-pvtz", None),
+        ("H 0 0 0; H 0 0 1; H 0 0 2; H 0 0 3", "sto-6g", None),
+        ("H 0 0 0; I 0 0 1.61", "lanl2dz", "lanl2dz"),
+    ],
+)
+def test_the_defaults_fit_bonds_and_correlation(atoms, basis, ecp):
+    """The reference is PySCF's CCSD with exact integrals."""
+    system = {"kind": "molecule", "atoms": atoms, "basis": basis, "ecp": ecp}
+    result = dmet_mpi.run({"system": system, "dmet": {"theory": "ccsd", "accuracy": "exact"}})
+    mf = scf.RHF(gto.M(atom=atoms, basis=basis, ecp=ecp and {"I": ecp}, verbose=0)).run()
+    exact = cc.CCSD(mf).run()
+    assert result.mean_field_energy == pytest.approx(mf.e_tot, abs=1e-4)
+    for found in (result, dmet_mpi.from_pyscf(mf, theory="ccsd", accuracy="exact")):
+        assert found.correlation_energies["mp2"] == pytest.approx(exact.emp2, rel=1.5e-3)
+        assert found.correlation_energies["ccsd"] == pytest.approx(exact.e_corr, rel=1.5e-3)
+
+
+def with_theory(atoms, basis, **system):
+    system = {"kind": "molecule", "atoms": atoms, "basis": basis, **system}
+    return read({"system": system, "dmet": {"theory": "mp2"}})
+
+
+@pytest.mark.parametrize("basis", ["cc-pvdz", "def2-svp"])
+def test_ordinary_elements_keep_their_partners(basis):
+    data = with_theory("H 0 0 0; C 0 0 1.1; N 0 0 2.3", basis).data
+    for symbol in data.symbols:
+        assert data.auxiliary_basis[symbol] == gto.basis.load(f"{basis}-jkfit", symbol)
+        assert data.correlation_basis[symbol] == gto.basis.load(f"{basis}-ri", symbol)
+
+
+def test_free_atom_keeps_a_partner_that_the_default_replaces():
+    keys = dict.fromkeys(("density_fitting", "correlation_fitting"), "free-atom")
+    found = with_theory("He 0 0 0", "cc-pvdz", **keys)
+    assert found.data.correlation_basis["He"] == gto.basis.load("cc-pvdz-ri", "He")
+    assert not found.warnings
+
+
+def test_monomers_and_ghosts_have_the_sets_of_the_whole():
+    whole = with_theory("He 0 0 0; H 0 0 3; H 0 0 3.7", "sto-6g", monomers=[[0], [1, 2]])
+    assert len(whole.companions) == 2
+    for monomer in whole.companions.values():
+        assert monomer.data.auxiliary_basis == whole.data.auxiliary_basis
+        assert monomer.data.correlation_basis == whole.data.correlation_basis
+    ghostly = gto.M(atom="He 0 0 0; ghost-He 0 0 3", basis="cc-pvdz")
+    real, ghost = object_correlation_basis(ghostly, None).values()
+    assert real == ghost
+
+
+def test_an_objects_bond_functions_get_a_set():
+    """The reference is PySCF's MP2 with exact integrals."""
+    basis = {"He": "cc-pvdz", "X": [[0, [0.9, 1.0]], [1, [0.9, 1.0]]]}
+    mf = scf.RHF(gto.M(atom="He 0 0 0; X 0 0 1.5; He 0 0 3", basis=basis, verbose=0)).run()
+    found = dmet_mpi.from_pyscf(mf, theory="mp2").correlation_energies["mp2"]
+    assert found == pytest.approx(mp.MP2(mf).run().e_corr, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_default_fits_a_crystal_in_a_gth_basis():
+    """The reference is PySCF's KRHF with plane waves (FFTDF), which need no auxiliary basis."""
+    source = Path(__file__).parents[2] / "reference" / "crystals" / "diamond_gthszv_211.toml"
+    overrides = ["system.density_fitting=null", "solver.method=hf", "fit.method=none"]
+    result = dmet_mpi.run(source, overrides=overrides)
+    assert result.mean_field_energy == pytest.approx(-8.6521027, abs=5e-5)
 
 
 def test_a_named_set_is_tried_on_the_atoms():

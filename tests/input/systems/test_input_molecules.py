@@ -141,12 +141,12 @@ def test_basis_is_pyscfs(atoms, basis, ecp):
 
 @pytest.mark.parametrize(
     ("basis", "fitting"),
-    [("sto-3g", True), ("6-31g*", True), ("sto-6g", True), ("cc-pvdz", "weigend")],
+    [("sto-3g", True), ("6-31g*", True), ("sto-6g", "free-atom"), ("cc-pvdz", "weigend")],
 )
 def test_auxiliary_basis_is_pyscfs(basis, fitting):
     data = load(basis=basis, density_fitting=fitting).data
     mol = gto.M(atom=WATER, basis=basis, verbose=0)
-    expected = df.make_auxmol(mol, df.make_auxbasis(mol) if fitting is True else fitting)
+    expected = df.make_auxmol(mol, df.make_auxbasis(mol) if fitting != "weigend" else fitting)
     overlap = rebuilt(data, data.auxiliary_basis).intor("int1e_ovlp")
     np.testing.assert_allclose(overlap, expected.intor("int1e_ovlp"), atol=1e-12)
 
@@ -157,7 +157,7 @@ def test_auxiliary_basis_is_pyscfs(basis, fitting):
         ({"basis": "cc-pvdx"}, "did you mean cc-pvdz"),
         ({"basis": {"O": "sto-3g"}}, "no basis for H"),
         ({"basis": {"default": "sto-3g", "H1": "6-31g"}}, "neither"),
-        ({"atoms": IODIDE, "basis": "6-31g"}, "no functions for I"),
+        ({"atoms": IODIDE, "basis": "cc-pvdz"}, "no functions for I"),
         ({"atoms": IODIDE, "basis": "def2-svp"}, 'set ecp = "def2-svp"'),
         ({"atoms": IODIDE, "basis": "minao"}, "system.ecp"),
         ({"atoms": IODIDE, "basis": "lanl2dz", "ecp": "def2-svp"}, "core of 46"),
@@ -165,7 +165,7 @@ def test_auxiliary_basis_is_pyscfs(basis, fitting):
         ({"atoms": "Zn 0 0 0", "basis": "bfd-vtz"}, "system.ecp"),
         ({"atoms": "C 0 0 0", "basis": "ccecp-cc-pvdz"}, 'set ecp = "ccecp"'),
         ({"atoms": "Na 0 0 0", "basis": "lanl2dz", "ecp": "lanl2dz", "charge": 1}, "leaves 0"),
-        ({"ecp": "sto-3g"}, "not the name of a PySCF ECP"),
+        ({"ecp": "sto-3g"}, "not the name of an ECP"),
         ({"ecp": {"O": "lanl2dz"}}, "no ECP for O"),
         ({"density_fitting": "nonesuch"}, "system.density_fitting"),
         ({"charge": 1}, "system.spin: 0 is impossible with 9"),
@@ -184,8 +184,7 @@ def test_bad_molecule(system, message):
 
 
 def test_doubtful_basis_is_warned_of():
-    assert "all electrons" in load(atoms="H 0 0 0; Cl 0 0 1.3", ecp="lanl2dz").warnings[0]
-    assert "relativistic" in load(atoms="Kr 0 0 0", basis="cc-pvdz-dk").warnings[0]
+    assert "relativistic" in load(atoms="Ca 0 0 0", basis="cc-pvdz-dk").warnings[0]
     assert "fitting" in load(density_fitting="sto-3g").warnings[0]
 
 
