@@ -65,7 +65,10 @@ def _to_basis_limit(
     if not limit:
         return in_basis(checked, findings)
     large = in_basis(_changed(checked, "system", basis=limit.large), findings)
-    small = large and in_basis(_as_companion(checked, basis=limit.small), findings)
+    core = large and getattr(large.settings.system, "frozen_core", False)  # one for both sets
+    small = large and in_basis(
+        _as_companion(checked, basis=limit.small, frozen_core=core), findings
+    )
     if not (large and small):
         return None
     as_asked = large.settings.system.model_copy(update={"basis": basis})

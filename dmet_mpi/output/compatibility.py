@@ -7,7 +7,8 @@ from dmet_mpi.errors import InputError
 
 # These decide how closely, how fast or along which path the equations are solved, but change none.
 FREE = {
-    "system": {"monomers", "monomer_charges", "monomer_spins"},  # each monomer has its checkpoint
+    # Each monomer has its own checkpoint.
+    "system": {"monomers", "monomer_charges", "monomer_spins", "check_basis"},
     "mean_field": {"max_iterations", "allow_unconverged"},
     "solver": {
         "tolerance",

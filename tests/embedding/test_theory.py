@@ -113,7 +113,9 @@ def test_distant_molecules_add_up_in_any_order(monkeypatch):
 @pytest.mark.parametrize("atoms", ["He 0 0 0; He 0 0 3", "He 0 0 0; ghost-He 0 0 1.5"])
 def test_parts_that_only_the_correlation_joins_stay_together(atoms):
     mf, expected = whole(atoms, "aug-cc-pvdz")
-    result = dmet_mpi.from_pyscf(mf, theory="ccsd(t)", accuracy="tight")
+    result = dmet_mpi.from_pyscf(
+        mf, theory="ccsd(t)", accuracy="tight", correlation_fitting="free-atom"
+    )
     assert result.correlation_energies == pytest.approx(expected, abs=2e-6)
 
 

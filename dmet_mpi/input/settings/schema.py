@@ -16,6 +16,7 @@ from dmet_mpi.input.settings.values import (
     Choice,
     Count,
     Flag,
+    FlagOrCounts,
     FlagOrText,
     Fraction,
     Fractions,
@@ -129,7 +130,8 @@ class MoleculeSettings(Table):
     pre_orthogonalization: _PreOrthogonalization = "ano"
     density_fitting: FlagOrText = False
     correlation_fitting: Text | None = None
-    frozen_core: Flag = False
+    frozen_core: FlagOrCounts | None = False  # None until the basis has decided, under a theory
+    check_basis: Flag = True
     ghosts: Indices | None = None
     monomers: Groups | None = None
     monomer_charges: list[Whole] | None = None
@@ -154,7 +156,8 @@ class CrystalSettings(Table):
     exxdiv: Annotated[Literal["ewald", "none"], Choice()] = "ewald"
     spin: Whole = 0
     localization: Annotated[Literal["lowdin", "iao"], Choice()] = "lowdin"
-    frozen_core: Flag = False
+    frozen_core: FlagOrCounts = False
+    check_basis: Flag = True
 
 
 class FcidumpSettings(Table):
@@ -169,7 +172,7 @@ class PyscfSettings(Table):
     correlation_fitting: Text | None = None
     localization: _Localization = "lowdin"
     pre_orthogonalization: _PreOrthogonalization = "ano"
-    frozen_core: Flag = False
+    frozen_core: FlagOrCounts = False
 
 
 class MeanFieldSettings(Table):

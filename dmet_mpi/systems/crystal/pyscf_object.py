@@ -7,14 +7,12 @@ import numpy as np
 
 from dmet_mpi.errors import InputError, MeanFieldError
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
-from dmet_mpi.orbitals.core import core_orbitals
 from dmet_mpi.symmetry.shift_groups import flat_indices
 from dmet_mpi.systems.crystal.hamiltonian import Crystal
 from dmet_mpi.systems.molecule.hamiltonian import atom_sites
 
 
-def crystal_of(mf: Any, localization: str, frozen_core: bool) -> Crystal:
-    from pyscf.data.elements import charge
+def crystal_of(mf: Any, localization: str, cores: tuple[int, ...]) -> Crystal:
     from pyscf.pbc import df, scf
     from pyscf.scf.hf import KohnShamDFT
 
@@ -47,8 +45,6 @@ def crystal_of(mf: Any, localization: str, frozen_core: bool) -> Crystal:
         }
         return {label: value for label, value in found.items() if value}
 
-    numbers = np.array([charge(label) for label in labels])
-    pairs = zip(numbers.tolist(), (numbers - cell.atom_charges()).tolist(), strict=True)
     # An object that read its tensors from a file has no auxiliary cell.
     auxiliary = mf.with_df.auxcell or df.df.make_auxcell(cell, mf.with_df.auxbasis)
     system = CrystalSystem(
@@ -62,7 +58,7 @@ def crystal_of(mf: Any, localization: str, frozen_core: bool) -> Crystal:
         (alpha, beta),
         mf.exxdiv == "ewald",
         localization,
-        tuple(core_orbitals(*pair) * frozen_core for pair in pairs),
+        cores,
         precision=cell.precision,
     )
     crystal = Crystal(system)

@@ -303,7 +303,7 @@ def test_basis_names_with_brackets(load):
     for name, theirs in (("cc-pV(D+d)Z", "ccpvdpdz"), ("aug-cc-pV(D+d)Z", "augccpvdpdz")):
         data = load(chloride, basis=name).data
         assert data.mole(data.basis).nao == gto.M(atom=chloride, basis=theirs).nao
-    for name in ("def2-SV(P)", "cc-pV(T+d)Z", "def2-TZVP(-f)"):
+    for name in ("def2-TZVP(-f)", "cc-pV(T+f)Z"):
         with pytest.raises(InputError, match="give it as a file") as caught:
             load(chloride, basis=name)
         assert "did you mean" not in str(caught.value)
