@@ -8,7 +8,7 @@ from dmet_mpi.errors import InputError
 # These decide how closely, how fast or along which path the equations are solved, but change none.
 FREE = {
     # Each monomer has its own checkpoint.
-    "system": {"monomers", "monomer_charges", "monomer_spins", "point_charges_of"},
+    "system": {"monomers", "monomer_charges", "monomer_spins", "point_charges_of", "check_basis"},
     "mean_field": {"max_iterations", "allow_unconverged"},
     "solver": {
         "tolerance",
