@@ -16,6 +16,7 @@ from dmet_mpi.input import load_input
 from dmet_mpi.input.build import UpdateFactory, pyscf_calculation
 from dmet_mpi.input.calculation import Input
 from dmet_mpi.input.settings.schema import FragmentSettings
+from dmet_mpi.input.settings.stored import Stored, with_stored
 from dmet_mpi.parallel.executor import Executor
 from dmet_mpi.parallel.launch import world
 from dmet_mpi.parallel.signals import StopRequest
@@ -82,8 +83,8 @@ def from_pyscf(
     `bath`, `fit` and `solver` are methods or tables; for the rest, see `run`.
     """
 
-    def read(_: object) -> Input:
-        calculation = pyscf_calculation(mf, _tables(keys, choices))
+    def read(_: object, stored: Stored) -> Input:
+        calculation = pyscf_calculation(mf, with_stored(_tables(keys, choices), stored(None)))
         return Input(calculation.settings, (calculation,))
 
     solvers = None if isinstance(solver, Mapping) or _all_names(solver) else _solver_list(solver)

@@ -28,6 +28,7 @@ from dmet_mpi.output.container import Reader
 from dmet_mpi.output.folder import make_subfolder
 from dmet_mpi.output.log import Log
 from dmet_mpi.output.results import write_results
+from dmet_mpi.output.stored_settings import first_format
 from dmet_mpi.parallel.executor import Executor, task
 from dmet_mpi.parallel.machine import Place, core_share
 from dmet_mpi.parallel.pool import ImpurityPool, groups
@@ -90,8 +91,7 @@ class Run:
         self._reader, self._damage = newest(self.folder)
         if reader := self._reader:
             self._follow_former_reading(reader.header["fingerprint"])
-            converged = bool(reader.arrays("state/mean_field/converged")[""])
-            require_same_problem(reader.header, self.plan.identity, converged)
+            require_same_problem(reader, self.plan.identity)
 
     def _follow_former_reading(self, fingerprint: str) -> None:
         """An older release's run goes on with the Hamiltonian that it began with."""
@@ -317,6 +317,7 @@ class Run:
             if final and self.plan.hamiltonian.norb <= LARGEST_PLAIN:
                 arrays |= {f"final/{name}": getattr(final, name) for name in final.matrices}
             header |= self.plan.current_identity() | {"finished": bool(final)}
+            header |= {"first_format": first_format(self._reader)} if self._reader else {}
             with self.executor.stop.patience(WHILE_SAVING):
                 self.checkpoints.save(header, arrays)
         self._saved = time.monotonic()

@@ -6,7 +6,7 @@ bar comes from how that combination converges, as it does for a single energy.
 
 import os
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
@@ -89,10 +89,11 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
                 "their errors do not cancel; run them alike"
             )
     difference = weighted_sum(np.array(weights), runs)
+    elements = {name for run in runs for name in _elements(run)}
     warnings = [
         f"the runs differ in system.{key}"
         for key in SHOULD_AGREE
-        if len({str(run["input"]["system"].get(key)) for run in runs}) > 1
+        if any(len(set(_by_element(runs, key, element))) > 1 for element in elements)
     ]
     if len({run["input"]["system"].get("relativity") == "x2c" for run in runs}) > 1:
         warnings.append("the runs differ in system.relativity")
@@ -108,6 +109,17 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
     require_balance(weights, runs)
     bar = float(np.hypot(difference.error_estimate, mesh_error(weights, runs)))
     return replace(difference, error_estimate=bar, warnings=tuple(dict.fromkeys(warnings)))
+
+
+def _elements(run: Record) -> Collection[str]:
+    return (run.get("composition") or {}).get("atoms", ["any"])
+
+
+def _by_element(runs: Sequence[Record], key: str, element: str) -> list[str]:
+    """What a key of [system] says of an element, in each run that has it."""
+    values = [run["input"]["system"].get(key) for run in runs if element in _elements(run)]
+    usual = True if key == "frozen_core" else None  # of an element that a table does not list
+    return [str(x.get(element, x.get("default", usual)) if isinstance(x, dict) else x) for x in values]
 
 
 def weighted_sum(weights: Array, runs: Sequence[Record]) -> Difference:

@@ -16,6 +16,8 @@ from dmet_mpi.driver.workplace import Workplace
 from dmet_mpi.errors import DmetError, InputError, Stopped, unexpected
 from dmet_mpi.input.calculation import Input
 from dmet_mpi.input.deadline import Deadline
+from dmet_mpi.input.settings.stored import Stored, nothing_stored
+from dmet_mpi.output.stored_settings import StoredSettings
 from dmet_mpi.output import text
 from dmet_mpi.output.log import Log
 from dmet_mpi.output.names import LOG, point_folder
@@ -29,8 +31,9 @@ from dmet_mpi.version import __version__
 
 @dataclass(frozen=True)
 class Request:
-    # Called on the root alone, with a function that imports a module on all ranks.
-    read: Callable[[Callable[[str], object]], Input]
+    # Called on the root alone, with a function that imports a module on all ranks, and with the
+    # settings of the run that is to go on.
+    read: Callable[[Callable[[str], object], Stored], Input]
     own: OwnParts = field(default_factory=OwnParts)
     output: Path | None = None
     restart: bool = False
@@ -66,7 +69,8 @@ def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Res
     )
     folder = request.output
     with executor.stop.patience(NOTHING_TO_SAVE):
-        source = request.read(lambda name: executor.call_all(task(Worker.load_module, name)))
+        stored = StoredSettings(folder) if folder and request.restart else nothing_stored
+        source = request.read(lambda x: executor.call_all(task(Worker.load_module, x)), stored)
         runs = _runs(request, source, ranks)
     is_scan = source.scan_key is not None
     executor.failure_is_final = not is_scan

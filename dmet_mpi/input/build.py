@@ -213,12 +213,12 @@ def _molecular_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calc
 
 
 def _periodic_calculation(mf: Any, system: Any, tables: dict[str, Any]) -> Calculation:
-    from dmet_mpi.input.systems.auxiliary import object_warnings
+    from dmet_mpi.input.systems.auxiliary import is_free_atom, object_warnings
     from dmet_mpi.input.systems.crystal import crystal_outline
     from dmet_mpi.input.systems.placement import moved_warnings, placing_shifts
     from dmet_mpi.systems.crystal.pyscf_object import crystal_of, with_atoms_moved
 
-    if system.correlation_fitting:
+    if system.correlation_fitting and not is_free_atom(system.correlation_fitting):
         raise InputError("correlation_fitting: a crystal has one auxiliary basis, the object's own")
     crystal = crystal_of(mf, system.localization, _object_cores(mf.cell, system.frozen_core))
     method = "rhf" if crystal.given and len(crystal.given[1]) == 1 else "uhf"

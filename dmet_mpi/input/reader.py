@@ -21,6 +21,7 @@ from dmet_mpi.input.resolve import check_tables, resolve
 from dmet_mpi.input.scan import load_scan
 from dmet_mpi.input.settings.schema import CrystalSettings, MoleculeSettings, PyscfSettings, Table
 from dmet_mpi.input.settings.source import Tables, apply_override, plain, read_file
+from dmet_mpi.input.settings.stored import Stored, nothing_stored, with_stored
 from dmet_mpi.input.settings.validation import check_table, name_tables, system_model
 from dmet_mpi.input.spelling import match
 
@@ -35,6 +36,7 @@ def load_input(
     overrides: Sequence[str] = (),
     deadline: Deadline | None = None,
     load_module: Callable[[str], object] = import_module,
+    stored: Stored = nothing_stored,
 ) -> Input:
     """Read and check a TOML file, or a dict of its tables, with `KEY=VALUE` overrides on top.
 
@@ -61,9 +63,9 @@ def load_input(
         load_module(SLOW_IMPORTS[system])
     if "scan" in tables:
         _refuse_overridden_scan(tables["scan"], overridden, findings)
-        return load_scan(tables, system, files, findings)
+        return load_scan(tables, system, files, findings, stored)
 
-    checked = check_tables(tables, system, findings)
+    checked = check_tables(with_stored(tables, stored(None)), system, findings)
     calculation = calculation_of(checked, files, findings)
     findings.raise_faults()
     assert calculation is not None

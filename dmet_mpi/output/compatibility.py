@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from dmet_mpi.errors import InputError
+from dmet_mpi.output.container import Reader
+from dmet_mpi.output.stored_settings import settings_of
 
 # These decide how closely, how fast or along which path the equations are solved, but change none.
 FREE = {
@@ -47,30 +49,12 @@ SOURCES = (
     "point_charges",
     "solvent",
 )
-# What the keys were that an older checkpoint lacks.
-OLD_DEFAULTS: dict[str, dict[str, Any]] = {
-    "system": {
-        "frozen_core": False,
-        "pinning": None,
-        "twist": None,
-        "imaginary": False,
-        "relativity": "none",
-    },
-    "mean_field": dict.fromkeys(
-        ("start", "period", "moments", "magnetic_cell", "wave_vector", "pairing", "pairing_seed")
-    ),
-    "fit": {"region": "fragment"},
-    "bath": {"method": "dmet", "fill": True, "interacting": True},
-    "dmet": {"theory": None, "energy": "democratic", "chemical_potential": True},
-}
 
 
-def require_same_problem(
-    saved: Mapping[str, Any], now: Mapping[str, Any], mean_field_converged: bool
-) -> None:
-    """Compare two checkpoint identities and raise an error that names each changed key."""
-    old, new = dict(saved["input"]), now["input"]
-    old |= {table: keys | old.get(table, {}) for table, keys in OLD_DEFAULTS.items()}
+def require_same_problem(reader: Reader, now: Mapping[str, Any]) -> None:
+    """Compare a checkpoint with an identity, and raise an error that names each changed key."""
+    saved, old, new = reader.header, settings_of(reader), now["input"]
+    mean_field_converged = bool(reader.arrays("state/mean_field/converged")[""])
     same_system = saved["fingerprint"] == now["fingerprint"]
     same_fragments = saved["fragments"] == now["fragments"]
 

@@ -16,7 +16,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError, StorageError
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 LIBVER = ("v110", "v110")  # from this file format on, HDF5 checksums its own metadata
 CLOSE_TIMEOUT = 5  # seconds; see `_fatal_unless_done`
 
@@ -101,7 +101,7 @@ def _fill(file: Any, catalogue: Catalogue, own: Mapping[str, Array]) -> None:
 class Reader:
     """A checkpoint whose every checksum was verified. Arrays are read when asked for."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, header_only: bool = False) -> None:
         self.path = path
         with self._open() as file:
             self.version = version = int(file.attrs["format_version"])
@@ -112,7 +112,7 @@ class Reader:
                 )
             text = self._verified(file, "header", int(file["header_checksum"][0]))
             self.header: dict[str, Any] = json.loads(text.tobytes())
-            for name, checksum in self.header["checksums"].items():
+            for name, checksum in () if header_only else self.header["checksums"].items():
                 self._verified(file, name, checksum)
 
     def arrays(self, prefix: str, without: str | None = None) -> dict[str, Array]:

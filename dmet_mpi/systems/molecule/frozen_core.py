@@ -32,10 +32,10 @@ class FrozenCore(Hamiltonian):
         self.constant, self.site_names = whole.constant, whole.site_names
         sizes = np.bincount(whole.orbital_sites, minlength=len(cores)) - self.cores
         self.nelec = whole.nelec[0] - sum(cores), whole.nelec[1] - sum(cores)
-        if min(*self.nelec, sum(self.nelec) - 1, *sizes) < 0:
+        if min(*self.nelec, *sizes, sizes.sum() - 1) < 0:
             raise InputError(
                 f"system.frozen_core: the electrons or the basis do not fill the {sum(cores)} core "
-                "orbitals and leave one to correlate; set it to false"
+                "orbitals; set it to false"
             )
         self.orbital_sites, self.frozen_electrons = (
             np.repeat(range(len(cores)), sizes),
