@@ -20,9 +20,11 @@ from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.partition import ClusterDensity
 from dmet_mpi.fitting.impurity import Target, fit_impurities, potential_derivatives
 from dmet_mpi.mean_field.filling import SHARP, Filled, Filler
+from dmet_mpi.mean_field.open_share import OPEN_SHELL, open_share
 from dmet_mpi.numerics.tensors import adjoint, symmetrized
 
 DAMPING = 0.1  # over the largest hopping between fragments
+SPLITTING = 0.3  # in the same unit: more than the fit moves a shell, and less than a band's width
 NEARLY_FREE = 0.01  # of the penalty; with none, mu is loose where the pairs die out
 SMEARED = 0.02  # a share of half-filled orbitals; a metal of 1,000 sites has less
 FILLED = 40.0  # a gap times beta from which the thermal state is a determinant
@@ -51,7 +53,8 @@ class PlainSteps(Fallback):
 
 class ImpurityFit(Update):
     """It saves the packed u (nspin, any) as `potential`, which under pairing includes -mu q; the
-    Fermi levels of f + u as `fermi_levels`; and the mixer's history as `diis/`."""
+    Fermi levels of f + u as `fermi_levels`; the potential that splits an open shell as
+    `splitting`; and the mixer's history as `diis/`."""
 
     alternatives = ("a lower fit.smearing_beta, such as 100",)
 
@@ -98,10 +101,37 @@ class ImpurityFit(Update):
             mixed, history = self.fixed_point.advance(state, stage, given, found)
             found = found if settled(size) else mixed
         model, saved, filled = self._filled(fock, self._spin_flip_symmetric(found, state))
+        density = filled.density
+        if self._needs_determinant(state, filled):
+            saved["splitting"] = splitting = self._splitting(state, model, density)
+            if "splitting" not in state.update:  # the next D is new, however little u has moved
+                size = max(size, float(np.abs(splitting).max()) / self.unit)
+            density = self.ground_state(model + splitting)
+            filled = self.filler.fill(model + splitting)
         summaries = [self._summary(filled, spin, *fit) for spin, fit in enumerate(fits)]
-        return Step(
-            filled.density, fock, size, summaries, saved | history, plain_steps=stage.plain_steps
-        )
+        return Step(density, fock, size, summaries, saved | history, plain_steps=stage.plain_steps)
+
+    def _splitting(self, state: State, model: Array, thermal: Array) -> Array:
+        """A potential within the open shell, which fills the part of it that is nearest to the last
+        D. It is made once and then kept, as D would otherwise drift within the shell."""
+        if "splitting" in state.update:
+            return state.update["splitting"]
+        size = SPLITTING * self.unit
+        return size * (thermal - self.ground_state(model - size * state.density))
+
+    def _needs_determinant(self, state: State, filled: Filled) -> bool:
+        """No bath holds the half-filled orbitals of a thermal state, so the impurity's electrons
+        move more freely than the lattice's can, and the energy is too low by about their share.
+
+        Once that share has mattered at the start or twice in a row, D is therefore a determinant.
+        A temperature that the input gives is kept, and under pairing no shell is open.
+        """
+        fragmentation = self.fragmentation
+        is_possible = 1 in fragmentation.cells.weights or not (fragmentation.nelec % 2).any()
+        if self.options.smearing_beta or fragmentation.spins.is_paired or not is_possible:
+            return False
+        was_open = not state.iterations or _half_filled_share(state) > OPEN_SHELL
+        return "splitting" in state.update or was_open and open_share(filled) > OPEN_SHELL
 
     def _fit(
         self, model: Array, levels: Array, clusters: Sequence[ClusterDensity], progress: Progress
@@ -198,8 +228,7 @@ class ImpurityFit(Update):
         return potential
 
     def warnings(self, state: State) -> list[str]:
-        filling = np.hstack([each.occupations for each in state.iterations[-1].fits])
-        if (share := 2 * np.minimum(filling, 1 - filling).mean()) < SMEARED:
+        if (share := _half_filled_share(state)) < SMEARED or "splitting" in state.update:
             return []
         return [
             f"{share:.0%} of the low level's orbitals are half filled, and no bath holds those, so "
@@ -208,3 +237,9 @@ class ImpurityFit(Update):
 
     def continuation(self, saved: Saved) -> Saved:
         return {"potential": saved["potential"]}
+
+
+def _half_filled_share(state: State) -> float:
+    """As `open_share`, of the last iteration's low level."""
+    filling = np.hstack([each.occupations for each in state.iterations[-1].fits])
+    return float(2 * np.minimum(filling, 1 - filling).mean())
