@@ -35,9 +35,9 @@ from dmet_mpi.input.settings.validation import Checked, check_table
 from dmet_mpi.input.systems.fragments import build_fragments
 from dmet_mpi.input.systems.lattice import order
 from dmet_mpi.input.systems.lattice.checks import check_lattice
-from dmet_mpi.input.systems.lattice.outline import outline_lattice
+from dmet_mpi.input.systems.lattice.mean_field import with_mean_field
+from dmet_mpi.input.systems.lattice.outline import LatticeOutline, outline_lattice
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
-from dmet_mpi.systems.lattice.model import Model
 
 if TYPE_CHECKING:
     from dmet_mpi.input.formats.geometry import Frame
@@ -104,10 +104,10 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
         "fit": _fill_fit(checked["fit"], findings),
     }
     data, mean_field = outline.data, checked["mean_field"]
-    if isinstance(data, Model) and not mean_field.failed:
+    if isinstance(outline, LatticeOutline) and data and not mean_field.failed:
         with findings.collect():
-            name = getattr(checked["system"].table, "name", None)
-            data, filled["mean_field"]["method"] = order.with_start(data, mean_field.table, name)
+            data, filled["mean_field"] = with_mean_field(outline, fragments, checked)
+            filled["system"] = outline.resolved | {"spin": data.nelec[0] - data.nelec[1]}
             filled["bath"] = check_lattice(data, fragments, checked, findings)
             if data.generalized:
                 fragments = tuple(np.add.outer(2 * each, [0, 1]).ravel() for each in fragments)

@@ -69,7 +69,9 @@ def load_scan(
     unit = calculations[0].settings.system.model_dump(include={"unit"})  # a file may fix it
     settings = _whole_settings(first, scan.table, key, files, unit)
     scanned = tuple(point.value for point in points)
-    return Input(settings, _flag_mixed_methods(calculations), key, scanned, _parameters(points))
+    return Input(
+        settings, _flag_mixed_methods(calculations, settings), key, scanned, _parameters(points)
+    )
 
 
 def _parameters(points: Sequence[_Point]) -> dict[str, list[float]]:
@@ -197,8 +199,13 @@ def _whole_settings(
     return Settings(**tables)
 
 
-def _flag_mixed_methods(calculations: Sequence[Calculation]) -> tuple[Calculation, ...]:
-    if len({c.settings.mean_field.method for c in calculations}) == 1:
+def _flag_mixed_methods(
+    calculations: Sequence[Calculation], whole: Settings
+) -> tuple[Calculation, ...]:
+    """A lattice's points may each have their own lowest order, which is no fault."""
+    tables = [each.settings.mean_field for each in calculations]
+    was_sought = any(each.start != whole.mean_field.start for each in tables)
+    if was_sought or len({each.method for each in tables}) == 1:
         return tuple(calculations)
     warning = (
         "the scan uses rhf where the spin is 0 and uhf elsewhere; "

@@ -65,6 +65,7 @@ def test_a_restricted_lattice_that_stalls_is_advised_to_use_uhf():
     """It wanders at first. Given time and a level shift, rounding decides whether it settles."""
     tables = {
         "system": {"kind": "hubbard", "shape": [16, 16], "U": 8},
+        "mean_field": {"method": "rhf"},
         "fragments": {"shape": [2, 2]},
         "dmet": {"patience": 3, "anchor_after": 0},
     }

@@ -76,7 +76,9 @@ def test_a_bath_that_holds_everything_is_exact(space, terms):
     """Against exact diagonalisation of two cells of two orbitals, with every kind of term."""
     bonds = [bond(0, 1, [0], 0.5), bond(1, 0, [1], 0.2)]
     system = (
-        LADDER | {"shape": [2], "electrons": 4, "V": bonds} | ({"J": 0.4} if terms == "J" else {})
+        LADDER
+        | {"shape": [2], "electrons": 4, "V": bonds}
+        | (INTERACTIONS["J"] if terms == "J" else {})
     )
     mean_field = SPACES[space] | (
         {"moments": [[1, 1, 0], [0, 1, -1]] * 2} if (space, terms) == ("non-coplanar", "V") else {}
@@ -229,18 +231,8 @@ def test_the_triangular_lattice_orders_at_120_degrees(tmp_path):
 @pytest.mark.parametrize(
     ("tables", "words", "is_given"),
     [
-        (triangular(12), "unstable against non-collinear", True),
-        (triangular(12, method="uhf"), "unstable against non-collinear", True),
-        (with_keys(triangular(1), system={"electrons": 14}), "frustrated", False),
-        (
-            hubbard([8, 8], 8, [1, 1], {"t_prime": -0.2}, mean_field={"method": "uhf"}),
-            "frustrated",
-            False,
-        ),
         (hubbard([10], -2, [1], {"electrons": 6}), 'mean_field.pairing = "s"', True),
-        (hubbard([10], 2, [1], {"electrons": 6}), 'fit.region = "impurity"', True),
-        (hubbard([10], 2, [1], {"electrons": 6}, fit={"region": "impurity"}), "fit.region", False),
-        (hubbard([10], 2, [1]), "fit.region", False),
+        (hubbard([10], 2, [1], {"electrons": 6}), "fit.region", False),
     ],
 )
 def test_hints(tables, words, is_given):

@@ -43,8 +43,13 @@ LADDER = {
 INTERACTIONS = {
     "U": {},
     "V": {"V": [bond(0, 1, [0], 0.5), bond(0, 0, [1], 0.3), bond(1, 0, [3], 0.1)]},
-    "J": {"J": 0.4},
-    "antiperiodic": {"J": 0.3, "V": [bond(0, 1, [2], 0.4)], "boundary": "antiperiodic"},
+    "J": {"J": 0.4, "sites": [0, 0]},
+    "antiperiodic": {
+        "J": 0.3,
+        "sites": [0, 0],
+        "V": [bond(0, 1, [2], 0.4)],
+        "boundary": "antiperiodic",
+    },
     "open": {"V": [bond(1, 1, [1], 0.4)], "boundary": "open"},
 }
 
@@ -120,9 +125,16 @@ def test_the_model_as_a_fcidump_gives_the_same_energy(terms, bath, tmp_path):
     assert ours.energies == pytest.approx(dmet_mpi.run(theirs | shared).energies, abs=1e-6)
 
 
+def test_hunds_coupling_does_not_guess_that_unlike_orbitals_are_one_shell():
+    with pytest.raises(dmet_mpi.InputError, match="system.sites"):
+        load_input(lattice(LADDER | {"J": 0.4}, [1]))
+    alike = load_input(lattice(LADDER | {"J": 0.4, "U": [3.0, 2.9]}, [1]))
+    assert alike.calculations[0].data.cell.sites.tolist() == [0, 0]
+
+
 def test_correlations_and_pinning_against_full_ci():
     pins = [{"sites": 0, "field": 0.6}, {"sites": "1-2", "potential": 0.3}]
-    system = LADDER | INTERACTIONS["J"] | {"shape": [3], "electrons": 6, "pinning": pins}
+    system = LADDER | INTERACTIONS["J"] | {"shape": [3], "electrons": 6, "spin": 0, "pinning": pins}
     result = dmet_mpi.run(lattice(system, [3], fit={"method": "none"}))
     (h, eri), charge, field = dense(system), np.repeat([0, 0.3, 0.3], 2), np.repeat([0.3, 0, 0], 2)
     both = (h + np.diag(charge - field), h + np.diag(charge + field))
@@ -369,7 +381,7 @@ def test_doubtful_lattice_runs_name_a_better_setting():
 
     ladder = hubbard([6, 2], [1, 2], boundary="open", pinning=[{"sites": [0], "field": 0.5}])
     assert 'compare with fit.method = "projected"' in warnings(ladder)
-    extended = {"name": "square", "shape": [4, 4], "U": 2, "V": 2}
+    extended = {"name": "square", "shape": [4, 1], "U": 2, "V": 2}
     assert 'start = "charge"' in warnings(lattice(extended, [1, 1], fit={"method": "none"}))
     halves = {"bath": {"interacting": False}, "dmet": {"max_iterations": 3}}
     assert "harmless" not in warnings(hubbard([6], [3], U=4) | halves)

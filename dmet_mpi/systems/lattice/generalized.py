@@ -16,7 +16,6 @@ from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
 from dmet_mpi.mean_field.filling import SHARP, Filler
 from dmet_mpi.numerics.spin import RESTRICTED, UNRESTRICTED, SpinSpace
 from dmet_mpi.symmetry.translations import Translations
-from dmet_mpi.systems.lattice import scf
 from dmet_mpi.systems.lattice.hamiltonian import Converged, Lattice
 from dmet_mpi.systems.lattice.model import Model
 from dmet_mpi.systems.lattice.pairing import form_factors
@@ -66,12 +65,12 @@ class GeneralizedLattice(Lattice):
         fock[0, cells.cell, np.arange(len(charges))] -= filled.mu * charges
         return filled.density if is_seeded else mean_field.density, fock
 
-    def _converged(self, options: MeanFieldOptions, progress: Progress) -> Converged:
+    def converged(self, options: MeanFieldOptions, progress: Progress) -> Converged:
         """Pairing starts from the normal state, and keeps it unless an attractive U binds pairs."""
         if (pairing := self.model.pairing) is None:
-            return super()._converged(options, progress)
+            return super().converged(options, progress)
         normal = replace(options, spins=RESTRICTED if pairing.is_singlet else UNRESTRICTED)
-        solution, bands, warnings = self.collinear._converged(normal, progress)
+        solution, bands, warnings = self.collinear.converged(normal, progress)
         start, beta = self.interaction.from_collinear(solution.field), bands.filler.beta
         if pairing.symmetry == "s" and pairing.seed and (is_bound := self.interaction.U < 0).any():
             start = self.interaction.with_pairs(start, -0.25 * is_bound)
@@ -79,9 +78,6 @@ class GeneralizedLattice(Lattice):
         paired, bands = self._attempt(start, replace(options, smearing_beta=beta), progress)
         paired = replace(paired, iterations=solution.iterations + paired.iterations - 1)
         return paired, bands, warnings or self._unconverged(paired, options)
-
-    def _instabilities(self, solution: scf.Solution, bands: scf.Bands) -> tuple[str, ...]:
-        return ()
 
     def _hcore(self, cells: Translations) -> Array:
         cell = self.spins.spatial(cells.cell)

@@ -14,6 +14,7 @@ from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
 from dmet_mpi.mean_field.filling import Filler
 from dmet_mpi.mean_field.occupation import require_gap
+from dmet_mpi.mean_field.open_share import OPEN_SHELL, open_share
 from dmet_mpi.numerics.fermi import lowest_levels
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.tensors import adjoint
@@ -21,7 +22,6 @@ from dmet_mpi.symmetry.shift_groups import divisors
 from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.lattice import scf
-from dmet_mpi.systems.lattice.frustration import frustration_warnings
 from dmet_mpi.systems.lattice.interaction import Interaction
 from dmet_mpi.systems.lattice.model import Model
 from dmet_mpi.systems.lattice.observables import LatticeObservables
@@ -85,15 +85,20 @@ class Lattice(Hamiltonian):
             *vars(cell.V).values(),
         ]
         whole = repr((model.torus, model.nelec, [each.tolist() for each in parts]))
+        if model.hubbard_terms:
+            numbers = [float(x) for x in (*model.torus.shape, *model.nelec, *model.hubbard_terms)]
+            whole = repr((numbers, list(model.torus.boundary)))
         pinning = b"" if model.pinning is None else model.pinning.tobytes()
-        return hashlib.sha256((model.identity or whole).encode() + pinning).hexdigest()
+        return hashlib.sha256(whole.encode() + pinning).hexdigest()
 
     def mean_field(
         self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress
     ) -> MeanField:
-        solution, bands, warnings = self._converged(options, progress)
+        solution, bands, warnings = self.converged(options, progress)
         translations, spins = self.symmetry.without_translations(), options.spins
-        if fragments is not None and options.smeared_low_level and self._coupling >= 1:
+        is_open = not spins.is_paired and open_share(solution.filling.levels) > OPEN_SHELL
+        stays_smeared = options.smeared_low_level and self._coupling >= 1 and not is_open
+        if fragments is not None and stays_smeared:
             translations = self.symmetry.keeping(solution.field, fragments)
         elif fragments is not None:
             translations, more = self._shared_translations(solution.field, fragments, bands.filler)
@@ -109,7 +114,7 @@ class Lattice(Hamiltonian):
             converged=solution.converged,
             iterations=solution.iterations,
             translations=translations,
-            warnings=warnings + self._instabilities(solution, bands),
+            warnings=warnings,
             charges=np.array(spins.charges) if spins.is_generalized else None,
         )
 
@@ -136,10 +141,7 @@ class Lattice(Hamiltonian):
         is_magnetic = spins.is_restricted and (self.model.cell.U > 0).any()
         return ['mean_field.method = "uhf", which lets moments form'] if is_magnetic else []
 
-    def _instabilities(self, solution: scf.Solution, bands: scf.Bands) -> tuple[str, ...]:
-        return frustration_warnings(self.model, bands, solution.filling.levels)
-
-    def _converged(self, options: MeanFieldOptions, progress: Progress) -> Converged:
+    def converged(self, options: MeanFieldOptions, progress: Progress) -> Converged:
         """From the model's start, with the smearing that it needs."""
         start = self.interaction.start(self.model, options.spins)
         first = self._attempt(start, options, progress)

@@ -13,6 +13,8 @@ from dmet_mpi.common import Array
 from dmet_mpi.numerics.spin import NONCOLLINEAR, PAIRED, SpinSpace
 from dmet_mpi.symmetry.torus import Torus
 
+CORRELATED = 0.6  # of the largest |U|; an orbital with less, such as a ligand's, gets no pairs
+
 
 @dataclass(frozen=True)
 class Bonds:
@@ -65,6 +67,10 @@ class Cell:
     vectors: Array  # (naxis, any): for plots, as are the positions
     positions: Array  # (site, any)
 
+    @property
+    def is_correlated(self) -> Array:
+        return np.abs(self.U) >= CORRELATED * np.abs(self.U).max()
+
 
 @dataclass(frozen=True)
 class Order:
@@ -93,9 +99,25 @@ class Model:
     start: Order
     pinning: Array | None  # (2, site): a potential for each spin
     description: str
-    identity: str | None = None  # what the first release hashed, for its Hubbard lattices
+    hubbard_terms: tuple[float, ...] = ()  # U, t and t', by which the first release knew a lattice
     is_noncollinear: bool = False
     pairing: Pairing | None = None
+
+    def with_spin(self, spin: int) -> "Model":
+        """With this N_alpha - N_beta."""
+        electrons = sum(self.nelec)
+        return replace(self, nelec=((electrons + spin) // 2, (electrons - spin) // 2))
+
+    @property
+    def fields(self) -> Array:
+        """(site,): the h of the term -h S_z."""
+        return 0 * self.neel if self.pinning is None else self.pinning[1] - self.pinning[0]
+
+    @property
+    def is_doped(self) -> bool:
+        """Whether the correlated sites cannot all hold the same whole number of electrons."""
+        n_sites = len(set(self.cell.sites[self.cell.is_correlated])) * np.prod(self.torus.shape)
+        return bool(self.cell.U.any() and sum(self.nelec) % n_sites)
 
     @property
     def generalized(self) -> SpinSpace | None:

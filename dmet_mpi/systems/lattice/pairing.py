@@ -8,8 +8,6 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.systems.lattice.model import Bonds, Model
 
-CORRELATED = 0.6  # of the largest |U|; an orbital with less, such as a ligand's, gets no pairs
-
 
 def pair_bonds(model: Model, symmetry: str) -> Bonds:
     """The pairs of orbitals with their form factors, each in both directions.
@@ -18,7 +16,7 @@ def pair_bonds(model: Model, symmetry: str) -> Bonds:
     sites, with the factor cos(2 phi) for a bond at the angle phi to the first of them.
     """
     cell, shape = model.cell, np.array(model.torus.shape)
-    chosen = np.flatnonzero(np.abs(cell.U) >= CORRELATED * np.abs(cell.U).max()).tolist()
+    chosen = np.flatnonzero(cell.is_correlated).tolist()
     if symmetry == "s":
         return Bonds.of([(a, a, (0,) * len(shape), 1.0) for a in chosen], len(shape))
     place = np.arange(len(cell.sites)) - np.searchsorted(cell.sites, cell.sites)  # within its site

@@ -44,6 +44,10 @@ class Bands:
             cost += invariant - np.sort(np.repeat(mo_energy, weights, axis=0), axis=None)[:n].sum()
         return float(cost)
 
+    def free_energy(self, filling: Filling) -> float:
+        potential = np.vdot(self.interaction.veff(filling.field), filling.field).real
+        return float(filling.kinetic + self.filler.spins.occupancy * potential / 2)
+
     def fill(self, field: Array) -> Filling:
         """Diagonalise and fill the Fock matrix of a density's field."""
         cells, beta = self.filler.cells, self.filler.beta

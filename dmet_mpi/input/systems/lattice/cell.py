@@ -15,6 +15,8 @@ from dmet_mpi.input.settings.schema import LatticeSettings
 from dmet_mpi.input.systems.lattice.named import NAMED, Bond, neighbours, three_band_sign
 from dmet_mpi.systems.lattice.model import Bonds, Cell
 
+# Screening spreads the U of one shell's orbitals by about this share, as between t2g and eg.
+ONE_SHELL = 0.1
 _WAYS = ("name", "hoppings", "wannier90")
 # The keys that only some of those ways take.
 _ONLY_WITH = {
@@ -47,7 +49,8 @@ def unit_cell(table: LatticeSettings, files: Files, findings: Findings) -> Cell:
             raise InputError(f"system.orbitals: the limit is {limits.CELL_ORBITALS:,}")
         onsite = _by_orbital("onsite", table.onsite, width)
         hoppings = _bonds("hoppings", table.hoppings, width, naxis)
-    U, sites = _by_orbital("U", table.U, len(onsite)), _sites(table, len(onsite))
+    U = _by_orbital("U", table.U, len(onsite))
+    sites = _sites(table, U)
     if isinstance(table.V, float) and table.V:
         raise InputError("system.V: needs a list of bonds { from, to, cell, value } for this cell")
     V, J = _bonds("V", table.V or [], len(U), naxis), np.zeros((len(U),) * 2)
@@ -158,9 +161,14 @@ def _by_orbital(key: str, given: float | list[float] | None, width: int) -> Arra
     return np.zeros(width) + (given or 0.0)
 
 
-def _sites(table: LatticeSettings, width: int) -> Array:
+def _sites(table: LatticeSettings, U: Array) -> Array:
     """With Hund's coupling the cell is one site, and without it each orbital is one."""
-    kanamori = table.J is not None or table.U_prime is not None
+    kanamori, width = table.J is not None or table.U_prime is not None, len(U)
+    if kanamori and not table.sites and np.ptp(U) > ONE_SHELL * np.abs(U).max():
+        raise InputError(
+            "system.sites: is missing, and orbitals of unlike U need not be one shell; J acts "
+            "within a site, so give the site of each orbital, as in [0, 0, 1], or [0, 0, 0] for one"
+        )
     sites = np.array(table.sites or np.arange(width) * (not kanamori))
     if len(sites) != width or sites[0] or not np.isin(np.diff(sites), (0, 1)).all():
         raise InputError(

@@ -9,9 +9,9 @@ from dmet_mpi.common import Array
 from dmet_mpi.fitting.methods import METHODS
 from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.settings.validation import Checked
-from dmet_mpi.input.systems.lattice.order import TIE
+from dmet_mpi.input.systems.lattice.superexchange import TIE
 from dmet_mpi.systems.lattice.model import Model
-from dmet_mpi.systems.lattice.pairing import CORRELATED, form_factors
+from dmet_mpi.systems.lattice.pairing import form_factors
 
 GENERAL_SOLVERS = ("fci", "dmrg", "hf")
 
@@ -25,7 +25,10 @@ def check_lattice(
     """Returns the keys of [bath] that are filled in."""
     tables = {name: each.table for name, each in checked.items()}
     if model.generalized or model.is_complex:
-        findings.faults += _general_faults(model, tables)
+        what = (
+            "pairing" if model.pairing else "ghf" if model.is_noncollinear else "complex hoppings"
+        )
+        findings.faults += general_faults(what, tables)
     if model.pairing and fragments:
         findings.faults += _pairing_faults(model, fragments, tables)
     # Where every impurity is the whole lattice, the low level does not matter.
@@ -35,10 +38,15 @@ def check_lattice(
     return {"interacting": is_whole or not model.pairing if interacting is None else interacting}
 
 
-def _general_faults(model: Model, tables: Mapping[str, Any]) -> list[str]:
-    what = "pairing" if model.pairing else "ghf" if model.is_noncollinear else "complex hoppings"
-    method, faults = tables["solver"].method, []
-    if other := sorted(set([method] if isinstance(method, str) else method) - {*GENERAL_SOLVERS}):
+def listed_solvers(tables: Mapping[str, Any]) -> set[str]:
+    method = tables["solver"].method
+    return {method} if isinstance(method, str) else set(method)
+
+
+def general_faults(what: str, tables: Mapping[str, Any]) -> list[str]:
+    """What the solvers and the bath cannot do over spin orbitals, which `what` needs."""
+    faults = []
+    if other := sorted(listed_solvers(tables) - {*GENERAL_SOLVERS}):
         faults.append(
             f"solver.method: {other[0]} does not go with {what}; use {' or '.join(GENERAL_SOLVERS)}"
         )
@@ -75,28 +83,18 @@ def _charge_order_hint(model: Model) -> list[str]:
 
 def _fit_hints(model: Model, tables: Mapping[str, Any]) -> list[str]:
     cell, fit, hints = model.cell, tables["fit"], []
-    is_correlated = np.abs(cell.U) >= CORRELATED * np.abs(cell.U).max()
-    n_correlated = len(set(cell.sites[is_correlated])) * np.prod(model.torus.shape)
-    is_doped = cell.U.any() and sum(model.nelec) % n_correlated != 0
-    fits_fragments = fit.region == "fragment" and fit.method in METHODS
-    if model.pairing and fits_fragments:
+    if model.pairing and fit.region == "fragment" and fit.method in METHODS:
         hints.append(
             "a fit of the fragments' blocks alone tends to lose the pairing and to overbind; "
             'compare with fit.region = "impurity"'
         )
-    elif is_doped and fits_fragments:
-        hints.append(
-            "on a doped lattice, a fit of the fragments' blocks leaves the coupling to the bath "
-            "free, which biases the energy downwards (by 0.02 to 0.03 t a site at U = 8 and doping "
-            '1/8); set fit.region = "impurity"'
-        )
-    if model.pairing and is_doped and tables["bath"].interacting and (cell.U > 0).any():
+    if model.pairing and model.is_doped and tables["bath"].interacting and (cell.U > 0).any():
         hints.append(
             "with pairing, the interacting bath of a doped lattice has competing solutions, whose "
             "energies differ by up to 0.05 t a site; compare with bath.interacting = false"
         )
     if model.pairing and model.pairing.seed and fit.method == "none":
         hints.append("in one shot the pairing is that of the start; use a self-consistent fit")
-    if is_doped and not model.pairing and (cell.U[is_correlated] < 0).all():
+    if model.is_doped and not model.pairing and (cell.U[cell.is_correlated] < 0).all():
         hints.append('a doped lattice with U < 0 superconducts; set mean_field.pairing = "s"')
     return hints

@@ -12,10 +12,9 @@ from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.settings.schema import MeanFieldSettings
 from dmet_mpi.input.systems.lattice.spiral import spiral
+from dmet_mpi.input.systems.lattice.superexchange import TIE, Superexchange
 from dmet_mpi.systems.lattice.model import Cell, Model, Order, Pairing
 
-MAGNETIC = 0.6  # of the largest U; an empty or full site with less is a ligand, without a moment
-TIE = 1e-9  # between two levels
 KEYS = ("start", "period", "moments", "magnetic_cell")
 GENERALIZED_KEYS = ("wave_vector", "pairing", "pairing_seed")
 SEEDS = {"d": 0.1, "s": 0.6}  # of the pairing potential, over the hopping
@@ -24,42 +23,12 @@ SEEDS = {"d": 0.1, "s": 0.6}  # of the pairing potential, over the hopping
 def alternation(cell: Cell, shape: tuple[int, ...], electrons: float) -> tuple[Array, Array]:
     """The signs of a cell's sites, and the axes along which they alternate, that superexchange
     favours most with so many `electrons` a cell."""
-    bonds, count = cell.hoppings.both_ways(), len(cell.positions)
-    own, best = _magnetic_sites(cell, electrons), []
+    exchange, found = Superexchange(cell, electrons), []
     for axes in itertools.product(*((0, 1)[: 1 + (length > 1)] for length in shape)):
-        links = np.zeros((count, count))
-        terms = np.abs(bonds.value) ** 2 * (1 - 2 * (bonds.shift @ axes % 2))
-        np.add.at(links, (cell.sites[bonds.first], cell.sites[bonds.second]), terms)
-        links /= (np.abs(bonds.value) ** 2).max(initial=0) or 1.0
-        through = links[own][:, ~own]
-        exchange, signs = links[own][:, own] + through @ through.T, np.zeros(count)
-        signs[own] = found = _opposed(exchange)
-        best.append(((found @ exchange @ found).round(9), -sum(axes), axes, signs * found[0]))
-    *_, axes, signs = min(best, key=lambda each: each[:3])
+        signs = exchange.collinear(vector := np.divide(axes, 2))
+        found.append((exchange.energy(vector, signs), -sum(axes), axes, signs))
+    *_, axes, signs = min(found, key=lambda each: each[:3])
     return signs, np.array(axes)
-
-
-def _magnetic_sites(cell: Cell, electrons: float) -> Array:
-    """Those of large U, and those with an orbital that holds about one electron without hopping."""
-    levels = np.array([cell.onsite, cell.onsite + cell.U])
-    fermi = np.sort(levels, axis=None)[max(round(electrons), 1) - 1]
-    below, tied = levels < fermi - TIE, np.abs(levels - fermi) <= TIE
-    filling = (below + tied * (round(electrons) - below.sum()) / tied.sum()).sum(axis=0)
-    single = (np.abs(filling - 1) < 0.5) & (cell.U > 0)
-    large = np.abs(cell.U) >= MAGNETIC * np.abs(cell.U).max()
-    return np.bincount(cell.sites, single | large) > 0
-
-
-def _opposed(exchange: Array) -> Array:
-    """The signs of the lowest mode. Sites that it leaves out oppose the field of the others."""
-    modes = np.linalg.eigh(exchange + 1e-6 * np.diag(range(len(exchange))))[1]
-    signs = np.sign(modes[:, 0].round(3))
-    field = exchange @ signs
-    while not signs.all():
-        site = np.argmax(np.where(signs, -1, np.abs(field).round(12)))
-        signs[site] = -1 if field[site] > 1e-12 else 1
-        field += exchange[site] * signs[site]
-    return signs
 
 
 def pinning_potential(pins: Sequence[Any] | None, neel: Array) -> Array | None:
@@ -81,16 +50,14 @@ def with_start(model: Model, table: MeanFieldSettings, name: str | None) -> tupl
 
     `name` is that of the lattice, if it has one.
     """
-    start = _named_start(table)
-    pinned = model.pinning is not None and np.ptp(model.pinning, axis=0).any()
-    magnetic = pinned or start not in (None, "paramagnetic", "charge")
-    turns = start == "spiral" or any(isinstance(each, list) for each in table.moments or ())
-    if turns and table.method in ("rhf", "uhf"):
+    start = named_start(table)
+    magnetic = model.fields.any() or start not in (None, "paramagnetic", "charge")
+    if turns(table) and table.method in ("rhf", "uhf"):
         raise InputError('mean_field.method: a spiral, or moments that are vectors, need "ghf"')
     if magnetic and table.method == "rhf":
         raise InputError('mean_field.method: a magnetic start or a pinning field needs "uhf"')
     polarized = model.nelec[0] != model.nelec[1]
-    method = table.method or ("ghf" if turns else "uhf" if magnetic or polarized else "rhf")
+    method = table.method or ("ghf" if turns(table) else "uhf" if magnetic or polarized else "rhf")
     if start == "ferromagnetic" and not polarized and method != "ghf":
         raise InputError(
             "mean_field.start: each spin keeps its electrons, so a ferromagnet needs system.spin"
@@ -115,7 +82,12 @@ def with_start(model: Model, table: MeanFieldSettings, name: str | None) -> tupl
     return replace(model, start=_oriented(found, model)), method
 
 
-def _named_start(table: MeanFieldSettings) -> str | None:
+def turns(table: MeanFieldSettings) -> bool:
+    """Whether the start that the table gives is non-collinear."""
+    return named_start(table) == "spiral" or any(isinstance(m, list) for m in table.moments or ())
+
+
+def named_start(table: MeanFieldSettings) -> str | None:
     """The start that the table names, or that one of its other keys implies."""
     owners = {"moments": "moments", "period": "stripe", "wave_vector": "spiral"}
     start: str | None = table.start

@@ -1,7 +1,7 @@
 """Checking a lattice, and reducing it to numbers. A Hubbard lattice is a hypercubic one."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.calculation import Outline
+from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.input.electrons import split_electrons
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings
@@ -19,6 +20,12 @@ from dmet_mpi.input.systems.lattice.named import HYPERCUBIC, NAMED, neel_pattern
 from dmet_mpi.input.systems.lattice.order import alternation, pinning_potential
 from dmet_mpi.symmetry.torus import Torus
 from dmet_mpi.systems.lattice.model import Cell, Model, Order
+
+
+@dataclass(frozen=True)
+class LatticeOutline(Outline):
+    deadline: Deadline = field(default_factory=Deadline)  # for the trials that choose its defaults
+    allows_ghf: bool = True  # as a default; a Python caller's own solver or bath may not take it
 
 
 def outline_lattice(system: Checked[Any], files: Files, findings: Findings) -> Outline:
@@ -55,20 +62,22 @@ def outline_lattice(system: Checked[Any], files: Files, findings: Findings) -> O
         with findings.collect():
             nelec = split_electrons(electrons, spin, norb, ("system.electrons", "system.spin"))
             known_spin = spin if system.usable("spin") else None
-            if not system.failed:
+            if not system.failed and len(boundary) == len(shape):
                 model = _twisted(_model(table, name, torus, cell, nelec), table.twist)
     resolved = {"electrons": electrons, "spin": spin}
     if getattr(table, "wannier90", None):
         resolved["wannier90"] = str(files.path(table.wannier90))
     sites = (np.arange(n_cells)[:, None] * len(cell.positions) + cell.sites).ravel()
-    return Outline(n_sites, sites, shape, known_spin, model, resolved)
+    return LatticeOutline(
+        n_sites, sites, shape, known_spin, model, resolved, deadline=files.deadline
+    )
 
 
 def _twisted(model: Model, twist: list[float] | None) -> Model:
     """The nearest whole twist is a sign at the edge. The rest is spread evenly over the hoppings,
     which keeps the lattice's translations."""
     torus, cell = model.torus, model.cell
-    if twist is None or len(torus.boundary) != len(torus.shape):
+    if twist is None:
         return model
     if len(twist) != len(torus.shape):
         raise InputError(f"system.twist: needs one phase for each of the {len(torus.shape)} axes")
@@ -84,7 +93,7 @@ def _twisted(model: Model, twist: list[float] | None) -> Model:
         torus=replace(torus, boundary=tuple(edges)),
         cell=replace(cell, hoppings=hoppings),
         description=f"{model.description}, twist {', '.join(f'{phase:g}' for phase in twist)}",
-        identity=None,
+        hubbard_terms=(),
     )
 
 
@@ -97,11 +106,10 @@ def _model(table: Any, name: str | None, torus: Torus, cell: Cell, nelec: tuple[
     )
     neel = neel_pattern(torus.shape, *map(np.array, order))
     edges = ", ".join(torus.boundary[:1] if len(set(torus.boundary)) == 1 else torus.boundary)
-    size, identity = f"lattice {'x'.join(map(str, torus.shape))} ({edges})", None
+    size, terms = f"lattice {'x'.join(map(str, torus.shape))} ({edges})", tuple[float, ...]()
     if isinstance(table, HubbardSettings):
         text = f"Hubbard {size}, U = {table.U:g}, t = {table.t:g}, t' = {table.t_prime:g}"
-        numbers = [float(x) for x in (*torus.shape, *nelec, table.U, table.t, table.t_prime)]
-        identity = repr((numbers, list(torus.boundary)))
+        terms = table.U, table.t, table.t_prime
     else:
         text = f"{name + ' ' if name else ''}{size}, {torus.width} to a cell"
         text += f", U = {', '.join(f'{u:g}' for u in cell.U[:8])}"
@@ -115,5 +123,5 @@ def _model(table: Any, name: str | None, torus: Torus, cell: Cell, nelec: tuple[
         Order(neel),
         pinning,
         text + (", pinned" if table.pinning else ""),
-        identity,
+        terms,
     )

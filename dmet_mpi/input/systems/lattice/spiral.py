@@ -3,6 +3,7 @@
 import numpy as np
 
 from dmet_mpi.errors import InputError
+from dmet_mpi.input.systems.lattice.superexchange import Superexchange
 from dmet_mpi.systems.lattice.model import Model, Order
 
 # The 120-degree states. That of the kagome lattice repeats in every cell.
@@ -15,7 +16,7 @@ def spiral(model: Model, wave_vector: list[float] | None, name: str | None) -> O
 
     The angles of a cell's sites are the phases of the lowest mode of the superexchange at Q.
     """
-    torus, cell = model.torus, model.cell
+    torus = model.torus
     if not (given := wave_vector or USUAL.get(name or "")):
         raise InputError(
             'mean_field.wave_vector: is missing, and start = "spiral" needs it on this lattice; '
@@ -30,16 +31,7 @@ def spiral(model: Model, wave_vector: list[float] | None, name: str | None) -> O
             f"mean_field.wave_vector: a spiral of {np.round(given, 4).tolist()} does not close on "
             f"the lattice {list(torus.shape)}; each component times its length must be whole"
         )
-    bonds, count = cell.hoppings.both_ways(), len(cell.positions)
-    exchange = np.zeros((count, count), complex)
-    terms = np.abs(bonds.value) ** 2 * np.exp(2j * np.pi * bonds.shift @ vector)
-    np.add.at(exchange, (cell.sites[bonds.first], cell.sites[bonds.second]), terms)
-    levels, modes = np.linalg.eigh(exchange)
-    # Of degenerate modes, the nearest to spins that are spread evenly over the circle.
-    lowest = modes[:, levels < levels[0] + 1e-9 * (1 + np.abs(levels).max())]
-    evenly = np.exp(2j * np.pi * np.arange(count) / count)
-    mode = lowest @ (lowest.conj().T @ evenly) if lowest.shape[1] > 1 else lowest[:, 0]
-    turns = 2 * np.pi * torus.positions[:: torus.width] @ vector
-    angles = np.add.outer(turns, np.angle(mode) - np.angle(mode[0])).ravel()
-    directions = np.column_stack([np.sin(angles), 0 * angles, np.cos(angles)])
-    return Order(np.ones(len(angles)), directions=directions)
+    turns = np.exp(2j * np.pi * torus.positions[:: torus.width] @ vector)
+    spins = np.outer(turns, Superexchange.of(model).planar(vector)).ravel()
+    directions = np.column_stack([spins.imag, 0 * spins.real, spins.real])
+    return Order(np.abs(spins).round(), directions=directions)

@@ -1,0 +1,88 @@
+"""Trial mean fields, which choose a lattice's defaults while its input is read."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dmet_mpi.input.deadline import Deadline
+from dmet_mpi.input.settings.schema import MeanFieldSettings
+from dmet_mpi.input.systems.lattice.candidates import Keys
+from dmet_mpi.input.systems.lattice.order import with_start
+from dmet_mpi.mean_field.base import MeanFieldOptions
+from dmet_mpi.numerics.spin import RESTRICTED, UNRESTRICTED
+from dmet_mpi.systems.lattice import scf
+from dmet_mpi.systems.lattice.generalized import GeneralizedLattice
+from dmet_mpi.systems.lattice.hamiltonian import BETAS, Lattice
+from dmet_mpi.systems.lattice.model import Model
+
+BULK = 2500  # orbitals: a trial takes a fraction of a second, and no single shell matters
+DENSE = 100  # orbitals that no translation relates, with which a trial takes about as long
+
+
+class OutOfTime(Exception):
+    """`--check` has no time for further trials."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    keys: Keys
+    free_energy: float
+    solution: scf.Solution
+
+
+class Trials:
+    """All have the same smearing, so that their free energies can be compared."""
+
+    def __init__(self, smearing_beta: float | None, deadline: Deadline) -> None:
+        self._beta = smearing_beta
+        what = "the first {} steps of the search for the lowest mean field"
+        self._steps: Iterator[int] = deadline.within(itertools.count(), what)
+
+    def run(self, model: Model, keys: Keys) -> Trial:
+        """The free energy is an upper bound even where the iteration has not converged."""
+        if keys["method"] == "ghf" and abs(model.nelec[0] - model.nelec[1]) > 1:
+            model = model.with_spin(sum(model.nelec) % 2)
+        model, method = with_start(model, MeanFieldSettings.model_construct(**keys), None)
+        lattice = GeneralizedLattice(model) if model.generalized else Lattice(model)
+        spins = model.generalized or (RESTRICTED if method == "rhf" else UNRESTRICTED)
+        options = MeanFieldOptions(spins, self._beta or BETAS[0] / model.hopping_unit)
+        solution, bands, _ = lattice.converged(replace(options, allow_unconverged=True), self._step)
+        return Trial(keys, bands.free_energy(solution.filling) + lattice.constant, solution)
+
+    def _step(self, _: str) -> None:
+        if next(self._steps, None) is None:
+            raise OutOfTime
+
+
+def is_affordable(model: Model) -> bool:
+    """Whether trials on the lattice itself are quick. More is spent on one with fields, which
+    the bulk cannot show in their places."""
+    if (norb := len(model.orbital_sites)) > (4 * BULK if model.fields.any() else BULK):
+        return False
+    cell = Lattice(model).symmetry.keeping(np.zeros((1, norb, 1)), None).cell
+    return norb * len(cell) ** 2 <= DENSE**3
+
+
+def bulk(model: Model, orders: list[Keys], field: float) -> Model:
+    """A periodic lattice of about `BULK` orbitals on which all `orders` close, with the same
+    filling and with this uniform field. The width of a ladder is kept."""
+    torus, lengths = model.torus, np.array(model.torus.shape)
+    if not (is_long := lengths > 2).any():
+        return model
+    waves = np.array([each for keys in orders for each in keys.get("wave_vector", ())])
+    period = next(n for n in itertools.count(2, 2) if np.allclose(n * waves, np.round(n * waves)))
+    side = (BULK / torus.width / lengths[~is_long].prod()) ** (1 / is_long.sum())
+    shape = tuple(np.where(is_long, period * max(round(side / period), 1), lengths).tolist())
+    edges = tuple(np.where(is_long, "periodic", torus.boundary).tolist())
+    grid, ratio = model.neel.reshape(*torus.shape, -1), math.prod(shape) / lengths.prod()
+    neel = grid[np.ix_(*(np.arange(length) % 2 for length in shape))].ravel()
+    return replace(
+        model,
+        torus=replace(torus, shape=shape, boundary=edges),
+        nelec=(round(model.nelec[0] * ratio), round(model.nelec[1] * ratio)),
+        neel=neel,
+        pinning=np.outer([-field / 2, field / 2], np.ones(len(neel))) if field else None,
+    )
