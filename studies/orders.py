@@ -10,7 +10,7 @@ from studies import docs, markdown
 from studies.runner import Folder, Report, Study, Task, dmet
 
 # Energies a site by auxiliary-field quantum Monte Carlo (LeBlanc et al., PRX 5, 041041).
-DOPED_AFQMC = {(4, 0.875): "-1.0327", (4, 0.8): "-1.1135", (8, 0.875): "-0.766(1)"}
+DOPED_AFQMC = {(4, 0.875): "-1.026(1)", (4, 0.8): "-1.110(3)", (8, 0.875): "-0.766(1)"}
 HALF_FILLED_AFQMC = {4: "-0.8603(2)", 8: "-0.5247(2)"}
 PUBLISHED_STRIPE = "-0.7437(9)"  # Zheng et al., Science 358, 1155
 
