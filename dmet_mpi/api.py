@@ -16,6 +16,7 @@ from dmet_mpi.input import load_input
 from dmet_mpi.input.build import UpdateFactory, pyscf_calculation
 from dmet_mpi.input.calculation import Input
 from dmet_mpi.input.settings.schema import FragmentSettings
+from dmet_mpi.input.systems.lattice.checks import GENERAL_SOLVERS
 from dmet_mpi.parallel.executor import Executor
 from dmet_mpi.parallel.launch import world
 from dmet_mpi.parallel.signals import StopRequest
@@ -55,7 +56,10 @@ def run(
     With `forces`, the result has those too.
     """
     own, folder = OwnParts(_solver_list(solver), bath, update), _path(output)
-    read = partial(load_input, source, overrides, None)
+    is_general = all(each in GENERAL_SOLVERS for each in own.solvers or ())
+    read = partial(
+        load_input, source, overrides, None, allows_ghf=is_general and not (bath or update)
+    )
     request = Request(read, own, folder, restart, overwrite, verbose=verbose, forces=forces)
     return _execute(request, comm)
 

@@ -32,8 +32,7 @@ def test_every_input_is_commented_and_loads_without_a_warning(path):
     warnings = [
         each for calculation in load_input(path).calculations for each in calculation.warnings
     ]
-    # The paper's doped lattice has the paper's fit, and with it the hint at the other.
-    assert ["fit.region" in each for each in warnings] == [True] * (path.stem == "hubbard_doped")
+    assert not warnings
 
 
 @pytest.mark.parametrize(

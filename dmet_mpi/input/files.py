@@ -16,6 +16,7 @@ class Files:
 
     def __init__(self, folder: Path, deadline: Deadline | None = None) -> None:
         self._folder, self.deadline = folder.absolute(), deadline or Deadline()
+        self.allows_ghf = True  # see `load_input`
         self._outcomes: dict[tuple[Callable[..., Any], str], Any] = {}
 
     def path(self, name: str) -> Path:

@@ -35,11 +35,13 @@ def load_input(
     overrides: Sequence[str] = (),
     deadline: Deadline | None = None,
     load_module: Callable[[str], object] = import_module,
+    allows_ghf: bool = True,
 ) -> Input:
     """Read and check a TOML file, or a dict of its tables, with `KEY=VALUE` overrides on top.
 
     Raises one `InputError` with every fault. `load_module` is told the slow import that the system
-    needs as soon as that is known, so that all ranks can make it at once.
+    needs as soon as that is known, so that all ranks can make it at once. Unless the caller
+    `allows_ghf`, a lattice's default mean field is collinear.
     """
     if isinstance(source, Mapping):
         tables, files = plain(source), Files(Path(), deadline)
@@ -49,7 +51,7 @@ def load_input(
     else:
         raise InputError(f"the input must be a file's path or a dict, not {quoted(source)}")
 
-    findings = Findings()
+    files.allows_ghf, findings = allows_ghf, Findings()
     overridden = []
     for override in [overrides] if isinstance(overrides, str) else overrides:
         with findings.collect():

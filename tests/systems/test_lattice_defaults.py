@@ -120,3 +120,8 @@ def test_a_chain_above_its_saturation_field_is_polarised():
 def test_the_spin_follows_the_fields(tables, spin):
     tables = with_keys(tables, fragments={"shape": [1]})
     assert read(tables).settings.system.spin == spin
+
+
+def test_a_solver_given_in_python_gets_a_mean_field_that_it_takes():
+    result = dmet_mpi.run(TRIANGULAR | {"fit": {"method": "none"}}, solver="ccsd")
+    assert result.density.shape == (2, 36, 36)

@@ -68,7 +68,8 @@ def test_defaults_are_filled_in():
     even, odd = calculation(), calculation("system.electrons=13", "fit.method=ls")
     assert (even.settings.system.electrons, even.data.nelec) == (16, (8, 8))
     assert (odd.settings.system.spin, odd.data.nelec) == (1, (7, 6))
-    assert (even.settings.mean_field.method, odd.settings.mean_field.method) == ("rhf", "uhf")
+    assert (even.settings.mean_field.method, odd.settings.mean_field.method) == ("uhf", "uhf")
+    assert calculation("system.U=0").settings.mean_field.method == "rhf"
     assert (even.settings.fit.tolerance, odd.settings.fit.tolerance) == (1e-8, 1e-6)
     assert even.data.torus.boundary == ("periodic", "periodic")
 

@@ -69,7 +69,14 @@ def outline_lattice(system: Checked[Any], files: Files, findings: Findings) -> O
         resolved["wannier90"] = str(files.path(table.wannier90))
     sites = (np.arange(n_cells)[:, None] * len(cell.positions) + cell.sites).ravel()
     return LatticeOutline(
-        n_sites, sites, shape, known_spin, model, resolved, deadline=files.deadline
+        n_sites,
+        sites,
+        shape,
+        known_spin,
+        model,
+        resolved,
+        deadline=files.deadline,
+        allows_ghf=files.allows_ghf,
     )
 
 
