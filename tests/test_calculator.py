@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 from ase import Atoms
 from ase.units import Hartree
@@ -51,6 +52,15 @@ def test_the_state_is_that_of_the_atoms(keys, state):
 def test_an_unclear_state_is_refused(keys, message):
     with pytest.raises(dmet_mpi.InputError, match=message):
         energy(hydrogens(**keys))
+
+
+def test_opposed_moments_are_the_start_of_the_mean_field():
+    """PySCF's UHF from the same pattern, which is not the lowest one."""
+    atoms = Atoms("H4", [(0, 0, 2.6 * k) for k in range(4)], magmoms=[1, 1, -1, -1])
+    mf = scf.UHF(gto.M(atom=[("H", x) for x in atoms.positions], basis="6-31g", verbose=0))
+    up = np.repeat([1, 1, 0, 0], 2)
+    mf.kernel(np.array([mf.get_init_guess().sum(axis=0) * np.outer(x, x) for x in (up, 1 - up)]))
+    assert energy(atoms) == pytest.approx(mp.MP2(mf).run().e_tot, abs=2e-5)
 
 
 def test_changes_of_the_info_and_of_any_keyword_count(tmp_path):

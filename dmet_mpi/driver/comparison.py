@@ -119,7 +119,9 @@ def _by_element(runs: Sequence[Record], key: str, element: str) -> list[str]:
     """What a key of [system] says of an element, in each run that has it."""
     values = [run["input"]["system"].get(key) for run in runs if element in _elements(run)]
     usual = True if key == "frozen_core" else None  # of an element that a table does not list
-    return [str(x.get(element, x.get("default", usual)) if isinstance(x, dict) else x) for x in values]
+    return [
+        str(x.get(element, x.get("default", usual)) if isinstance(x, dict) else x) for x in values
+    ]
 
 
 def weighted_sum(weights: Array, runs: Sequence[Record]) -> Difference:

@@ -17,10 +17,10 @@ from dmet_mpi.errors import DmetError, InputError, Stopped, unexpected
 from dmet_mpi.input.calculation import Input
 from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.input.settings.stored import Stored, nothing_stored
-from dmet_mpi.output.stored_settings import StoredSettings
 from dmet_mpi.output import text
 from dmet_mpi.output.log import Log
 from dmet_mpi.output.names import LOG, point_folder
+from dmet_mpi.output.stored_settings import StoredSettings
 from dmet_mpi.parallel.executor import Executor, task
 from dmet_mpi.parallel.machine import core_share
 from dmet_mpi.parallel.signals import NOTHING_TO_SAVE

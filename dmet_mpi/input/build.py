@@ -250,7 +250,8 @@ def mean_field_options(settings: Settings) -> MeanFieldOptions:
     table = settings.mean_field
     limits = table.smearing_beta, table.max_iterations, table.allow_unconverged
     kinds = settings.fit.region == "impurity", table.method == "rohf"
-    return MeanFieldOptions(spin_space(settings), *limits, *kinds)
+    moments: Any = table.moments if settings.system.kind == "molecule" else None
+    return MeanFieldOptions(spin_space(settings), *limits, *kinds, moments=moments)
 
 
 def solver_options(settings: Settings, hamiltonian: Hamiltonian, bath: Bath) -> SolverOptions:

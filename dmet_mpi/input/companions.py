@@ -34,6 +34,9 @@ def calculation_of(
             bare[index] = energy
             continue
         own, tables = Findings(), _as_companion(checked, **keys)
+        if moments := whole.settings.mean_field.moments:
+            own_moments = [0.0 if k in keys["ghosts"] else x for k, x in enumerate(moments)]
+            tables = _changed(tables, "mean_field", moments=own_moments)
         if "active" in tables:  # a monomer is in its own ground state
             tables = _changed(tables, "active", spin=None, roots=1)
         if monomer := _to_basis_limit(tables, files, own, frame):

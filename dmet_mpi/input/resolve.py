@@ -35,9 +35,9 @@ from dmet_mpi.input.settings.validation import Checked, check_table
 from dmet_mpi.input.systems.fragments import build_fragments
 from dmet_mpi.input.systems.lattice import order
 from dmet_mpi.input.systems.lattice.checks import check_lattice
-from dmet_mpi.input.systems.lattice.outline import outline_lattice
+from dmet_mpi.input.systems.lattice.mean_field import with_mean_field
+from dmet_mpi.input.systems.lattice.outline import LatticeOutline, outline_lattice
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
-from dmet_mpi.systems.lattice.model import Model
 from dmet_mpi.systems.orbital_files import HIGHEST_MOLDEN_SHELL
 
 if TYPE_CHECKING:
@@ -105,10 +105,10 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
         "fit": _fill_fit(checked["fit"], findings),
     }
     data, mean_field = outline.data, checked["mean_field"]
-    if isinstance(data, Model) and not mean_field.failed:
+    if isinstance(outline, LatticeOutline) and data and not mean_field.failed:
         with findings.collect():
-            name = getattr(checked["system"].table, "name", None)
-            data, filled["mean_field"]["method"] = order.with_start(data, mean_field.table, name)
+            data, filled["mean_field"] = with_mean_field(outline, fragments, checked)
+            filled["system"] = outline.resolved | {"spin": data.nelec[0] - data.nelec[1]}
             filled["bath"] = check_lattice(data, fragments, checked, findings)
             if data.generalized:
                 fragments = tuple(np.add.outer(2 * each, [0, 1]).ravel() for each in fragments)
@@ -121,6 +121,10 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
             data, filled["mean_field"]["method"] = with_moments(data, mean_field.table)
     elif not is_lattice and (not is_crystal or data is not None):
         given = [key for key in order.KEYS if getattr(mean_field.table, key)]
+        if "moments" in given and checked["system"].table.kind == "molecule":
+            given.remove("moments")
+            findings.faults += _moment_faults(mean_field.table, outline.n_sites)
+            filled["mean_field"] = {"method": "uhf"}
         findings.faults += [f"mean_field.{key}: is for lattices" for key in given]
     if not is_lattice:
         findings.faults += _lattice_only(mean_field.table)
@@ -150,6 +154,15 @@ def _lattice_only(table: MeanFieldSettings) -> list[str]:
         **{f"{key}:": getattr(table, key) is not None for key in order.GENERALIZED_KEYS},
     }
     return [f"mean_field.{what} is for lattices" for what, is_given in given.items() if is_given]
+
+
+def _moment_faults(table: MeanFieldSettings, n_atoms: int | None) -> list[str]:
+    faults = {
+        f"moments: needs one for each of the {n_atoms} atoms": n_atoms
+        not in (None, len(table.moments or ())),
+        'method: moments to start from need "uhf"': table.method not in (None, "uhf"),
+    }
+    return [f"mean_field.{fault}" for fault, applies in faults.items() if applies]
 
 
 def _fill_mean_field(

@@ -24,6 +24,7 @@ from dmet_mpi.input.settings.schema import (
     Table,
 )
 from dmet_mpi.input.settings.source import Tables, assign
+from dmet_mpi.input.settings.stored import Stored, with_stored
 from dmet_mpi.input.settings.theory import has_theory
 from dmet_mpi.input.settings.validation import Checked, check_table, numeric_keys
 from dmet_mpi.input.spelling import match, nearest
@@ -42,7 +43,7 @@ class _Point:
 
 
 def load_scan(
-    tables: Tables, system: type[Table] | None, files: Files, findings: Findings
+    tables: Tables, system: type[Table] | None, files: Files, findings: Findings, stored: Stored
 ) -> Input:
     """Raises an `InputError` with the faults of all points, after those already in `findings`."""
     scan = check_table("scan", ScanSettings, tables["scan"], findings)
@@ -52,9 +53,9 @@ def load_scan(
 
     calculations = []
     points_of_fault = defaultdict(list)
-    for point in files.deadline.within(points, "the first {} points"):
+    for index, point in enumerate(files.deadline.within(points, "the first {} points")):
         own = Findings()
-        checked = check_tables(point.tables, system, own)
+        checked = check_tables(with_stored(point.tables, stored(index)), system, own)
         if calculation := calculation_of(checked, files, own, point.frame):
             calculations.append(calculation)
         for fault in dict.fromkeys(own.faults):
@@ -69,7 +70,9 @@ def load_scan(
     unit = calculations[0].settings.system.model_dump(include={"unit"})  # a file may fix it
     settings = _whole_settings(first, scan.table, key, files, unit)
     scanned = tuple(point.value for point in points)
-    return Input(settings, _flag_mixed_methods(calculations), key, scanned, _parameters(points))
+    return Input(
+        settings, _flag_mixed_methods(calculations, settings), key, scanned, _parameters(points)
+    )
 
 
 def _parameters(points: Sequence[_Point]) -> dict[str, list[float]]:
@@ -197,8 +200,13 @@ def _whole_settings(
     return Settings(**tables)
 
 
-def _flag_mixed_methods(calculations: Sequence[Calculation]) -> tuple[Calculation, ...]:
-    if len({c.settings.mean_field.method for c in calculations}) == 1:
+def _flag_mixed_methods(
+    calculations: Sequence[Calculation], whole: Settings
+) -> tuple[Calculation, ...]:
+    """A lattice's points may each have their own lowest order, which is no fault."""
+    tables = [each.settings.mean_field for each in calculations]
+    was_sought = any(each.start != whole.mean_field.start for each in tables)
+    if was_sought or len({each.method for each in tables}) == 1:
         return tuple(calculations)
     warning = (
         "the scan uses rhf where the spin is 0 and uhf elsewhere; "

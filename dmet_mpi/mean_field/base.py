@@ -1,6 +1,6 @@
 """The options of Hartree-Fock, and the solution that DMET starts from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,6 +25,7 @@ class MeanFieldOptions:
     is_rohf: bool = False  # whether the two spins have the same orbitals
     # A molecule's only start, if it must stay in the state of a nearby geometry: (nspin, nao, nao).
     start: Array | None = None
+    moments: Sequence[float] | None = None  # of a molecule's atoms, if they are its only start
 
     @property
     def restricted(self) -> bool:

@@ -1,11 +1,14 @@
 """The settings that a checkpoint stores, with what an older format lacks filled in."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from dmet_mpi.output import ownership
 from dmet_mpi.output.container import FORMAT_VERSION, Damaged, Reader
@@ -43,11 +46,14 @@ def settings_of(reader: Reader) -> Tables:
     if reader.version < 5:
         for name in LACKING.keys() - ({"active"} - tables.keys()):
             tables[name] = LACKING[name] | tables.get(name, {})
-        _spell_out_defaults(tables)
+        _spell_out_defaults(tables, reader)
+        fit = tables["fit"]
+        if fit["region"] == "impurity" and not tables["mean_field"]["pairing"]:
+            fit["smearing_beta"] = fit.get("smearing_beta") or _thermal_beta(reader)
     return tables
 
 
-def _spell_out_defaults(tables: Tables) -> None:
+def _spell_out_defaults(tables: Tables, reader: Reader) -> None:
     """Up to format 4, a key that was left open had a meaning that now needs a value of its own."""
     system, has_theory = tables["system"], tables["dmet"]["theory"] or "active" in tables
     kind, fitting = system["kind"], system.get("density_fitting")
@@ -59,6 +65,25 @@ def _spell_out_defaults(tables: Tables) -> None:
         system["point_charges_of"] = "all"
     elif kind == "molecule":
         system["point_charges"] = []  # those of a Gaussian input were left out
+    if kind == "lattice" and any(system.get(key) is not None for key in ("J", "U_prime")):
+        system["sites"] = system.get("sites") or [0] * _orbitals_of_a_cell(system, reader)
+
+
+def _orbitals_of_a_cell(system: Tables, reader: Reader) -> int:
+    parts = 2 if "state/mean_field/charges" in reader.header["checksums"] else 1  # spin orbitals
+    return sum(map(len, reader.header["fragments"])) // math.prod(system["shape"]) // parts
+
+
+def _thermal_beta(reader: Reader) -> float:
+    """The fit over the impurity kept a thermal state, at 1000 over the largest element of the Fock
+    matrix between two fragments."""
+    mean_field, fragments = reader.arrays("state/mean_field/"), reader.header["fragments"]
+    labels = np.repeat(range(len(fragments)), list(map(len, fragments)))
+    owners = labels[np.argsort(np.concatenate(fragments))]
+    cell = mean_field["translations/orbitals"].reshape(-1, mean_field["fock"].shape[-1])[0]
+    return 1000 / (
+        float(np.abs(mean_field["fock"][0] * (owners[:, None] != owners[cell])).max()) or 1
+    )
 
 
 @dataclass(frozen=True)
@@ -81,8 +106,9 @@ class StoredSettings:
         if not reader or first_format(reader) == FORMAT_VERSION:
             return {}
         tables = settings_of(reader)
-        tables["system"] = {k: v for k, v in tables["system"].items() if k not in ("charge", "spin")}
-        return tables | {"mean_field": {}}
+        if "shape" not in tables["system"]:  # each frame and each monomer has its own
+            tables["system"] |= {"charge": None, "spin": None}
+        return tables
 
 
 def _readers(folder: Path) -> Iterator[Reader]:

@@ -12,6 +12,7 @@ from dmet_mpi.errors import InputError, MeanFieldError
 from dmet_mpi.integrals.base import Integrals, generic_matrix
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions, ReactionField
 from dmet_mpi.mean_field.hartree_fock import ScfProblem, continue_hartree_fock, solve_hartree_fock
+from dmet_mpi.mean_field.moments import lost_moments
 from dmet_mpi.mean_field.occupation import require_gap
 from dmet_mpi.mean_field.open_shell import solve_rohf
 from dmet_mpi.numerics.spin import SpinSpace
@@ -100,8 +101,11 @@ class DenseHamiltonian(Hamiltonian):
         """That of a solvent, over the basis functions."""
         return None
 
-    def magnetic_starts(self, guess: Array, hcore: Array) -> list[Array]:
-        """Further starts of UHF, from one spin's `guess`; all in the Lowdin orbitals."""
+    def magnetic_starts(
+        self, guess: Array, hcore: Array, moments: Sequence[float] | None = None
+    ) -> list[Array]:
+        """Further starts of UHF, from one spin's `guess`; all in the Lowdin orbitals. Given the
+        sites' `moments`, there is just the one that has them."""
         return []
 
     def _solve(
@@ -138,6 +142,11 @@ class DenseHamiltonian(Hamiltonian):
         starts = [root @ guess @ root for guess in guesses]
         if options.start is not None:
             found, warnings = continue_hartree_fock(problem, np.array(starts))
+        elif options.moments:
+            (start,) = self.magnetic_starts(starts[0], hcore, options.moments)
+            found, warnings = continue_hartree_fock(problem, start)
+            moments = np.bincount(self.orbital_sites, np.diag(found.density[0] - found.density[1]))
+            warnings += lost_moments(options.moments, moments, self.nelec[0] - self.nelec[1])
         else:
             magnetic = [] if options.restricted else self.magnetic_starts(starts[0], hcore)
             found, warnings = solve_hartree_fock(problem, starts, self.orbital_sites, magnetic)

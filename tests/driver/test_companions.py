@@ -5,6 +5,7 @@ import json
 import shutil
 
 import pytest
+from pyscf import gto, scf
 
 import dmet_mpi
 from dmet_mpi.embedding.theory import selection
@@ -89,6 +90,15 @@ def test_a_proton_is_a_monomer_without_energy():
     result = dmet_mpi.run(molecule(atoms, theory="mp2", **keys))
     assert result.interaction_energy == pytest.approx(-0.2783736, abs=2e-5)
     assert result.interaction["monomer_energies"][0] == pytest.approx(0, abs=1e-12)
+
+
+def test_a_monomer_may_have_all_its_electrons_frozen():
+    """By Coulomb's law, and by PySCF's Hartree-Fock energy of the aluminium ion."""
+    keys = {"monomers": [[0], [1]], "monomer_charges": [3, 1], "charge": 4}
+    result = dmet_mpi.run(molecule("Al 0 0 0; Li 0 0 15", **keys))
+    assert result.interaction_energy == pytest.approx(3 * 0.529177 / 15, abs=2e-5)
+    ion = scf.RHF(gto.M(atom="Al", basis="6-31g", charge=3, verbose=0)).kernel()
+    assert result.interaction["monomer_energies"][0] == pytest.approx(ion, abs=1e-3)
 
 
 def test_bare_nuclei_repel_each_other_and_feel_their_own_charges():

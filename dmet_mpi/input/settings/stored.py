@@ -9,17 +9,19 @@ from dmet_mpi.input.spelling import match
 Stored = Callable[[int | None], Tables]
 
 _FITTING = ("density_fitting", "frozen_core", "check_basis")
-_ORDER = ("method", "start", "wave_vector", "moments", "magnetic_cell")
+_ORDER = ("method", "start", "wave_vector", "moments", "magnetic_cell", "allow_unconverged")
+_LATTICE = {"mean_field": _ORDER, "fit": ("smearing_beta",)}
 _REGION = {"active": ("fade", "empty_shells")}
 # The keys that the program chooses unless the input does, by the kind of system. Leaving out any
 # other key asks for its plain default, and so is a change that a restart refuses.
 CHOSEN: dict[str, dict[str, tuple[str, ...]]] = {
-    "hubbard": {"system": ("spin",), "mean_field": _ORDER},
-    "lattice": {"system": ("spin", "sites"), "mean_field": _ORDER},
+    "hubbard": {"system": ("spin",), **_LATTICE},
+    "lattice": {"system": ("spin", "sites"), **_LATTICE},
     "molecule": {"system": (*_FITTING, "correlation_fitting"), **_REGION},
     "crystal": {"system": _FITTING, **_REGION},
     "pyscf": {"system": ("frozen_core", "correlation_fitting"), **_REGION},
 }
+FILLING = ("electrons", "spin")
 # With these values, a key only says that a geometry file's hint was not followed.
 UNHEEDED = {"charge": 0, "spin": 0, "unit": "angstrom", "point_charges": []}
 
@@ -33,6 +35,8 @@ def with_stored(tables: Tables, stored: Tables) -> Tables:
     given, system = tables.get("system", {}), stored.get("system", {})
     if not match(str(_value(given, "kind")), [system.get("kind", "")]):
         return tables
+    if "shape" in system and any(_value(given, key) not in (None, system[key]) for key in FILLING):
+        return tables  # the choices were made for another lattice
     taken = {
         name: {key: stored[name][key] for key in keys if stored[name].get(key) is not None}
         for name, keys in CHOSEN.get(system["kind"], {}).items()
@@ -44,7 +48,9 @@ def with_stored(tables: Tables, stored: Tables) -> Tables:
     if _value(given, "monomers") and system.get("point_charges_of") is not None:
         own["point_charges_of"] = system["point_charges_of"]
     if _value(given, "density_fitting") is True and isinstance(own.get("density_fitting"), str):
-        tables = tables | {"system": given | {match("density_fitting", given): own["density_fitting"]}}
+        tables = tables | {
+            "system": given | {match("density_fitting", given): own["density_fitting"]}
+        }
     return tables | {
         name: {k: v for k, v in keys.items() if not match(k, tables.get(name, {}))}
         | tables.get(name, {})

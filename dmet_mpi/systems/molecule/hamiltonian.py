@@ -1,6 +1,7 @@
 """The Hamiltonian of a molecule."""
 
 from collections import Counter
+from collections.abc import Sequence
 from copy import copy as shallow_copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -166,12 +167,14 @@ class Molecule(DenseHamiltonian):
     def guesses(self) -> list[Array]:
         return [free_atoms(self.mol, self.overlap)]
 
-    def magnetic_starts(self, guess: Array, hcore: Array) -> list[Array]:
+    def magnetic_starts(
+        self, guess: Array, hcore: Array, moments: Sequence[float] | None = None
+    ) -> list[Array]:
         """The net spin leads a single metal to its state, but says little of several."""
-        if count_metals(self.atomic_numbers().tolist()) < 2:
+        if not moments and count_metals(self.atomic_numbers().tolist()) < 2:
             return []
         spin = self.nelec[0] - self.nelec[1]
-        return [magnetic_start(self.mol, self.orbital_sites, guess, hcore, spin, None)]
+        return [magnetic_start(self.mol, self.orbital_sites, guess, hcore, spin, moments)]
 
     def local_orbitals(self, density: Array) -> Array:
         method, reference = self.options.localization, self.options.pre_orthogonalization
