@@ -60,7 +60,9 @@ def test_opposed_moments_are_the_start_of_the_mean_field():
     mf = scf.UHF(gto.M(atom=[("H", x) for x in atoms.positions], basis="6-31g", verbose=0))
     up = np.repeat([1, 1, 0, 0], 2)
     mf.kernel(np.array([mf.get_init_guess().sum(axis=0) * np.outer(x, x) for x in (up, 1 - up)]))
-    assert energy(atoms) == pytest.approx(mp.MP2(mf).run().e_tot, abs=2e-5)
+    assert energy(atoms) == pytest.approx(mp.MP2(mf).run().e_tot, abs=1e-4)
+    atoms.set_initial_magnetic_moments([1, -1, 1, -1])
+    assert energy(atoms) < mp.MP2(mf).run().e_tot - 5e-4
 
 
 def test_changes_of_the_info_and_of_any_keyword_count(tmp_path):

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from dmet_mpi.input.calculation import SMALL_BASIS, Calculation, MoleculeData, monomer_name
-from dmet_mpi.input.elements import NUCLEAR_CHARGE
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, listed
 from dmet_mpi.input.resolve import CheckedTables, outline_system, resolve
@@ -134,6 +133,7 @@ def _without_electrons(
     whole: MoleculeData, keys: dict[str, Any], has_charges: bool
 ) -> float | None:
     """The energy of a monomer that is nuclei alone, as a proton is. None for any other."""
+    from dmet_mpi.input.elements import NUCLEAR_CHARGE  # only molecules need PySCF
     from dmet_mpi.systems.molecule.surroundings import charges_energy
 
     ghosts = set(keys["ghosts"])

@@ -98,9 +98,13 @@ def test_a_frozen_core_in_an_input_counts_what_an_ecp_leaves():
     assert result.density.shape == (1, 16, 16)
 
 
-def test_a_core_without_valence_electrons_is_refused():
+def test_a_core_must_be_full_and_may_be_all():
+    """The value is PySCF's Hartree-Fock energy."""
     with pytest.raises(dmet_mpi.InputError, match="system.frozen_core"):
-        dmet_mpi.run(molecule("C 0 0 0", charge=4, frozen_core=True))
+        dmet_mpi.run(molecule("C 0 0 0", charge=5, spin=1, frozen_core=True))
+    ion = molecule("C 0 0 0", charge=4, frozen_core=True)
+    found = dmet_mpi.run(ion, overrides=["system.basis=6-31g"])
+    assert found.energy == pytest.approx(-32.35762188, abs=1e-7)
 
 
 @pytest.mark.parametrize(
