@@ -9,11 +9,11 @@ from dmet_mpi.version import __version__
 if TYPE_CHECKING:
     from dmet_mpi.api import from_pyscf, run
     from dmet_mpi.calculator import Calculator
+    from dmet_mpi.dmet.baths.base import Bath, EmbeddingBasis
     from dmet_mpi.dmet.updates.base import Step, Update
-    from dmet_mpi.driver.comparison import Difference, compare
-    from dmet_mpi.driver.result import Result
-    from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
     from dmet_mpi.fitting.public import Fit, fit_density
+    from dmet_mpi.method.result import Result
+    from dmet_mpi.properties.comparison import Difference, compare
 
 __all__ = [
     "Bath",
@@ -39,11 +39,11 @@ _HOMES = {
     "run": "api",
     "from_pyscf": "api",
     "Calculator": "calculator",
-    "compare": "driver.comparison",
-    "Difference": "driver.comparison",
-    "Result": "driver.result",
-    "Bath": "embedding.baths.base",
-    "EmbeddingBasis": "embedding.baths.base",
+    "compare": "properties.comparison",
+    "Difference": "properties.comparison",
+    "Result": "method.result",
+    "Bath": "dmet.baths.base",
+    "EmbeddingBasis": "dmet.baths.base",
     "Step": "dmet.updates.base",
     "Update": "dmet.updates.base",
     "Fit": "fitting.public",

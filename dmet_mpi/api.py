@@ -7,22 +7,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dmet_mpi.driver.execute import Request, execute
-from dmet_mpi.driver.own_parts import OwnParts
-from dmet_mpi.driver.result import Result
-from dmet_mpi.embedding.baths.base import Bath
+from dmet_mpi.dmet.baths.base import Bath
+from dmet_mpi.dmet.parts import UpdateFactory
 from dmet_mpi.errors import DmetWarning, InputError
 from dmet_mpi.input import load_input
-from dmet_mpi.input.build import UpdateFactory, pyscf_calculation
 from dmet_mpi.input.calculation import Input
+from dmet_mpi.input.pyscf_object import pyscf_calculation
 from dmet_mpi.input.settings.schema import FragmentSettings
 from dmet_mpi.input.settings.stored import Stored, with_stored
 from dmet_mpi.input.systems.lattice.checks import GENERAL_SOLVERS
+from dmet_mpi.method.own_parts import OwnParts
+from dmet_mpi.method.result import Result
 from dmet_mpi.parallel.executor import Executor
 from dmet_mpi.parallel.launch import world
 from dmet_mpi.parallel.signals import StopRequest
 from dmet_mpi.parallel.threads import Threads
 from dmet_mpi.parallel.worker import Worker
+from dmet_mpi.workflows.execute import Request, execute
 
 PathLike = str | os.PathLike[str]
 # The keywords of `from_pyscf` that are single keys of a table.

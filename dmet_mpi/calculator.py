@@ -14,10 +14,10 @@ from ase import Atoms, parallel, units
 from ase.calculators import calculator
 
 from dmet_mpi.api import run
-from dmet_mpi.driver.result import Result
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.ase_atoms import stated_in, with_atoms
 from dmet_mpi.input.settings.schema import TABLES, DmetSettings
+from dmet_mpi.method.result import Result
 from dmet_mpi.parallel.launch import world
 
 SAME_PLACE = 1e-7  # angstrom; the ranks' own optimisers differ by rounding at most

@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from dmet_mpi.errors import DmetError, Stopped, unexpected
-from dmet_mpi.output.log import say
 from dmet_mpi.parallel.launch import abort, launched, world
 from dmet_mpi.parallel.signals import WHILE_SAVING, WITHIN_A_STEP, StopRequest
 from dmet_mpi.parallel.threads import Threads
+from dmet_mpi.report.log import say
 from dmet_mpi.version import __version__
 
 EXIT_CODES = {"checked": 0, "converged": 0, "failed": 1, "not converged": 3}
@@ -70,11 +70,11 @@ def _give_up(reason: str) -> None:
 
 
 def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Threads) -> int:
-    from dmet_mpi.driver.execute import Request, execute
     from dmet_mpi.input import load_input
     from dmet_mpi.input.deadline import Deadline
     from dmet_mpi.parallel.executor import Executor
     from dmet_mpi.parallel.worker import Worker
+    from dmet_mpi.workflows.execute import Request, execute
 
     # A restart is checked against the whole input.
     deadline = Deadline(CHECK_SECONDS) if options.check and not options.restart else Deadline()
@@ -104,7 +104,7 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
 
 
 def _plot(folder: Path) -> int:
-    from dmet_mpi.output.plots.draw import draw_folder
+    from dmet_mpi.report.plots.draw import draw_folder
 
     try:
         print(*draw_folder(folder), sep="\n")
@@ -114,7 +114,7 @@ def _plot(folder: Path) -> int:
 
 
 def _compare(words: Sequence[str]) -> int:
-    from dmet_mpi.driver.comparison import compare, terms_of
+    from dmet_mpi.properties.comparison import compare, terms_of
 
     try:
         print(*compare(terms_of(words)).lines(), sep="\n")

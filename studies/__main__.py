@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 from dmet_mpi.errors import DmetError
-from dmet_mpi.output.plots.canvas import save
+from dmet_mpi.report.plots.canvas import save
 from studies import (
     accuracy,
     docs,

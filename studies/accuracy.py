@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dmet_mpi.output.plots.canvas import BLUE, GREY, label, panels
+from dmet_mpi.report.plots.canvas import BLUE, GREY, label, panels
 from studies import markdown
 from studies.molecule_set import CURVES, DISTANCES, MOLECULES, TORSIONS, Molecule, references
 from studies.runner import Folder, Report, Study, Task, dmet

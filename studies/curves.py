@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 
 from dmet_mpi.common import Array
 from dmet_mpi.input.formats.geometry import read_geometry
-from dmet_mpi.output.plots import occupations
-from dmet_mpi.output.plots.canvas import GREEN, Record, panels
-from dmet_mpi.output.plots.curves import column
+from dmet_mpi.report.plots import occupations
+from dmet_mpi.report.plots.canvas import GREEN, Record, panels
+from dmet_mpi.report.plots.curves import column
 from studies.runner import INPUTS
 
 

@@ -4,7 +4,7 @@ import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from dmet_mpi.output.plots.canvas import Record
+from dmet_mpi.report.plots.canvas import Record
 from studies.markdown import put_table
 from studies.runner import ROOT
 

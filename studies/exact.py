@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 from scipy.integrate import quad
 from scipy.special import expit, j0, j1
 
-from dmet_mpi.output.plots.canvas import BLUE, GREEN, GREY, Record, label, panels
-from dmet_mpi.output.plots.curves import column
+from dmet_mpi.report.plots.canvas import BLUE, GREEN, GREY, Record, label, panels
+from dmet_mpi.report.plots.curves import column
 from studies import docs, markdown
 from studies.curves import frame_values
 from studies.runner import Folder, Report, Study, dmet, reference

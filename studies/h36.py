@@ -2,8 +2,8 @@
 
 from matplotlib.figure import Figure
 
-from dmet_mpi.output.plots.canvas import BLUE, GREEN, GREY, Record, label, panels
-from dmet_mpi.output.plots.curves import by_iteration, column
+from dmet_mpi.report.plots.canvas import BLUE, GREEN, GREY, Record, label, panels
+from dmet_mpi.report.plots.curves import by_iteration, column
 from studies import docs, markdown, starts
 from studies.curves import convex_gap, first_and_last
 from studies.runner import Folder, Report, Study, dmet, reference

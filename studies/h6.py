@@ -4,9 +4,9 @@ import h5py
 import numpy as np
 from matplotlib.figure import Figure
 
+from dmet_mpi.checkpoint.names import CHECKPOINT, point_folder
 from dmet_mpi.common import Array
-from dmet_mpi.output.names import CHECKPOINT, point_folder
-from dmet_mpi.output.plots.canvas import (
+from dmet_mpi.report.plots.canvas import (
     AMBER,
     BLUE,
     GREEN,
@@ -18,7 +18,7 @@ from dmet_mpi.output.plots.canvas import (
     label,
     panels,
 )
-from dmet_mpi.output.plots.curves import column
+from dmet_mpi.report.plots.curves import column
 from studies import docs, markdown
 from studies.curves import convex_gap, first_and_last, frame_values
 from studies.runner import Folder, Report, Study, dmet, reference

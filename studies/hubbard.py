@@ -4,9 +4,9 @@ from itertools import zip_longest
 
 from matplotlib.figure import Figure
 
-from dmet_mpi.output.plots import occupations
-from dmet_mpi.output.plots.canvas import AMBER, BLUE, GREEN, RED, Record, label, panels
-from dmet_mpi.output.plots.curves import by_iteration, column
+from dmet_mpi.report.plots import occupations
+from dmet_mpi.report.plots.canvas import AMBER, BLUE, GREEN, RED, Record, label, panels
+from dmet_mpi.report.plots.curves import by_iteration, column
 from studies import docs, markdown, starts
 from studies.runner import Folder, Report, Study, dmet
 

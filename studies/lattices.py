@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from dmet_mpi.output.plots import bands, sites
-from dmet_mpi.output.plots.canvas import BLUE, GREY, RED, Record, label, panels
-from dmet_mpi.output.plots.curves import column
+from dmet_mpi.report.plots import bands, sites
+from dmet_mpi.report.plots.canvas import BLUE, GREY, RED, Record, label, panels
+from dmet_mpi.report.plots.curves import column
 from studies import docs, markdown
 from studies.runner import Folder, Report, Study, dmet
 

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 
-from dmet_mpi.output.plots import curves, order, sites
-from dmet_mpi.output.plots.canvas import Record
+from dmet_mpi.report.plots import curves, order, sites
+from dmet_mpi.report.plots.canvas import Record
 from studies import docs, markdown
 from studies.runner import Folder, Report, Study, Task, dmet
 

@@ -17,9 +17,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from dmet_mpi.output.folder import writing
-from dmet_mpi.output.plots.canvas import Record
-from dmet_mpi.output.results import read_results
+from dmet_mpi.checkpoint.folder import writing
+from dmet_mpi.report.plots.canvas import Record
+from dmet_mpi.report.results import read_results
 
 ROOT = Path(__file__).resolve().parent.parent
 INPUTS = ROOT / "inputs"

@@ -5,8 +5,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from dmet_mpi.output.plots.canvas import AMBER, BLUE, GREEN, PURPLE, RED, energy_axis, label, panels
-from dmet_mpi.output.plots.curves import by_iteration, column
+from dmet_mpi.report.plots.canvas import AMBER, BLUE, GREEN, PURPLE, RED, energy_axis, label, panels
+from dmet_mpi.report.plots.curves import by_iteration, column
 from studies import docs, markdown
 from studies.runner import Folder, Task, dmet
 

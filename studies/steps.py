@@ -1,7 +1,7 @@
 """The work of the paper's algorithm, against its hyperparameters and its bound on inner steps."""
 
-from dmet_mpi.output.plots.canvas import BLUE, GREY, RED, label, panels
-from dmet_mpi.output.plots.curves import column
+from dmet_mpi.report.plots.canvas import BLUE, GREY, RED, label, panels
+from dmet_mpi.report.plots.curves import column
 from studies import markdown
 from studies.hubbard import HALF
 from studies.runner import Folder, Report, Study, dmet, reference

@@ -9,8 +9,8 @@ import pytest
 
 import dmet_mpi
 from dmet_mpi.input import load_input
-from dmet_mpi.input.build import build_hamiltonian
 from dmet_mpi.input.formats.geometry import read_geometry
+from dmet_mpi.method.system import build_hamiltonian
 
 ROOT = Path(__file__).parent.parent
 INPUTS, CASES = ROOT / "inputs", ROOT / "tests" / "reference" / "cases"

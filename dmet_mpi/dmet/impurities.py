@@ -8,17 +8,11 @@ from itertools import zip_longest
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.route import Clusters, Correlated, Route, Stopwatch
-from dmet_mpi.dmet.state import Iteration, State
-from dmet_mpi.embedding.baths.base import Bath, EmbeddingBasis
-from dmet_mpi.embedding.chemical_potential import WRONG_COUNT, ChemicalPotentialSearch
-from dmet_mpi.embedding.cluster import Cluster
-from dmet_mpi.embedding.energies.base import EnergyFunctional
-from dmet_mpi.embedding.energies.electron_count import FermiLevel
-from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.embedding.impurity import Embedded, ImpurityBuilder
-from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.embedding.partition import (
+from dmet_mpi.dmet.baths.base import Bath, EmbeddingBasis
+from dmet_mpi.dmet.chemical_potential import WRONG_COUNT, ChemicalPotentialSearch
+from dmet_mpi.dmet.energies.base import EnergyFunctional
+from dmet_mpi.dmet.energies.electron_count import FermiLevel
+from dmet_mpi.dmet.partition import (
     ClusterDensity,
     Contribution,
     HighLevel,
@@ -28,9 +22,15 @@ from dmet_mpi.embedding.partition import (
     mixing_weight,
     partition,
 )
-from dmet_mpi.embedding.store import ImpurityStore
+from dmet_mpi.dmet.pool import ImpurityPool
+from dmet_mpi.dmet.route import Clusters, Correlated, Route, Stopwatch
+from dmet_mpi.dmet.state import Iteration, State
+from dmet_mpi.dmet.store import ImpurityStore
+from dmet_mpi.embedding.cluster import Cluster
+from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.impurity import Embedded, ImpurityBuilder
+from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.parallel.executor import task
-from dmet_mpi.parallel.pool import ImpurityPool
 from dmet_mpi.solvers import Solution, SolverOptions, solver_class
 
 LEAST_FLUCTUATION = 1e-3  # keeps the first step of mu finite for fragments without a bath

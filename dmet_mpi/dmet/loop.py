@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmet_mpi.common import Array
+from dmet_mpi.dmet.partition import HighLevel
+from dmet_mpi.dmet.pool import ImpurityPool
 from dmet_mpi.dmet.route import Clusters, Correlated, Route, Stopwatch
 from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import Step, Update
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.embedding.partition import HighLevel
-from dmet_mpi.parallel.pool import ImpurityPool
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,14 @@ from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass, field
 
 from dmet_mpi.common import Array
+from dmet_mpi.dmet.baths.base import EmbeddingBasis
+from dmet_mpi.dmet.partition import ClusterDensity, HighLevel
+from dmet_mpi.dmet.pool import ImpurityPool
 from dmet_mpi.dmet.state import Iteration, State
-from dmet_mpi.embedding.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.impurity import Embedded
 from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.embedding.partition import ClusterDensity, HighLevel
 from dmet_mpi.parallel.ledger import Ledger
-from dmet_mpi.parallel.pool import ImpurityPool
 
 
 class Stopwatch:

@@ -5,11 +5,11 @@ from itertools import takewhile
 from typing import Any
 
 from dmet_mpi.common import Array, Saved
-from dmet_mpi.embedding.baths.base import EmbeddingBasis
-from dmet_mpi.embedding.chemical_potential import ChemicalPotentialSearch
-from dmet_mpi.embedding.partition import HighLevel
+from dmet_mpi.dmet.baths.base import EmbeddingBasis
+from dmet_mpi.dmet.chemical_potential import ChemicalPotentialSearch
+from dmet_mpi.dmet.partition import HighLevel
+from dmet_mpi.dmet.pool import ImpurityTime
 from dmet_mpi.mean_field.base import MeanField
-from dmet_mpi.parallel.pool import ImpurityTime
 
 VERDICTS = ("none", "least-squares", "aufbau", "non-aufbau", "unmatched")  # from best to worst
 

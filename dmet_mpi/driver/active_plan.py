@@ -7,22 +7,22 @@ from functools import cached_property
 
 import numpy as np
 
+from dmet_mpi.active.estimate import estimated_counts
+from dmet_mpi.active.region import Names, Region, matched_orbitals, orbital_names
+from dmet_mpi.active.solve import ladder_options
+from dmet_mpi.active.term import ActiveRoute
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.active import ActiveRoute
 from dmet_mpi.dmet.route import Route
 from dmet_mpi.dmet.state import State
-from dmet_mpi.driver.memory import gigabytes
-from dmet_mpi.driver.own_parts import name_of
-from dmet_mpi.driver.theory_plan import TheoryPlan
-from dmet_mpi.embedding.active.estimate import estimated_counts
-from dmet_mpi.embedding.active.region import Names, Region, matched_orbitals, orbital_names
-from dmet_mpi.embedding.active.solve import ladder_options
-from dmet_mpi.embedding.theory.cost import Size
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.findings import listed
 from dmet_mpi.input.settings.schema import ActiveSettings
 from dmet_mpi.input.settings.theory import EXACT_SOLVERS
-from dmet_mpi.output.text import count, entry
+from dmet_mpi.local_cc.cost import Size
+from dmet_mpi.local_cc.requirements import TheoryPlan
+from dmet_mpi.method.memory import gigabytes
+from dmet_mpi.method.own_parts import name_of
+from dmet_mpi.report.text import count, entry
 from dmet_mpi.solvers.states import states_memory
 
 

@@ -6,17 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
+from dmet_mpi.active.region import ACTIVE
+from dmet_mpi.active.solve import natural_orbitals
+from dmet_mpi.active.term import ActiveRoute
+from dmet_mpi.checkpoint.folder import replacing
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.active import ActiveRoute
 from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.dmet.state import State
-from dmet_mpi.embedding.active.region import ACTIVE
-from dmet_mpi.embedding.active.solve import natural_orbitals
 from dmet_mpi.embedding.cluster import Cluster
 from dmet_mpi.embedding.impurity import cluster_constant
 from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.output.fcidump import write_fcidump
-from dmet_mpi.output.folder import replacing
+from dmet_mpi.report.fcidump import write_fcidump
 from dmet_mpi.systems.orbital_files import OrbitalSet, write_cube, write_molden
 
 CUBES = 16  # of one set of orbitals; a Molden file has them all

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from dmet_mpi.dmet.requirements import Plan
 from dmet_mpi.dmet.state import State
-from dmet_mpi.driver.plan import Plan
 
 CORRESPONDING = 0.25  # mean-field densities closer than this describe the same orbitals
 

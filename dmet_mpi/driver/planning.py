@@ -6,14 +6,14 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from dmet_mpi.driver.memory import GB, PYTHON, gigabytes
-from dmet_mpi.driver.own_parts import OwnParts
-from dmet_mpi.driver.plan import Plan
+from dmet_mpi.dmet.requirements import Plan
 from dmet_mpi.errors import InputError
-from dmet_mpi.input import build
 from dmet_mpi.input.calculation import Calculation
-from dmet_mpi.output.text import count, entry
+from dmet_mpi.method import system as build
+from dmet_mpi.method.memory import GB, PYTHON, gigabytes
+from dmet_mpi.method.own_parts import OwnParts
 from dmet_mpi.parallel.machine import Place
+from dmet_mpi.report.text import count, entry
 
 MOST_NODES = 1024  # that a refusal considers
 
@@ -30,7 +30,7 @@ def make_plan(calculation: Calculation, own: OwnParts, places: Sequence[Place]) 
 
         kind = ActivePlan
     elif calculation.settings.dmet.theory:
-        from dmet_mpi.driver.theory_plan import TheoryPlan  # a lattice run need not import it
+        from dmet_mpi.local_cc.requirements import TheoryPlan  # a lattice run need not import it
 
         kind = TheoryPlan
     hamiltonian = build.build_hamiltonian(calculation)

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from dmet_mpi.checkpoint import names, ownership
+from dmet_mpi.checkpoint.folder import writing
+from dmet_mpi.checkpoint.lock import claimed
+from dmet_mpi.checkpoint.names import CHECKPOINT, LOCK, LOG, PREVIOUS, RESULTS, TABLE
 from dmet_mpi.errors import LaunchError
 from dmet_mpi.input.calculation import Calculation, Input
-from dmet_mpi.output import names, ownership
-from dmet_mpi.output.folder import writing
-from dmet_mpi.output.lock import claimed
-from dmet_mpi.output.names import CHECKPOINT, LOCK, LOG, PREVIOUS, RESULTS, TABLE
 
 
 @dataclass(frozen=True)

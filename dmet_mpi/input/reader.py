@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.calculation import Calculation, Input, Outline
-from dmet_mpi.input.companions import calculation_of
 from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.input.electrons import split_electrons
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, quoted
+from dmet_mpi.input.recipe import calculation_of
 from dmet_mpi.input.resolve import check_tables, resolve
 from dmet_mpi.input.scan import load_scan
 from dmet_mpi.input.settings.schema import CrystalSettings, MoleculeSettings, PyscfSettings, Table

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.calculation import Calculation, Input, ScanValue
-from dmet_mpi.input.companions import calculation_of
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings, listed, quoted
+from dmet_mpi.input.recipe import calculation_of
 from dmet_mpi.input.resolve import CheckedTables, check_tables
 from dmet_mpi.input.settings.defaults import with_defaults
 from dmet_mpi.input.settings.schema import (

@@ -6,11 +6,11 @@ from importlib import import_module
 from typing import Any
 
 from dmet_mpi import scratch
+from dmet_mpi.active.region import ACTIVE
 from dmet_mpi.common import Array
-from dmet_mpi.embedding.active.region import ACTIVE
+from dmet_mpi.dmet.solved import Solved
+from dmet_mpi.dmet.store import ImpurityStore
 from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.embedding.solved import Solved
-from dmet_mpi.embedding.store import ImpurityStore
 from dmet_mpi.errors import DmetError, InputError, SolverError, unexpected
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.numerics.team import ALONE, Team

@@ -19,7 +19,7 @@ def chain(bend, accuracy="loose", theory="ccsd(t)"):
 def test_the_bar_of_a_difference_holds_and_is_below_those_of_its_terms(
     tmp_path, monkeypatch, capsys
 ):
-    monkeypatch.setattr("dmet_mpi.embedding.theory.selection.WORTH_OF_WHOLE", 0)
+    monkeypatch.setattr("dmet_mpi.local_cc.selection.WORTH_OF_WHOLE", 0)
     folders = [tmp_path / "bent", tmp_path / "straight"]
     runs = [dmet_mpi.run(chain(b), output=f) for b, f in zip((0.05, 0), folders, strict=True)]
     exact = [dmet_mpi.run(chain(b, "exact")).energy for b in (0.05, 0)]

@@ -7,8 +7,8 @@ from ase.optimize import BFGS
 from pyscf import cc, df, gto, qmmm
 
 import dmet_mpi
-from dmet_mpi.embedding.theory import selection
-from dmet_mpi.output.results import read_results
+from dmet_mpi.local_cc import selection
+from dmet_mpi.report.results import read_results
 
 WATER = "O 0 0 0.15; H 0 0.8 -0.469; H 0 -0.8 -0.469"
 HYDROGEN = "H 0 0 0; H 0 0 0.8"

@@ -6,7 +6,7 @@ from scipy.stats import linregress
 
 import dmet_mpi
 from dmet_mpi.errors import InputError
-from dmet_mpi.output.plots.draw import draw_folder
+from dmet_mpi.report.plots.draw import draw_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 BETHE = -0.573729  # a site of the half-filled chain at U = 4 (Lieb and Wu, PRL 20, 1445)

@@ -12,10 +12,10 @@ from pathlib import Path
 import pytest
 
 import dmet_mpi
-from dmet_mpi.driver.memory import GB, Needs, tightest
-from dmet_mpi.driver.own_parts import OwnParts
 from dmet_mpi.driver.planning import make_plan
 from dmet_mpi.input import load_input
+from dmet_mpi.method.memory import GB, Needs, tightest
+from dmet_mpi.method.own_parts import OwnParts
 from dmet_mpi.parallel.machine import Place
 
 FAULTS = Path(__file__).parents[1] / "reference" / "faults"

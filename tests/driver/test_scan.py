@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import dmet_mpi
-from dmet_mpi.driver.calculation import Run
+from dmet_mpi.driver.run import Run
 from dmet_mpi.errors import InputError, Stopped
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.errors.DmetWarning")

@@ -4,7 +4,7 @@ import pytest
 from pyscf import fci, gto, scf
 
 import dmet_mpi
-from dmet_mpi.output.plots.occupations import Profile
+from dmet_mpi.report.plots.occupations import Profile
 
 WATER = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469"
 

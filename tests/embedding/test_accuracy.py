@@ -11,7 +11,7 @@ from parallel.jobs import counting, fault, faulty
 from pyscf import cc, gto, mp, scf
 
 import dmet_mpi
-from dmet_mpi.embedding.energies.electron_count import FermiLevel
+from dmet_mpi.dmet.energies.electron_count import FermiLevel
 from dmet_mpi.errors import Stopped
 from dmet_mpi.parallel.executor import Executor
 from dmet_mpi.solvers import solver_class
@@ -21,7 +21,7 @@ CASES = ROOT / "tests" / "reference" / "molecules"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
 PEROXYL = "O 0 0 0; O 0 0 1.33; H 0.94 0 -0.25"
-COARSE = "dmet_mpi.embedding.store:ImpurityStore._coarse"
+COARSE = "dmet_mpi.dmet.store:ImpurityStore._coarse"
 H12 = "; ".join(f"H 0 {0.2 * (i % 3)} {i}" for i in range(12))
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")

@@ -6,7 +6,7 @@ from pyscf import gto, lo, mcscf
 from pyscf.tools import molden
 
 import dmet_mpi
-from dmet_mpi.output.results import read_results
+from dmet_mpi.report.results import read_results
 
 WATER = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469"
 METHYLENE = "C 0 0 0.1; H 0 0.99 -0.33; H 0 -0.99 -0.33"

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from dmet_mpi.common import silent
-from dmet_mpi.embedding.baths.base import aligned
-from dmet_mpi.embedding.baths.schmidt import SchmidtBath
+from dmet_mpi.dmet.baths.base import aligned
+from dmet_mpi.dmet.baths.schmidt import SchmidtBath
 from dmet_mpi.symmetry.translations import Translations
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dmet_mpi
-from dmet_mpi.embedding.chemical_potential import MAX_ROUNDS, ChemicalPotentialSearch
+from dmet_mpi.dmet.chemical_potential import MAX_ROUNDS, ChemicalPotentialSearch
 
 
 def search(error, nspin=1, slope=1.0):

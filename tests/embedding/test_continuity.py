@@ -9,7 +9,7 @@ from pyscf import fci
 from pyscf.tools import fcidump
 
 import dmet_mpi
-from dmet_mpi.embedding.theory import selection
+from dmet_mpi.local_cc import selection
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 slow = pytest.mark.slow

@@ -10,7 +10,7 @@ from pyscf import gto, mp
 import dmet_mpi
 from dmet_mpi.input import load_input
 
-SOLVE = "dmet_mpi.embedding.theory.solve:LoadedCluster.solve"
+SOLVE = "dmet_mpi.local_cc.solve:LoadedCluster.solve"
 CHAIN = "; ".join(f"H {0.1 * (i % 5)} {0.2 * (i % 3)} {1.1 * i - 0.3 * (i % 2)}" for i in range(26))
 WATERS = "; ".join(
     f"O 0 0 {z}; H 0.1 0 {z + 1}; H {0.9 - z / 40} 0.3 {z - 0.3}" for z in (0, 3, 6, 9)
@@ -19,7 +19,7 @@ WATERS = "; ".join(
 AS_LARGE = """
 import sys
 from dmet_mpi.cli import main
-from dmet_mpi.embedding.theory import selection
+from dmet_mpi.local_cc import selection
 from dmet_mpi.numerics import team
 from dmet_mpi.systems.molecule import local_exchange
 local_exchange.FEWEST_ELECTRONS = team.WORTH_SHARING = selection.WORTH_OF_WHOLE = 0
@@ -40,7 +40,7 @@ def source(tmp_path):
 
 @pytest.mark.parametrize("spin", [0, 1])
 def test_their_error_is_small_and_within_the_bar(source, monkeypatch, spin):
-    monkeypatch.setattr("dmet_mpi.embedding.theory.selection.WORTH_OF_WHOLE", 0)
+    monkeypatch.setattr("dmet_mpi.local_cc.selection.WORTH_OF_WHOLE", 0)
     ends = "; H 0 0 -2.5" * spin
     keys = [f"system.spin={spin}", f"system.atoms={CHAIN}{ends}"]
     local, whole = (
@@ -77,7 +77,7 @@ def test_a_domain_may_lack_the_electrons_of_one_spin():
 
 @pytest.fixture
 def as_large(monkeypatch):
-    monkeypatch.setattr("dmet_mpi.embedding.theory.selection.WORTH_OF_WHOLE", 0)
+    monkeypatch.setattr("dmet_mpi.local_cc.selection.WORTH_OF_WHOLE", 0)
     monkeypatch.setattr("dmet_mpi.systems.molecule.local_exchange.FEWEST_ELECTRONS", 0)
 
 

@@ -5,7 +5,7 @@ import pytest
 from pyscf import cc, fci, gto, scf
 
 import dmet_mpi
-from dmet_mpi.embedding.baths.schmidt import SchmidtBath
+from dmet_mpi.dmet.baths.schmidt import SchmidtBath
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 

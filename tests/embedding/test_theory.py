@@ -11,14 +11,14 @@ from parallel.jobs import counting, fault, faulty, results
 from pyscf import cc, df, gto, mp
 
 import dmet_mpi
-from dmet_mpi.embedding.theory import selection
+from dmet_mpi.local_cc import selection
 
 CASES = Path(__file__).parents[1] / "reference" / "theory"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
 PEROXYL = "O 0 0 0; O 0 0 1.33; H 0.94 0 -0.25"
 CHAIN = "; ".join(f"H {0.1 * (i % 5)} {0.2 * (i % 3)} {1.1 * i - 0.3 * (i % 2)}" for i in range(20))
-SOLVE = "dmet_mpi.embedding.theory.solve:LoadedCluster.solve"
+SOLVE = "dmet_mpi.local_cc.solve:LoadedCluster.solve"
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 

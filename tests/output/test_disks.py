@@ -9,7 +9,7 @@ import pytest
 from parallel import jobs
 from parallel.jobs import FIT, RING, arguments, fault, faulty
 
-from dmet_mpi.output.container import Reader
+from dmet_mpi.checkpoint.container import Reader
 
 pytestmark = pytest.mark.mpi
 serial = pytest.mark.skipif(not h5py.get_config().mpi, reason="h5py is a serial build")

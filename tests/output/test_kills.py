@@ -7,7 +7,7 @@ import pytest
 from parallel import jobs
 from parallel.jobs import FIT, RENAME, RING, ROUND, WRITE, arguments, fault, faulty
 
-from dmet_mpi.output.container import Reader
+from dmet_mpi.checkpoint.container import Reader
 
 pytestmark = pytest.mark.mpi
 

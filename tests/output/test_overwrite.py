@@ -8,9 +8,9 @@ import pytest
 from parallel.jobs import contents
 
 import dmet_mpi
+from dmet_mpi.checkpoint.lock import claimed
 from dmet_mpi.cli import main
 from dmet_mpi.errors import LaunchError
-from dmet_mpi.output.lock import claimed
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 

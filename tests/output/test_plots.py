@@ -10,11 +10,11 @@ from matplotlib.image import imread
 
 import dmet_mpi
 from dmet_mpi.errors import InputError
-from dmet_mpi.output.plots import curves as plot_curves
-from dmet_mpi.output.plots import occupations as plot_occupations
-from dmet_mpi.output.plots import ranks as plot_ranks
-from dmet_mpi.output.plots import sites as plot_sites
-from dmet_mpi.output.plots.draw import draw_folder
+from dmet_mpi.report.plots import curves as plot_curves
+from dmet_mpi.report.plots import occupations as plot_occupations
+from dmet_mpi.report.plots import ranks as plot_ranks
+from dmet_mpi.report.plots import sites as plot_sites
+from dmet_mpi.report.plots.draw import draw_folder
 from dmet_mpi.solvers import solver_class
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.errors.DmetWarning")

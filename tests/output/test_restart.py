@@ -12,9 +12,9 @@ from parallel import jobs
 from parallel.jobs import RING, SOLVE
 
 import dmet_mpi
-from dmet_mpi.embedding.baths import schmidt as bath
+from dmet_mpi.checkpoint import container, folder
+from dmet_mpi.dmet.baths import schmidt as bath
 from dmet_mpi.errors import DmetWarning, InputError, LaunchError, StorageError
-from dmet_mpi.output import container, folder
 from dmet_mpi.solvers import solver_class
 
 pytestmark = pytest.mark.filterwarnings("ignore:not converged")
@@ -78,7 +78,7 @@ def test_saved_solves_survive_a_machine_whose_svd_differs(tmp_path, monkeypatch)
 
 
 def test_long_rounds_are_saved_as_they_end(tmp_path, monkeypatch):
-    saves = jobs.counting(monkeypatch, "dmet_mpi.output.checkpoint:Checkpoints.save")
+    saves = jobs.counting(monkeypatch, "dmet_mpi.checkpoint.saving:Checkpoints.save")
     result = jobs.run(*RING, output=tmp_path)
     assert len(saves) == 1 + result.n_iterations
     saves.clear()

@@ -6,8 +6,8 @@ from pathlib import Path
 from mpi4py import MPI
 
 from dmet_mpi.common import silent
-from dmet_mpi.embedding.theory.solve import LoadedCluster
 from dmet_mpi.errors import ConvergenceError
+from dmet_mpi.local_cc.solve import LoadedCluster
 from dmet_mpi.parallel import group
 from dmet_mpi.solvers import SolverOptions
 from dmet_mpi.solvers.ccsd.solver import CcsdSolver

@@ -12,10 +12,10 @@ from jobs import ROOT, errors, fault, faulty, results
 from pyscf import cc, gto, lib, mp
 
 from dmet_mpi.embedding.cluster import Cluster
-from dmet_mpi.embedding.theory.cost import Size
-from dmet_mpi.embedding.theory.options import TheoryOptions
-from dmet_mpi.embedding.theory.solve import LoadedCluster
 from dmet_mpi.integrals.cluster import ThreeIndexIntegrals
+from dmet_mpi.local_cc.cost import Size
+from dmet_mpi.local_cc.options import TheoryOptions
+from dmet_mpi.local_cc.solve import LoadedCluster
 from dmet_mpi.solvers import Impurity, SolverOptions
 from dmet_mpi.solvers.ccsd.solver import CcsdSolver
 

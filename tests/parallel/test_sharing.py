@@ -7,9 +7,9 @@ import pytest
 from parallel import jobs
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from dmet_mpi.embedding.solved import Solved
+from dmet_mpi.dmet.pool import ImpurityPool, balance, makespan
+from dmet_mpi.dmet.solved import Solved
 from dmet_mpi.parallel.machine import Place, core_share
-from dmet_mpi.parallel.pool import ImpurityPool, balance, makespan
 from dmet_mpi.parallel.threads import OPENMP, VARIABLES, Threads
 from dmet_mpi.parallel.worker import Worker
 from dmet_mpi.solvers import Solution

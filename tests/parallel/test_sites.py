@@ -11,9 +11,9 @@ import pytest
 from parallel import jobs
 from parallel.jobs import FIT, RING, arguments, fault, faulty
 
+from dmet_mpi.checkpoint.lock import claimed
+from dmet_mpi.checkpoint.names import LOCK
 from dmet_mpi.errors import LaunchError
-from dmet_mpi.output.lock import claimed
-from dmet_mpi.output.names import LOCK
 from dmet_mpi.parallel.machine import Place, this_place
 from dmet_mpi.parallel.threads import thread_warnings
 

@@ -14,7 +14,7 @@ from pyscf.pbc.tools import madelung
 import dmet_mpi
 from dmet_mpi.input import load_input
 from dmet_mpi.integrals.periodic.shared_fitting import can_share
-from dmet_mpi.output.plots.draw import draw_folder
+from dmet_mpi.report.plots.draw import draw_folder
 
 CASES = Path(__file__).parents[1] / "reference" / "crystals"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
@@ -131,7 +131,7 @@ def test_a_theory_is_pyscfs_k_point_mp2_ccsd_and_triples(exxdiv):
 
 def test_a_theorys_groups_reach_across_the_cells_edge(monkeypatch):
     monkeypatch.setattr("dmet_mpi.input.systems.fragments.SMALL_CELL", 0)
-    monkeypatch.setattr("dmet_mpi.embedding.theory.selection.WORTH_OF_WHOLE", 0)
+    monkeypatch.setattr("dmet_mpi.local_cc.selection.WORTH_OF_WHOLE", 0)
     joined, split = (
         dmet_mpi.run(
             chain(atoms=f"H 0 0 2.4; H 0 0 {z}", kmesh=[1, 1, 5])

@@ -7,7 +7,7 @@ from pyscf import ao2mo, gto, lo, scf
 
 from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.input import load_input
-from dmet_mpi.input.build import build_hamiltonian
+from dmet_mpi.method.system import build_hamiltonian
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from test_lattices import INTERACTIONS, LADDER, bond, dense
 
 import dmet_mpi
 from dmet_mpi.errors import InputError
-from dmet_mpi.output.plots.draw import draw_folder
+from dmet_mpi.report.plots.draw import draw_folder
 
 CASES = Path(__file__).parents[1] / "reference" / "orders"
 EXPECTED = json.loads((CASES / "expected.json").read_text())

@@ -11,7 +11,7 @@ import dmet_mpi
 from dmet_mpi.common import silent
 from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.input import load_input
-from dmet_mpi.input.build import build_hamiltonian, mean_field_options
+from dmet_mpi.method.system import build_hamiltonian, mean_field_options
 
 SIGNS = {"periodic": 1, "antiperiodic": -1, "open": 0}
 

@@ -12,7 +12,7 @@ from pyscf.tools import fcidump
 
 import dmet_mpi
 from dmet_mpi.input import load_input
-from dmet_mpi.output.plots.draw import draw_folder
+from dmet_mpi.report.plots.draw import draw_folder
 
 CASES = Path(__file__).parents[1] / "reference" / "lattices"
 EXPECTED = json.loads((CASES / "expected.json").read_text())

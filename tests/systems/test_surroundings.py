@@ -9,8 +9,8 @@ import pytest
 from pyscf import cc, df, gto, qmmm, scf
 
 import dmet_mpi
-from dmet_mpi.embedding.theory import selection
 from dmet_mpi.input import load_input
+from dmet_mpi.local_cc import selection
 
 CASES = Path(__file__).parents[1] / "reference" / "workflows"
 EXPECTED = json.loads((CASES / "expected.json").read_text())

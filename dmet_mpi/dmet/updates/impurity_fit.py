@@ -12,12 +12,12 @@ import numpy as np
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.dmet.fixed_point import Fallback, FixedPoint
 from dmet_mpi.dmet.mixers import Mixer, Plain, Pulay
+from dmet_mpi.dmet.partition import ClusterDensity
 from dmet_mpi.dmet.route import Correlated
 from dmet_mpi.dmet.state import FitSummary, Stage, State
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import Settled, Step, Update
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.embedding.partition import ClusterDensity
 from dmet_mpi.fitting.impurity import Target, fit_impurities, potential_derivatives
 from dmet_mpi.mean_field.filling import SHARP, Filled, Filler
 from dmet_mpi.mean_field.open_share import OPEN_SHELL, open_share

@@ -12,8 +12,8 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.input import load_input
 from dmet_mpi.input.formats.geometry import read_geometry
 from dmet_mpi.input.formats.geometry.comment import parameters
-from dmet_mpi.output.plots import curves
-from dmet_mpi.output.results import along_parameter
+from dmet_mpi.report.plots import curves
+from dmet_mpi.report.results import along_parameter
 
 FAULTS = Path(__file__).parents[2] / "reference" / "faults"
 ATOMS = [("O", 0.0, 0.0, 0.117), ("H", 0.0, 0.757, -0.469), ("H", 0.0, -0.757, -0.469)]

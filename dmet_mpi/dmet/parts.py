@@ -1,0 +1,110 @@
+"""From the settings to the bath, the update and the stopping rule.
+
+A new bath or update gets its line in a table here, and its name in the schema.
+"""
+
+from collections.abc import Callable
+from dataclasses import fields
+from functools import partial
+
+from dmet_mpi.dmet.baths.base import Bath
+from dmet_mpi.dmet.baths.mp2 import Mp2Bath
+from dmet_mpi.dmet.baths.schmidt import SchmidtBath
+from dmet_mpi.dmet.energies.cumulant import Cumulant
+from dmet_mpi.dmet.energies.democratic import Democratic
+from dmet_mpi.dmet.impurities import ImpurityRoute, MemoryCheck
+from dmet_mpi.dmet.stopping import StoppingRule
+from dmet_mpi.dmet.updates.base import OneShot, Update
+from dmet_mpi.dmet.updates.block_fit import BlockFit, BlockFitOptions
+from dmet_mpi.dmet.updates.impurity_fit import ImpurityFit, ImpurityFitOptions
+from dmet_mpi.dmet.updates.projected import Projected
+from dmet_mpi.dmet.updates.valence import ValenceOnly
+from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.impurity import InteractingBath, NonInteractingBath
+from dmet_mpi.fitting.gradient import Hyperparameters
+from dmet_mpi.fitting.methods import METHODS, FitOptions
+from dmet_mpi.input.settings.schema import BathSettings, Settings
+from dmet_mpi.method.system import spin_space
+from dmet_mpi.solvers import SolverOptions
+from dmet_mpi.systems.base import Hamiltonian
+
+UpdateFactory = Callable[[Fragmentation], Update]
+
+
+def _block_fit(fragmentation: Fragmentation, settings: Settings) -> Update:
+    fit, dmet = settings.fit, settings.dmet
+    if fit.region == "impurity":
+        diis, is_singlet = dmet.acceleration == "diis", settings.mean_field.method == "rhf"
+        keys = ImpurityFitOptions(fit.smearing_beta, diis, dmet.update_fock, is_singlet)
+        return ImpurityFit(fragmentation, keys, stopping_rule(settings))
+    hyper = Hyperparameters(
+        **{each.name: getattr(fit, each.name) for each in fields(Hyperparameters)}
+    )
+    method = FitOptions(fit.method, fit.tolerance, hyper, fit.branch == "paper")
+    options = BlockFitOptions(
+        method, dmet.acceleration == "diis", dmet.update_fock, dmet.anchor_after
+    )
+    update = partial(BlockFit, options=options, rule=stopping_rule(settings))
+    if fit.valence and fragmentation.hamiltonian.valence is not None:
+        return ValenceOnly(fragmentation, update)
+    return update(fragmentation)
+
+
+BATHS: dict[str, Callable[[BathSettings], Bath]] = {
+    "dmet": lambda table: SchmidtBath(bool(table.fill)),
+    "mp2": lambda table: Mp2Bath(bool(table.fill), table.threshold),
+}
+UPDATES: dict[str, Callable[[Fragmentation, Settings], Update]] = {
+    **dict.fromkeys(METHODS, _block_fit),
+    "projected": lambda fragmentation, settings: Projected(
+        fragmentation, settings.dmet.acceleration == "diis", stopping_rule(settings)
+    ),
+    "none": lambda fragmentation, settings: OneShot(fragmentation),
+}
+
+
+def build_bath(settings: Settings) -> Bath:
+    return BATHS[settings.bath.method](settings.bath)
+
+
+def build_update(settings: Settings) -> UpdateFactory:
+    return partial(UPDATES[settings.fit.method], settings=settings)  # type: ignore[call-arg]
+
+
+def solver_options(settings: Settings, hamiltonian: Hamiltonian, bath: Bath) -> SolverOptions:
+    on_site = hamiltonian.two_body.is_on_site and not bath.can_grow
+    return SolverOptions(
+        settings.solver.max_iterations,
+        settings.solver.bond_dimension,
+        on_site,
+        generalized=spin_space(settings).is_generalized,
+        is_complex=hamiltonian.is_complex,
+        scratch=settings.solver.scratch,
+    )
+
+
+def impurity_route(
+    settings: Settings, hamiltonian: Hamiltonian, bath: Bath, require_memory: MemoryCheck
+) -> ImpurityRoute:
+    solver, dmet = settings.solver, settings.dmet
+    builder = InteractingBath if settings.bath.interacting else NonInteractingBath
+    return ImpurityRoute(
+        bath=bath,
+        builder=builder(is_paired=spin_space(settings).is_paired),
+        functionals=(Democratic(), Cumulant()),
+        energy=str(dmet.energy),
+        solver=solver_options(settings, hamiltonian, bath),
+        tolerance=solver.tolerance,
+        electron_tolerance=solver.electron_tolerance,
+        warm_start=solver.warm_start,
+        chemical_potential=dmet.chemical_potential,
+        error_estimate=bool(dmet.error_estimate),
+        checkpoint_interval=dmet.checkpoint_interval,
+        require_memory=require_memory,
+    )
+
+
+def stopping_rule(settings: Settings) -> StoppingRule:
+    dmet = settings.dmet
+    tolerances = dmet.energy_tolerance, dmet.density_tolerance, settings.solver.tolerance
+    return StoppingRule(dmet.max_iterations, *tolerances, dmet.patience or 0)

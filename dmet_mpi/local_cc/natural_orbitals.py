@@ -1,0 +1,69 @@
+"""The cluster of a fragment: the natural orbitals of its pairs that lie above a threshold."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.local_cc.pair_densities import Canonical, PairDensities
+
+OWN = 0.1  # an occupied direction of which the fragment holds more is always kept
+VIRTUAL = 0.1  # the virtual orbitals' threshold, over that of the occupied ones, as is usual
+DEGENERATE = 1e-3  # relative; occupations that a symmetry makes equal differ by less
+
+
+@dataclass(frozen=True)
+class NaturalOrbitals:
+    """For each channel, the occupied and the virtual orbitals, the most important first."""
+
+    orbitals: list[list[Array]]  # over the local orbitals
+    occupations: list[list[Array]]  # on the scale of the occupied orbitals' threshold
+
+    @classmethod
+    def of_fragment(cls, canonical: Canonical, fragment: Array, pairs: PairDensities) -> Self:
+        orbitals, occupations = [], []
+        for spin, projector in enumerate(canonical.projectors(fragment)):
+            share, directions = np.linalg.eigh(projector)
+            own, rest = directions[:, share > OWN], directions[:, share <= OWN]
+            holes, others = np.linalg.eigh(-rest.T @ pairs.holes[spin] @ rest)
+            particles, virtual = np.linalg.eigh(-pairs.particles[spin])
+            occupied = canonical.occupied[spin].orbitals @ np.hstack([own, rest @ others])
+            orbitals.append([occupied, canonical.virtual[spin].orbitals @ virtual])
+            occupations.append([np.r_[np.full(own.shape[1], np.inf), -holes], -particles / VIRTUAL])
+        return cls(orbitals, occupations)
+
+    @classmethod
+    def of_molecule(cls, canonical: Canonical, local: Array) -> Self:
+        """All that lies on the `local` orbitals, which the mean field couples to no others."""
+        orbitals = []
+        for both in zip(canonical.occupied, canonical.virtual, strict=True):
+            spaces = [each.orbitals for each in both]
+            spectra = [np.linalg.eigh(c[local].T @ c[local]) for c in spaces]
+            orbitals.append([c @ x[:, w > 0.5] for c, (w, x) in zip(spaces, spectra, strict=True)])
+        return cls(orbitals, [[np.full(c.shape[1], np.inf) for c in both] for both in orbitals])
+
+    def counts(self, thresholds: Array) -> Array:
+        """How many lie above each threshold, as (level, nspin, 2)."""
+        return np.array(
+            [
+                [[self.above(x, limit) for x in both] for both in self.occupations]
+                for limit in thresholds
+            ]
+        )
+
+    def basis(self, counts: Array) -> Array:
+        """(nspin, norb, m) with so many (nspin, 2) occupied and then virtual orbitals. Columns of
+        zeros make up for the channel that has fewer."""
+        basis = np.zeros((len(counts), len(self.orbitals[0][0]), counts.sum(axis=1).max()))
+        for columns, (occupied, virtual), (o, v) in zip(basis, self.orbitals, counts, strict=True):
+            columns[:, : o + v] = np.hstack([occupied[:, :o], virtual[:, :v]])
+        return basis
+
+    @staticmethod
+    def above(falling: Array, threshold: float) -> int:
+        """How many occupations lie above the threshold. No degenerate set is cut."""
+        n = int(np.sum(falling > threshold))
+        while 0 < n < len(falling) and falling[n] > (1 - DEGENERATE) * falling[n - 1]:
+            n += 1
+        return n

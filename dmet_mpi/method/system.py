@@ -1,0 +1,84 @@
+"""From checked settings to the Hamiltonian and the options of its mean field.
+
+A new kind of system gets its line in the table here, and its table in the schema.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from dmet_mpi.input.calculation import Calculation, FcidumpData, MoleculeData
+from dmet_mpi.input.settings.schema import Settings
+from dmet_mpi.mean_field.base import MeanFieldOptions
+from dmet_mpi.numerics.spin import NONCOLLINEAR, PAIRED, RESTRICTED, UNRESTRICTED, SpinSpace
+from dmet_mpi.systems.base import Hamiltonian
+from dmet_mpi.systems.lattice.generalized import GeneralizedLattice
+from dmet_mpi.systems.lattice.hamiltonian import Lattice
+from dmet_mpi.systems.lattice.model import Model
+
+
+def _lattice(model: Model, table: Any) -> Hamiltonian:
+    return GeneralizedLattice(model) if model.generalized else Lattice(model)
+
+
+def _molecule(data: MoleculeData, table: Any) -> Hamiltonian:
+    from dmet_mpi.systems.molecule.frozen_core import FrozenCore  # only these need PySCF
+    from dmet_mpi.systems.molecule.hamiltonian import Molecule
+
+    auxiliary = data.auxiliary_basis and data.mole(data.auxiliary_basis)
+    options = replace(
+        _molecule_options(table),
+        point_charges=data.point_charges,
+        dielectric=data.dielectric,
+        is_relativistic=table.relativity == "x2c",
+    )
+    whole = Molecule(data.mole(data.basis), auxiliary, options)
+    if data.correlation_basis:
+        whole.fit_correlation_in(data.mole(data.correlation_basis))
+    return FrozenCore(whole, data.cores) if any(data.cores) else whole
+
+
+def _crystal(data: Any, table: Any) -> Hamiltonian:
+    from dmet_mpi.systems.crystal.hamiltonian import Crystal
+
+    return Crystal(data)
+
+
+def _fcidump(data: FcidumpData, table: Any) -> Hamiltonian:
+    from dmet_mpi.systems.arrays import Fcidump
+
+    return Fcidump(data.hcore, data.eri, data.nelec, data.constant)
+
+
+HAMILTONIANS: dict[str, Callable[[Any, Any], Hamiltonian]] = {
+    **dict.fromkeys(("hubbard", "lattice"), _lattice),
+    "molecule": _molecule,
+    "crystal": _crystal,
+    "fcidump": _fcidump,
+    "pyscf": lambda hamiltonian, table: hamiltonian,
+}
+SPIN_SPACES = {"rhf": RESTRICTED, "uhf": UNRESTRICTED, "rohf": UNRESTRICTED, "ghf": NONCOLLINEAR}
+
+
+def build_hamiltonian(calculation: Calculation) -> Hamiltonian:
+    table = calculation.settings.system
+    return HAMILTONIANS[table.kind](calculation.data, table)
+
+
+def _molecule_options(table: Any) -> Any:
+    from dmet_mpi.systems.molecule.hamiltonian import MoleculeOptions
+
+    return MoleculeOptions(table.localization, table.pre_orthogonalization)
+
+
+def spin_space(settings: Settings) -> SpinSpace:
+    table = settings.mean_field
+    return PAIRED if table.pairing else SPIN_SPACES[str(table.method)]
+
+
+def mean_field_options(settings: Settings) -> MeanFieldOptions:
+    table = settings.mean_field
+    limits = table.smearing_beta, table.max_iterations, table.allow_unconverged
+    kinds = settings.fit.region == "impurity", table.method == "rohf"
+    moments: Any = table.moments if settings.system.kind == "molecule" else None
+    return MeanFieldOptions(spin_space(settings), *limits, *kinds, moments=moments)

@@ -1,1 +1,0 @@
-"""All that a run writes: the folder, checkpoints, results, the log and plots."""

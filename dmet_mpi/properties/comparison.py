@@ -1,0 +1,202 @@
+"""Differences of the energies of finished runs, with an error bar of their own.
+
+The errors of similar molecules largely cancel. So the runs are combined level by level, and the
+bar comes from how that combination converges, as it does for a single energy.
+"""
+
+import os
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.common import Array
+from dmet_mpi.errors import InputError
+from dmet_mpi.local_cc.extrapolation import error_bars
+from dmet_mpi.local_cc.summary import PARTS
+from dmet_mpi.method.result import Result
+from dmet_mpi.properties.balance import Record, mesh_error, require_balance
+from dmet_mpi.report.results import read_results
+from dmet_mpi.report.text import entry, warning_lines
+from dmet_mpi.report.theory_text import KCAL_PER_MOL, KJ_PER_MOL, NAMES
+
+MUST_AGREE = (
+    ("dmet", "theory"),
+    ("dmet", "accuracy"),
+    ("bath", "threshold"),
+    ("active", "environment"),
+    ("active", "solver"),
+)
+SHOULD_AGREE = ("basis", "ecp", "pseudo", "frozen_core", "density_fitting", "correlation_fitting")
+NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
+
+Source = Result | str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Difference:
+    """All energies are in hartree, unless their name says otherwise."""
+
+    energy: float
+    error_estimate: float
+    parts: dict[str, float]  # of the mean field, and of each correlation energy
+    warnings: tuple[str, ...] = ()
+
+    kcal_per_mol = property(lambda self: KCAL_PER_MOL * self.energy)
+    kj_per_mol = property(lambda self: KJ_PER_MOL * self.energy)
+    error_kcal_per_mol = property(lambda self: KCAL_PER_MOL * self.error_estimate)
+    error_kj_per_mol = property(lambda self: KJ_PER_MOL * self.error_estimate)
+
+    def lines(self) -> list[str]:
+        """Each row is what a theory adds to the one before, so that they sum to the difference."""
+        rows = dict(self.parts)
+        if "ccsd" in rows:
+            rows["ccsd"] -= rows["mp2"]
+        names = {"mean_field": "Mean field"} | {k: f"{v} correlation" for k, v in NAMES.items()}
+        names["ccsd"] = "CCSD beyond MP2"
+        return [
+            *(entry(names[k], f"{KCAL_PER_MOL * e:12.3f} kcal/mol") for k, e in rows.items()),
+            entry(
+                "Difference", f"{self.kcal_per_mol:12.3f} +- {self.error_kcal_per_mol:.2g} kcal/mol"
+            ),
+            entry("", f"{self.kj_per_mol:12.3f} +- {self.error_kj_per_mol:.2g} kJ/mol"),
+            *warning_lines(self.warnings),
+        ]
+
+
+def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Difference:
+    """The sum of coefficient times energy over finished runs with `dmet.theory`.
+
+    `terms` are pairs such as `[(1, dimer), (-2, monomer)]`, where each run is a `Result` or an
+    output folder. A dictionary from folders to their coefficients does as well.
+    """
+    pairs = [(c, run) for run, c in terms.items()] if isinstance(terms, Mapping) else list(terms)
+    if not pairs or not all(map(_is_term, pairs)):
+        raise InputError("compare: needs pairs of a coefficient and a run, as in [(1, a), (-1, b)]")
+    weights, names, runs = list[float](), list[str](), list[Record]()
+    for k, (coefficient, source) in enumerate(pairs):
+        name = f"run {k}" if isinstance(source, Result) else str(source)
+        for weight, run in _finished(name, source):
+            weights, names, runs = [*weights, coefficient * weight], [*names, name], [*runs, run]
+    for table, key in MUST_AGREE:
+        if len(values := {str((run["input"].get(table) or {}).get(key)) for run in runs}) > 1:
+            raise InputError(
+                f"compare: the runs differ in {table}.{key} ({', '.join(sorted(values))}), so "
+                "their errors do not cancel; run them alike"
+            )
+    difference = weighted_sum(np.array(weights), runs)
+    elements = {name for run in runs for name in _elements(run)}
+    warnings = [
+        f"the runs differ in system.{key}"
+        for key in SHOULD_AGREE
+        if any(len(set(_by_element(runs, key, element))) > 1 for element in elements)
+    ]
+    if len({run["input"]["system"].get("relativity") == "x2c" for run in runs}) > 1:
+        warnings.append("the runs differ in system.relativity")
+    warnings += [
+        f"{name}: {text}" for name, run in zip(names, runs, strict=True) for text in run["warnings"]
+    ]
+    if not all(run.get("composition") for run in runs):
+        warnings.append(
+            "the results do not list every run's atoms, so their balance was not checked; "
+            "--restart adds the list without a solve"
+        )
+        return replace(difference, warnings=tuple(warnings))
+    require_balance(weights, runs)
+    bar = float(np.hypot(difference.error_estimate, mesh_error(weights, runs)))
+    return replace(difference, error_estimate=bar, warnings=tuple(dict.fromkeys(warnings)))
+
+
+def _elements(run: Record) -> Collection[str]:
+    return (run.get("composition") or {}).get("atoms", ["any"])
+
+
+def _by_element(runs: Sequence[Record], key: str, element: str) -> list[str]:
+    """What a key of [system] says of an element, in each run that has it."""
+    values = [run["input"]["system"].get(key) for run in runs if element in _elements(run)]
+    usual = True if key == "frozen_core" else None  # of an element that a table does not list
+    return [
+        str(x.get(element, x.get("default", usual)) if isinstance(x, dict) else x) for x in values
+    ]
+
+
+def weighted_sum(weights: Array, runs: Sequence[Record]) -> Difference:
+    """Of runs that are known to go together."""
+    known = [part for part, e in runs[0]["correlation_energies"].items() if e is not None]
+    parts = {"mean_field": float(weights @ [run["mean_field_energy"] for run in runs])}
+    parts |= {k: float(weights @ [run["correlation_energies"][k] for run in runs]) for k in known}
+    bars = [error_bar(combined_levels(weights, runs, part)) for part in known if part in PARTS]
+    noise = [run["error_estimates"].get("active", 0.0) for run in runs]
+    bars.append(float(np.linalg.norm(weights * noise)))
+    energy = float(weights @ [run["energy"] for run in runs])
+    return Difference(energy, float(np.linalg.norm(bars)), parts)
+
+
+def combined_levels(
+    weights: Array, runs: Sequence[Mapping[str, Any]], part: str
+) -> dict[str, Array]:
+    """The `levels` of one part of a weighted sum of runs. The drifts of clusters that correspond
+    to each other may cancel."""
+    by_run = {
+        name: [
+            w * np.array(run["levels"][name][part]) for w, run in zip(weights, runs, strict=True)
+        ]
+        for name in ("plain", "extrapolated", "uncovered", "drifts", "noise")
+    }
+    drifts, noise = by_run.pop("drifts"), by_run.pop("noise")
+    members = {str([each["members"] for each in run["clusters"]]) for run in runs}
+    correspond = len(members) == len({len(each) for each in drifts}) == 1
+    return {name: np.sum(each, axis=0) for name, each in by_run.items()} | {
+        "drifts": np.sum(drifts, axis=0) if correspond else np.concatenate(drifts),
+        "noise": np.array(np.linalg.norm(noise)),
+    }
+
+
+def error_bar(levels: Mapping[str, Array]) -> float:
+    return float(error_bars(*levels.values()))
+
+
+def terms_of(words: Sequence[str]) -> list[tuple[float, Source]]:
+    """The terms of a command line. A coefficient stands before its folder, and is 1 if it is left
+    out. Of two folders without any, the second is subtracted from the first."""
+    terms, coefficient = list[tuple[float, Source]](), None
+    for word in words:
+        if coefficient is None and re.fullmatch(NUMBER, word) and not Path(word).is_dir():
+            coefficient = float(word)
+        else:
+            terms.append((1.0 if coefficient is None else coefficient, word))
+            coefficient = None
+    if coefficient is not None:
+        raise InputError(f"compare: a folder must follow the coefficient {words[-1]}")
+    if len(terms) == len(words) != 2:
+        raise InputError(
+            "compare: give each folder its coefficient, as in 1 dimer.out -2 water.out"
+        )
+    return [terms[0], (-1.0, terms[1][1])] if len(terms) == len(words) else terms
+
+
+def _is_term(term: Any) -> bool:
+    if not isinstance(term, tuple | list) or len(term) != 2 or not isinstance(term[0], Real):
+        return False
+    return bool(np.isfinite(float(term[0]))) and isinstance(term[1], Result | str | os.PathLike)
+
+
+def _finished(name: str, source: Source) -> list[tuple[float, Record]]:
+    """A run with the weight 1. A scan over k-point meshes stands for the infinite crystal, which is
+    a weighted sum of its points."""
+    record = source.record if isinstance(source, Result) else read_results(Path(source))
+    if "points" in record and record["scan_key"] != "system.kmesh":
+        raise InputError(f"compare: {name} is a scan; name one of its points, such as point_000")
+    if not record["converged"]:
+        raise InputError(f"compare: {name} has no result yet; its status is {record['status']!r}")
+    runs = record.get("points", [record])
+    if not runs[0].get("levels"):
+        raise InputError(f"compare: {name} was not run with dmet.theory")
+    if not (line := record.get("extrapolation")):
+        return [(1.0, runs[-1])]
+    weights = np.linalg.pinv(np.vander(line["x"], 2, increasing=True))[0]
+    return list(zip(weights.tolist(), runs, strict=True))

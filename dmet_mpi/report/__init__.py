@@ -1,0 +1,1 @@
+"""What people and other programs read: the log, the results, the plots and the exported files."""

@@ -1,0 +1,65 @@
+"""The log's summary of a run with `dmet.theory`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dmet_mpi.report.text import count, entry, time_lines, warning_lines
+
+NAMES = {"mp2": "MP2", "ccsd": "CCSD", "triples": "(T)", "active": "Region's"}
+KCAL_PER_MOL, KJ_PER_MOL = 627.5094740631, 2625.4996394799  # in a hartree, by CODATA 2018
+ELECTRON_VOLTS = 27.211386245988
+SHOWN = 20  # natural occupations; results.json has them all
+
+
+def theory_summary_lines(record: Mapping[str, Any]) -> list[str]:
+    lines = ["", entry("Mean-field energy", f"{record['mean_field_energy']:14.8f}")]
+    for key, value in record["correlation_energies"].items():
+        if value is not None:
+            bar = record["error_estimates"].get(key)
+            lines.append(entry(f"{NAMES[key]} correlation", f"{value:14.8f}{_bar(bar)}"))
+    lines.append(entry("Energy", f"{record['energy']:14.8f}{_bar(record['error_estimate'])}"))
+    if clusters := record["clusters"]:
+        o, v = np.max([each["orbitals"][-1] for each in clusters], axis=(0, 1))
+        sizes = f"{count(len(clusters), 'cluster')} of up to {o} occupied and {v} virtual orbitals"
+        lines.append(entry("Solved", sizes))
+        if domains := [len(each["domain"]) for each in clusters if each.get("domain")]:
+            lines.append(entry("", f"in domains of up to {count(max(domains), 'atom')}"))
+    lines += _region_lines(record["active"]) if record["active"] else []
+    if limit := record["basis_limit"]:
+        step = record["energy"] - limit["energies"][-1]
+        lines.append(
+            entry("Basis-set limit", f"{step:14.8f} from the larger basis, not in the bar")
+        )
+    if interaction := record["interaction"]:
+        energy, bar = record["interaction_energy"], interaction["error_estimate"]
+        kcal = (
+            f"{KCAL_PER_MOL * energy:.3f}{f' +- {KCAL_PER_MOL * bar:.2g}' if bar else ''} kcal/mol"
+        )
+        lines.append(entry("Interaction energy", f"{energy:14.8f}{_bar(bar)}, or {kcal}"))
+    return lines + time_lines(record["phases"]) + warning_lines(record["warnings"])
+
+
+def _region_lines(region: Mapping[str, Any]) -> list[str]:
+    occupations = np.array(region["natural_occupations"])
+    shown = np.sort(np.argsort(np.abs(occupations - 1))[:SHOWN])
+    numbers = [f"{each:.4f}" for each in occupations[shown].clip(0)]
+    lines = [
+        entry("" if first else "Natural occupations", " ".join(numbers[first : first + 10]))
+        for first in range(0, len(numbers), 10)
+    ]
+    squares = region["spin_squares"]
+    for root, energy in enumerate(region["excitation_energies"], 1):
+        spin = f", S^2 = {abs(squares[root]):.2f}" if squares else ""
+        lines.append(
+            entry(
+                f"Excited state {root}",
+                f"{energy:14.8f}, or {ELECTRON_VOLTS * energy:.3f} eV{spin}",
+            )
+        )
+    return lines
+
+
+def _bar(size: float | None) -> str:
+    return f" +- {size:.1e}" if size else ""

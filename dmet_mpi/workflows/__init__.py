@@ -1,0 +1,1 @@
+"""Several calculations that make one result. A workflow is `expand` and `combine`."""
