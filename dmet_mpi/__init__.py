@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from dmet_mpi.fitting.public import Fit, fit_density
     from dmet_mpi.method.result import Result
     from dmet_mpi.properties.comparison import Difference, compare
+    from dmet_mpi.workflows.base import Part, Workflow
 
 __all__ = [
     "Bath",
@@ -24,9 +25,11 @@ __all__ = [
     "EmbeddingBasis",
     "Fit",
     "InputError",
+    "Part",
     "Result",
     "Step",
     "Update",
+    "Workflow",
     "__version__",
     "compare",
     "fit_density",
@@ -46,6 +49,8 @@ _HOMES = {
     "EmbeddingBasis": "dmet.baths.base",
     "Step": "dmet.updates.base",
     "Update": "dmet.updates.base",
+    "Part": "workflows.base",
+    "Workflow": "workflows.base",
     "Fit": "fitting.public",
     "fit_density": "fitting.public",
 }

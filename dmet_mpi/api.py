@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ from dmet_mpi.dmet.baths.base import Bath
 from dmet_mpi.dmet.parts import UpdateFactory
 from dmet_mpi.errors import DmetWarning, InputError
 from dmet_mpi.input import load_input
-from dmet_mpi.input.calculation import Input
+from dmet_mpi.input.calculation import Calculation, Input
 from dmet_mpi.input.pyscf_object import pyscf_calculation
 from dmet_mpi.input.settings.schema import FragmentSettings
 from dmet_mpi.input.settings.stored import Stored, with_stored
@@ -23,6 +23,7 @@ from dmet_mpi.parallel.launch import world
 from dmet_mpi.parallel.signals import StopRequest
 from dmet_mpi.parallel.threads import Threads
 from dmet_mpi.parallel.worker import Worker
+from dmet_mpi.workflows.base import Workflow
 from dmet_mpi.workflows.execute import Request, execute
 
 PathLike = str | os.PathLike[str]
@@ -48,6 +49,7 @@ def run(
     bath: Bath | None = None,
     update: UpdateFactory | None = None,
     forces: bool = False,
+    workflow: Callable[[Calculation], Workflow] | None = None,
 ) -> Result:
     """Run an input file, or a dictionary of its tables.
 
@@ -55,14 +57,17 @@ def run(
     the result or the exception. Files are written only if `output` names a folder. `overrides` are
     `KEY=VALUE` as for `--set`. `solver` replaces the input's: a name, a function or a `Solver`
     class, or a list with one for each fragment. So do a `bath` object and an `update` class.
-    With `forces`, the result has those too.
+    With `forces`, the result has those too. `workflow` is given the input's calculation, and
+    returns a `Workflow` to run in its place.
     """
     own, folder = OwnParts(_solver_list(solver), bath, update), _path(output)
     is_general = all(each in GENERAL_SOLVERS for each in own.solvers or ())
     read = partial(
         load_input, source, overrides, None, allows_ghf=is_general and not (bath or update)
     )
-    request = Request(read, own, folder, restart, overwrite, verbose=verbose, forces=forces)
+    request = Request(
+        read, own, folder, restart, overwrite, verbose=verbose, forces=forces, workflow=workflow
+    )
     return _execute(request, comm)
 
 

@@ -9,34 +9,24 @@ PACKAGE = Path(__file__).parents[1] / "dmet_mpi"
 
 # Each part may import the parts before it.
 ORDER = [
-    "version",
-    "errors",
-    "common",
-    "scratch",
-    "numerics",
-    "fitting",
-    "symmetry",
-    "integrals",
-    "solvers",
-    "orbitals",
-    "mean_field",
-    "systems",
-    "embedding",
-    "parallel",
-    "dmet",
-    "input",
-    "output",
-    "driver",
-    "api",
-    "calculator",
-    "cli",
-    "__init__",
-    "__main__",
+    *("version", "errors", "common", "spelling", "scratch", "numerics", "parallel", "fitting"),
+    *(
+        "symmetry",
+        "integrals",
+        "solvers",
+        "orbitals",
+        "mean_field",
+        "systems",
+        "embedding",
+        "input",
+    ),
+    *("checkpoint", "report", "method", "properties", "dmet", "local_cc", "active", "driver"),
+    *("workflows", "api", "calculator", "cli", "__init__", "__main__"),
 ]
 ONLY_IN = {
     "mpi4py": {"parallel"},
-    "h5py": {"output"},
-    "matplotlib": {"output"},
+    "h5py": {"checkpoint"},
+    "matplotlib": {"report"},
     "pyscf": {"input", "symmetry", "integrals", "solvers", "orbitals", "mean_field", "systems"},
     "block2": {"solvers"},
     "pyblock2": {"solvers"},
@@ -64,10 +54,10 @@ def test_imports_run_one_way(part):
             assert name in ONLY_IN.get(top, {name}), f"{path.name} imports {top}"
 
 
-def test_only_the_driver_and_the_entry_points_know_the_schema():
-    users = {
-        path.relative_to(PACKAGE).parts[0]
-        for path in PACKAGE.rglob("*.py")
-        if any(name[:2] == ["dmet_mpi", "input"] for name in imported(path))
-    }
-    assert users == {"input", "driver", "api.py", "calculator.py", "cli.py"}
+def test_the_two_methods_know_nothing_of_each_other_and_the_ranks_nothing_of_physics():
+    def parts_used_by(part):
+        names = (name for path in (PACKAGE / part).rglob("*.py") for name in imported(path))
+        return {name[1] for name in names if name[0] == "dmet_mpi"}
+
+    assert "dmet" not in parts_used_by("local_cc") | parts_used_by("active")
+    assert parts_used_by("parallel") == {"parallel", "errors", "common", "numerics"}

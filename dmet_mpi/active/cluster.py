@@ -4,12 +4,14 @@ A fragment and its DMET bath span the occupied and the virtual directions that h
 the fragment. They are found in that form here, so the cluster's determinant is known exactly.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from dmet_mpi.active.fading import Faded
 from dmet_mpi.active.region import Region
-from dmet_mpi.common import Array, Saved
-from dmet_mpi.dmet.baths.base import EmbeddingBasis
+from dmet_mpi.active.state import Cuts, RegionCluster
+from dmet_mpi.common import Array
 from dmet_mpi.local_cc.natural_orbitals import NaturalOrbitals
 from dmet_mpi.local_cc.pair_densities import Canonical
 
@@ -22,14 +24,11 @@ def region_cluster(
     canonical: Canonical,
     pairs: NaturalOrbitals | None,
     is_rohf: bool,
-    earlier: Saved,
-) -> EmbeddingBasis:
+    earlier: Cuts | None,
+) -> RegionCluster:
     """`vectors` (norb, n) span the region, and `pairs` are the natural orbitals of its MP2 pairs,
     if the cluster is to grow. Under ROHF both spins get the same orbitals, with all open shells.
-
-    The cluster saves the `presence` and the `levels` of `Faded`. With sharp cuts it saves `sizes`
-    (nspin, 2, 2) instead: for the occupied and the virtual orbitals, the bath's and the added ones.
-    Those of a nearby geometry, which has saved `earlier`, are then kept.
+    With sharp cuts, the sizes of a nearby geometry's `earlier` ones are kept.
     """
     levels = list(zip(canonical.occupied, canonical.virtual, strict=True))
     spaces = [[each.orbitals for each in both] for both in levels]
@@ -39,7 +38,7 @@ def region_cluster(
         shells = more[0] @ np.linalg.svd(fewer[0].T @ more[0])[2][fewer[0].shape[1] :].T
         spaces, channels = [[fewer[0], more[1]]], [[0, 1]]
     asked = np.r_[region.threshold or 0.0, region.least_weight, region.orbitals]
-    kept = earlier["sizes"] if np.array_equal(earlier.get("asked", ()), asked) else None
+    kept = earlier.sizes if earlier and np.array_equal(earlier.asked, asked) else None
     sizes, parts = np.zeros((len(spaces), 2, 2), dtype=int), [list[Faded]() for _ in spaces]
     for spin, kind in np.ndindex(len(spaces), 2):
         _, values, directions = np.linalg.svd(vectors.T @ spaces[spin][kind])
@@ -62,11 +61,10 @@ def region_cluster(
         occupied = [occupied[0] + n for n in unpaired]
         parts = [[parts[0][0], Faded.whole(shells), parts[0][1]]] * 2
     cluster = _padded([Faded.joined(each) for each in parts], occupied)
-    cluster.saved.update({} if region.fades else {"sizes": sizes, "asked": asked})
-    return cluster
+    return cluster if region.fades else replace(cluster, cuts=Cuts(asked, sizes))
 
 
-def _padded(channels: list[Faded], occupied: list[int]) -> EmbeddingBasis:
+def _padded(channels: list[Faded], occupied: list[int]) -> RegionCluster:
     """Columns of zeros make up for the channel that has fewer orbitals."""
     sizes = np.array([len(each.presence) for each in channels])
     norb, lacking = len(channels[0].orbitals), sizes.max() - sizes
@@ -74,13 +72,12 @@ def _padded(channels: list[Faded], occupied: list[int]) -> EmbeddingBasis:
         Faded.joined([each, Faded.whole(np.zeros((norb, n)))])
         for each, n in zip(channels, lacking, strict=True)
     ]
-    saved = {
-        "counts": np.transpose([occupied, sizes - occupied])[None],
-        "fragment": np.arange(norb),  # all of the cluster's energy counts
-        "presence": np.array([each.presence for each in channels]),
-        "levels": np.array([each.levels for each in channels]),
-    }
-    return EmbeddingBasis(np.array([each.orbitals for each in channels]), saved)
+    return RegionCluster(
+        np.array([each.orbitals for each in channels]),
+        np.transpose([occupied, sizes - occupied])[None],
+        np.array([each.presence for each in channels]),
+        np.array([each.levels for each in channels]),
+    )
 
 
 def _pair_density(pairs: NaturalOrbitals | None, spin: int, kind: int, space: Array) -> Array:

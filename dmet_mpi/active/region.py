@@ -12,7 +12,6 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.systems.base import Hamiltonian
 
-ACTIVE = -1  # the index of the region's cluster, beside those of the environment's fragments
 _LABEL = re.compile(r"(\d+ )?([a-z]{1,2}\b ?)?(\d[spdfg]\S*)?")
 
 Names = dict[int, tuple[int, str, str]]  # the atom, the element and the shell of some orbitals
@@ -28,6 +27,12 @@ class Region:
     threshold: float | None  # on the MP2 natural orbitals by which the cluster grows
     fades: bool  # whether orbitals enter the cluster gradually
     empty: tuple[tuple[int, str], ...]  # the atom and name of each function of its empty shells
+
+    def electrons(self, nelec: tuple[int, int]) -> tuple[int, int]:
+        """Those of each spin in the states to find, for a cluster whose determinant has `nelec`."""
+        if self.spin is None:
+            return nelec
+        return (sum(nelec) + self.spin) // 2, (sum(nelec) - self.spin) // 2
 
     def vectors(self, hamiltonian: Hamiltonian, mean_field: MeanField) -> Array:
         """Orthonormal columns over the local orbitals, which span the region. An empty shell is

@@ -4,15 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dmet_mpi.active.region import ACTIVE, Region
-from dmet_mpi.common import Array, Saved
-from dmet_mpi.dmet.baths.base import EmbeddingBasis
-from dmet_mpi.dmet.store import ImpurityStore
-from dmet_mpi.embedding.impurity import cluster_constant, cluster_context
-from dmet_mpi.local_cc.options import TheoryOptions
+from dmet_mpi.active.region import Region
+from dmet_mpi.active.state import RegionCluster, RegionSolution
+from dmet_mpi.embedding.impurity import Embedded, cluster_constant, cluster_context
+from dmet_mpi.local_cc.options import TheoryOptions, quiet
 from dmet_mpi.local_cc.solve import LoadedCluster
-from dmet_mpi.local_cc.tasks import load_cluster
-from dmet_mpi.solvers import solver_class
+from dmet_mpi.local_cc.tasks import REGION, ClusterStore
+from dmet_mpi.solvers import Impurity, solver_class
 from dmet_mpi.solvers.states import States, lowest_states
 
 LADDER = ("hf", "mp2", "ccsd", "ccsd(t)")  # each theory gives the energies of those before it
@@ -23,64 +21,51 @@ def ladder_options(region: Region, environment: TheoryOptions) -> TheoryOptions:
     """For the one solve that gives the environment's theory, and the solver's if it is a theory."""
     theories = [each for each in (region.solver, environment.theory) if each in LADDER]
     theory, threshold = max(theories, key=LADDER.index), min(environment.threshold, THRESHOLD)
-    return replace(environment, theory=theory, threshold=threshold).tightened()
+    tolerance = quiet(environment.tolerance)
+    return replace(environment, theory=theory, threshold=threshold, tolerance=tolerance)
 
 
 def solve_region(
-    store: ImpurityStore, cluster: EmbeddingBasis, region: Region, environment: TheoryOptions
-) -> Saved:
-    """The correlation energies of the solver's `roots` and of the `environment` in the cluster, and
-    the `rdm1` of the lowest root."""
+    store: ClusterStore, cluster: RegionCluster, region: Region, environment: TheoryOptions
+) -> RegionSolution | None:
+    """None on the members of the team that have only helped."""
     options, team = ladder_options(region, environment), store.team
-    load_cluster(store, ACTIVE, cluster)
-    loaded, found = store.held.pop(ACTIVE, None), {"energies": np.zeros((1, 3))}
+    loaded, found = store.take(REGION, cluster), None
     if options.theory != "hf":
         shared = LoadedCluster.shared(loaded, options, team)
-        found = shared.solve(cluster.saved["counts"], options, store.progress, team, with_rdm1=True)
-    mp2, ccsd, triples = found.pop("energies")[0]
+        found = shared.solve(cluster.counts, options, store.progress, team, with_rdm1=True)
+    if loaded is None:
+        return None
+    mp2, ccsd, triples = found.energies[0].tolist() if found else (0.0, 0.0, 0.0)
     ladder = dict(zip(LADDER, (0.0, mp2, ccsd, ccsd + triples), strict=True))
-    found["environment"] = np.array(ladder[environment.theory])
-    if loaded is None:  # this rank has only helped
-        return found
+    subtracted, doubts = ladder[environment.theory], found.doubts if found else None
     if region.solver in ladder:
-        rdm1 = loaded.cluster.density if region.solver == "hf" else found["rdm1"]
-        return found | {"roots": np.array([ladder[region.solver]]), "rdm1": rdm1}
+        rdm1 = found.rdm1 if found and region.solver != "hf" else loaded.cluster.density
+        assert rdm1 is not None
+        return RegionSolution(np.array([ladder[region.solver]]), subtracted, rdm1, doubts=doubts)
     states = _states(store, loaded, region, options.is_rohf)
-    return found | {
-        "roots": states.energies,
-        "rdm1": np.broadcast_to(states.rdm1, loaded.cluster.density.shape).copy(),
-        "spin_squares": states.spin_squares,
-        "noise": np.array(states.noise),
-        "warnings": np.frombuffer("\n".join(states.warnings).encode(), np.uint8),
-    }
+    rdm1 = np.broadcast_to(states.rdm1, loaded.cluster.density.shape).copy()
+    more = states.spin_squares, states.noise, doubts, tuple(states.warnings)
+    return RegionSolution(states.energies, subtracted, rdm1, *more)
 
 
-def _states(store: ImpurityStore, loaded: LoadedCluster, region: Region, is_rohf: bool) -> States:
+def region_impurity(embedded: Embedded, region: Region, is_rohf: bool) -> Impurity:
+    impurity = embedded.impurity_by_itself(embedded.h1, is_rohf)
+    return replace(impurity, nelec=region.electrons(impurity.nelec))
+
+
+def _states(store: ClusterStore, loaded: LoadedCluster, region: Region, is_rohf: bool) -> States:
     """With their energies counted from that of the mean field."""
     low_level, embedded = store.low_level, loaded.embedded(store.low_level)
     if region.solver:
-        impurity = embedded.impurity_by_itself(embedded.h1, is_rohf)
-        if region.spin is not None:
-            total = sum(impurity.nelec)
-            nelec = (total + region.spin) // 2, (total - region.spin) // 2
-            impurity = replace(impurity, nelec=nelec)
+        impurity = region_impurity(embedded, region, is_rohf)
         states = lowest_states(region.solver, impurity, region.roots, store.options, store.progress)
     else:
         impurity = replace(embedded.impurity(), n_fragment=embedded.cluster.norb)
         solver, h1 = solver_class(store.solvers[0])(impurity, store.options), embedded.h1
-        solver.context = lambda: cluster_context(low_level, ACTIVE, embedded)
+        solver.context = lambda: cluster_context(low_level, REGION, embedded)
         solution = solver.solve(h1, None, 1e-8, store.progress)
         doubts, noise = solver.doubts(h1, solution, store.progress), solver.noise(solution)[0]
         states = States(np.array([solution.energy]), np.zeros(0), solution.rdm1, doubts, noise)
     shift = cluster_constant(low_level, embedded, impurity.h1) - low_level.energy
     return replace(states, energies=states.energies + shift)
-
-
-def natural_orbitals(cluster: EmbeddingBasis) -> tuple[Array, Array]:
-    """The falling occupations of both spins together, and their orbitals (norb, any)."""
-    basis, rdm1 = cluster.orbitals, cluster.saved["rdm1"]
-    span, values, _ = np.linalg.svd(np.hstack(list(basis)), full_matrices=False)
-    within = span[:, values > 1e-6].T @ basis
-    total = 2 * np.mean(within @ rdm1 @ within.mT, axis=0)
-    occupations, natural = np.linalg.eigh(-total)
-    return -occupations, span[:, values > 1e-6] @ natural

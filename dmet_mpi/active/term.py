@@ -1,124 +1,176 @@
-"""The route of [active]: that of `dmet.theory` for the environment, and one cluster more."""
+"""An active region as a term: its solver's energy in one more cluster, less the environment's."""
 
-from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from dmet_mpi.active.cluster import region_cluster
-from dmet_mpi.active.region import ACTIVE, Region
-from dmet_mpi.active.solve import LADDER, ladder_options, solve_region
-from dmet_mpi.active.summary import region_warnings, with_region
-from dmet_mpi.common import Array, Saved
-from dmet_mpi.dmet.baths.base import EmbeddingBasis
-from dmet_mpi.dmet.pool import ImpurityPool
-from dmet_mpi.dmet.route import Clusters, Correlated, Stopwatch
-from dmet_mpi.dmet.state import Iteration, State
-from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.local_cc import tasks
+from dmet_mpi.active.estimate import estimated_counts
+from dmet_mpi.active.region import Region, matched_orbitals, orbital_names
+from dmet_mpi.active.solve import LADDER, ladder_options, region_impurity, solve_region
+from dmet_mpi.active.state import Cuts, RegionCluster, RegionSolution
+from dmet_mpi.active.summary import with_region
+from dmet_mpi.common import Array
+from dmet_mpi.embedding.electronic_state import ElectronicState
+from dmet_mpi.embedding.impurity import cluster_constant
+from dmet_mpi.errors import InputError
+from dmet_mpi.input.findings import listed
+from dmet_mpi.input.settings.theory import EXACT_SOLVERS
 from dmet_mpi.local_cc.cost import Size
-from dmet_mpi.local_cc.domains import Domains
-from dmet_mpi.local_cc.method import NaturalClusters, TheoryRoute, has_domains
-from dmet_mpi.local_cc.natural_orbitals import NaturalOrbitals
-from dmet_mpi.local_cc.pair_densities import UNCUT, PairDensities
+from dmet_mpi.local_cc.pair_densities import Source
+from dmet_mpi.local_cc.pairs import Pairs
+from dmet_mpi.local_cc.reference import Reference
+from dmet_mpi.local_cc.requirements import LocalRequirements
+from dmet_mpi.local_cc.tasks import REGION, ClusterStore
+from dmet_mpi.local_cc.term import EnergyTerm
+from dmet_mpi.method.base import ClusterHamiltonian
+from dmet_mpi.method.own_parts import name_of
+from dmet_mpi.method.result import Record
 from dmet_mpi.parallel.executor import task
+from dmet_mpi.parallel.jobs import Job, run_jobs
+from dmet_mpi.report.log import Log
+from dmet_mpi.report.text import count, entry
+from dmet_mpi.solvers.states import states_memory
 
 
-@dataclass(frozen=True)
-class ActiveRoute(TheoryRoute):
-    region: Region
-    announce: Callable[[Array], None]  # is given the cluster's counts; raises if it does not fit
+class ActiveTerm(EnergyTerm[RegionCluster]):
+    name, state_type, guide_type = "active", RegionCluster, Cuts
 
-    @property
-    def energy(self) -> str:  # type: ignore[override]
-        return "active"
-
-    def clusters(self, fragmentation: Fragmentation, pool: ImpurityPool, slack: float) -> Clusters:
-        return ActiveClusters(fragmentation, pool, self)
-
-    def continuation(self, state: State) -> dict[int, EmbeddingBasis]:
-        cluster = state.bases[ACTIVE]
-        sizes = {name: x for name, x in cluster.saved.items() if name in ("sizes", "asked")}
-        return super().continuation(state) | {
-            ACTIVE: EmbeddingBasis(cluster.orbitals[..., :0], sizes)
-        }
-
-
-class ActiveClusters(NaturalClusters):
-    route: ActiveRoute
-    _pairs: PairDensities | None = None  # the region's, if the environment's MP2 has given them
-
-    def embed(self, state: State) -> dict[int, EmbeddingBasis]:
-        bases, earlier = super().embed(state), state.bases.get(ACTIVE)
-        if earlier and "fragment" in earlier.saved:
-            return bases | {ACTIVE: earlier}
-        region, is_rohf = self.route.region, self.options.is_rohf
-        pairs = self._natural_orbitals() if region.threshold and len(region.orbitals) else None
-        vectors = region.vectors(self.fragmentation.hamiltonian, self.fragmentation.mean_field)
-        cluster = region_cluster(
-            region, vectors, self.canonical, pairs, is_rohf, earlier.saved if earlier else {}
+    def __init__(self, needs: LocalRequirements) -> None:
+        table, bath, whole = needs.settings.active, needs.settings.bath, needs.hamiltonian
+        assert table is not None
+        self.needs, self.setup, self.table, self.hamiltonian = needs, needs.setup, table, whole
+        self._require_suitable()
+        self.names = orbital_names(whole, table.empty_shells)
+        self.matches = matched_orbitals(whole, self.names, table.atoms or (), table.orbitals or ())
+        named = np.unique([k for each in self.matches.values() for k in each]).astype(int)
+        local, empty = named[named < whole.norb], named[named >= whole.norb]
+        self.region = Region(
+            orbitals=local,
+            solver=None if self.setup.own.solvers else table.solver,
+            spin=table.spin,
+            roots=table.roots,
+            least_weight=table.least_weight,
+            threshold=bath.threshold if bath.method == "mp2" else None,
+            fades=table.fade,
+            empty=tuple(self.names[k][::2] for k in empty),
         )
-        if self.route.domains:  # a bath has no edge, so its integrals are made on all atoms
-            cluster.saved["domain"] = np.arange(len(self.fragmentation.hamiltonian.site_names))
-        return bases | {ACTIVE: cluster}
+        self.ladder = ladder_options(self.region, needs.options)
+        grows = self.region.threshold and len(local)
+        self.sources = {REGION: Source(local, is_smooth=table.fade)} if grows else {}
+        self.estimate = estimated_counts(self.region, whole)[: len(self.setup.spins)]
+        self.distinct_parts = self._distinct_parts()
 
-    @property
-    def _index(self) -> int:
-        """The region's, among the fragments of MP2."""
-        return UNCUT if self.route.region.fades else ACTIVE
+    def _require_suitable(self) -> None:
+        own, table, nelec = self.setup.own, self.table, self.hamiltonian.nelec
+        if own.bath or own.update:
+            raise InputError("active: has its own bath and update; give neither with it")
+        if own.solvers and (len(own.solvers) > 1 or isinstance(own.solvers[0], str)):
+            raise InputError("solver: with [active], give one function, or set active.solver")
+        if own.solvers and (table.spin is not None or table.roots > 1):
+            raise InputError("active.spin and active.roots: are for FCI and DMRG, not your solver")
+        if table.spin is not None and self.setup.settings.mean_field.method == "uhf":
+            raise InputError(
+                "active.spin: a total spin needs the same orbitals for both spins; use "
+                'mean_field.method = "rhf" or "rohf", or set system.spin instead'
+            )
+        if table.spin is not None and (table.spin - sum(nelec)) % 2:
+            raise InputError(
+                f"active.spin: is 2S, so it must be {'odd' if sum(nelec) % 2 else 'even'} like the "
+                "number of electrons"
+            )
 
-    def _mp2(self, fragments: Mapping[int, Array]) -> tuple[list[Array], dict[int, PairDensities]]:
-        region = self.route.region
-        energies, densities = super()._mp2(
-            {**fragments, self._index: region.orbitals} if region.threshold else fragments
+    def _distinct_parts(self) -> list[list[Array]] | None:
+        """A whole empty shell moves as its atom does, but no list can stand for a part of one."""
+        atoms, sites = defaultdict[str, list[int]](list), self.hamiltonian.orbital_sites
+        for (atom, shell), size in Counter((k, x[:2]) for k, x in self.region.empty).items():
+            if size < 2 * "spd".index(shell[1]) + 1:
+                return None
+            atoms[shell].append(atom)
+        on_atoms = [[np.flatnonzero(np.isin(sites, each))] for each in atoms.values()]
+        return [[self.region.orbitals], *on_atoms]
+
+    def require_room(self) -> None:
+        if self.estimate.any(axis=0).all():
+            self._require_room(self.estimate, "; the true cluster may be larger still")
+
+    def _require_room(self, counts: Array, remark: str = "") -> None:
+        region, norb = self.region, int(counts.sum(axis=1).max())
+        naux = self.hamiltonian.two_body.n_auxiliary
+        is_bare = self.ladder.theory == "hf"
+        work = 8.0 * naux * norb**2 if is_bare else Size.of(counts).memory(self.ladder, naux)
+        if region.solver in EXACT_SOLVERS:
+            nelec = region.electrons((int(counts[0, 0]), int(counts[-1, 0])))
+            bond = self.needs.solver_options.bond_dimension
+            work = max(work, states_memory(region.solver, norb, nelec, region.roots, bond))
+        if (budget := self.needs.budget_for(work)).room < 0:
+            ways = ["fewer atoms or orbitals", "active.least_weight = 0.05 for a smaller bath"]
+            ways += ["a higher bath.threshold"] if region.threshold else []
+            ways += ['active.solver = "dmrg" or "ccsd"'] if region.solver == "fci" else []
+            raise InputError(
+                f"active: its cluster of {norb} orbitals needs {budget}{remark}. Use "
+                f"{', or '.join(ways)}."
+            )
+
+    def lines(self) -> list[str]:
+        region = self.region
+        solver = region.solver.upper() if region.solver else name_of(self.setup.solvers[0])
+        bath = "their bath" + (f", grown to {region.threshold:g}" if region.threshold else "")
+        size = count(len(region.orbitals) + len(region.empty), "orbital")
+        lines = [entry("Active region", f"{solver} on {size} and {bath}")]
+        for label, orbitals in self.matches.items():
+            matched = [" ".join(map(str, self.names.get(k, ["no IAO"]))) for k in orbitals]
+            lines.append(entry("", f"{label}: {listed(matched) or 'nothing, on ghost atoms'}"))
+        return lines
+
+    def check_lines(self) -> list[str]:
+        size = count(self.estimate.sum(axis=1).max(), "orbital")
+        return [entry("Active cluster", f"about {size}, or more")]
+
+    def first_state(self, reference: Reference, pairs: Pairs, guide: Cuts | None) -> RegionCluster:
+        vectors = self.region.vectors(self.hamiltonian, reference.fragmentation.mean_field)
+        natural, is_rohf = pairs.natural.get(REGION), reference.options.is_rohf
+        cluster = region_cluster(self.region, vectors, reference.canonical, natural, is_rohf, guide)
+        atoms = np.arange(len(self.hamiltonian.site_names))  # a bath has no edge
+        return replace(cluster, domain=atoms) if reference.domains else cluster
+
+    def solved(self, reference: Reference, state: RegionCluster, log: Log) -> RegionCluster:
+        if state.solution:
+            return state
+        counts, norb = state.counts[0], state.orbitals.shape[-1]
+        electrons = f"{counts[0, 0]} + {counts[-1, 0]} electrons"
+        log(entry("Active cluster", f"{electrons} in {count(norb, 'orbital')}"))
+        self._require_room(counts)
+        if not counts.any(axis=0).all():  # nothing can be excited, as where its atoms are ghosts
+            rdm1 = (np.arange(norb) < counts[:, :1])[:, None] * np.eye(norb)
+            return replace(state, solution=RegionSolution(np.zeros(1), 0.0, rdm1))
+        size, is_shared = Size.of(counts), self.region.solver in LADDER and self.ladder.has_clusters
+        is_served = state.domain is None and self.hamiltonian.two_body.is_sliced
+        job = Job(
+            task(solve_region, state, self.region, reference.options),
+            size.seconds(self.ladder) if is_shared else np.inf,
+            size.useful_ranks(self.ladder) if is_shared else 1,
+            task(ClusterStore.prepare, REGION, state) if is_served else None,
         )
-        self._pairs = densities.pop(self._index, None)
-        return energies, densities
+        return replace(state, solution=run_jobs(reference.crew, {REGION: job})[REGION])
 
-    def _natural_orbitals(self) -> NaturalOrbitals:
-        orbitals = self.route.region.orbitals
-        if domains := self.route.domains:
-            near = [domains.atoms[each] for each in self.fragmentation.owners[orbitals]]
-            places = -self._index  # a negative index counts from the end of the lists
-            own = Domains([np.unique(np.concatenate(near))] * places, np.ones(places))
-            return self._in_domains({self._index: orbitals}, own)[self._index].orbitals
-        if self._pairs is None:
-            self._mp2({})
-        assert self._pairs is not None
-        # A fragment's own directions are set apart by a sharp cut, so a fading region names none.
-        own_orbitals = orbitals[:0] if self.route.region.fades else orbitals
-        return NaturalOrbitals.of_fragment(self.canonical, own_orbitals, self._pairs)
+    def added_to(self, summary: Record, state: RegionCluster) -> Record:
+        return with_region(summary, state, self.region, self.names, self.ladder.theory)
 
-    def solve(self, state: State) -> Generator[State, None, Correlated]:
-        """The region goes first, as it is the likelier to fail."""
-        if "roots" not in (cluster := state.bases[ACTIVE]).saved:
-            self.route.announce(cluster.saved["counts"][0])
-            solved = replace(cluster, saved=cluster.saved | self._solved(cluster, state))
-            state = replace(state, bases=state.bases | {ACTIVE: solved})
-            yield state
-        return (yield from super().solve(state))
+    def shown_in(self, whole: ElectronicState, state: RegionCluster) -> ElectronicState:
+        clusters = whole.clusters | {self.name: state.orbitals}
+        return replace(whole, clusters=clusters, natural=state.natural_orbitals())
 
-    def _solved(self, cluster: EmbeddingBasis, state: State) -> Saved:
-        pool, region, found = self.pool, self.route.region, Saved()
-        if not cluster.saved["counts"].any(axis=(0, 1)).all():  # as where its atoms are ghosts
-            occupied = np.arange(cluster.orbitals.shape[-1]) < cluster.saved["counts"][0, :, :1]
-            rdm1 = occupied[:, None] * np.eye(occupied.shape[1])
-            return {"roots": np.zeros(1), "environment": np.zeros(()), "rdm1": rdm1}
-        size, options = Size.of(cluster.saved["counts"][0]), ladder_options(region, self.options)
-        is_shared = region.solver in LADDER and options.has_clusters
-        cost = size.seconds(options) if is_shared else np.inf
-        pool.open_queue({ACTIVE: cost}, {ACTIVE: size.useful_ranks(options) if is_shared else 1})
-        if not has_domains(state):
-            pool.map({ACTIVE: task(tasks.load_cluster, ACTIVE, cluster)}, integrals=True)
-        job = task(solve_region, cluster, region, self.options)
-        pool.hand_out({ACTIVE: job}, lambda _, result: found.update(result))
-        return found
+    def handed_on(self, state: RegionCluster) -> Cuts | None:
+        return state.cuts
 
-    def _summary(self, state: State) -> dict[str, Any]:
-        cluster, hamiltonian = state.bases[ACTIVE], self.fragmentation.hamiltonian
-        return with_region(super()._summary(state), cluster, self.route.region, hamiltonian)
-
-    def checked(self, record: Iteration, state: State, watch: Stopwatch) -> Iteration:
-        own = region_warnings(state.bases[ACTIVE], self.route.region, self.options)
-        return super().checked(replace(record, warnings=record.warnings + own), state, watch)
+    def hamiltonians(
+        self, reference: Reference, state: RegionCluster
+    ) -> Iterator[ClusterHamiltonian]:
+        if state.orbitals.size:
+            low_level, progress = reference.low_level, reference.crew.executor.progress
+            embedded = state.loaded(low_level, progress).embedded(low_level)
+            impurity = region_impurity(embedded, self.region, reference.options.is_rohf)
+            yield self.name, impurity, cluster_constant(low_level, embedded, impurity.h1)

@@ -33,6 +33,7 @@ FREE = {
         "checkpoint_interval",
     },
 }
+WITHOUT_EFFECT = {"max_iterations", "max_memory_gb", "scratch", "checkpoint_interval"}
 # These say where the system comes from. What counts is the content, which the fingerprint covers.
 SOURCES = (
     "atoms",
@@ -49,6 +50,18 @@ SOURCES = (
     "point_charges",
     "solvent",
 )
+
+
+def has_same_numerics(reader: Reader, now: Mapping[str, Any]) -> bool:
+    """Whether even the keys that a restart accepts are the checkpoint's, as far as they can move an
+    energy in its last digits. Energies whose small difference is wanted must share those."""
+    old, new = settings_of(reader), now["input"]
+    return all(
+        old[table].get(key, new[table][key]) == new[table][key]
+        for table, keys in (*FREE.items(), ("fit", new["fit"]))
+        for key in set(keys) - WITHOUT_EFFECT
+        if table != "system"
+    )
 
 
 def require_same_problem(reader: Reader, now: Mapping[str, Any]) -> None:

@@ -35,5 +35,5 @@ def point_folder(folder: Path, index: int) -> Path:
     return folder / f"point_{index:03d}"
 
 
-def displaced_folder(folder: Path, index: int) -> Path:
-    return folder / f"displaced_{index:03d}"
+def displaced_name(index: int) -> str:
+    return f"displaced_{index:03d}"

@@ -99,12 +99,27 @@ def _without_list(folder: Path) -> Iterator[str]:
         elif name in names.PLOTS:  # matplotlib signs the pictures of other programs
             is_own = bool(results) and _begins(path, b"\x89PNG") and b"Software" not in _head(path)
         elif any(kind.fullmatch(name) for kind in (names.POINT, names.COMPANION, names.DISPLACED)):
-            is_own = bool(written(path))
+            is_own = _was_planned(name, results) and bool(written(path))
         else:
             by_name = {RESULTS: bool(results), LOG: has_log, names.TABLE: "points" in results}
             is_own = by_name.get(name, name in (results.get("files") or ()))
         if is_own:
             yield name
+
+
+def _was_planned(name: str, results: dict[str, Any]) -> bool:
+    """Whether the run had such a subfolder, as far as its results tell."""
+    kind, _, number = name.partition("_")
+    if not results or kind == "small":
+        return True
+    if kind == "displaced":
+        return bool(results.get("forces")) or not results["converged"]
+    listed = (
+        results.get("scan_values")
+        if kind == "point"
+        else results["input"]["system"].get("monomers")
+    )
+    return int(number) < len(listed or ())
 
 
 def _results(folder: Path) -> dict[str, Any]:

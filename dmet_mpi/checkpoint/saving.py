@@ -15,7 +15,6 @@ from dmet_mpi.checkpoint.folder import replacing, require_room, scratch, writing
 from dmet_mpi.checkpoint.names import CHECKPOINT, DAMAGED, PREVIOUS
 from dmet_mpi.checkpoint.ownership import record
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.stored import impurity_arrays
 from dmet_mpi.errors import StorageError
 from dmet_mpi.parallel.executor import Executor, task
 from dmet_mpi.parallel.worker import Worker
@@ -118,7 +117,7 @@ def _sees(worker: Worker, path: Path) -> bool:
 
 
 def _arrays(worker: Worker) -> dict[str, Array]:
-    return impurity_arrays(worker.store.solved, worker.executor.rank, worker.store.team.rank == 0)
+    return dict(worker.resident.saved(worker.executor.rank))
 
 
 def _catalogue(worker: Worker) -> Catalogue:

@@ -97,6 +97,11 @@ class StoredSettings:
         own = next(_readers(folder), None)
         return settings_of(own) if own else self._of_the_others
 
+    def begun(self) -> Tables:
+        """Those of any calculation that has a checkpoint in this folder or below it."""
+        folders = [self.folder, *filter(Path.is_dir, ownership.contents(self.folder))]
+        return next((settings_of(each) for folder in folders for each in _readers(folder)), {})
+
     @cached_property
     def _of_the_others(self) -> Tables:
         """A calculation that has not begun must match those of its job that have. It needs help

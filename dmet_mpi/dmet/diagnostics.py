@@ -45,7 +45,7 @@ def _method_warnings(loop: Loop, state: State) -> list[str]:
     hamiltonian = loop.fragmentation.hamiltonian
     better = hamiltonian.more_accurate
     other = last.energies.get("cumulant")
-    if loop.route.energy == "democratic" and other and abs(other - last.energy) > DISAGREEMENT:
+    if loop.options.energy == "democratic" and other and abs(other - last.energy) > DISAGREEMENT:
         warnings.append(
             f"the democratic energy and the cumulant energy differ by {other - last.energy:+.2g}. "
             f"The second is usually the better; for an accurate energy, set {better}"
@@ -62,7 +62,15 @@ def _method_warnings(loop: Loop, state: State) -> list[str]:
             f"({state.bases[filled[0]].n_filled}), so its energy depends on the rest of the system "
             "being small; to compare systems, set bath.fill = false"
         )
-    warnings += loop.route.warnings(state, loop.rule.finished(state))
+    is_uncorrected = state.high_level and state.high_level.energy_uncertainty is None
+    if is_uncorrected and not loop.options.chemical_potential:
+        warnings.append(
+            "this energy is from a checkpoint of an earlier release, and is not corrected for "
+            "the error in the number of electrons; use --overwrite before you compare it"
+        )
+    lacks_estimate = loop.options.error_estimate and "error_estimate" not in last.timings
+    if lacks_estimate and loop.rule.finished(state):
+        warnings.append("there is no error estimate, as the run had ended without; use --overwrite")
     raised = (last.low_level_energy or mean_field.energy) - mean_field.energy
     correlation = mean_field.energy - (other or last.energy)
     is_suspect = hamiltonian.stays_near_mean_field and not _is_whole(loop.fragmentation, state)
@@ -160,11 +168,12 @@ def _advice(loop: Loop, state: State) -> str:
             "That is the noise of the solves: lower solver.tolerance and "
             "solver.electron_tolerance, or raise the tolerances of [dmet]."
         )
-    fragmentation = loop.fragmentation
+    whole = loop.fragmentation.hamiltonian
+    has_better = whole.stays_near_mean_field and not loop.options.bath.has_error_estimate
     ways = [
-        *fragmentation.hamiltonian.other_mean_fields(fragmentation.spins),
+        *whole.other_mean_fields(loop.fragmentation.spins),
         *loop.update.alternatives,
-        *loop.route.advice(fragmentation),
+        whole.more_accurate if has_better else 'fit.method = "none" for one shot',
     ]
     allowed = " (dmet.patience = 0 allows them)" if has_stalled else ""
     return (

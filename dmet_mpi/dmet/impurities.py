@@ -1,4 +1,4 @@
-"""The route of DMET proper: impurities with RDMs, solved at the right chemical potential."""
+"""The high-level half of an iteration: the impurities, solved at the right chemical potential."""
 
 from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
@@ -13,9 +13,7 @@ from dmet_mpi.dmet.chemical_potential import WRONG_COUNT, ChemicalPotentialSearc
 from dmet_mpi.dmet.energies.base import EnergyFunctional
 from dmet_mpi.dmet.energies.electron_count import FermiLevel
 from dmet_mpi.dmet.partition import (
-    ClusterDensity,
     Contribution,
-    HighLevel,
     Member,
     electron_count_error,
     mix,
@@ -23,14 +21,13 @@ from dmet_mpi.dmet.partition import (
     partition,
 )
 from dmet_mpi.dmet.pool import ImpurityPool
-from dmet_mpi.dmet.route import Clusters, Correlated, Route, Stopwatch
-from dmet_mpi.dmet.state import Iteration, State
+from dmet_mpi.dmet.state import ClusterDensity, Iteration, State
 from dmet_mpi.dmet.store import ImpurityStore
-from dmet_mpi.embedding.cluster import Cluster
+from dmet_mpi.embedding.electronic_state import HighLevel
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.embedding.impurity import Embedded, ImpurityBuilder
-from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.embedding.impurity import ImpurityBuilder
 from dmet_mpi.parallel.executor import task
+from dmet_mpi.parallel.ledger import Stopwatch
 from dmet_mpi.solvers import Solution, SolverOptions, solver_class
 
 LEAST_FLUCTUATION = 1e-3  # keeps the first step of mu finite for fragments without a bath
@@ -44,7 +41,7 @@ MemoryCheck = Callable[[Mapping[int, Size]], None]  # raises if these impurities
 
 
 @dataclass(frozen=True)
-class ImpurityRoute(Route):
+class ImpurityOptions:
     bath: Bath
     builder: ImpurityBuilder
     functionals: Sequence[EnergyFunctional]  # all that are reported
@@ -58,59 +55,38 @@ class ImpurityRoute(Route):
     checkpoint_interval: float
     require_memory: MemoryCheck
 
-    def clusters(self, fragmentation: Fragmentation, pool: ImpurityPool, slack: float) -> Clusters:
-        return Impurities(fragmentation, pool, self, slack)
 
-    def one_body_terms(self, fock: Array, potential: Array) -> list[Array]:
-        return self.builder.one_body_terms(fock, potential)
+@dataclass(frozen=True)
+class Correlated:
+    """What the impurities of one iteration have given."""
 
-    def hamiltonians(
-        self, fragmentation: Fragmentation, pool: ImpurityPool, state: State, low_level: LowLevel
-    ) -> Iterator[tuple[int, Embedded, Array]]:
-        mu = np.array(state.iterations[-1].chemical_potentials)
-        for index, basis in state.bases.items():
-            cluster = Cluster.of(low_level, basis.orbitals, fragmentation.fragments[index])
-            integrals = self.builder.integrals(low_level, cluster, pool.executor.progress)
-            embedded = self.builder.build(low_level, cluster, integrals)
-            yield index, embedded, embedded.with_chemical_potential(mu)
-
-    def warnings(self, state: State, is_finished: bool) -> list[str]:
-        warnings = []
-        is_uncorrected = state.high_level and state.high_level.energy_uncertainty is None
-        if is_uncorrected and not self.chemical_potential:
-            warnings.append(
-                "this energy is from a checkpoint of an earlier release, and is not corrected for "
-                "the error in the number of electrons; use --overwrite before you compare it"
-            )
-        if (
-            self.error_estimate
-            and is_finished
-            and "error_estimate" not in state.iterations[-1].timings
-        ):
-            warnings.append(
-                "there is no error estimate, as the run had ended without; use --overwrite"
-            )
-        return warnings
-
-    def advice(self, fragmentation: Fragmentation) -> list[str]:
-        hamiltonian = fragmentation.hamiltonian
-        if hamiltonian.stays_near_mean_field and not self.bath.has_error_estimate:
-            return [hamiltonian.more_accurate]
-        return ['fit.method = "none" for one shot']
+    state: State  # with the `search` that the next iteration starts from
+    high_level: HighLevel
+    warnings: list[str]
+    chemical_potentials: list[float]
+    rounds: int
+    clusters: tuple[ClusterDensity, ...]  # one for each fragment of the first cell
 
 
-class Impurities(Clusters):
+class Impurities:
     """The impurities of one iteration, each of which stands for a class of equivalent fragments."""
 
     def __init__(
-        self, fragmentation: Fragmentation, pool: ImpurityPool, options: ImpurityRoute, slack: float
+        self,
+        fragmentation: Fragmentation,
+        pool: ImpurityPool,
+        options: ImpurityOptions,
+        slack: float,
     ) -> None:
         self.fragmentation, self.pool, self.options = fragmentation, pool, options
         self.tolerance, self._slack = slack * options.tolerance, slack
+        self._is_sliced = fragmentation.hamiltonian.two_body.is_sliced
+        self._noise = 0.0  # the standard error of the energy, if a solver has random errors
         self._members: dict[int, list[Member]] = {}
         self._last_round: tuple[Array, dict[int, Solution]] | None = None
 
     def embed(self, state: State) -> dict[int, EmbeddingBasis]:
+        """The baths of the low-level state that the ranks hold."""
         density, previous = state.density, state.bases
         fragments, hamiltonian = self.fragmentation.fragments, self.fragmentation.hamiltonian
         classes = self._classes = self.fragmentation.classes(density)
@@ -118,7 +94,8 @@ class Impurities(Clusters):
         if not self.pool.is_assigned(classes):
             self._assign({i: bath.expected_size(len(fragments[i]), *whole) for i in classes})
         tasks = {i: task(ImpurityStore.embed, bath, fragments[i], previous.get(i)) for i in classes}
-        found = self.pool.map(tasks, timed=False, integrals=True)
+        found = self.pool.map(tasks, served=self._is_sliced)
+        self.pool.times.clear()  # the baths are not what the ranks are balanced by
         self.sizes = {i: (basis.orbitals.shape[-1], nelec) for i, (basis, nelec) in found.items()}
         self.options.require_memory(self.sizes)
         self._assign(self.sizes)
@@ -126,6 +103,7 @@ class Impurities(Clusters):
         return {index: basis for index, (basis, _) in found.items()}
 
     def solve(self, state: State) -> Generator[State, None, Correlated]:
+        """Yield every state that a checkpoint could hold on the way."""
         first_search = self.load()
         search = state.search or first_search
         if not self.options.chemical_potential:
@@ -147,7 +125,7 @@ class Impurities(Clusters):
             warnings,
             search.accepted[-1].tolist(),
             len(search.tried),
-            self._densities,
+            tuple(self._densities),
         )
 
     def _in_waves(self, state: State, mu: Array, tolerance: float) -> Iterator[State]:
@@ -166,6 +144,7 @@ class Impurities(Clusters):
                 yield state
 
     def checked(self, record: Iteration, state: State, watch: Stopwatch) -> Iteration:
+        """The record with the warnings and the error estimate that only a result needs."""
         record = replace(record, warnings=record.warnings + self.diagnostics())
         watch.lap("impurities")
         if self.options.error_estimate:
@@ -198,7 +177,7 @@ class Impurities(Clusters):
             i: task(ImpurityStore.load, i, builder, members[0].basis, fragments[i])
             for i, members in self._members.items()
         }
-        couplings = self._couplings = self.pool.map(tasks, integrals=True)
+        couplings = self._couplings = self.pool.map(tasks, served=self._is_sliced)
         scale = max(each.energy for each in couplings.values()) or 1.0
         fluctuation = sum(len(self._members[i]) * c.fluctuation for i, c in couplings.items())
         n_species = len(self.fragmentation.counts)
@@ -237,6 +216,9 @@ class Impurities(Clusters):
             solved.append(solutions)
         weight = mixing_weight(errors)
         high_level, error = mix(sides, weight), weight * errors[0] + (1 - weight) * errors[-1]
+        noises = [len(each.members) * each.observables.noise for each in self._clusters.values()]
+        cells = self.fragmentation.cells.n_cells / self.fragmentation.hamiltonian.n_unit_cells
+        self._noise = cells * float(np.linalg.norm(noises))  # a cluster's images all have its error
         if self._noise:  # two iterations cannot agree more closely, in the energy or in the blocks
             scatter = NOISY_CHANGE * self._noise / (self.fragmentation.hamiltonian.n_sites or 1)
             high_level = replace(high_level, uncertainty=max(high_level.uncertainty, scatter))
@@ -254,16 +236,6 @@ class Impurities(Clusters):
                 "state changes; the result is the mixture of the two states",
             )
         return high_level, warnings
-
-    @property
-    def _noise(self) -> float:
-        """The standard error of the energy. The images of a cluster all have its error."""
-        errors = [
-            len(c.members) * c.observables.energies.get("noise", 0.0)
-            for c in self._clusters.values()
-        ]
-        cells = self.fragmentation.cells.n_cells / self.fragmentation.hamiltonian.n_unit_cells
-        return cells * float(np.linalg.norm(errors))
 
     def _fermi_level(self, index: int, count_is_met: bool) -> FermiLevel:
         level, zero = (

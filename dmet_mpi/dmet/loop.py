@@ -6,14 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.partition import HighLevel
+from dmet_mpi.dmet.impurities import Correlated, Impurities, ImpurityOptions
 from dmet_mpi.dmet.pool import ImpurityPool
-from dmet_mpi.dmet.route import Clusters, Correlated, Route, Stopwatch
 from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import Step, Update
+from dmet_mpi.embedding.electronic_state import HighLevel
 from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.held import share_low_level
 from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.method.result import work_done
+from dmet_mpi.parallel.ledger import Stopwatch
 
 
 @dataclass(frozen=True)
@@ -21,31 +24,29 @@ class Loop:
     fragmentation: Fragmentation
     update: Update
     pool: ImpurityPool
-    route: Route
+    options: ImpurityOptions
     rule: StoppingRule
 
     def iterate(self, state: State) -> Iterator[State]:
         """Yield the state after the baths, after each round of solves, and after each iteration."""
+        first = len(state.iterations)
         while not self.rule.finished(state):
-            state = yield from self._iteration(state)
+            state = yield from self._iteration(state, len(state.iterations) == first)
             yield state
 
-    def _iteration(self, state: State) -> Generator[State, None, State]:
+    def _iteration(self, state: State, is_first: bool) -> Generator[State, None, State]:
         """Build the baths from D, solve the impurities at the chemical potential that gives N
         electrons, assemble the 1-RDM and the energy from them, and update D."""
         watch, slack = Stopwatch(self.pool.executor.ledger), self.rule.slack(state)
-        clusters = self.route.clusters(self.fragmentation, self.pool, slack)
+        impurities = Impurities(self.fragmentation, self.pool, self.options, slack)
 
-        fock = self._fock(state)
-        potential = self.update.correlation_potential(state.update)
-        terms = self.route.one_body_terms(state.fock, potential)
-        iteration = len(state.iterations) + 1
-        self.pool.share_low_level(state.mean_field, iteration, state.density, fock, *terms)
-        state = replace(state, bases=clusters.embed(state))
+        low_level = self.low_level(state)
+        share_low_level(self.pool, low_level, is_first)
+        state = replace(state, bases=impurities.embed(state))
         watch.lap("embedding")
         yield state  # saved solves belong to these baths
 
-        correlated = yield from clusters.solve(state)
+        correlated = yield from impurities.solve(state)
         state, high_level = correlated.state, correlated.high_level
         watch.lap("impurities")
 
@@ -53,10 +54,11 @@ class Loop:
             return self.rule.settled(energy_change, change, high_level.uncertainty)
 
         energy_change = self._energy_change(state, high_level)
-        step = self.update.advance(state, fock, correlated, settled, self.pool.executor.progress)
+        shown, progress = replace(state, clusters=correlated.clusters), self.pool.executor.progress
+        step = self.update.step(shown, low_level.fock, high_level.rdm1, settled, progress)
         watch.lap("fit")
 
-        record = self._record(state, fock, correlated, step, clusters.tolerance)
+        record = self._record(low_level, correlated, step, impurities.tolerance)
         following = replace(
             state,
             density=step.density,
@@ -65,38 +67,26 @@ class Loop:
             high_level=high_level,
             iterations=(*state.iterations, record),
         )
-        return self._finish_record(following, clusters, watch)
+        return self._finish_record(following, impurities, watch)
 
-    def _finish_record(self, state: State, clusters: Clusters, watch: Stopwatch) -> State:
+    def _finish_record(self, state: State, impurities: Impurities, watch: Stopwatch) -> State:
         """Add the times to the last record, and the final checks if it may be the result."""
         record = state.iterations[-1]
         state = self.rule.with_reserve_if_due(state)
         if self.rule.finished(state) or self.rule.is_solution(record):
-            record = clusters.checked(record, state, watch)
-        times = [
-            replace(each, orbitals=state.bases[each.fragment].orbitals.shape[-1])
-            for each in self.pool.take_times()
-        ]
-        seconds = np.zeros(self.pool.executor.size)
-        for each in times:
-            seconds[each.rank : each.rank + each.ranks] += each.seconds
-        record = replace(
-            record,
-            timings=watch.laps | {"total": sum(watch.laps.values())},
-            rank_seconds=seconds.tolist(),
-            impurities=times,
-        )
+            record = impurities.checked(record, state, watch)
+        sizes = {index: basis.orbitals.shape[-1] for index, basis in state.bases.items()}
+        times, ranks = self.pool.take_times(), self.pool.executor.size
+        record = replace(record, **work_done(watch.laps, times, sizes, ranks))
         return replace(state, iterations=(*state.iterations[:-1], record))
 
     def low_level(self, state: State) -> LowLevel:
-        """That of the D of a finished state, for the root's own use."""
-        terms = self.route.one_body_terms(
-            state.fock, self.update.correlation_potential(state.update)
-        )
-        matrices = state.density, self._fock(state), *terms
-        return LowLevel(
-            self.fragmentation.hamiltonian, state.mean_field, len(state.iterations), *matrices
-        )
+        """That of the state's D, for the iteration that follows."""
+        model = None
+        if self.options.builder.needs_model:
+            model = state.fock + self.update.correlation_potential(state.update)
+        whole, iteration = self.fragmentation.hamiltonian, len(state.iterations) + 1
+        return LowLevel(whole, state.mean_field, iteration, state.density, self._fock(state), model)
 
     def _fock(self, state: State) -> Array:
         mean_field, progress = state.mean_field, self.pool.executor.progress
@@ -109,28 +99,18 @@ class Loop:
     def _energy_change(self, state: State, high_level: HighLevel) -> float | None:
         if not state.iterations:
             return None
-        change = high_level.totals[self.route.energy] - state.iterations[-1].energy
+        change = high_level.totals[self.options.energy] - state.iterations[-1].energy
         return change / (self.fragmentation.hamiltonian.n_sites or 1)
 
     def _record(
-        self,
-        state: State,
-        fock: Array,
-        correlated: Correlated,
-        step: Step,
-        tolerance: float,
+        self, low_level: LowLevel, correlated: Correlated, step: Step, tolerance: float
     ) -> Iteration:
-        fragmentation, mean_field = self.fragmentation, state.mean_field
-        high_level = correlated.high_level
-        per_cell = mean_field.energy_by_column(state.density, fock - mean_field.hcore).sum()
+        state, high_level = correlated.state, correlated.high_level
         return Iteration(
             iteration=len(state.iterations) + 1,
-            energy=high_level.totals[self.route.energy],
+            energy=high_level.totals[self.options.energy],
             energies=dict(high_level.totals),
-            low_level_energy=float(
-                per_cell * fragmentation.cells.n_cells / fragmentation.hamiltonian.n_unit_cells
-                + fragmentation.constant
-            ),
+            low_level_energy=low_level.energy,
             energy_change=self._energy_change(state, high_level),
             density_change=step.change,
             solver_tolerance=tolerance,
@@ -140,7 +120,7 @@ class Loop:
             warnings=correlated.warnings + step.warnings,
             fits=step.fits,
             branch_changed=any(fit.new_branch for fit in step.fits),
-            anchored=step.anchored,
+            anchored=any(each.anchored for each in state.iterations[-1:]),
             level_shift=step.level_shift,
             plain_steps=step.plain_steps,
             tied=step.tied,

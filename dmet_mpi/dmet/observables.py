@@ -16,10 +16,11 @@ from dmet_mpi.solvers import spin_square
 
 @dataclass(frozen=True)
 class FragmentObservables:
-    energies: dict[str, float]  # its share of each functional, by name, and any `noise` of those
+    energies: dict[str, float]  # its share of each functional, by name
     double_occupancy: Array
     spin_square: float  # NaN in a generalised spin space
     correlations: Array  # (2, n, n): of spin and of charge within the fragment
+    noise: float = 0.0  # the standard error of its energies, if the solver has random errors
 
 
 def observe(
@@ -30,16 +31,14 @@ def observe(
 ) -> FragmentObservables:
     """`probes` (any, n) are the orbitals of the fragment whose double occupancy is wanted."""
     energies = {each.name: each.share(solved) for each in functionals}
-    if noise := solved.noise:
-        energies["noise"] = noise
     own = solved.embedded.cluster.own
     rdm1, rdm2 = adjoint(own) @ solved.solution.rdm1 @ own, rotate_two_body(solved.rdm2, own.conj())
     if low_level.spins.is_generalized:
         doubles, correlations = _of_spin_orbitals(low_level.spins, rdm1[0], rdm2[0])
-        return FragmentObservables(energies, doubles, np.nan, correlations)
+        return FragmentObservables(energies, doubles, np.nan, correlations, solved.noise)
     spin, rdm1, rdm2 = _spin_square(solved, low_level), rdm1.real, rdm2.real
     doubles = _double_occupancy(low_level.spins, rdm2, probes)
-    return FragmentObservables(energies, doubles, spin, _correlations(rdm1, rdm2))
+    return FragmentObservables(energies, doubles, spin, _correlations(rdm1, rdm2), solved.noise)
 
 
 def _spin_square(solved: SolvedCluster, low_level: LowLevel) -> float:

@@ -1,7 +1,7 @@
 """The correlated state of the whole system, assembled from each fragment's share."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,35 +10,10 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.dmet.energies.base import EnergyFunctional
 from dmet_mpi.dmet.energies.electron_count import FermiLevel, surplus_electrons
 from dmet_mpi.dmet.observables import FragmentObservables
+from dmet_mpi.embedding.electronic_state import HighLevel
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.numerics.tensors import adjoint
 from dmet_mpi.solvers import Solution
-
-
-@dataclass(frozen=True)
-class HighLevel:
-    rdm1: Array  # (nspin, norb, ncell); its fragment blocks are what the fit matches
-    totals: dict[str, float]  # the energy of each functional, by name
-    spin_squares: Array  # (nfragment,): S^2 of each fragment's impurity
-    double_occupancy: Array  # (norb,)
-    uncertainty: float  # of the 1-RDM's elements, where a solver truncates
-    # (nfragment,) of each functional; with the constant they sum to its total.
-    shares: dict[str, Array] = field(default_factory=dict)
-    # (2, ncell, most orbitals): of spin and of charge, with the orbitals of the same fragment.
-    correlations: Array | None = None
-    # sum_x |dN_x| times half the gap of cluster x: what a wrong number of electrons leaves open in
-    # the energies. It is None in a checkpoint from before these were corrected for that error.
-    energy_uncertainty: float | None = None
-
-    def energies(self, name: str) -> tuple[float, Array]:
-        """One functional's total, and its parts by fragment."""
-        return self.totals[name], self.shares[name]
-
-    # Updates that users have written know the two energies by these names.
-    energy = property(lambda self: self.totals["democratic"])
-    fragment_energies = property(lambda self: self.shares["democratic"])
-    cumulant_energy = property(lambda self: self.totals.get("cumulant"))
-    cumulant_fragment_energies = property(lambda self: self.shares.get("cumulant"))
 
 
 @dataclass(frozen=True)
@@ -48,14 +23,6 @@ class Member:
     fragment: int
     basis: Array  # (nspin, norb, m): the cluster's orbitals, moved to this fragment
     spins: slice  # turns the cluster's channels into this fragment's
-
-
-@dataclass(frozen=True)
-class ClusterDensity:
-    """The whole correlated 1-RDM of the cluster of one fragment."""
-
-    basis: Array  # (nspin, norb, m)
-    rdm1: Array  # (nspin, m, m)
 
 
 @dataclass(frozen=True)

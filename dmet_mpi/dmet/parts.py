@@ -12,7 +12,7 @@ from dmet_mpi.dmet.baths.mp2 import Mp2Bath
 from dmet_mpi.dmet.baths.schmidt import SchmidtBath
 from dmet_mpi.dmet.energies.cumulant import Cumulant
 from dmet_mpi.dmet.energies.democratic import Democratic
-from dmet_mpi.dmet.impurities import ImpurityRoute, MemoryCheck
+from dmet_mpi.dmet.impurities import ImpurityOptions, MemoryCheck
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import OneShot, Update
 from dmet_mpi.dmet.updates.block_fit import BlockFit, BlockFitOptions
@@ -26,7 +26,6 @@ from dmet_mpi.fitting.methods import METHODS, FitOptions
 from dmet_mpi.input.settings.schema import BathSettings, Settings
 from dmet_mpi.method.system import spin_space
 from dmet_mpi.solvers import SolverOptions
-from dmet_mpi.systems.base import Hamiltonian
 
 UpdateFactory = Callable[[Fragmentation], Update]
 
@@ -71,32 +70,20 @@ def build_update(settings: Settings) -> UpdateFactory:
     return partial(UPDATES[settings.fit.method], settings=settings)  # type: ignore[call-arg]
 
 
-def solver_options(settings: Settings, hamiltonian: Hamiltonian, bath: Bath) -> SolverOptions:
-    on_site = hamiltonian.two_body.is_on_site and not bath.can_grow
-    return SolverOptions(
-        settings.solver.max_iterations,
-        settings.solver.bond_dimension,
-        on_site,
-        generalized=spin_space(settings).is_generalized,
-        is_complex=hamiltonian.is_complex,
-        scratch=settings.solver.scratch,
-    )
-
-
-def impurity_route(
-    settings: Settings, hamiltonian: Hamiltonian, bath: Bath, require_memory: MemoryCheck
-) -> ImpurityRoute:
-    solver, dmet = settings.solver, settings.dmet
+def impurity_options(
+    settings: Settings, bath: Bath, solver: SolverOptions, require_memory: MemoryCheck
+) -> ImpurityOptions:
+    table, dmet = settings.solver, settings.dmet
     builder = InteractingBath if settings.bath.interacting else NonInteractingBath
-    return ImpurityRoute(
+    return ImpurityOptions(
         bath=bath,
         builder=builder(is_paired=spin_space(settings).is_paired),
         functionals=(Democratic(), Cumulant()),
         energy=str(dmet.energy),
-        solver=solver_options(settings, hamiltonian, bath),
-        tolerance=solver.tolerance,
-        electron_tolerance=solver.electron_tolerance,
-        warm_start=solver.warm_start,
+        solver=solver,
+        tolerance=table.tolerance,
+        electron_tolerance=table.electron_tolerance,
+        warm_start=table.warm_start,
         chemical_potential=dmet.chemical_potential,
         error_estimate=bool(dmet.error_estimate),
         checkpoint_interval=dmet.checkpoint_interval,

@@ -2,14 +2,13 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
-from typing import Any
 
 from dmet_mpi.common import Array, Saved
 from dmet_mpi.dmet.baths.base import EmbeddingBasis
 from dmet_mpi.dmet.chemical_potential import ChemicalPotentialSearch
-from dmet_mpi.dmet.partition import HighLevel
-from dmet_mpi.dmet.pool import ImpurityTime
+from dmet_mpi.embedding.electronic_state import HighLevel
 from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.method.result import ImpurityTime
 
 VERDICTS = ("none", "least-squares", "aufbau", "non-aufbau", "unmatched")  # from best to worst
 
@@ -52,7 +51,7 @@ class Iteration:
     rounds: int
     fits: list[FitSummary]
     branch_changed: bool
-    anchored: bool = False
+    anchored: bool = False  # whether f has a fixed term, from a checkpoint of format 1
     level_shift: float = 0.0
     tied: bool = False
     plain_steps: bool = False
@@ -60,18 +59,10 @@ class Iteration:
     energies: dict[str, float | None] = field(default_factory=dict)
     low_level_energy: float | None = None
     error_estimate: float | None = None
-    correlation: dict[str, Any] | None = None  # under `dmet.theory`: the keys that it adds
     warnings: list[str] = field(default_factory=list)
     timings: dict[str, float] = field(default_factory=dict)
     rank_seconds: list[float] = field(default_factory=list)
     impurities: list[ImpurityTime] = field(default_factory=list)
-
-    def as_json(self) -> dict[str, Any]:
-        """The record as plain data. Unlike `asdict`, this does not copy every number."""
-        nested = {
-            name: [dict(vars(x)) for x in getattr(self, name)] for name in ("fits", "impurities")
-        }
-        return vars(self) | nested
 
     @property
     def stage(self) -> Stage:
@@ -99,6 +90,14 @@ class Reserve:
 
 
 @dataclass(frozen=True)
+class ClusterDensity:
+    """The whole correlated 1-RDM of the cluster of one fragment."""
+
+    basis: Array  # (nspin, norb, m)
+    rdm1: Array  # (nspin, m, m)
+
+
+@dataclass(frozen=True)
 class State:
     mean_field: MeanField
     density: Array  # (nspin, norb, ncell): the low-level D that the next baths come from
@@ -109,6 +108,8 @@ class State:
     high_level: HighLevel | None = None
     iterations: tuple[Iteration, ...] = ()
     reserve: Reserve | None = None
+    # This iteration's, for each fragment of the first cell. Only an update is ever shown any.
+    clusters: tuple[ClusterDensity, ...] = ()
 
     @property
     def stage(self) -> Stage:

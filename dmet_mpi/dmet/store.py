@@ -2,26 +2,27 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
-from dmet_mpi.common import Array, Progress, silent
+from dmet_mpi.checkpoint.records import build
+from dmet_mpi.common import Array, Saved
 from dmet_mpi.dmet.baths.base import Bath, EmbeddingBasis, aligned
 from dmet_mpi.dmet.energies.base import EnergyFunctional, SolvedCluster
 from dmet_mpi.dmet.energies.electron_count import FermiLevel
 from dmet_mpi.dmet.observables import FragmentObservables, observe
 from dmet_mpi.dmet.solved import Solved, guess
+from dmet_mpi.dmet.stored import impurity_arrays
 from dmet_mpi.embedding.cluster import Cluster
+from dmet_mpi.embedding.held import Held
 from dmet_mpi.embedding.impurity import Embedded, ImpurityBuilder, cluster_context
-from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.errors import ConvergenceError, SolverError
 from dmet_mpi.numerics.spin import SpinSpace
-from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.numerics.tensors import adjoint
-from dmet_mpi.solvers import Solution, Solver, SolverChoice, SolverOptions, solver_class
+from dmet_mpi.solvers import Solution, Solver, SolverOptions, solver_class
 
 LARGE = 30  # orbitals, from which a solver's arrays are too many to keep for every impurity
 
@@ -45,19 +46,25 @@ class Coupling:
 
 
 @dataclass
-class ImpurityStore:
+class ImpurityStore(Held):
     """Impurities go by the index of their fragment."""
 
-    solvers: Sequence[SolverChoice]  # for each fragment
-    options: SolverOptions
-    progress: Progress = silent
-    team: Team = ALONE  # the ranks that share this one's impurity
-    low_level: LowLevel = field(init=False)
     solved: dict[int, list[Solved]] = field(default_factory=dict)  # the last two, newest last
     loaded: dict[int, Embedded] = field(default_factory=dict)
-    held: dict[int, Any] = field(default_factory=dict)  # what one task has left for the next
     solver_of: dict[int, Solver] = field(default_factory=dict)  # of the large ones, only the last
     unshared: set[int] = field(default_factory=set)  # loaded, but not yet handed to the team
+
+    def saved(self, rank: int) -> Saved:
+        return impurity_arrays(self.solved, rank, self.team.rank == 0)
+
+    def release(self, index: int) -> list[Solved]:
+        """Give an impurity up, returning what its next owner needs."""
+        self.unload(index)
+        return self.solved.pop(index, [])
+
+    def adopt(self, index: int, solved: list[Solved]) -> None:
+        if solved:
+            self.solved[index] = solved
 
     def embed(
         self, bath: Bath, fragment: Array, previous: EmbeddingBasis | None
@@ -153,7 +160,7 @@ class ImpurityStore:
         found = last.coarse
         turn = basis.mT @ found["basis"]  # a restart builds the basis again, in another gauge
         solution = Solution(0.0, turn @ found["rdm1"] @ turn.mT, {}, found["uncertainty"])
-        return solution, FragmentObservables(*(found[f.name] for f in fields(FragmentObservables)))
+        return solution, build(FragmentObservables, found)
 
     def _coarse(
         self,

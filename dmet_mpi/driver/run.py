@@ -1,325 +1,247 @@
-"""One calculation as the root runs it: the loop, with its log, results and checkpoints."""
+"""One calculation as the root runs it: its method, with its log, results and checkpoints.
+
+A run knows of no other. Workflows start it, and say where its results are to go.
+"""
 
 import time
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from dmet_mpi.checkpoint import records
 from dmet_mpi.checkpoint.cache import FolderCache
-from dmet_mpi.checkpoint.compatibility import require_same_problem
+from dmet_mpi.checkpoint.compatibility import has_same_numerics, require_same_problem
 from dmet_mpi.checkpoint.container import Reader
-from dmet_mpi.checkpoint.folder import make_subfolder
+from dmet_mpi.checkpoint.migrations import state_of
 from dmet_mpi.checkpoint.saving import Checkpoints, newest
 from dmet_mpi.checkpoint.stored_settings import first_format
-from dmet_mpi.dmet import parts
-from dmet_mpi.dmet import stored as stored_state
-from dmet_mpi.dmet.loop import Loop
-from dmet_mpi.dmet.pool import ImpurityPool, groups
-from dmet_mpi.dmet.requirements import Plan
-from dmet_mpi.dmet.route import Stopwatch
-from dmet_mpi.dmet.state import State
-from dmet_mpi.driver.neighbour import Neighbour, makeup_of
-from dmet_mpi.driver.planning import make_plan
-from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.errors import DmetError, InputError, Stopped, StorageError, unexpected
-from dmet_mpi.input.deadline import Deadline
+from dmet_mpi.driver.planning import Plan
+from dmet_mpi.embedding.held import open_calculation
+from dmet_mpi.errors import DmetError, InputError, Stopped, StorageError
 from dmet_mpi.input.findings import listed
 from dmet_mpi.mean_field.base import MeanField
-from dmet_mpi.method import system as build
-from dmet_mpi.method.result import Result, describe_run, failed, provenance
-from dmet_mpi.parallel.executor import Executor, task
-from dmet_mpi.parallel.machine import Place, core_share
+from dmet_mpi.method.base import Method, Neighbour, Ranks
+from dmet_mpi.method.result import Result, empty, provenance
+from dmet_mpi.method.system import mean_field_options
+from dmet_mpi.parallel.executor import task
+from dmet_mpi.parallel.ledger import Stopwatch
+from dmet_mpi.parallel.machine import core_share
 from dmet_mpi.parallel.signals import NOTHING_TO_SAVE, WHILE_SAVING
-from dmet_mpi.parallel.threads import Threads
 from dmet_mpi.parallel.worker import Worker
+from dmet_mpi.properties.table import PROPERTIES
 from dmet_mpi.report import text
-from dmet_mpi.report.log import Log
-from dmet_mpi.report.results import write_results
-from dmet_mpi.workflows.basis_limit import with_companions
 
 THREADED_ROOT = 150  # orbitals from which the root's own linear algebra gains from threads
 LARGEST_PLAIN = 1024  # orbitals up to which the final matrices are also stored in plain form
 SAVING = 0.02  # the share of the time that checkpoints between clusters may take, beyond a second
-FORMER = (
-    "the checkpoint is of a release that left a crystal's atoms as typed, and did not check the "
-    "auxiliary basis or the pseudopotential. Its run goes on unchanged, and its energy may be "
-    "wrong: --overwrite computes the corrected one"
-)
 
-
-@dataclass(frozen=True)
-class Ranks:
-    """What the root has to work with."""
-
-    executor: Executor[Worker]
-    threads: Threads
-    places: list[Place]
-    log: Log
-    folder: Path | None = None  # the job's, or else one that the job has already made
-    deadline: Deadline = field(default_factory=Deadline)  # of a check
+Publish = Callable[[Result], None]
 
 
 class Run:
-    loop: Loop
-    state: State
+    method: Method[Any]
+    state: Any
 
-    def __init__(self, plan: Plan, ranks: Ranks, folder: Path | None) -> None:
-        self.plan, self.folder, self.settings = plan, folder, plan.calculation.settings
-        self.ranks, self.executor, self.log = ranks, ranks.executor, ranks.log
-        self._is_rohf = self.settings.mean_field.method == "rohf"
-        root_has_all = bool(self.settings.theory)
-        self.checkpoints = Checkpoints(folder, self.executor, root_has_all) if folder else None
-        self.warnings = list(plan.calculation.warnings)
-        self.was_refused = False  # as a point of a scan, for want of memory
-        self._reader: Reader | None = None
+    def __init__(self, plan: Plan, folder: Path | None) -> None:
+        self.plan, self.setup, self.settings = plan, plan.setup, plan.setup.settings
+        self.folder = folder
+        self.warnings = list(plan.setup.calculation.warnings)
+        self.reader: Reader | None = None
         self._damage: list[str] = []
-        companions = plan.calculation.companions.items()
-        self._companions = {
-            name: Run(make_plan(each, plan.own, plan.places), ranks, folder and folder / name)
-            for name, each in ranks.deadline.within(companions, "the memory of {} monomers")
-        }
-        self._finished: dict[str, tuple[Result, Neighbour]] = {}  # of those companions
 
-    @property
-    def continues(self) -> bool:
-        return bool(self._reader) or any(each.continues for each in self._companions.values())
+    def find_checkpoint(self, may_start_anew: bool = False) -> None:
+        """Raise unless the run can go on from what its folder holds. Nothing there is changed.
 
-    def find_checkpoint(self) -> None:
-        """Raise unless the run can go on from what its folder holds. Nothing there is changed."""
-        assert self.folder is not None
-        for each in self._companions.values():
-            each.find_checkpoint()
-        self._reader, self._damage = newest(self.folder)
-        if reader := self._reader:
-            self._follow_former_reading(reader.header["fingerprint"])
-            require_same_problem(reader, self.plan.identity)
-
-    def _follow_former_reading(self, fingerprint: str) -> None:
-        """An older release's run goes on with the Hamiltonian that it began with."""
-        plan, former = self.plan, self.plan.calculation.former
-        if former and build.build_hamiltonian(former).fingerprint() == fingerprint:
-            self.plan = make_plan(former, plan.own, plan.places)
-            self.warnings.append(FORMER)
-            self.log(*text.warning_lines([FORMER]))
+        With `may_start_anew`, a checkpoint is passed over unless it has these very settings.
+        """
+        reader, self._damage = newest(self.folder) if self.folder else (None, [])
+        try:
+            if reader and (not may_start_anew or has_same_numerics(reader, self.setup.identity)):
+                require_same_problem(reader, self.setup.identity)
+                self.reader = reader
+        except InputError:
+            if not may_start_anew:
+                raise
 
     def restart_lines(self) -> list[str]:
-        if not self._reader:
+        if not self.reader:
             return []
-        done = text.count(len(self._reader.header["iterations"]), "iteration")
-        where = f"from {self._reader.path.name}, after {done}"
+        done = text.count(len(self.reader.header["iterations"]), "iteration")
+        where = f"from {self.reader.path.name}, after {done}"
         return [*text.warning_lines(self._damage), text.entry("Restart", where)]
 
-    def run(self, neighbour: Neighbour | None = None, is_point: bool = False) -> Result:
+    def run(self, ranks: Ranks, publish: Publish, neighbour: Neighbour | None) -> Result:
         """Run to the end, from the checkpoint if one was found, or else from the `neighbour`."""
-        if self.folder and self.folder != self.ranks.folder:
-            make_subfolder(self.folder)
-        self._run_companions(neighbour)
-        self._watch, self._saved, reader = (
-            Stopwatch(self.executor.ledger),
-            time.monotonic(),
-            self._reader,
-        )
-        self._allowance = 1.0  # seconds
+        self.ranks, self.executor, self._publish, log = ranks, ranks.executor, publish, ranks.log
+        self._watch = Stopwatch(self.executor.ledger)
+        self._saved, self._allowance = time.monotonic(), 1.0  # seconds
         self.executor.ledger.clear()
-        self.log(*self.plan.lines())
-        pool = self._open()
-        if reader:
-            self.state = stored_state.read_state(reader)
-            self.log(*self.restart_lines())
-        else:
-            self.state = self._first_state(neighbour, is_point)
+        log(*self.plan.lines())
+        self._open()
+        self._begin(neighbour)
         self._watch.lap("mean_field")
-        self.loop = self._loop(pool)
-        self.state = self.loop.rule.resumed(self.state)
 
         # Looser limits can finish a run as it stands, and its final matrices are then still due.
-        finished = self.loop.rule.finished(self.state)
-        result = self._publish(save=not reader or (finished and not reader.header["finished"]))
-        self.log(
-            text.mean_field_line(
-                self.state.mean_field, self.plan.hamiltonian.n_sites, self._is_rohf
-            ),
-            *self.plan.opening_lines(self.loop.fragmentation, self.state),
-            *self.plan.iteration_lines(result.iterations),
+        reader, method, mean_field = self.reader, self.method, self.state.mean_field
+        is_finished = method.status(self.state) != "running"
+        result = self._report(save=not reader or (is_finished and not reader.header["finished"]))
+        is_rohf = self.settings.mean_field.method == "rohf"
+        log(
+            text.mean_field_line(mean_field, self.setup.hamiltonian.n_sites, is_rohf),
+            *text.warning_lines(mean_field.warnings),
+            *method.opening_lines(self.state),
+            *method.iteration_lines(result.iterations),
         )
         result = self._iterate(result)
-        self.log(*self.plan.summary_lines(result.record, self.loop.update.self_consistent))
+        log(*method.summary_lines(result.record))
         return self._with_files(result) if result.converged else result
 
-    def _run_companions(self, neighbour: Neighbour | None) -> None:
-        """They go first, so that this run's results are never published without theirs."""
-        while self._companions:
-            run = self._companions.pop(name := next(iter(self._companions)))
-            self.log(text.entry("First", f"the calculation in {name}/"))
-            result = run.run(neighbour and neighbour.companions.get(name))
-            self._finished[name] = result, run.as_neighbour(name)
-            self.log(f"The calculation in {name}/ is done.", "")
-
-    def _with_files(self, result: Result) -> Result:
-        if not (self.folder and (kinds := self.settings.output.files)):
-            return result
-        from dmet_mpi.driver.exports import Exports
-
-        state = self.loop.rule.outcome(self.state)
-        names = Exports(self.folder, kinds, self.loop, state, self._is_rohf).write()
-        self.log(text.entry("Files", listed(names)))
-        write_results(self.folder, record := result.record | {"files": names})
-        return replace(result, record=record)
-
-    def as_neighbour(self, label: str) -> Neighbour:
+    def as_neighbour(self) -> Neighbour:
         """What a nearby calculation can take over from this converged one."""
-        loop, state = self.loop, self.loop.rule.outcome(self.state)
-        update, bases = loop.update.continuation(state.update), loop.route.continuation(state)
-        companions = {name: each for name, (_, each) in self._finished.items()}
-        state = replace(state, update=update, bases=bases)
-        makeup = makeup_of(self.plan)
-        return Neighbour(label, makeup, state, loop.update.self_consistent, companions)
+        return Neighbour(
+            self.setup.makeup, self.state.mean_field, self.method.handed_on(self.state)
+        )
 
-    def as_point(self, neighbour: Neighbour | None = None) -> Result:
-        """Run as one of several points, where a failure is a result."""
-        try:
-            return self.run(neighbour, True)
-        except (Stopped, StorageError):
-            raise
-        except Exception as raised:
-            if self.executor.stuck:
-                raise
-            error = raised if isinstance(raised, DmetError) else unexpected(raised, "the point")
-            self.was_refused = isinstance(error, InputError)
-            self.log(f"error: {error}")
-            self.log.to_file("".join(getattr(error, "__notes__", ())))
-            return failed(error)
-
-    def _open(self) -> ImpurityPool:
-        """Give every rank the Hamiltonian, and its share of the checkpoint's impurities."""
-        plan, executor, places = self.plan, self.executor, self.ranks.places
-        names = [solver for solver in plan.solvers if isinstance(solver, str)]
-        n, options = len(plan.solvers), plan.solver_options
+    def _open(self) -> None:
+        """Give every rank the Hamiltonian, and compute the integrals that it keeps."""
+        setup, whole, executor = self.setup, self.setup.hamiltonian, self.executor
+        method, options = self.plan.method, self.plan.needs.solver_options
+        self.checkpoints = self.folder and Checkpoints(
+            self.folder, executor, not method.ranks_hold_state
+        )
         if self.folder:
-            plan.hamiltonian.use_cache(FolderCache(self.folder, plan.identity["fingerprint"]))
-        executor.call_all(
-            task(Worker.open, plan.hamiltonian, names * (len(names) == n), n, options)
-        )
-        # A crystal's root works on all its unit cells at once, whatever translations it has.
-        large = (
-            plan.hamiltonian.norb / plan.n_cells >= THREADED_ROOT
-            or plan.hamiltonian.n_unit_cells > 1
-        )
-        pool = ImpurityPool(executor, places, plan.hamiltonian.two_body.is_sliced)
+            whole.use_cache(FolderCache(self.folder, setup.identity["fingerprint"]))
+        names = [solver for solver in setup.solvers if isinstance(solver, str)]
+        names, n = names * (len(names) == len(setup.solvers)), len(setup.solvers)
+        executor.call_all(task(open_calculation, method.held, whole, names, n, options))
         if self.checkpoints:
-            self.log(text.entry("Checkpoints", self.checkpoints.describe()))
+            self.ranks.log(text.entry("Checkpoints", self.checkpoints.describe()))
             if self._damage:
                 self.warnings += self._damage
                 self.checkpoints.set_damaged_aside()
-        if reader := self._reader:
-            self._hand_out(reader, pool)
-        everyone = range(executor.size)
+        # A crystal's root works on all its unit cells at once, whatever translations it has.
+        large = whole.norb / setup.n_cells >= THREADED_ROOT or whole.n_unit_cells > 1
+        everyone, places = range(executor.size), self.ranks.places
         together = [core_share(places, rank, everyone) if large else 1 for rank in everyone]
         alone = [core_share(places, 0, [0]) if large else 1] + [1] * (executor.size - 1)
         executor.call({r: task(Worker.set_threads, together[r], alone[r]) for r in everyone}, False)
         self._watch.lap("setup")
-        # Under a theory, the integrals of the mean field are not needed after it.
-        if not (reader and (reader.header["finished"] or self.settings.theory)):
+        if (
+            not self.reader
+            or method.uses_mean_field_integrals
+            and not self.reader.header["finished"]
+        ):
             with executor.stop.patience(NOTHING_TO_SAVE):
-                plan.hamiltonian.two_body.prepare(executor.progress)
+                whole.two_body.prepare(executor.progress)
         self._watch.lap("integrals")
-        return pool
 
-    def _hand_out(self, reader: Reader, pool: ImpurityPool) -> None:
-        """The checkpoint's impurities, a slice at a time."""
-        stored, size = stored_state.stored_impurities(reader), self.executor.size
-        useful = {index: size if sliced else 1 for index, sliced in stored.items()}
-        shared = (groups(useful, size) or {}) if stored else {}
-        for position, index in enumerate(stored):
-            ranks = shared.get(index, range(position % size, position % size + 1))
-            pool.adopt(index, partial(stored_state.read_impurity, reader, index), ranks)
-        pool.form_groups()
-
-    def _first_state(self, neighbour: Neighbour | None, is_point: bool) -> State:
+    def _begin(self, neighbour: Neighbour | None) -> None:
+        """Make the method, and its first state."""
+        if self.reader:
+            stored = state_of(self.reader)
+            mean_field = records.build(MeanField, stored["mean_field"])
+            self.method = self.plan.method(self.plan.needs, self.ranks, mean_field)
+            self.state = self.method.restored(stored, self.reader)
+            self.ranks.log(*self.restart_lines())
+            return
+        alike = neighbour if neighbour and neighbour.makeup == self.setup.makeup else None
         with self.executor.stop.patience(NOTHING_TO_SAVE):
-            mean_field = self._mean_field(neighbour)
-        start = self.plan.hamiltonian.start(mean_field, self.plan.calculation.fragments)
-        state, origin = State(mean_field, *start), "the mean field"
-        if neighbour and (continued := neighbour.start(self.plan, state)):
-            state, origin = continued, f"the solution at {neighbour.label}"
-        if is_point:
-            self.log(text.entry("Start", f"from {origin}"))
-        return state
+            mean_field = self._mean_field(alike)
+        self.method = self.plan.method(self.plan.needs, self.ranks, mean_field)
+        alike = alike if alike and _correspond(alike.mean_field, mean_field) else None
+        self.state, is_continued = self.method.first_state(alike)
+        if neighbour:
+            origin = f"the solution at {neighbour.label}" if is_continued else "the mean field"
+            self.ranks.log(text.entry("Start", f"from {origin}"))
 
     def _mean_field(self, neighbour: Neighbour | None) -> MeanField:
-        fragments = self.plan.calculation.fragments if self.plan.uses_translations else None
-        options = build.mean_field_options(self.settings)
-        if neighbour and neighbour.is_displaced and not self.plan.hamiltonian.symmetry.is_periodic:
-            nearby = neighbour.state.mean_field
+        setup, options = self.setup, mean_field_options(self.settings)
+        if neighbour and neighbour.is_displaced and not setup.hamiltonian.symmetry.is_periodic:
+            nearby = neighbour.mean_field
             options = replace(options, start=nearby.basis_density(nearby.density))
-        return self.plan.hamiltonian.mean_field(options, fragments, self.executor.progress)
-
-    def _loop(self, pool: ImpurityPool) -> Loop:
-        plan, settings, mean_field = self.plan, self.settings, self.state.mean_field
-        fragments, symmetry = plan.calculation.fragments, settings.fragments.symmetry
-        fills = bool(plan.bath.fill and settings.bath.interacting)
-        fragmentation = Fragmentation(
-            plan.hamiltonian, mean_field, fragments, plan.solvers, symmetry, fills
-        )
-        update = (plan.own.update or parts.build_update(settings))(fragmentation)
-        rule = replace(parts.stopping_rule(settings), self_consistent=update.self_consistent)
-        return Loop(fragmentation, update, pool, plan.route(self.log, self._keep), rule)
+        fragments = setup.calculation.fragments if setup.uses_translations else None
+        return setup.hamiltonian.mean_field(options, fragments, self.executor.progress)
 
     def _iterate(self, result: Result) -> Result:
         try:
-            for self.state in self.loop.iterate(self.state):  # noqa: B020
-                if len(self.state.iterations) > len(result.iterations):
-                    result = self._publish()
-                    self.log(*self.plan.iteration_lines(result.iterations[-1:]))
-                elif (
-                    self.loop.route.saves_every_step
-                    or time.monotonic() - self._saved >= self.settings.dmet.checkpoint_interval
-                ):
+            for state in self.method.states(self.state, self._keep):
+                has_iterated = len(state.iterations) > len(self.state.iterations)
+                self.state = state
+                if has_iterated:
+                    result = self._report()
+                    self.ranks.log(*self.method.iteration_lines(result.iterations[-1:]))
+                elif time.monotonic() - self._saved >= self.method.save_interval:
                     self._save()
         except (Stopped, KeyboardInterrupt):
-            self._publish("stopped", save=not self.executor.stuck)
+            self._report("stopped", save=not self.executor.stuck)
             raise
         except StorageError:
             raise
         except Exception as error:
             self.warnings.append(f"failed: {error}")
             with suppress(DmetError):  # the first failure is the one to report
-                self._publish("failed", save=not self.executor.stuck)
+                self._report("failed", save=not self.executor.stuck)
             raise
         return result
 
-    def _keep(self, state: State) -> None:
+    def _keep(self, state: Any) -> None:
         """Take a state that arises while the ranks are at work, and save it if that is cheap."""
         self.state, began = state, time.monotonic()
         if (allowance := self._allowance + SAVING * (began - self._saved)) > 0:
             self._save()
             self._allowance = allowance - (self._saved - began)
 
-    def _publish(self, status: str | None = None, save: bool = True) -> Result:
+    def _report(self, status: str | None = None, save: bool = True) -> Result:
         """Write the checkpoint, and then the results, which so never run ahead of it."""
-        status = status or self.loop.rule.status(self.state)
-        job = {"timings": self._watch.laps, "phases": self.executor.ledger.as_json()}
-        job |= provenance(self.settings, self.executor.size)
         with self.executor.stop.patience(WHILE_SAVING):
-            outcome = self.loop.rule.outcome(self.state)
-            result = describe_run(self.loop, outcome, status, self.warnings, job)
-        companions = {name: each for name, (each, _) in self._finished.items()}
-        result = with_companions(result, companions, self.plan.calculation.bare_monomers)
-        if self.folder:
+            result = self._result(status or self.method.status(self.state))
             if save:
-                self._save(result if self.loop.rule.finished(self.state) else None)
-            write_results(self.folder, result.record)
+                self._save(result if self.method.status(self.state) != "running" else None)
+        self._publish(result)
         self.executor.ledger.close("output")
         return result
 
+    def _result(self, status: str) -> Result:
+        found, mean_field = self.method.electronic_state(self.state), self.state.mean_field
+        record = empty(status).record | self.method.record(self.state, status)
+        record |= {name: compute(found) for name, compute in PROPERTIES.items()}
+        record |= {
+            "mean_field_energy": mean_field.energy,
+            "n_iterations": len(record["iterations"]),
+            "gap": found.gap,
+            "warnings": [*self.warnings, *mean_field.warnings, *record["warnings"]],
+            "timings": self._watch.laps,
+            "phases": self.executor.ledger.as_json(),
+            **provenance(self.settings, self.executor.size),
+        }
+        matrices = {"density": found.density, "fock": found.fock, "potential": found.potential}
+        matrices |= {"rdm1": found.correlated.rdm1} if found.correlated else {}
+        return Result(record, matrices, mean_field.translations)
+
     def _save(self, final: Result | None = None) -> None:
         if self.checkpoints:
-            header, arrays = stored_state.state_contents(self.state)
-            if final and self.plan.hamiltonian.norb <= LARGEST_PLAIN:
+            arrays, tuples = records.flatten(self.state, "state/"), records.tuples(self.state)
+            if final and self.setup.hamiltonian.norb <= LARGEST_PLAIN:
                 arrays |= {f"final/{name}": getattr(final, name) for name in final.matrices}
-            header |= self.plan.current_identity() | {"finished": bool(final)}
-            header |= {"first_format": first_format(self._reader)} if self._reader else {}
+            header = {"iterations": tuples.pop("iterations"), "tuples": tuples}
+            header |= self.setup.current_identity() | {"finished": bool(final)}
+            header |= {"first_format": first_format(self.reader)} if self.reader else {}
             with self.executor.stop.patience(WHILE_SAVING):
                 self.checkpoints.save(header, arrays)
         self._saved = time.monotonic()
+
+    def _with_files(self, result: Result) -> Result:
+        if not (self.folder and (kinds := self.settings.output.files)):
+            return result
+        from dmet_mpi.driver.exports import export
+
+        names = list(export(self.folder, kinds, self.method, self.state, self.executor.progress))
+        self.ranks.log(text.entry("Files", listed(names)))
+        self._publish(result := result.with_keys(files=names))
+        return result
+
+
+def _correspond(old: MeanField, new: MeanField) -> bool:
+    return old.density.shape == new.density.shape and old.translations.same_as(new.translations)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import Any
 
 from dmet_mpi.checkpoint import names, ownership
@@ -11,13 +11,15 @@ from dmet_mpi.checkpoint.folder import writing
 from dmet_mpi.checkpoint.lock import claimed
 from dmet_mpi.checkpoint.names import CHECKPOINT, LOCK, LOG, PREVIOUS, RESULTS, TABLE
 from dmet_mpi.errors import LaunchError
-from dmet_mpi.input.calculation import Calculation, Input
+from dmet_mpi.input.calculation import Calculation
+from dmet_mpi.input.settings.schema import Settings
 
 
 @dataclass(frozen=True)
 class Workplace:
     folder: Path
-    source: Input
+    settings: Settings
+    calculations: Mapping[PurePath, Calculation]  # by their folders within that one
     restart: bool
     overwrite: bool
     forces: bool
@@ -56,7 +58,7 @@ class Workplace:
             ownership.record(self.folder / LOG)
 
     def _require_same_kind(self, own: set[Path]) -> None:
-        folder, is_scan = self.folder, self.source.scan_key is not None
+        folder, is_scan = self.folder, self.settings.scan is not None
         saved = [path.relative_to(folder) for path in own if path.name in (CHECKPOINT, PREVIOUS)]
         are_points = {bool(names.POINT.fullmatch(path.parts[0])) for path in saved}
         if not self.restart and (saved or folder / RESULTS in own):
@@ -72,33 +74,30 @@ class Workplace:
 
     def _files(self) -> Iterator[Path]:
         """Those that this job may write, as far as any could be in its way."""
-        folder, source = self.folder, self.source
-        yield from (folder / name for name in (LOG, RESULTS, *[TABLE] * bool(source.scan_key)))
-        for index, calculation in enumerate(source.calculations):
-            place = names.point_folder(folder, index) if source.scan_key else folder
-            yield from _files_of(calculation, place)
-        for place in folder.glob("displaced_*") if self.forces else ():
-            if names.DISPLACED.fullmatch(place.name):
-                yield from _files_of(source.calculations[0], place)
+        folder, own = self.folder, (LOG, RESULTS, *[TABLE] * bool(self.settings.scan))
+        yield from (folder / name for name in own)
+        for place, calculation in self.calculations.items():
+            yield from _files_of(folder / place, calculation.settings)
+        for path in folder.glob("displaced_*") if self.forces else ():
+            yield from (
+                _files_of(path, self.settings) if names.DISPLACED.fullmatch(path.name) else ()
+            )
 
     def _inputs(self) -> set[Path]:
         """The files that the input names. Its resolved settings have them as absolute paths."""
-        values = _leaves(self.source.settings.model_dump(include={"system", "scan"}))
+        values = _leaves(self.settings.model_dump(include={"system", "scan"}))
         return {Path(x).resolve() for x in values if isinstance(x, str) and x.startswith("/")}
 
 
-def _files_of(calculation: Calculation, folder: Path) -> Iterator[Path]:
+def _files_of(folder: Path, settings: Settings) -> Iterator[Path]:
     if not folder.is_dir():
         yield from [folder] * (folder.exists() or folder.is_symlink())
         return
     yield from (folder / name for name in (CHECKPOINT, PREVIOUS, RESULTS))
-    settings = calculation.settings
     for path in folder.iterdir() if settings.output.files else ():
         match = names.EXPORT.fullmatch(path.name)
         if match and path.suffix[1:] in settings.output.files:
             yield from [path] if settings.active or match[1] != "active" else []
-    for name, companion in calculation.companions.items():
-        yield from _files_of(companion, folder / name)
 
 
 def _leaves(tree: Any) -> Iterator[Any]:

@@ -82,9 +82,10 @@ class ImpurityBuilder(ABC):
     ) -> ClusterIntegrals:
         """The interaction within the cluster."""
 
-    def one_body_terms(self, fock: Array, potential: Array) -> list[Array]:
-        """What the ranks need of the update's f and u, as the further fields of `LowLevel`."""
-        return [fock + potential] if self.is_paired else []
+    @property
+    def needs_model(self) -> bool:
+        """Whether the ranks need the update's f + u, as `LowLevel.model`."""
+        return self.is_paired
 
     def build(self, low_level: LowLevel, cluster: Cluster, integrals: ClusterIntegrals) -> Embedded:
         """h1 = B^H (h + v[D]) B - v_cluster[B^H D B]. The correlation potential has no part.
@@ -126,8 +127,9 @@ class NonInteractingBath(ImpurityBuilder):
         two_body, own = low_level.hamiltonian.two_body, cluster.orbitals @ cluster.own
         return two_body.cluster(low_level.mean_field, own, progress).rotated(adjoint(cluster.own))
 
-    def one_body_terms(self, fock: Array, potential: Array) -> list[Array]:
-        return [fock + potential]
+    @property
+    def needs_model(self) -> bool:
+        return True
 
     def build(self, low_level: LowLevel, cluster: Cluster, integrals: ClusterIntegrals) -> Embedded:
         assert low_level.model is not None

@@ -1,17 +1,16 @@
 """What reading an input gives: checked settings, with the files they name already read."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dmet_mpi.common import Array
+from dmet_mpi.errors import InputError
 from dmet_mpi.input.settings.schema import Settings
 
+if TYPE_CHECKING:
+    from dmet_mpi.input.recipe import Recipe
+
 ScanValue = float | list[float]
-SMALL_BASIS = "small_basis"  # the companion of a calculation at the basis-set limit
-
-
-def monomer_name(index: int) -> str:
-    return f"monomer_{index}"
 
 
 @dataclass(frozen=True)
@@ -80,14 +79,18 @@ class Calculation:
     data: Any  # a record above or a lattice model; for `from_pyscf`, the Hamiltonian itself
     fragments: tuple[Array, ...]  # sorted local-orbital indices; together, each orbital once
     warnings: tuple[str, ...] = ()
-    # The same input as releases with checkpoint formats 1 to 3 read it, where that differs: with
-    # unchecked auxiliary basis sets and pseudopotentials, and a crystal's atoms as typed.
-    former: "Calculation | None" = None
-    # Calculations whose energies enter this one's results, by the name of their folder.
-    companions: dict[str, "Calculation"] = field(default_factory=dict)
-    # The energies of the monomers that have no electrons, and so no calculation, by their index.
-    bare_monomers: dict[int, float] = field(default_factory=dict)
-    undisplaced: "Calculation | None" = None  # for a force: the one whose domains this one keeps
+    undisplaced: Array | None = None  # for a force: the atoms' places, whose domains it keeps
+    recipe: "Recipe | None" = None  # what it was resolved from; only the root has that
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"recipe": None}
+
+    def changed(self, **tables: dict[str, Any]) -> "Calculation":
+        """The calculation of the same input with other values for some keys, as in
+        `changed(system={"charge": 1})`. Raises an `InputError` if that input has faults."""
+        if self.recipe is None:
+            raise InputError("a PySCF object is one calculation, so no other can be made from it")
+        return self.recipe.changed(tables)
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,6 @@ def outline_system(
 
 def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Calculation | None:
     """Check the other tables against the system and fill in defaults. None after any fault."""
-    former = resolve(checked, outline.former, Findings()) if outline.former else None
     is_lattice = "system" not in checked or isinstance(
         checked["system"].table, HubbardSettings | LatticeSettings
     )
@@ -133,7 +132,7 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
     if findings.faults or "system" not in checked:
         return None
     tables = {name: c.table.model_copy(update=filled.get(name)) for name, c in checked.items()}
-    return Calculation(Settings(**tables), data, fragments, tuple(findings.warnings), former)
+    return Calculation(Settings(**tables), data, fragments, tuple(findings.warnings))
 
 
 def _outline_fcidump(system: Checked[FcidumpSettings], files: Files, findings: Findings) -> Outline:

@@ -1,4 +1,4 @@
-"""The clusters of `dmet.theory`: local natural orbitals, coupled cluster, and the way to the limit.
+"""Local coupled cluster, the method of `dmet.theory`: pairs, clusters, and the way to their limit.
 
-docs/theory.md describes the method.
+Start reading at `method.py`. docs/theory.md describes the method.
 """

@@ -8,15 +8,13 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from dmet_mpi.common import Array, Progress, Saved
+from dmet_mpi.common import Array, Progress
 from dmet_mpi.embedding.cluster import Levels
-from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.local_cc.cost import RATE
-from dmet_mpi.local_cc.distant_pairs import pair_energies
 from dmet_mpi.local_cc.natural_orbitals import NaturalOrbitals
 from dmet_mpi.local_cc.options import TheoryOptions
-from dmet_mpi.local_cc.pair_densities import Canonical, WholeMp2
+from dmet_mpi.local_cc.pair_densities import Canonical, Source, WholeMp2
 from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.molecule.domain import DomainTwoBody
 from dmet_mpi.systems.molecule.two_body import MoleculeTwoBody
@@ -33,15 +31,21 @@ class Domains:
 
     @classmethod
     def of(
-        cls, hamiltonian: Hamiltonian, fragments: Sequence[Array], options: TheoryOptions
+        cls,
+        hamiltonian: Hamiltonian,
+        fragments: Sequence[Array],
+        options: TheoryOptions,
+        points: Array | None,
     ) -> Self | None:
-        """None where the whole system's MP2 is to be used: by default, wherever it costs less."""
+        """None where the whole system's MP2 is to be used: by default, wherever it costs less.
+        The atoms are taken to be at these `points`, if any are given."""
         two_body, sites = hamiltonian.correlation_two_body, hamiltonian.orbital_sites
         if not options.has_natural_orbitals or options.domains is False:
             return None
         if not isinstance(two_body, MoleculeTwoBody) or two_body.auxiliary is None:
             return None
-        points, sizes = two_body.mol.atom_coords(), np.bincount(sites, minlength=two_body.mol.natm)
+        points = two_body.mol.atom_coords() if points is None else points
+        sizes = np.bincount(sites, minlength=len(points))
         owners = np.repeat(np.arange(len(fragments)), list(map(len, fragments)))
         places = owners, sites[np.concatenate(fragments)]
         has = csr_array((np.ones(len(owners)), places), (len(fragments), len(points)))
@@ -73,7 +77,7 @@ class DomainMp2:
     def of(
         cls,
         low_level: LowLevel,
-        fragments: Mapping[int, Array],
+        fragments: Mapping[int, Source],
         atoms: Array,
         options: TheoryOptions,
         progress: Progress,
@@ -86,34 +90,11 @@ class DomainMp2:
         return {
             index: cls(
                 NaturalOrbitals.of_fragment(canonical, fragment, densities[index]),
-                float(sum(map(np.vdot, canonical.projectors(fragment), energies))),
+                float(sum(map(np.vdot, canonical.projectors(fragment.orbitals), energies))),
                 covered,
             )
             for index, fragment in fragments.items()
         }
-
-
-def domain_shares(
-    fragmentation: Fragmentation,
-    canonical: Canonical,
-    domains: Domains,
-    found: Mapping[int, DomainMp2],
-) -> dict[int, Saved]:
-    """Each fragment's MP2 energy with its distant pairs, from one fragment of each class."""
-    mean_field, fragments = fragmentation.mean_field, fragmentation.fragments
-    two_body = fragmentation.hamiltonian.correlation_two_body
-    assert isinstance(two_body, MoleculeTwoBody)
-    pairs = pair_energies(two_body.mol.intor("int1e_r"), mean_field, canonical, fragments)
-    filling, shares = np.einsum("spp->p", mean_field.density), dict[int, Saved]()
-    sites = fragmentation.hamiltonian.orbital_sites[[each[0] for each in fragments]]
-    electrons = np.maximum(np.bincount(fragmentation.owners, filling), 1e-12)
-    for index, images in fragmentation.classes(mean_field.density).items():
-        outside = np.bincount(fragmentation.owners, filling - found[index].covered) / electrons
-        is_far = ~np.isin(sites, domains.atoms[index])
-        distant = np.array(pairs[index] @ (outside * is_far))
-        energies = {"mp2": found[index].energy + distant, "distant": distant}
-        shares |= {i.fragment: energies | {"domain": domains.atoms[i.fragment]} for i in images}
-    return shares
 
 
 def two_body_of(low_level: LowLevel, atoms: Array) -> DomainTwoBody:

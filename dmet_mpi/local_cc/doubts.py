@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.baths.base import EmbeddingBasis
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.local_cc.pair_densities import Canonical
+from dmet_mpi.local_cc.state import LocalCluster
 
 # T1, D1 and the largest doubles amplitude. The textbook limits of the first two, 0.02 and 0.05, are
 # for whole molecules; a carbonyl group on its own is just above them, and is no cause for doubt.
@@ -50,14 +50,12 @@ def reference_warnings(fragmentation: Fragmentation, canonical: Canonical) -> li
     return warnings
 
 
-def amplitude_warnings(
-    fragmentation: Fragmentation, clusters: Iterable[EmbeddingBasis]
-) -> list[str]:
+def amplitude_warnings(fragmentation: Fragmentation, clusters: Iterable[LocalCluster]) -> list[str]:
     by_atoms: dict[str, Array] = {}
-    for saved in (each.saved for each in clusters if "doubts" in each.saved):
-        if (is_large := saved["doubts"] > LIMITS).any():
-            atoms = _atoms(fragmentation, saved["doubts_by_orbital"][int(is_large[2])])
-            by_atoms[atoms] = np.maximum(saved["doubts"], by_atoms.get(atoms, 0.0))
+    for found in (each.solution for each in clusters if each.solution):
+        if (is_large := found.doubts > LIMITS).any():
+            atoms = _atoms(fragmentation, found.doubts_by_orbital[int(is_large[2])])
+            by_atoms[atoms] = np.maximum(found.doubts, by_atoms.get(atoms, 0.0))
     return [
         f"the amplitudes are large on {atoms} (T1 diagnostic {t1:.3f}, D1 diagnostic {d1:.2f}, "
         f"largest double {doubles:.2f}), {ADVICE}"

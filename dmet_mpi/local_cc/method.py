@@ -1,264 +1,231 @@
-"""The route of `dmet.theory`: one pass over clusters of natural orbitals, for the energy alone."""
+"""One pass from the mean field to the energy: pairs -> clusters -> their solves -> the limit."""
 
 import time
-from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dmet_mpi.active.region import ACTIVE
-from dmet_mpi.common import Array, Saved
-from dmet_mpi.dmet.baths.base import EmbeddingBasis
-from dmet_mpi.dmet.partition import HighLevel
-from dmet_mpi.dmet.pool import ImpurityPool
-from dmet_mpi.dmet.route import Clusters, Correlated, Route, Stopwatch
-from dmet_mpi.dmet.state import Iteration, State
-from dmet_mpi.embedding.cluster import Cluster
+from dmet_mpi.checkpoint.container import Reader
+from dmet_mpi.checkpoint.records import build, plain
+from dmet_mpi.embedding.electronic_state import ElectronicState, cluster_name
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.embedding.impurity import Embedded
+from dmet_mpi.embedding.held import share_low_level
+from dmet_mpi.embedding.impurity import cluster_constant
 from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.errors import MeanFieldError
-from dmet_mpi.local_cc import tasks
+from dmet_mpi.local_cc import pairs
 from dmet_mpi.local_cc.cost import Size
-from dmet_mpi.local_cc.domains import DomainMp2, Domains, domain_shares
 from dmet_mpi.local_cc.doubts import amplitude_warnings, reference_warnings
-from dmet_mpi.local_cc.natural_orbitals import NaturalOrbitals
-from dmet_mpi.local_cc.options import TheoryOptions
-from dmet_mpi.local_cc.pair_densities import Canonical, PairDensities, WholeMp2
+from dmet_mpi.local_cc.pair_densities import Source
+from dmet_mpi.local_cc.reference import Reference
+from dmet_mpi.local_cc.requirements import LocalRequirements
 from dmet_mpi.local_cc.selection import Selection, cluster_seconds
+from dmet_mpi.local_cc.solve import ClusterSolution
+from dmet_mpi.local_cc.state import Guide, LocalState, Pass, Sizes
 from dmet_mpi.local_cc.summary import summarize, total_correlation
+from dmet_mpi.local_cc.tasks import ClusterStore, begin_correlation, unite_integrals
+from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.method.base import ClusterHamiltonian, Method, Neighbour, Ranks
+from dmet_mpi.method.result import Record, work_done
+from dmet_mpi.parallel.crew import Crew
 from dmet_mpi.parallel.executor import task
-from dmet_mpi.parallel.worker import Worker
-
-STATIONARY = 1e-3  # the largest f_ia that is taken for zero; its effect is then under 0.01 %
-
-
-@dataclass(frozen=True)
-class Progression:
-    """Where the solves stand, for the log."""
-
-    done: int
-    total: int
-    largest: Size
-    seconds_left: float
+from dmet_mpi.parallel.jobs import Job, run_jobs
+from dmet_mpi.parallel.ledger import Stopwatch
+from dmet_mpi.report.text import duration, entry
+from dmet_mpi.report.theory_text import theory_summary_lines
 
 
-@dataclass(frozen=True)
-class TheoryRoute(Route):
-    options: TheoryOptions
-    domains: Domains | None
-    require_memory: Callable[[list[Size]], None]  # raises if these clusters do not fit
-    report: Callable[[Progression], None]
-    keep: Callable[[State], None]  # is given the state after each cluster
-    has_rdms = False
-    saves_every_step = True
+class LocalCc(Method[LocalState]):
+    held, save_interval = ClusterStore, 0.0
+    ranks_hold_state = uses_mean_field_integrals = False
 
-    @property
-    def energy(self) -> str:  # type: ignore[override]
-        return self.options.theory
-
-    def clusters(self, fragmentation: Fragmentation, pool: ImpurityPool, slack: float) -> Clusters:
-        return NaturalClusters(fragmentation, pool, self)
-
-    def continuation(self, state: State) -> dict[int, EmbeddingBasis]:
-        """The clusters' sizes, without their orbitals and energies."""
-        names = ("counts", "members", "is_merged")
-        asked = {"threshold": np.array(self.options.threshold)}
-        return {
-            index: EmbeddingBasis(
-                each.orbitals[..., :0], {name: each.saved[name] for name in names} | asked
-            )
-            for index, each in _of_fragments(state).items()
-        }
-
-    def hamiltonians(
-        self, fragmentation: Fragmentation, pool: ImpurityPool, state: State, low_level: LowLevel
-    ) -> Iterator[tuple[int, Embedded, Array]]:
-        pool.call_world(task(Worker.begin_correlation, has_domains(state)))
-        for index, cluster in state.bases.items():
-            if cluster.orbitals.size:
-                loaded = tasks.loaded_cluster(low_level, cluster, pool.executor.progress)
-                yield index, (embedded := loaded.embedded(low_level)), embedded.h1
-
-
-class NaturalClusters(Clusters):
-    """A cluster's energies are saved with its basis, so a restart solves only those without."""
-
-    def __init__(
-        self, fragmentation: Fragmentation, pool: ImpurityPool, route: TheoryRoute
-    ) -> None:
-        self.fragmentation, self.pool, self.route = fragmentation, pool, route
-        self.options, self.tolerance = route.options, route.options.tolerance
-
-    @cached_property
-    def low_level(self) -> LowLevel:
-        hamiltonian, mean_field = self.fragmentation.hamiltonian, self.fragmentation.mean_field
-        return LowLevel(hamiltonian, mean_field, 1, mean_field.density, mean_field.fock)
-
-    @cached_property
-    def canonical(self) -> Canonical:
-        low_level = self.low_level
-        everything = np.array([np.eye(low_level.hamiltonian.norb)] * len(low_level.spins))
-        whole = Cluster.of(low_level, everything, np.zeros(0, dtype=int))
-        commutator = whole.fock @ whole.density - whole.density @ whole.fock
-        commutator = commutator.sum(axis=0) if self.options.is_rohf else commutator
-        smearing = whole.density @ whole.density - whole.density
-        if max(np.abs(commutator).max(), np.abs(smearing).max()) > STATIONARY:
-            raise MeanFieldError(
-                "dmet.theory and [active] need a converged determinant, and this mean field is "
-                "smeared or unconverged. For a metal, choose the fragments and the solver instead."
-            )
-        return Canonical(whole.occupied, whole.virtual)
-
-    def embed(self, state: State) -> dict[int, EmbeddingBasis]:
-        fragmentation, options = self.fragmentation, self.options
-        known = _of_fragments(state)
-        is_chosen = any("fragment" in each.saved for each in known.values())
-        in_domains = has_domains(state) if is_chosen else bool(self.route.domains)
-        self.pool.call_world(task(Worker.begin_correlation, in_domains))
-        if is_chosen:
-            return known
-        if not options.has_clusters:
-            nothing = [np.zeros((len(each.mo_energy),) * 2) for each in self.canonical.occupied]
-            energies = self._mp2({})[0] if options.theory == "mp2" else nothing
-            return Selection(fragmentation, self.canonical, options, energies).mp2_alone()
-        if options.is_exact:
-            return Selection(fragmentation, self.canonical, options, None).whole_system()
-        classes, canonical = fragmentation.classes(state.density), self.canonical
-        fragments = {index: fragmentation.fragments[index] for index in classes}
-        if domains := self.route.domains:
-            found = self._in_domains(fragments, domains)
-            natural = {index: each.orbitals for index, each in found.items()}
-            shares = domain_shares(fragmentation, canonical, domains, found)
-            selection = Selection(fragmentation, canonical, options, None, shares)
-        else:
-            energies, densities = self._mp2(fragments)
-            natural = {
-                index: NaturalOrbitals.of_fragment(canonical, fragments[index], each)
-                for index, each in densities.items()
-            }
-            selection = Selection(fragmentation, canonical, options, energies)
-        earlier = {i: b for i, b in known.items() if b.saved["threshold"] == options.threshold}
-        return selection.clusters(natural, earlier)
-
-    def _in_domains(self, fragments: Mapping[int, Array], domains: Domains) -> dict[int, DomainMp2]:
-        alike, found = defaultdict[bytes, dict[int, Array]](dict), dict[int, DomainMp2]()
-        for index in sorted(fragments, key=lambda index: -domains.shares[index]):
-            alike[domains.atoms[index].tobytes()][index] = fragments[index]
-        jobs = {
-            min(some): task(tasks.domain_mp2, some, domains.atoms[min(some)], self.options)
-            for some in alike.values()
-        }
-        costs = {index: float(domains.shares[index]) ** 3 for index in jobs}
-        self.pool.open_queue(costs, dict.fromkeys(costs, 1))
-        self.pool.hand_out(jobs, lambda _, some: found.update(some))
-        self.pool.take_times()
-        return found
-
-    def _mp2(self, fragments: Mapping[int, Array]) -> tuple[list[Array], dict[int, PairDensities]]:
-        """All ranks share the whole system's."""
-        pool, two_body, found = self.pool, self.fragmentation.hamiltonian.two_body, []
-        mp2 = WholeMp2.of(
-            self.low_level, two_body, self.canonical, self.options, pool.executor.progress
+    def __init__(self, needs: LocalRequirements, ranks: Ranks, mean_field: MeanField) -> None:
+        setup = needs.setup
+        self.needs, self.options, self.terms, self.log = (
+            needs,
+            needs.options,
+            needs.terms,
+            ranks.log,
         )
-        pool.open_queue({0: 1.0}, {0: pool.executor.size})
-        others, own = (task(tasks.whole_mp2, each, fragments) for each in (None, mp2))
-        pool.hand_out({0: others}, lambda _, result: found.append(result), own)
-        pool.take_times()
-        return found[0]
+        cut = setup.calculation.fragments, setup.solvers, setup.settings.fragments.symmetry
+        self.fragmentation = Fragmentation(setup.hamiltonian, mean_field, *cut, fills=False)
+        self.crew = Crew(ranks.executor, ranks.places)
+        self.reference = Reference(self.fragmentation, self.options, needs.domains, self.crew)
 
-    def solve(self, state: State) -> Generator[State, None, Correlated]:
-        """The clusters go to the ranks as those fall free, the most expensive first. Integrals that
-        stay in slices need all ranks, and their clusters then go in waves."""
-        pool, bases, options = self.pool, dict(state.bases), self.options
+    def states(self, state: LocalState, keep: Callable[[LocalState], None]) -> Iterator[LocalState]:
+        if self.status(state) == "converged":
+            return
+        watch = Stopwatch(self.crew.executor.ledger)
+        share_low_level(self.crew, self.reference.low_level, is_first=True)
+        in_domains = state.has_domains if state.clusters else bool(self.reference.domains)
+        self.crew.call_world(task(begin_correlation, in_domains))
+        state = replace(state, iterations=()) if state.clusters else self._chosen(state)
+        self.crew.times.clear()
+        watch.lap("embedding")
+        yield state
+        for term in self.terms:
+            solved = term.solved(self.reference, state.terms[term.name], self.log)
+            if solved is not state.terms[term.name]:
+                yield (state := replace(state, terms=state.terms | {term.name: solved}))
+        state = self._solved(state, keep)
+        watch.lap("impurities")
+        yield replace(state, iterations=(self._summed(state, watch),))
+
+    def _chosen(self, state: LocalState) -> LocalState:
+        """With the clusters, and with the first state of each term."""
+        reference, fragmentation, options = self.reference, self.fragmentation, self.options
+        sources = {index: x for term in self.terms for index, x in term.sources.items()}
+        if options.has_natural_orbitals:
+            classes = fragmentation.classes(state.mean_field.density)
+            sources |= {index: Source(fragmentation.fragments[index]) for index in classes}
+        model: pairs.PairModel = pairs.no_pairs
+        if sources or options.theory == "mp2":
+            model = pairs.domain_pairs if reference.domains else pairs.whole_pairs
+        found, guides = model(reference, sources), state.guide.terms if state.guide else {}
+        clusters = Selection(fragmentation, reference.canonical, options, found).clusters(
+            state.guide
+        )
+        terms = {x.name: x.first_state(reference, found, guides.get(x.name)) for x in self.terms}
+        return LocalState(state.mean_field, None, clusters, terms)
+
+    def _solved(self, state: LocalState, keep: Callable[[LocalState], None]) -> LocalState:
+        """A cluster keeps its solution, so a restart solves only those that need it."""
+        clusters, options, crew = dict(state.clusters), self.options, self.crew
         costs = {
             index: cluster_seconds(each, options)
-            for index, each in _of_fragments(state).items()
-            if each.orbitals.size and each.saved.get("tolerance", np.inf) > self.tolerance
+            for index, each in clusters.items()
+            if each.orbitals.size
+            and (not each.solution or each.solution.tolerance > options.tolerance)
         }
-        waiting = {
-            index: Size.of(bases[index].saved["counts"][-1])
-            for index in sorted(costs, key=lambda index: -costs[index])
-        }
-        self.route.require_memory(list(waiting.values()))
-        is_local = has_domains(state) or not waiting
-        if not is_local:
-            pool.call_world(task(Worker.unite_integrals))
-        in_waves = (
-            not is_local and pool.sliced and not self.low_level.hamiltonian.two_body.is_united
-        )
-        began = time.monotonic()
+        order = sorted(costs, key=lambda index: -costs[index])
+        waiting = {index: Size.of(clusters[index].counts[-1]) for index in order}
+        if not waiting:
+            return state
+        self.needs.require_room(list(waiting.values()))
+        if not state.has_domains:
+            crew.call_world(task(unite_integrals))
+        two_body, began = self.fragmentation.hamiltonian.two_body, time.monotonic()
+        is_served = two_body.is_sliced and not (state.has_domains or two_body.is_united)
 
         def report() -> None:
-            left, now = sum(costs[index] for index in waiting), time.monotonic()
-            done = sum(costs[index] for index in costs if index not in waiting)
-            pace = (now - began) / done if done else 1 / pool.executor.size
-            largest = next(iter(waiting.values()))
-            self.route.report(
-                Progression(len(bases) - len(waiting), len(bases), largest, pace * left)
-            )
+            left = sum(costs[index] for index in waiting)
+            done, size = sum(costs.values()) - left, next(iter(waiting.values()))
+            pace = (time.monotonic() - began) / done if done else 1 / crew.executor.size
+            where = f"{len(clusters) - len(waiting)} of {len(clusters)} done"
+            largest = f"next up to {size.occupied:.0f} + {size.virtual:.0f} orbitals"
+            self.log(entry("Clusters", f"{where}; {largest}; about {duration(pace * left)} left"))
 
-        def finished(index: int, found: Saved) -> None:
-            saved = bases[index].saved | found | {"tolerance": np.array(self.tolerance)}
-            bases[index] = replace(bases[index], saved=saved)
+        def finished(index: int, solution: ClusterSolution) -> None:
+            clusters[index] = replace(clusters[index], solution=solution)
             del waiting[index]
             if waiting:
-                self.route.keep(replace(state, bases=dict(bases)))
+                keep(replace(state, clusters=dict(clusters)))
                 report()
 
-        if waiting:
-            report()
-        while waiting:
-            wave = list(waiting)[: pool.executor.size if in_waves else None]
-            useful = {index: waiting[index].useful_ranks(options) for index in wave}
-            pool.open_queue({index: costs[index] for index in wave}, useful)
-            if in_waves:
-                loads = {i: task(tasks.load_cluster, i, bases[i]) for i in pool.owners}
-                pool.map(loads, integrals=True)
-                wave = list(loads)
-            pool.hand_out(
-                {i: task(tasks.solve_cluster, i, bases[i], options) for i in wave}, finished
+        jobs = {
+            index: Job(
+                task(ClusterStore.solve, index, clusters[index], options),
+                costs[index],
+                size.useful_ranks(options),
+                task(ClusterStore.prepare, index, clusters[index]) if is_served else None,
             )
-            yield replace(state, bases=dict(bases))
-        state = replace(state, bases=bases)
-        return Correlated(state, self._high_level(state), [])
+            for index, size in waiting.items()
+        }
+        report()
+        run_jobs(crew, jobs, finished)
+        return replace(state, clusters=clusters)
 
-    def _summary(self, state: State) -> dict[str, Any]:
+    def _summed(self, state: LocalState, watch: Stopwatch) -> Pass:
         fragmentation, mean_field, removed = self.fragmentation, state.mean_field, 0.0
-        if has_domains(state):
+        if state.has_domains:
             veff = mean_field.fock - mean_field.hcore
             removed = mean_field.energy_by_column(mean_field.density, veff).sum()
             removed += fragmentation.constant - mean_field.energy
-        n_unit_cells = fragmentation.hamiltonian.n_unit_cells
-        return summarize(_of_fragments(state), self.options, n_unit_cells, removed)
-
-    def _high_level(self, state: State) -> HighLevel:
-        correlation = total_correlation(self._summary(state)["correlation_energies"])
-        totals = {self.route.energy: state.mean_field.energy + correlation}
-        return HighLevel(
-            state.density, totals, np.zeros(1), np.zeros(0), 0.0, energy_uncertainty=0.0
-        )
-
-    def checked(self, record: Iteration, state: State, watch: Stopwatch) -> Iteration:
-        warnings = reference_warnings(self.fragmentation, self.canonical)
-        warnings += amplitude_warnings(self.fragmentation, _of_fragments(state).values())
-        summary = self._summary(state)
-        estimate = summary.pop("error_estimate")
-        return replace(
-            record,
-            warnings=record.warnings + warnings,
-            error_estimate=estimate,
+        cells = fragmentation.hamiltonian.n_unit_cells
+        summary = summarize(state.clusters, self.options, cells, removed)
+        summary["warnings"] = reference_warnings(fragmentation, self.reference.canonical)
+        summary["warnings"] += amplitude_warnings(fragmentation, state.clusters.values())
+        sizes = {index: each.orbitals.shape[-1] for index, each in state.clusters.items()}
+        for term in self.terms:
+            summary = term.added_to(summary, state.terms[term.name])
+        energy = mean_field.energy + total_correlation(summary["correlation_energies"])
+        return Pass(
+            energy=energy,
+            energies={self.terms[-1].name if self.terms else self.options.theory: energy},
+            error_estimate=summary.pop("error_estimate"),
+            solver_tolerance=self.options.tolerance,
+            gap=self.reference.gap,
+            warnings=summary.pop("warnings"),
             correlation=summary,
+            **work_done(watch.laps, self.crew.times, sizes, self.crew.executor.size),
         )
 
+    def first_state(self, neighbour: Neighbour | None) -> tuple[LocalState, bool]:
+        guide = replace(neighbour.handed_on, is_fixed=neighbour.is_displaced) if neighbour else None
+        return LocalState(self.fragmentation.mean_field, guide), bool(guide)
 
-def _of_fragments(state: State) -> dict[int, EmbeddingBasis]:
-    """The clusters without that of an active region."""
-    return {index: each for index, each in state.bases.items() if index != ACTIVE}
+    def restored(self, stored: dict[str, Any], reader: Reader) -> LocalState:
+        state = replace(build(LocalState, stored), mean_field=self.fragmentation.mean_field)
+        for term in self.terms:
+            own = state.guide.terms if state.guide else state.terms
+            if term.name in own:
+                kind = term.guide_type if state.guide else term.state_type
+                own[term.name] = build(kind, own[term.name])
+        return state
 
+    def handed_on(self, state: LocalState) -> Guide:
+        sizes = {i: Sizes(x.counts, x.members, x.is_merged) for i, x in state.clusters.items()}
+        terms = {term.name: term.handed_on(state.terms[term.name]) for term in self.terms}
+        return Guide(self.options.threshold, sizes, terms)
 
-def has_domains(state: State) -> bool:
-    return any("domain" in each.saved for each in state.bases.values())
+    def status(self, state: LocalState) -> str:
+        is_done = any(each.solver_tolerance <= self.options.tolerance for each in state.iterations)
+        return "converged" if is_done else "running"
+
+    def record(self, state: LocalState, status: str) -> Record:
+        if not state.iterations:
+            return {}
+        last = plain(state.iterations[-1])
+        keys = {name: last[name] for name in ("energy", "energies", "error_estimate", "warnings")}
+        no_fit: Record = {"verdict": "none", "mismatch": 0.0, "energy_per_site": None}
+        iteration = {"iteration": 1, **no_fit, "fits": [], "occupations": []}
+        holes: Record = {"holes": [[] for _ in state.mean_field.density]}
+        return keys | no_fit | holes | last.pop("correlation") | {"iterations": [iteration | last]}
+
+    def electronic_state(self, state: LocalState) -> ElectronicState:
+        mean_field = state.mean_field
+        whole = ElectronicState(
+            self.fragmentation,
+            mean_field.density,
+            mean_field.fock,
+            np.zeros_like(mean_field.fock),
+            {cluster_name(index): each.orbitals for index, each in state.clusters.items()},
+            is_final=self.status(state) == "converged",
+            gap=state.iterations[-1].gap if state.iterations else None,
+        )
+        for term in self.terms if whole.is_final else ():
+            whole = term.shown_in(whole, state.terms[term.name])
+        return whole
+
+    def low_level(self, state: LocalState) -> LowLevel:
+        return self.reference.low_level
+
+    def hamiltonians(self, state: LocalState, low_level: LowLevel) -> Iterator[ClusterHamiltonian]:
+        self.crew.call_world(task(begin_correlation, state.has_domains))
+        for index, cluster in state.clusters.items():
+            if cluster.orbitals.size:
+                embedded = cluster.loaded(low_level, self.crew.executor.progress).embedded(
+                    low_level
+                )
+                impurity = embedded.impurity_by_itself(embedded.h1, is_spin_free=False)
+                yield (
+                    cluster_name(index),
+                    impurity,
+                    cluster_constant(low_level, embedded, impurity.h1),
+                )
+        for term in self.terms:
+            yield from term.hamiltonians(self.reference, state.terms[term.name])
+
+    def summary_lines(self, record: Record) -> list[str]:
+        return theory_summary_lines(record)

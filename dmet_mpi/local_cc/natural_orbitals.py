@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.local_cc.pair_densities import Canonical, PairDensities
+from dmet_mpi.local_cc.pair_densities import Canonical, PairDensities, Source
 
 OWN = 0.1  # an occupied direction of which the fragment holds more is always kept
 VIRTUAL = 0.1  # the virtual orbitals' threshold, over that of the occupied ones, as is usual
@@ -21,8 +21,9 @@ class NaturalOrbitals:
     occupations: list[list[Array]]  # on the scale of the occupied orbitals' threshold
 
     @classmethod
-    def of_fragment(cls, canonical: Canonical, fragment: Array, pairs: PairDensities) -> Self:
+    def of_fragment(cls, canonical: Canonical, source: Source, pairs: PairDensities) -> Self:
         orbitals, occupations = [], []
+        fragment = source.orbitals[:0] if source.is_smooth else source.orbitals
         for spin, projector in enumerate(canonical.projectors(fragment)):
             share, directions = np.linalg.eigh(projector)
             own, rest = directions[:, share > OWN], directions[:, share <= OWN]

@@ -1,7 +1,6 @@
 """What a run with `dmet.theory` aims at, and how closely."""
 
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,6 +11,11 @@ QUIET = 2e-5  # a tolerance that single precision still reaches, and that leaves
 LOOSE_RADIUS, WIDENING = 10.0, 1.7  # bohr
 
 
+def quiet(tolerance: float) -> float:
+    """For an energy that enters a small difference."""
+    return min(tolerance, QUIET)
+
+
 @dataclass(frozen=True)
 class TheoryOptions:
     theory: str  # "mp2", "ccsd" or "ccsd(t)"; around an active region also "hf"
@@ -20,10 +24,6 @@ class TheoryOptions:
     max_iterations: int
     domains: bool | None = None  # by default, they are used where they pay
     is_rohf: bool = False  # the Fock matrices then couple occupied and virtual orbitals
-
-    def tightened(self) -> Self:
-        """For an energy that enters a small difference."""
-        return replace(self, tolerance=min(self.tolerance, QUIET))
 
     @property
     def is_exact(self) -> bool:

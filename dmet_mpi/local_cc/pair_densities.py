@@ -24,7 +24,7 @@ from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.systems.two_body import Factors
 
 FAINT = 1e-3  # a direction of which a fragment holds less adds nothing to its densities
-UNCUT = -2  # the index of a fragment whose faint directions count too, as the cut makes small steps
+NOISE = 1e-10  # and of which it holds less than this, nothing at all
 ROWS = 256  # pairs ia of amplitudes at a time; fewer would not keep the processor busy
 
 
@@ -43,6 +43,14 @@ class Canonical:
         """X with X X^T = Q, without the columns of which the fragment holds less than `least`."""
         spectra = map(np.linalg.eigh, self.projectors(fragment))
         return [x[:, share > least] * np.sqrt(share[share > least]) for share, x in spectra]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Local orbitals whose pairs are to give natural orbitals: a fragment's, or a region's."""
+
+    orbitals: Array
+    is_smooth: bool = False  # whether no direction is cut off or set apart, as that makes steps
 
 
 @dataclass(frozen=True)
@@ -87,7 +95,7 @@ class WholeMp2:
         return cls(factors, gaps, canonical, couplings)
 
     def run(
-        self, fragments: Mapping[int, Array], progress: Progress, team: Team = ALONE
+        self, fragments: Mapping[int, Source], progress: Progress, team: Team = ALONE
     ) -> tuple[list[Array], dict[int, PairDensities]]:
         """The densities of some fragments, and for each channel the matrix e with which a
         projector Q has the MP2 energy Tr Q e. Only the team's first member gets them."""
@@ -97,7 +105,9 @@ class WholeMp2:
         own = {
             index: [
                 x.T.astype(dtype)
-                for x in self.canonical.own_directions(each, 1e-10 if index == UNCUT else FAINT)
+                for x in self.canonical.own_directions(
+                    each.orbitals, NOISE if each.is_smooth else FAINT
+                )
             ]
             for index, each in fragments.items()
         }

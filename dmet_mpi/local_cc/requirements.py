@@ -1,113 +1,105 @@
-"""The plan of a run with `dmet.theory`, whose clusters are known only after the mean field."""
+"""What a run with `dmet.theory` will need. Its clusters are known only after the mean field."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from dmet_mpi.common import Array
-from dmet_mpi.dmet.requirements import Plan
-from dmet_mpi.dmet.route import Route
-from dmet_mpi.dmet.state import State
-from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.settings.schema import Settings
 from dmet_mpi.input.settings.theory import LEVELS
 from dmet_mpi.integrals.local_fit import BLOCK_BYTES
 from dmet_mpi.local_cc.cost import Size
 from dmet_mpi.local_cc.domains import Domains
-from dmet_mpi.local_cc.method import Progression, TheoryRoute
 from dmet_mpi.local_cc.options import TheoryOptions
 from dmet_mpi.local_cc.pair_densities import ROWS
-from dmet_mpi.method import system as build
-from dmet_mpi.method.memory import GB, PYTHON, Budget, Needs, gigabytes, tightest
+from dmet_mpi.local_cc.term import EnergyTerm
+from dmet_mpi.method.base import Requirements
+from dmet_mpi.method.memory import GB, PYTHON, Budget, Needs
 from dmet_mpi.method.own_parts import OwnParts
-from dmet_mpi.report.text import count, duration, entry, warning_lines
-from dmet_mpi.report.theory_text import theory_summary_lines
+from dmet_mpi.method.setup import Setup
+from dmet_mpi.report.text import count, duration, entry
+from dmet_mpi.solvers import SolverOptions
 from dmet_mpi.systems.molecule.two_body import MoleculeTwoBody
 
 UNITED_SHARE = 0.5  # of the memory that is free before the clusters are known, for whole factors
 
 
-@dataclass(frozen=True)
-class TheoryPlan(Plan):
-    @cached_property
-    def options(self) -> TheoryOptions:
-        return theory_options(self.calculation.settings)
+class LocalRequirements(Requirements):
+    def __init__(self, setup: Setup, terms: Sequence[Callable[[Self], EnergyTerm[Any]]]) -> None:
+        self.setup, self.settings, self.hamiltonian = setup, setup.settings, setup.hamiltonian
+        self.options, table, calculation = (
+            theory_options(self.settings),
+            self.settings.solver,
+            setup.calculation,
+        )
+        self.solver_options = SolverOptions(
+            table.max_iterations, table.bond_dimension, scratch=table.scratch
+        )
+        self.domains = Domains.of(
+            self.hamiltonian, calculation.fragments, self.options, calculation.undisplaced
+        )
+        self.terms = [make(self) for make in terms]
+        # The energy that is aimed at does not depend on the fragments.
+        lists = [term.distinct_parts for term in self.terms]
+        self.distinct_parts = None if None in lists else [x for each in lists for x in each or ()]
 
     @property
     def whole(self) -> Size:
         """The size of the one cluster that is the whole system."""
         occupied = float(np.mean(self.hamiltonian.nelec))
-        return Size(occupied, self.hamiltonian.norb - occupied, len(self.spins))
-
-    @cached_property
-    def domains(self) -> Domains | None:
-        undisplaced = self.calculation.undisplaced
-        hamiltonian = build.build_hamiltonian(undisplaced) if undisplaced else self.hamiltonian
-        return Domains.of(hamiltonian, self.calculation.fragments, self.options)
-
-    @property
-    def distinct_parts(self) -> list[list[Array]] | None:
-        """No lists, as the energy that is aimed at does not depend on the fragments."""
-        return []
+        return Size(occupied, self.hamiltonian.norb - occupied, len(self.setup.spins))
 
     @property
     def needs_mp2(self) -> bool:
-        return self.options.theory != "hf"
+        return self.options.theory != "hf" or any(term.sources for term in self.terms)
 
     @property
     def known_clusters(self) -> list[Size]:
         return [self.whole] if self.options.is_exact and self.options.has_clusters else []
 
     @cached_property
-    def memory(self) -> float:
+    def memory(self) -> float:  # type: ignore[override]
         return max(stage.of(0) for stage in self._stages(self.known_clusters))
 
-    def route(self, log: Callable[..., None], keep: Callable[[State], None]) -> Route:
-        def report(now: Progression) -> None:
-            size = f"{now.largest.occupied:.0f} + {now.largest.virtual:.0f} orbitals"
-            left = f"about {duration(now.seconds_left)} left"
-            log(entry("Clusters", f"{now.done} of {now.total} done; next up to {size}; {left}"))
-
-        return TheoryRoute(self.options, self.domains, self._require_room, report, keep)
-
-    def require_suitable_parts(self) -> None:
-        if self.own != OwnParts():
+    def require_suitable(self) -> None:
+        if self.setup.own != OwnParts() and not self.terms:
             raise InputError("dmet.theory: has its own solver, bath and update; give none with it")
 
-    def require_valid(self) -> None:
+    def arrange_integrals(self) -> None:
         if self.domains:
             self.hamiltonian.use_local_exchange(self.options.least_overlap)
         two_body, fitted = self.hamiltonian.two_body, self.hamiltonian.correlation_two_body
         two_body.keep_within(0)
-        two_body.keep_within(self._budget(self._stages([])[:1]).room * len(self.places))
+        two_body.keep_within(self.setup.budget(*self._stages([])[:1]).room * len(self.setup.places))
         if isinstance(fitted, MoleculeTwoBody) and not self.domains and self.options.has_clusters:
             fitted.may_unite = False
-            room = self._budget(self._stages(self.known_clusters)).room
+            room = self.setup.budget(*self._stages(self.known_clusters)).room
             fitted.may_unite = self._each(fitted.factor_bytes) <= UNITED_SHARE * room
-        self._require_room(self.known_clusters)
 
     def _each(self, common: float) -> float:
         """A rank's part of what a node holds once. It counts whole under ulimit, and where there
         is no room for it in shared memory, since every rank then keeps a copy. That room must also
         hold the other windows, which together are no larger than the largest."""
-        if any(math.isfinite(x.process_limit) or x.shared_memory < 2 * common for x in self.places):
+        if any(
+            math.isfinite(x.process_limit) or x.shared_memory < 2 * common
+            for x in self.setup.places
+        ):
             return common
-        return common / min(Counter(place.node for place in self.places).values())
+        return common / min(Counter(place.node for place in self.setup.places).values())
 
     def _stages(self, clusters: Sequence[Size]) -> list[Needs]:
         """What the mean field needs, and what MP2 or else these clusters need after it."""
-        hamiltonian, options, ranks = self.hamiltonian, self.options, len(self.places)
-        nspin, fitted, whole = len(self.spins), hamiltonian.correlation_two_body, self.whole
+        hamiltonian, options, ranks = self.hamiltonian, self.options, len(self.setup.places)
+        nspin, fitted, whole = len(self.setup.spins), hamiltonian.correlation_two_body, self.whole
         matrix, program = 8.0 * nspin * hamiltonian.norb**2, PYTHON + hamiltonian.library_memory
         two_body, itemsize = hamiltonian.two_body, options.dtype.itemsize
         first = program + two_body.memory(ranks) + self._each(two_body.common_bytes)
-        naux, kept, share, alike = fitted.n_auxiliary, 3 * BLOCK_BYTES, 1.0, self.n_distinct
+        naux, kept, share, alike = fitted.n_auxiliary, 3 * BLOCK_BYTES, 1.0, self.setup.n_distinct
         if self.domains:
             share, alike = float(self.domains.shares.max()), 1
             whole = Size(share * whole.occupied, share * whole.virtual, nspin)
@@ -116,7 +108,7 @@ class TheoryPlan(Plan):
         else:
             kept = fitted.memory(ranks)
         naux, ov = round(share * naux), whole.occupied * whole.virtual
-        root = (12 + share * self.n_distinct) * matrix
+        root = (12 + share * self.setup.n_distinct) * matrix
         factors = nspin * naux * ov  # L_ia, of which the whole system's are made by the root alone
         mp2 = 6 * itemsize * (ROWS + whole.occupied) * ov + 8.0 * nspin * alike * whole.virtual**2
         mp2 += 16.0 * factors if self.domains else self._each(itemsize * factors) * (ranks > 1)
@@ -126,24 +118,30 @@ class TheoryPlan(Plan):
         ]
         work, root_work = (max(solves), 0.0) if solves else (mp2, 16.0 * factors + mp2)
         work, root_work = (work, root_work) if self.needs_mp2 else (0.0, 0.0)
-        active = len(clusters) * width or (self.n_distinct if self.domains else ranks)
+        active = len(clusters) * width or (self.setup.n_distinct if self.domains else ranks)
         return [
             Needs(first, 0.0, hamiltonian.mean_field_memory(nspin), 0.0, 0.0, 0),
             Needs(program + kept + self._each(6 * matrix), root, root_work, 0.0, work, active),
         ]
 
-    def _budget(self, stages: Sequence[Needs]) -> Budget:
-        limit = self.calculation.settings.solver.max_memory_gb
-        return min((tightest(each, self.places, limit) for each in stages), key=lambda b: b.room)
+    def budget_for(self, work: float) -> Budget:
+        """If one rank needs so much for its work, after the mean field."""
+        return self.setup.budget(replace(self._stages([])[-1], work=work, root_work=0.0, active=1))
 
-    def _require_room(self, clusters: Sequence[Size]) -> None:
-        if (budget := self._budget(self._stages(clusters))).room >= 0:
+    def require_room(self, clusters: Sequence[Size] | None = None) -> None:
+        """With the `clusters` that are to be solved, once they are known."""
+        if clusters is None:
+            self.require_room(self.known_clusters)
+            for term in self.terms:
+                term.require_room()
+            return
+        if (budget := self.setup.budget(*self._stages(clusters))).room >= 0:
             return
         cause, ways = (
             f"system: the integrals of {self.hamiltonian.norb} orbitals need",
             "more nodes",
         )
-        if clusters and self._budget(self._stages([])).room >= 0:
+        if clusters and self.setup.budget(*self._stages([])).room >= 0:
             size = max(clusters, key=lambda each: each.occupied * each.virtual)
             cause = (
                 f"dmet.accuracy: a cluster of {size.occupied:.0f} occupied and {size.virtual:.0f} "
@@ -151,39 +149,33 @@ class TheoryPlan(Plan):
             )
             ways = "a looser dmet.accuracy, or fewer ranks a node"
         raise InputError(
-            f"{cause} about {gigabytes(budget.needed)} of memory, and {budget.holder} "
-            f"{gigabytes(budget.available)}. Use {ways}; or set solver.max_memory_gb if there is "
-            "more."
+            f"{cause} {budget}. Use {ways}; or set solver.max_memory_gb if there is more."
         )
 
     def lines(self) -> list[str]:
-        whole, settings, options = self.hamiltonian, self.calculation.settings, self.options
+        whole, settings, options = self.hamiltonian, self.settings, self.options
         level = f"accuracy {settings.dmet.accuracy}"
         if options.has_natural_orbitals:
             level += f" (threshold {options.threshold:g})"
         frozen = "a frozen core" if np.any(whole.frozen_electrons) else "no frozen core"
-        fragments = str(len(self.solvers))
+        fragments = str(len(self.setup.solvers))
         if self.domains:
             fragments += f", in domains of up to {count(max(map(len, self.domains.atoms)), 'atom')}"
         memory = f"{self.memory / GB:.2f} GB a rank"
         if options.has_natural_orbitals:
             memory += " for the mean field and MP2; that of the clusters needs the mean field first"
         return [
-            entry("System", whole.describe()),
-            entry(
-                "", f"{count(whole.norb, 'orbital')}, {whole.nelec[0]} + {whole.nelec[1]} electrons"
-            ),
             entry(
                 "Environment" if settings.active else "Theory",
                 f"{options.theory.upper()}, {level}, with density fitting and {frozen}",
             ),
             entry("Fragments", fragments),
             entry("Estimated memory", memory),
-            *self.scratch_lines(),
+            *(line for term in self.terms for line in term.lines()),
         ]
 
     def check_lines(self) -> list[str]:
-        options, lines = self.options, self.lines()
+        options, lines = self.options, [x for term in self.terms for x in term.check_lines()]
         if options.has_clusters:
             whole = f"{duration(self.whole.seconds(options))} on one core after the mean field"
             if not options.is_exact:
@@ -191,20 +183,13 @@ class TheoryPlan(Plan):
             lines.append(entry("Estimated time", whole))
         useful = f"up to {self.whole.useful_ranks(options)}; more only share the integrals"
         if options.has_natural_orbitals:
-            useful = f"{self.n_distinct}, or fewer if it is symmetric; more share large clusters"
+            useful = (
+                f"{self.setup.n_distinct}, or fewer if it is symmetric; more share large clusters"
+            )
         elif not options.has_clusters:
             useful = "any number; they share the integrals and the amplitudes"
         lines.append(entry("Useful ranks", useful))
-        return lines + warning_lines([*self.calculation.warnings, *self.scratch_warnings()])
-
-    def opening_lines(self, fragmentation: Fragmentation, state: State) -> list[str]:
-        return warning_lines(state.mean_field.warnings)
-
-    def iteration_lines(self, records: Sequence[Mapping[str, Any]]) -> list[str]:
-        return []
-
-    def summary_lines(self, record: Mapping[str, Any], self_consistent: bool) -> list[str]:
-        return theory_summary_lines(record)
+        return lines
 
 
 def theory_options(settings: Settings) -> TheoryOptions:

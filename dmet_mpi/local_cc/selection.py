@@ -1,19 +1,20 @@
 """Which clusters are solved: one for each class of fragments, or one for a whole molecule."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from dmet_mpi.common import Array, Saved
-from dmet_mpi.dmet.baths.base import EmbeddingBasis
+from dmet_mpi.common import Array
 from dmet_mpi.embedding.fragmentation import ISOLATED, Fragmentation
 from dmet_mpi.local_cc.cost import Size
 from dmet_mpi.local_cc.natural_orbitals import NaturalOrbitals
 from dmet_mpi.local_cc.options import TheoryOptions
 from dmet_mpi.local_cc.pair_densities import Canonical
+from dmet_mpi.local_cc.pairs import Pairs
+from dmet_mpi.local_cc.state import Guide, LocalCluster, Sizes
 
 WORTH_OF_WHOLE = 2.5  # a whole molecule has no error from embedding, so it may cost this much more
 TRIVIAL = 0.5  # seconds; nobody would trade accuracy for less
@@ -22,69 +23,47 @@ OUTGROWN = 1.1  # a scan keeps a cluster's sizes until its threshold asks for th
 
 @dataclass(frozen=True)
 class Selection:
-    """A cluster is an `EmbeddingBasis`, under the index of a fragment. It saves
-
-    - `members`, the fragments that it stands for, and `copies`, how often its energy counts;
-    - `fragment`, the local orbitals of its share, and `mp2`, their part of the whole MP2 energy;
-    - `counts` (level, nspin, 2), its occupied and virtual orbitals, and whether it `is_merged`;
-    - with domains, the atoms of its `domain`, and the part of `mp2` that is from `distant` pairs.
-    """
-
     fragmentation: Fragmentation
     canonical: Canonical
     options: TheoryOptions
-    mp2: list[Array] | None  # see `WholeMp2.run`; None if the one cluster or the domains give it
-    domains: Mapping[int, Saved] | None = None  # for each fragment: `mp2`, `distant` and `domain`
+    pairs: Pairs
 
-    def whole_system(self) -> dict[int, EmbeddingBasis]:
-        return {0: self._merged(np.arange(len(self.fragmentation.fragments)))}
-
-    def clusters(
-        self, natural: Mapping[int, NaturalOrbitals], earlier: Mapping[int, EmbeddingBasis]
-    ) -> dict[int, EmbeddingBasis]:
-        """`natural` has one fragment of each class. `earlier` are the clusters of the last point
-        of a scan, whose sizes are kept so that the curve is smooth."""
-        fragmentation, clusters = self.fragmentation, {}
-        before = {
-            member: each.saved for each in earlier.values() for member in each.saved["members"]
-        }
-        for index, images in fragmentation.classes(fragmentation.mean_field.density).items():
-            fragment, orbitals = fragmentation.fragments[index], natural[index]
-            counts = orbitals.counts(self.options.thresholds)
-            if index in before and not before[index]["is_merged"]:
-                kept = before[index]["counts"]
-                suffices = "is_fixed" in before[index] or np.all(counts[-1] <= OUTGROWN * kept[-1])
-                counts = kept if suffices else np.maximum(kept, counts)
-            members = np.array([image.fragment for image in images])
-            copies = len(members) * fragmentation.cells.n_cells
-            clusters[index] = self._cluster(orbitals, counts, fragment, members, copies, False)
+    def clusters(self, guide: Guide | None) -> dict[int, LocalCluster]:
+        everything = np.arange(len(self.fragmentation.fragments))
+        if not self.options.has_clusters:  # one without orbitals leaves all to the MP2 correction
+            nspin, norb = self.fragmentation.mean_field.density.shape[:2]
+            none = NaturalOrbitals([[np.zeros((norb, 0))] * 2] * nspin, [[np.zeros(0)] * 2] * nspin)
+            return {0: self._cluster(none, everything, is_merged=True)}
+        if self.options.is_exact:
+            return {0: replace(self._merged(everything), mp2=None)}
+        is_alike = guide and guide.threshold == self.options.threshold
+        sizes = guide.sizes.values() if guide and is_alike else ()
+        before = {member: each for each in sizes for member in each.members}
+        clusters = self._of_fragments(before, bool(guide and guide.is_fixed))
         # Symmetry is left out of the costs, or a distant atom could change a molecule's clusters.
-        costs = {m: self.seconds(each) for each in clusters.values() for m in each.saved["members"]}
+        costs = {m: cluster_seconds(x, self.options) for x in clusters.values() for m in x.members}
         for molecule in self._molecules():
             apart = sum(costs.get(m, 0.0) for m in molecule)
             is_merged = _merged_before(before.get(molecule[0]), molecule)
             if is_merged is None:
                 is_merged = self._merged_seconds(molecule) <= WORTH_OF_WHOLE * max(apart, TRIVIAL)
             if is_merged:
-                clusters = self._without(clusters, molecule) | {
-                    int(molecule[0]): self._merged(molecule)
-                }
+                clusters = _without(clusters, molecule) | {int(molecule[0]): self._merged(molecule)}
         return clusters
 
-    def seconds(self, cluster: EmbeddingBasis) -> float:
-        return cluster_seconds(cluster, self.options)
-
-    def _without(
-        self, clusters: dict[int, EmbeddingBasis], molecule: Array
-    ) -> dict[int, EmbeddingBasis]:
-        """The clusters that are left when a molecule's fragments are merged."""
-        left = {}
-        for cluster in clusters.values():
-            members, copies = cluster.saved["members"], cluster.saved["copies"]
-            if (rest := members[~np.isin(members, molecule)]).size:
-                saved = {"members": rest, "copies": copies * len(rest) // len(members)}
-                left[int(rest[0])] = EmbeddingBasis(cluster.orbitals, cluster.saved | saved)
-        return left
+    def _of_fragments(self, before: Mapping[int, Sizes], is_fixed: bool) -> dict[int, LocalCluster]:
+        """One for each class. The sizes from `before` are kept, so that a curve is smooth."""
+        fragmentation, clusters = self.fragmentation, {}
+        for index, images in fragmentation.classes(fragmentation.mean_field.density).items():
+            orbitals = self.pairs.natural[index]
+            counts = orbitals.counts(self.options.thresholds)
+            if index in before and not before[index].is_merged:
+                kept = before[index].counts
+                suffices = is_fixed or np.all(counts[-1] <= OUTGROWN * kept[-1])
+                counts = kept if suffices else np.maximum(kept, counts)
+            members = np.array([image.fragment for image in images])
+            clusters[index] = self._cluster(orbitals, members, False, counts)
+        return clusters
 
     def _molecules(self) -> list[Array]:
         """The sets of fragments that share an atom, or that D or the Fock matrix couples. The
@@ -109,53 +88,45 @@ class Selection:
         occupied = [round(np.sum(each.orbitals[local] ** 2)) for each in self.canonical.occupied]
         return Size.of(np.array([(o, len(local) - o) for o in occupied])).seconds(self.options)
 
-    def _merged(self, members: Array) -> EmbeddingBasis:
+    def _merged(self, members: Array) -> LocalCluster:
         local = np.concatenate([self.fragmentation.fragments[each] for each in members])
-        orbitals = NaturalOrbitals.of_molecule(self.canonical, local)
-        counts = orbitals.counts(self.options.thresholds)
-        return self._cluster(orbitals, counts, local, members, 1, True)
+        return self._cluster(NaturalOrbitals.of_molecule(self.canonical, local), members, True)
 
     def _cluster(
         self,
         orbitals: NaturalOrbitals,
-        counts: Array,
-        fragment: Array,
         members: Array,
-        copies: int,
         is_merged: bool,
-    ) -> EmbeddingBasis:
-        saved = {"counts": counts, "fragment": fragment, "members": members}
-        saved |= {"copies": np.array(copies), "is_merged": np.array(is_merged)}
-        if self.mp2 is not None:
-            saved["mp2"] = np.array(
-                sum(map(np.vdot, self.canonical.projectors(fragment), self.mp2))
-            )
-        if self.domains:
-            parts = [self.domains[each] for each in (members if is_merged else members[:1])]
-            saved |= {name: np.array(sum(p[name] for p in parts)) for name in ("mp2", "distant")}
-            saved["domain"] = np.unique(np.concatenate([part["domain"] for part in parts]))
-        return EmbeddingBasis(orbitals.basis(counts[-1]), saved)
-
-    def mp2_alone(self) -> dict[int, EmbeddingBasis]:
-        """A cluster without orbitals, which leaves all to the MP2 correction."""
-        assert self.mp2 is not None
-        nspin, norb = self.fragmentation.mean_field.density.shape[:2]
-        orbitals = NaturalOrbitals([[np.zeros((norb, 0))] * 2] * nspin, [[np.zeros(0)] * 2] * nspin)
-        counts = orbitals.counts(self.options.thresholds)
-        members = np.arange(len(self.fragmentation.fragments))
-        return {0: self._cluster(orbitals, counts, np.arange(norb), members, 1, True)}
+        counts: Array | None = None,
+    ) -> LocalCluster:
+        """Unless it is merged, it holds the first of its members, and the others are its images."""
+        counts = orbitals.counts(self.options.thresholds) if counts is None else counts
+        own, fragmentation = members if is_merged else members[:1], self.fragmentation
+        local = np.concatenate([fragmentation.fragments[each] for each in own])
+        copies = 1 if is_merged else len(members) * fragmentation.cells.n_cells
+        basis, share = orbitals.basis(counts[-1]), self.pairs.share(own)
+        return LocalCluster(basis, counts, local, members, copies, is_merged, **vars(share))
 
 
-def _merged_before(saved: Saved | None, molecule: Array) -> bool | None:
+def _without(clusters: dict[int, LocalCluster], molecule: Array) -> dict[int, LocalCluster]:
+    """The clusters that are left when a molecule's fragments are merged."""
+    return {
+        int(rest[0]): replace(
+            each, members=rest, copies=each.copies * len(rest) // len(each.members)
+        )
+        for each in clusters.values()
+        if (rest := each.members[~np.isin(each.members, molecule)]).size
+    }
+
+
+def _merged_before(sizes: Sizes | None, molecule: Array) -> bool | None:
     """What the last point of a scan chose for a molecule, from the cluster of its first fragment.
     None if there was no such point, or if that cluster merged other fragments."""
-    if saved is None or (saved["is_merged"] and not np.array_equal(saved["members"], molecule)):
+    if sizes is None or (sizes.is_merged and not np.array_equal(sizes.members, molecule)):
         return None
-    return bool(saved["is_merged"])
+    return sizes.is_merged
 
 
-def cluster_seconds(cluster: EmbeddingBasis, options: TheoryOptions) -> float:
+def cluster_seconds(cluster: LocalCluster, options: TheoryOptions) -> float:
     """The cost of all its distinct levels."""
-    return sum(
-        Size.of(each).seconds(options) for each in np.unique(cluster.saved["counts"], axis=0)
-    )
+    return sum(Size.of(each).seconds(options) for each in np.unique(cluster.counts, axis=0))

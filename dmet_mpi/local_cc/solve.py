@@ -4,20 +4,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmet_mpi.common import Array, Progress, Saved
+from dmet_mpi.common import Array, Progress
 from dmet_mpi.embedding.cluster import Cluster, Levels
 from dmet_mpi.embedding.impurity import Embedded, InteractingBath
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.integrals.cluster import ThreeIndexIntegrals
+from dmet_mpi.local_cc.domains import two_body_of
 from dmet_mpi.local_cc.options import TheoryOptions
 from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.solvers.factorized.ccsd import solve_ccsd
 from dmet_mpi.solvers.factorized.problem import Amplitudes, Channel, Problem
 from dmet_mpi.solvers.factorized.triples import triples_energy
-from dmet_mpi.systems.two_body import Factors
 
 AUXILIARY = 0.1  # the cut on the factors, over the threshold; its error is then a small part of all
 BLANK = 10.0  # hartree
+
+
+@dataclass(frozen=True)
+class ClusterSolution:
+    energies: Array  # (level, 3): the fragment's share of MP2, CCSD and (T)
+    tolerance: float
+    doubts: Array  # the diagnostics T1 and D1, and the largest doubles amplitude, on the last level
+    doubts_by_orbital: Array  # (2, norb): where the singles and that amplitude come from
+    rdm1: Array | None = None  # if it was asked for
 
 
 @dataclass(frozen=True)
@@ -30,23 +39,17 @@ class LoadedCluster:
     def of(
         cls,
         low_level: LowLevel,
-        two_body: Factors,
         basis: Array,
         fragment: Array,
+        domain: Array | None,
         progress: Progress,
     ) -> "LoadedCluster":
+        """With the integrals over the atoms of its `domain`, or else with the whole system's."""
         hamiltonian = low_level.hamiltonian
+        two_body = hamiltonian.two_body if domain is None else two_body_of(low_level, domain)
         integrals = two_body.cluster(low_level.mean_field, basis, progress)
         assert isinstance(integrals, ThreeIndexIntegrals)
         return cls(Cluster.of(low_level, basis, fragment), integrals, hamiltonian.gap_shifts)
-
-    def faded(self, presence: Array, levels: Array) -> "LoadedCluster":
-        """With the Hamiltonian that `embedding/active/fading.py` describes."""
-        scale = presence[:, None] * np.eye(self.cluster.norb)
-        cluster = replace(self.cluster, fock=scale @ self.cluster.fock @ scale + levels)
-        integrals = self.integrals.rotated(scale)
-        assert isinstance(integrals, ThreeIndexIntegrals)
-        return replace(self, cluster=cluster, integrals=integrals)
 
     def embedded(self, low_level: LowLevel) -> Embedded:
         """With the one-body terms that other solvers need. The columns of zeros that make up a
@@ -74,9 +77,8 @@ class LoadedCluster:
         progress: Progress,
         team: Team = ALONE,
         with_rdm1: bool = False,
-    ) -> Saved:
-        """The fragment's share of MP2, CCSD and (T) as `energies` (level, 3), for the `counts`
-        (level, nspin, 2) of orbitals; and the measures of doubt on the last level.
+    ) -> ClusterSolution:
+        """For the `counts` (level, nspin, 2) of occupied and of virtual orbitals.
 
         All members call this on the result of `shared`, and all get the same numbers.
         """
@@ -101,10 +103,11 @@ class LoadedCluster:
                 energies[level, 2] = triples_energy(
                     problem, amplitudes, self.gap_shifts[1], progress, team
                 )
-        found = {"energies": energies, **self._doubts(spaces, amplitudes)}
+        found = ClusterSolution(energies, options.tolerance, *self._doubts(spaces, amplitudes))
         if with_rdm1:
             turns = [np.hstack([o.orbitals, v.orbitals]) for o, v in spaces]
-            found["rdm1"] = np.array([c @ amplitudes.rdm1(s) @ c.T for s, c in enumerate(turns)])
+            rdm1 = np.array([c @ amplitudes.rdm1(s) @ c.T for s, c in enumerate(turns)])
+            found = replace(found, rdm1=rdm1)
         return team.broadcast(found, 0)
 
     def _canonical(self, sizes: Array, largest: Array) -> list[tuple[Levels, Levels]]:
@@ -131,14 +134,18 @@ class LoadedCluster:
             is_whole = np.allclose(projector, np.eye(len(projector)), rtol=0, atol=1e-10)
             share = team.broadcast(None if is_whole else projector, 0)
             levels = occupied.mo_energy, virtual.mo_energy
-            coupling = occupied.orbitals.T @ self.cluster.fock[spin] @ virtual.orbitals
-            coupling = team.broadcast(coupling.astype(dtype), 0) if options.is_rohf else None
+            coupling = None
+            if options.is_rohf:
+                coupling = occupied.orbitals.T @ self.cluster.fock[spin] @ virtual.orbitals
+                coupling = team.broadcast(coupling.astype(dtype), 0)
             channels.append(
                 Channel(*levels, team.all_gather(np.concatenate(rows)), share, coupling)
             )
         return Problem(tuple(channels))
 
-    def _doubts(self, spaces: list[tuple[Levels, Levels]], amplitudes: Amplitudes) -> Saved:
+    def _doubts(
+        self, spaces: list[tuple[Levels, Levels]], amplitudes: Amplitudes
+    ) -> tuple[Array, Array]:
         """The diagnostics T1 (Lee and Taylor) and D1 (Janssen and Nielsen) of the fragment's
         orbitals, the largest doubles amplitude, and where the singles and the doubles come from."""
         cluster, squares, electrons, d1 = self.cluster, 0.0, 0.0, 0.0
@@ -154,7 +161,7 @@ class LoadedCluster:
                 largest = float(doubles.max())
                 where[1] = local[:, doubles.max(axis=(1, 2, 3)).argmax()] ** 2
         t1 = np.sqrt(squares / (2 * electrons)) if electrons else 0.0
-        return {"doubts": np.array([t1, d1, largest]), "doubts_by_orbital": where}
+        return np.array([t1, d1, largest]), where
 
 
 def _improved(

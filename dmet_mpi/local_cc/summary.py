@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.baths.base import EmbeddingBasis
-from dmet_mpi.local_cc.extrapolation import error_bars, series
 from dmet_mpi.local_cc.options import TheoryOptions
+from dmet_mpi.local_cc.state import LocalCluster
+from dmet_mpi.properties.extrapolation import PARTS, error_bars, series
 
-PARTS = ("ccsd", "triples")
 NOISE = np.array([0.08, 0.3])  # of each part, relative and over the amplitudes' tolerance
 # A domain's error in each part, over the energy of its distant pairs, as on chains and clusters.
 OF_DISTANT = np.array([5.0, 1.0])
@@ -19,7 +18,7 @@ OF_EXCHANGE = np.array([1.0, 0.1])
 
 
 def summarize(
-    clusters: Mapping[int, EmbeddingBasis],
+    clusters: Mapping[int, LocalCluster],
     options: TheoryOptions,
     n_unit_cells: int,
     removed: float,
@@ -29,11 +28,11 @@ def summarize(
     plain, limits = np.zeros((levels, 2)), np.zeros((levels - 1, 2))
     uncovered, drifts = OF_EXCHANGE * abs(removed), []
     for index, cluster in sorted(clusters.items()):
-        saved, weight = cluster.saved, float(cluster.saved["copies"]) / n_unit_cells
-        energies = saved.get("energies", np.zeros((levels, 3)))
-        share = float(saved.get("mp2", energies[-1, 0]))
+        weight = cluster.copies / n_unit_cells
+        energies = cluster.solution.energies if cluster.solution else np.zeros((levels, 3))
+        share = float(energies[-1, 0] if cluster.mp2 is None else cluster.mp2)
         own_plain, own_limits, own_uncovered = series(energies, share, options.thresholds)
-        uncovered += weight * (own_uncovered + OF_DISTANT * abs(saved.get("distant", 0.0)))
+        uncovered += weight * (own_uncovered + OF_DISTANT * abs(cluster.distant))
         drifts.append(weight * (own_limits[-1] - own_limits[-2]))
         mp2, plain, limits = (
             mp2 + weight * share,
@@ -43,12 +42,12 @@ def summarize(
         rows.append(
             {
                 "fragment": index,
-                "members": saved["members"].tolist(),
+                "members": cluster.members.tolist(),
                 "weight": weight,
-                "orbitals": saved["counts"].tolist(),
+                "orbitals": cluster.counts.tolist(),
                 "energies": energies.tolist(),
                 "mp2": share,
-                "domain": saved["domain"].tolist() if "domain" in saved else None,
+                "domain": None if cluster.domain is None else cluster.domain.tolist(),
             }
         )
     noise = NOISE * options.tolerance * np.abs(limits[-1])

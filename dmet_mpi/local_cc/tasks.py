@@ -1,54 +1,53 @@
-"""What the root asks of a rank, or of a team of ranks."""
+"""What a rank holds of a run, and what the root asks of a rank or of a team of ranks."""
 
-from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
 
-import numpy as np
-
-from dmet_mpi.common import Array, Progress, Saved
-from dmet_mpi.dmet.baths.base import EmbeddingBasis
-from dmet_mpi.dmet.store import ImpurityStore
+from dmet_mpi.common import Progress
+from dmet_mpi.embedding.held import Held, share_integrals
 from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.local_cc.domains import DomainMp2, two_body_of
 from dmet_mpi.local_cc.options import TheoryOptions
-from dmet_mpi.local_cc.pair_densities import PairDensities, WholeMp2
-from dmet_mpi.local_cc.solve import LoadedCluster
+from dmet_mpi.local_cc.solve import ClusterSolution, LoadedCluster
+from dmet_mpi.local_cc.state import LocalCluster
+from dmet_mpi.parallel.worker import Worker
+
+REGION = -1  # the index of an active region's cluster, beside those of the fragments
 
 
-def whole_mp2(
-    store: ImpurityStore, mp2: WholeMp2 | None, fragments: Mapping[int, Array]
-) -> tuple[list[Array], dict[int, PairDensities]]:
-    """The first member of the team is given `mp2`."""
-    shared = store.team.shared(mp2, 0)
-    assert shared is not None
-    return shared.run(fragments, store.progress, store.team)
+class Loadable(Protocol):
+    def loaded(self, low_level: LowLevel, progress: Progress) -> LoadedCluster: ...
 
 
-def domain_mp2(
-    store: ImpurityStore, fragments: Mapping[int, Array], atoms: Array, options: TheoryOptions
-) -> dict[int, DomainMp2]:
-    return DomainMp2.of(store.low_level, fragments, atoms, options, store.progress)
+@dataclass
+class ClusterStore(Held):
+    prepared: dict[int, LoadedCluster] = field(default_factory=dict)
+
+    def name_of(self, index: int) -> str:
+        return "the active region" if index == REGION else super().name_of(index)
+
+    def prepare(self, index: int, cluster: Loadable) -> None:
+        """The first member of a team makes the integrals. Those that are sliced need all ranks."""
+        if not self.team.rank and index not in self.prepared:
+            self.prepared[index] = cluster.loaded(self.low_level, self.progress)
+
+    def take(self, index: int, cluster: Loadable) -> LoadedCluster | None:
+        """The cluster with its integrals on the first member, and None on the others."""
+        self.prepare(index, cluster)
+        return self.prepared.pop(index, None)
+
+    def solve(self, index: int, cluster: LocalCluster, options: TheoryOptions) -> ClusterSolution:
+        loaded = LoadedCluster.shared(self.take(index, cluster), options, self.team)
+        return loaded.solve(cluster.counts, options, self.progress, self.team)
 
 
-def load_cluster(store: ImpurityStore, index: int, cluster: EmbeddingBasis) -> None:
-    """The first member of a team makes the integrals. Those that are sliced need all ranks."""
-    if not store.team.rank and index not in store.held:
-        store.held[index] = loaded_cluster(store.low_level, cluster, store.progress)
+def begin_correlation(worker: Worker, in_domains: bool) -> None:
+    """Let go of the mean field's integrals. Domains make their own, and the rest is shared out."""
+    worker.resident.hamiltonian.begin_correlation()
+    if not in_domains:
+        share_integrals(worker)
+    worker.world.free_unused()
 
 
-def loaded_cluster(
-    low_level: LowLevel, cluster: EmbeddingBasis, progress: Progress
-) -> LoadedCluster:
-    atoms, fragment = cluster.saved.get("domain"), cluster.saved["fragment"]
-    two_body = low_level.hamiltonian.two_body if atoms is None else two_body_of(low_level, atoms)
-    loaded = LoadedCluster.of(low_level, two_body, cluster.orbitals, fragment, progress)
-    if np.any(cluster.saved.get("levels", 0)):
-        return loaded.faded(cluster.saved["presence"], cluster.saved["levels"])
-    return loaded
-
-
-def solve_cluster(
-    store: ImpurityStore, index: int, cluster: EmbeddingBasis, options: TheoryOptions
-) -> Saved:
-    load_cluster(store, index, cluster)
-    loaded = LoadedCluster.shared(store.held.pop(index, None), options, store.team)
-    return loaded.solve(cluster.saved["counts"], options, store.progress, store.team)
+def unite_integrals(worker: Worker) -> None:
+    two_body = worker.resident.hamiltonian.two_body
+    worker.together(lambda: two_body.unite(worker.executor.progress))

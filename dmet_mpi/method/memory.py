@@ -39,6 +39,10 @@ class Budget:
         """What each rank could take on top."""
         return (self.available - self.needed) / self.ranks
 
+    def __str__(self) -> str:
+        needed, available = gigabytes(self.needed), gigabytes(self.available)
+        return f"about {needed} of memory, and {self.holder} {available}"
+
 
 def tightest(needs: Needs, places: Sequence[Place], limit_gb: float | None) -> Budget:
     """A limit that the input gives stands in place of the node's memory."""

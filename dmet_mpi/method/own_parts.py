@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from dmet_mpi.dmet.baths.base import Bath
-from dmet_mpi.dmet.parts import UpdateFactory
 from dmet_mpi.solvers import SolverChoice
 
 DEPTH = 5  # of the objects within a parameter that are looked into; they may refer to each other
@@ -21,8 +19,8 @@ class OwnParts:
     """These stand in place of the input's choices."""
 
     solvers: Sequence[SolverChoice] | None = None  # one for each fragment, or one for all
-    bath: Bath | None = None
-    update: UpdateFactory | None = None
+    bath: Any = None  # a `Bath`
+    update: Any = None  # what makes an `Update`
 
     def parameters(self) -> dict[str, Any]:
         """The bath's parameters, and the arguments that `functools.partial` has bound to the update

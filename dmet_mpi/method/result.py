@@ -2,39 +2,26 @@
 
 import platform
 import sys
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.diagnostics import run_warnings
-from dmet_mpi.dmet.loop import Loop
-from dmet_mpi.dmet.state import Iteration, State
-from dmet_mpi.errors import DmetError
 from dmet_mpi.input.settings.schema import Settings
-from dmet_mpi.properties.observables import observables
+from dmet_mpi.parallel.crew import JobTime
 from dmet_mpi.symmetry.translations import Translations
-from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.version import __version__
 
-OF_THEORY = ("correlation_energies", "error_estimates", "levels", "clusters", "active")
-ADDED_LATER = ("basis_limit", "interaction_energy", "interaction", "forces", "files")
-UNKNOWN = (  # of a run that failed
-    "energy",
-    "energy_per_site",
-    "energies",
-    "error_estimate",
-    "mean_field_energy",
-    "verdict",
-    "mismatch",
-    "gap",
-    "observables",
-    "composition",
-    *OF_THEORY,
-    *ADDED_LATER,
+Record = dict[str, Any]
+
+# Every result has these keys of docs/results.md. They are None unless something gives them a value.
+KEYS = (
+    *("energy", "energy_per_site", "energies", "error_estimate", "mean_field_energy"),
+    *("correlation_energies", "error_estimates", "levels", "clusters", "active"),
+    *("basis_limit", "interaction_energy", "interaction", "forces", "files"),
+    *("verdict", "mismatch", "gap", "observables", "composition", "geometry", "bands"),
 )
 
 
@@ -65,72 +52,17 @@ class Result:
         )
         return f"Result({what}, status={self.status!r})"
 
-
-def describe_run(
-    loop: Loop, state: State, status: str, warnings: Sequence[str], job: dict[str, Any]
-) -> Result:
-    """The result so far. `warnings` and the keys in `job` come from outside the loop."""
-    fragmentation = loop.fragmentation
-    own = fragmentation.hamiltonian.observables
-    iterations = [
-        _iteration_record(each, fragmentation.hamiltonian.n_sites) for each in state.iterations
-    ]
-    last: dict[str, Any] = iterations[-1] if iterations else {}
-    gaps = [fit["gap"] for fit in last.get("fits", ()) if fit["gap"] is not None]
-    potential = loop.update.correlation_potential(state.update)
-    has_bands = loop.rule.finished(state) and (gaps or last["verdict"] != "unmatched")
-    high_level = state.high_level if loop.route.has_rdms else None
-    record = {
-        "converged": status == "converged",
-        "status": status,
-        "energy": last.get("energy"),
-        "energy_per_site": last.get("energy_per_site"),
-        "energies": last.get("energies"),
-        "error_estimate": last.get("error_estimate"),
-        **dict.fromkeys((*OF_THEORY, *ADDED_LATER)),
-        **(state.iterations and state.iterations[-1].correlation or {}),
-        "mean_field_energy": state.mean_field.energy,
-        "n_iterations": len(iterations),
-        "verdict": last.get("verdict"),
-        "mismatch": last.get("mismatch"),
-        "gap": min(gaps, default=None),
-        "holes": [fit["holes"] for fit in last.get("fits", ())],
-        "warnings": [*warnings, *state.mean_field.warnings, *run_warnings(loop, state, status)],
-        "observables": high_level
-        and observables(fragmentation, high_level, loop.route.energy, loop.rule.finished(state))
-        | {"quasiparticle_gap": min(gaps, default=None)},
-        "iterations": iterations,
-        "fragments": [
-            fragmentation.spins.spatial(each).tolist() for each in fragmentation.fragments
-        ],
-        "composition": None if loop.route.has_rdms else _composition(fragmentation.hamiltonian),
-        "geometry": own.geometry(),
-        "bands": own.bands(state.mean_field, state.fock + potential, state.density)
-        if has_bands
-        else None,
-        **job,
-    }
-    matrices = {"density": state.density, "fock": state.fock, "potential": potential}
-    if high_level:
-        matrices["rdm1"] = high_level.rdm1
-    return Result(record, matrices, fragmentation.cells)
+    def with_keys(self, **keys: Any) -> "Result":
+        """The same with other values for some keys. A `status` also sets `converged`."""
+        converged = {"converged": keys["status"] == "converged"} if "status" in keys else {}
+        return replace(self, record=self.record | converged | keys)
 
 
-def _composition(hamiltonian: Hamiltonian) -> dict[str, Any]:
-    """Of a molecule without its ghosts, or of one cell of a crystal."""
-    cells, geometry = hamiltonian.n_unit_cells, hamiltonian.observables.geometry()
-    atoms = Counter(name for name in hamiltonian.site_names if "-" not in name)
-    return {
-        "atoms": {element: count // cells for element, count in atoms.items()},
-        "electrons": sum(hamiltonian.nelec) / cells,
-        "supercell_volume": geometry and cells * abs(np.linalg.det(geometry["vectors"])),
-    }
-
-
-def failed(error: DmetError) -> Result:
-    record: dict[str, Any] = {"converged": False, "status": "failed", "error": str(error)}
-    record |= dict.fromkeys(UNKNOWN)
-    return Result(record | {"n_iterations": 0, "iterations": [], "holes": [], "warnings": []})
+def empty(status: str) -> Result:
+    """The result of a run that has found nothing."""
+    lists: Record = {"iterations": [], "holes": [], "warnings": []}
+    first = {"converged": status == "converged", "status": status}
+    return Result(first | dict.fromkeys(KEYS) | {"n_iterations": 0} | lists)
 
 
 def provenance(settings: Settings, ranks: int) -> dict[str, Any]:
@@ -143,12 +75,27 @@ def provenance(settings: Settings, ranks: int) -> dict[str, Any]:
     }
 
 
-def _iteration_record(iteration: Iteration, sites: int | None) -> dict[str, Any]:
-    record = iteration.as_json()
-    del record["correlation"]
-    return record | {
-        "energy_per_site": iteration.energy / sites if sites else None,
-        "mismatch": iteration.mismatch,
-        "verdict": iteration.verdict,
-        "occupations": [fit.pop("occupations") for fit in record["fits"]],
+@dataclass(frozen=True)
+class ImpurityTime:
+    fragment: int
+    rank: int
+    threads: int
+    seconds: float
+    orbitals: int | None = None  # of the impurity; an active region and format 1 lack it
+    ranks: int = 1  # that shared it, from `rank` on
+
+
+def work_done(
+    laps: Mapping[str, float], times: Mapping[int, JobTime], sizes: Mapping[int, int], ranks: int
+) -> Record:
+    """The fields of an iteration's record that say where its time went."""
+    seconds = np.zeros(ranks)
+    for each in times.values():
+        seconds[each.rank : each.rank + each.ranks] += each.seconds
+    return {
+        "timings": {**laps, "total": sum(laps.values())},
+        "rank_seconds": seconds.tolist(),
+        "impurities": [
+            ImpurityTime(i, orbitals=sizes.get(i), **vars(times[i])) for i in sorted(times)
+        ],
     }

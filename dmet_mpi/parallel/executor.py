@@ -212,7 +212,7 @@ class Executor(Generic[W]):
             channel.broadcast(self._message(_Finish(result, None)))
         except BaseException as error:
             if not self.stuck:
-                channel.broadcast(self._message(_Finish(None, _portable(error, 0))))
+                channel.broadcast(self._message(_Finish(None, portable(error, 0))))
             return None, error
         return result, None
 
@@ -286,7 +286,7 @@ class Executor(Generic[W]):
                 reply = Message.of((result, None, self.stop.reason, METER.reading() - before))
                 del result, content
             except BaseException as raised:
-                error = _portable(raised, self.rank)
+                error = portable(raised, self.rank)
                 reply = Message.of((None, error, self.stop.reason, 0 * before))
                 # Staggered, so that only one of several failing ranks reports in place of the root.
                 patience = grace + 0.5 * min(self.rank, 10)
@@ -302,7 +302,7 @@ class Executor(Generic[W]):
                     self.stop.request("SIGINT")
 
 
-def _portable(error: BaseException, rank: int) -> DmetError:
+def portable(error: BaseException, rank: int) -> DmetError:
     """An error that can be sent to another rank and read there."""
     if isinstance(error, DmetError):
         try:

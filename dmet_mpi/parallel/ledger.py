@@ -82,3 +82,17 @@ class Ledger:
     def _open(self) -> None:
         self._since, self._reading = time.perf_counter(), METER.reading()
         self._ranks, self._slowest, self._calls = np.zeros((self._size, 3)), 0.0, 0
+
+
+class Stopwatch:
+    """Closes the ledger's phases, and keeps the wall seconds of those that it has closed."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self.laps: dict[str, float] = {}
+        self._last = time.perf_counter()
+
+    def lap(self, name: str) -> None:
+        self._ledger.close(name)
+        now = time.perf_counter()
+        self.laps[name], self._last = self.laps.get(name, 0.0) + now - self._last, now

@@ -1,6 +1,7 @@
 """Which jobs of a queue are shared by a team of ranks, so that all ranks end at about one time."""
 
 import heapq
+from collections import defaultdict
 from collections.abc import Mapping
 
 SERIAL = 0.08  # the part of a shared job that no further rank shortens
@@ -43,3 +44,21 @@ def _simulated(
         else:
             heapq.heapreplace(ends, ends[0] + seconds)
     return max(ends, default=0.0), teams
+
+
+def balance(costs: Mapping[int, float], n_ranks: int) -> dict[int, int]:
+    """Owners by the longest-processing-time rule: most expensive first, to the idlest rank."""
+    loads = [(0.0, rank) for rank in range(n_ranks)]
+    owners = {}
+    for index in sorted(costs, key=lambda index: -costs[index]):
+        load, owners[index] = loads[0]
+        heapq.heapreplace(loads, (load + costs[index], owners[index]))
+    return owners
+
+
+def makespan(costs: Mapping[int, float], owners: Mapping[int, int]) -> float:
+    """The load of the busiest rank."""
+    loads: dict[int, float] = defaultdict(float)
+    for index, cost in costs.items():
+        loads[owners[index]] += cost
+    return max(loads.values())

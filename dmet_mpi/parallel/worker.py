@@ -1,37 +1,38 @@
-"""What one rank holds, and the tasks that the root can call on it."""
+"""One rank, and the tasks that the root can call on it whatever is being computed."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from typing import Any
 
-from dmet_mpi import scratch
-from dmet_mpi.active.region import ACTIVE
-from dmet_mpi.common import Array
-from dmet_mpi.dmet.solved import Solved
-from dmet_mpi.dmet.store import ImpurityStore
-from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.errors import DmetError, InputError, SolverError, unexpected
-from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.common import Progress, silent
+from dmet_mpi.errors import DmetError, SolverError, unexpected
 from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.parallel.executor import WORLD, Executor, Task, task
 from dmet_mpi.parallel.group import Cancelled
 from dmet_mpi.parallel.machine import Place, this_place
 from dmet_mpi.parallel.threads import Threads
-from dmet_mpi.solvers import SolverChoice, SolverOptions, solver_class
-from dmet_mpi.systems.base import Hamiltonian
+
+
+class Resident:
+    """What a calculation keeps on a rank between its jobs. Each job is called with it."""
+
+    team: Team = ALONE  # the ranks that share the present job
+    progress: Progress = staticmethod(silent)
+
+    def name_of(self, index: int) -> str:
+        """Of a job, for messages."""
+        return f"job {index}"
+
+    def serve(self, progress: Progress) -> None:
+        """Answer the other ranks' requests for what only this one holds, until none is left."""
 
 
 class Worker:
-    hamiltonian: Hamiltonian
-    mean_field: MeanField
-    store: ImpurityStore
-
-    def __init__(
-        self, executor: "Executor[Worker]", threads: Threads, own: Sequence[SolverChoice] | None
-    ) -> None:
-        """`own` are the solvers that the caller gave on this rank: they need not be picklable."""
-        self.executor, self.threads, self.own_solvers = executor, threads, own
+    def __init__(self, executor: "Executor[Worker]", threads: Threads, own: Any = None) -> None:
+        """`own` is what the caller gave on this very rank, and so need not be picklable."""
+        self.executor, self.threads, self.own = executor, threads, own
+        self.resident: Any = Resident()
         self._threads_together = self._threads_alone = 1
 
     def place(self) -> Place:
@@ -40,45 +41,15 @@ class Worker:
     def load_module(self, name: str) -> None:
         import_module(name)
 
-    def open(
-        self, hamiltonian: Hamiltonian, names: Sequence[str], n: int, options: SolverOptions
-    ) -> None:
-        """Begin a calculation of `n` fragments, with these solvers or else with the caller's."""
-        if not (solvers := names or self.own_solvers):
-            raise InputError(f"solver: rank {self.executor.rank} must be given the root's solver")
-        scratch.use(options.scratch)
-        self.hamiltonian = hamiltonian
-        self.executor.disband()
-        self.store = ImpurityStore([solvers[i % len(solvers)] for i in range(n)], options)
-        for choice in set(solvers):
-            solver_class(choice)  # loads its libraries, so that their threads can be set
-        self.threads.use(1)
-        self._share_integrals()
-
     def close(self) -> None:
-        for name in ("hamiltonian", "mean_field", "store"):
-            vars(self).pop(name, None)
+        self.resident = Resident()
 
     @property
     def world(self) -> Team:
         """All ranks, for the tasks that are called in that group."""
-        return self.executor.groups.get(WORLD, ALONE)
-
-    def begin_correlation(self, in_domains: bool) -> None:
-        self.hamiltonian.begin_correlation()
-        if not in_domains:
-            self._share_integrals()
-        self.world.free_unused()
-
-    def unite_integrals(self) -> None:
-        self.threads.use(self._threads_together)
-        self.hamiltonian.two_body.unite(self.executor.progress)
-        self.threads.use(self._threads_alone)
-
-    def _share_integrals(self) -> None:
-        if (world := self.executor.groups.get(WORLD)) and self.hamiltonian.two_body.is_sliced:
+        if world := self.executor.groups.get(WORLD):
             world.call_others = self._summon
-            self.hamiltonian.two_body.share(world)
+        return world or ALONE
 
     def set_threads(self, together: int, alone: int) -> None:
         """For work on the integrals, which all ranks share, and for the time between tasks."""
@@ -86,48 +57,46 @@ class Worker:
         self.threads.use(alone)
 
     def join(self, labels: Sequence[int]) -> None:
-        """Share an impurity with the ranks that have the same label."""
-        self.store.team = self.executor.join(labels[self.executor.rank])
+        """Share jobs with the ranks that have the same label."""
+        self.resident.team = self.executor.join(labels[self.executor.rank])
 
-    def serve(self, first: Callable[[], Any] | None = None) -> Any:
-        """Do `first`, and then help the other ranks to the integrals that they still need."""
+    def apply(self, each: Task[Any, Any]) -> Any:
+        """Run a task on the resident that is no job, and so is neither timed nor interrupted."""
+        return each(self.resident)
+
+    def together(self, work: Callable[[], Any]) -> Any:
+        """Do `work` with the threads that a rank has while all ranks are busy."""
         self.threads.use(self._threads_together)
-        result = first() if first else None
-        self.hamiltonian.two_body.serve(self.executor.progress)
+        result = work()
         self.threads.use(self._threads_alone)
         return result
+
+    def serve(self, first: Callable[[], Any] = lambda: None) -> Any:
+        """Do `first`, and then serve the other ranks for as long as they need it."""
+        return self.together(lambda: (first(), self.resident.serve(self.executor.progress))[0])
 
     def _summon(self, work: Callable[[], Any]) -> Any:
         tasks = dict.fromkeys(range(self.executor.size), task(Worker.serve))
         return self.executor.call(tasks | {0: task(Worker.serve, work)}, group=WORLD)[0]
 
-    def take_low_level(
-        self, iteration: int, mean_field: MeanField | None, matrices: Sequence[Array] | None
-    ) -> None:
-        """Only the root is given them, and the mean field only if it is a new one."""
-        mean_field, matrices = self.world.shared((mean_field, matrices), 0)
-        self.mean_field = mean_field or self.mean_field
-        assert matrices is not None
-        self.store.low_level = LowLevel(self.hamiltonian, self.mean_field, iteration, *matrices)
-
     def job(
-        self, index: int, each: Task[ImpurityStore, Any], threads: Sequence[int], is_shared: bool
+        self, index: int, each: Task[Any, Any], threads: Sequence[int], is_shared: bool
     ) -> tuple[int, int, Any, float] | None:
         """Run one task of a queue. Its first rank returns the index, that rank, the result and the
         seconds. `threads` are those of every rank."""
-        team, rank = self.store.team, self.executor.rank
-        self.store.team = team if is_shared else ALONE
+        team, rank = self.resident.team, self.executor.rank
+        self.resident.team = team if is_shared else ALONE
         try:
             found = self.work({index: each}, threads[rank])
         finally:
-            self.store.team = team
+            self.resident.team = team
         return (index, rank, *found[index]) if found else None
 
     def work(
-        self, batch: Mapping[int, Task[ImpurityStore, Any]], threads: int | None
+        self, batch: Mapping[int, Task[Any, Any]], threads: int | None
     ) -> dict[int, tuple[Any, float]]:
-        """Run a task for each impurity, and return the results with their seconds. Without a number
-        of `threads`, the tasks need the integrals, and all ranks take part."""
+        """Run some jobs, and return the results with their seconds. Without a number of `threads`,
+        the jobs need to be served, and all ranks take part."""
 
         def run() -> dict[int, tuple[Any, float]]:
             results = {}
@@ -141,18 +110,9 @@ class Worker:
         self.threads.use(threads)
         results = run()
         self.threads.use(self._threads_alone)
-        return {} if self.store.team.rank else results
+        return {} if self.resident.team.rank else results
 
-    def release(self, index: int) -> list[Solved]:
-        """Give an impurity up, returning what its next owner needs."""
-        self.store.unload(index)
-        return self.store.solved.pop(index, [])
-
-    def adopt(self, index: int, solved: list[Solved]) -> None:
-        if solved:
-            self.store.solved[index] = solved
-
-    def _run(self, index: int, each: Task[ImpurityStore, Any]) -> Any:
+    def _run(self, index: int, each: Task[Any, Any]) -> Any:
         def progress(text: str) -> None:
             try:
                 self.executor.progress(f"{name}: {text}")
@@ -160,12 +120,12 @@ class Worker:
                 interruptions.append(error)
                 raise
 
-        name = "the active region" if index == ACTIVE else f"fragment {index}"
-        interruptions: list[BaseException] = []  # these are not this fragment's fault
-        self.store.progress = progress
+        name = self.resident.name_of(index)
+        interruptions: list[BaseException] = []  # these are not this job's fault
+        self.resident.progress = progress
         try:
             progress(each.function.__name__)
-            result = each(self.store)
+            result = each(self.resident)
         except Cancelled:
             raise
         except Exception as error:

@@ -16,10 +16,9 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
-from dmet_mpi.local_cc.extrapolation import error_bars
-from dmet_mpi.local_cc.summary import PARTS
 from dmet_mpi.method.result import Result
 from dmet_mpi.properties.balance import Record, mesh_error, require_balance
+from dmet_mpi.properties.extrapolation import PARTS, error_bars
 from dmet_mpi.report.results import read_results
 from dmet_mpi.report.text import entry, warning_lines
 from dmet_mpi.report.theory_text import KCAL_PER_MOL, KJ_PER_MOL, NAMES
@@ -78,9 +77,12 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
     if not pairs or not all(map(_is_term, pairs)):
         raise InputError("compare: needs pairs of a coefficient and a run, as in [(1, a), (-1, b)]")
     weights, names, runs = list[float](), list[str](), list[Record]()
+    of_lines = []  # the errors of the extrapolations to an infinite mesh
     for k, (coefficient, source) in enumerate(pairs):
         name = f"run {k}" if isinstance(source, Result) else str(source)
-        for weight, run in _finished(name, source):
+        found, error = _finished(name, source)
+        of_lines.append(coefficient * error)
+        for weight, run in found:
             weights, names, runs = [*weights, coefficient * weight], [*names, name], [*runs, run]
     for table, key in MUST_AGREE:
         if len(values := {str((run["input"].get(table) or {}).get(key)) for run in runs}) > 1:
@@ -107,7 +109,7 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
         )
         return replace(difference, warnings=tuple(warnings))
     require_balance(weights, runs)
-    bar = float(np.hypot(difference.error_estimate, mesh_error(weights, runs)))
+    bar = float(np.linalg.norm([difference.error_estimate, mesh_error(weights, runs), *of_lines]))
     return replace(difference, error_estimate=bar, warnings=tuple(dict.fromkeys(warnings)))
 
 
@@ -157,7 +159,7 @@ def combined_levels(
 
 
 def error_bar(levels: Mapping[str, Array]) -> float:
-    return float(error_bars(*levels.values()))
+    return float(error_bars(**levels))
 
 
 def terms_of(words: Sequence[str]) -> list[tuple[float, Source]]:
@@ -185,9 +187,9 @@ def _is_term(term: Any) -> bool:
     return bool(np.isfinite(float(term[0]))) and isinstance(term[1], Result | str | os.PathLike)
 
 
-def _finished(name: str, source: Source) -> list[tuple[float, Record]]:
+def _finished(name: str, source: Source) -> tuple[list[tuple[float, Record]], float]:
     """A run with the weight 1. A scan over k-point meshes stands for the infinite crystal, which is
-    a weighted sum of its points."""
+    a weighted sum of its points, and which has the error that is returned with them."""
     record = source.record if isinstance(source, Result) else read_results(Path(source))
     if "points" in record and record["scan_key"] != "system.kmesh":
         raise InputError(f"compare: {name} is a scan; name one of its points, such as point_000")
@@ -197,6 +199,10 @@ def _finished(name: str, source: Source) -> list[tuple[float, Record]]:
     if not runs[0].get("levels"):
         raise InputError(f"compare: {name} was not run with dmet.theory")
     if not (line := record.get("extrapolation")):
-        return [(1.0, runs[-1])]
+        return [(1.0, runs[-1])], 0.0
+    if max(line["x"]) == 1:
+        raise InputError(
+            f"compare: {name} has a single k-point, which lies on no line; leave it out"
+        )
     weights = np.linalg.pinv(np.vander(line["x"], 2, increasing=True))[0]
-    return list(zip(weights.tolist(), runs, strict=True))
+    return list(zip(weights.tolist(), runs, strict=True)), line["error"]

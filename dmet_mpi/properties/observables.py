@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.partition import HighLevel
+from dmet_mpi.embedding.electronic_state import ElectronicState
 from dmet_mpi.embedding.fragmentation import Fragmentation
 
 
-def observables(
-    fragmentation: Fragmentation, high_level: HighLevel, energy: str, is_final: bool
-) -> dict[str, Any]:
+def observables(state: ElectronicState) -> dict[str, Any] | None:
+    fragmentation, high_level, is_final = state.fragmentation, state.correlated, state.is_final
+    if high_level is None or state.fragment_energies is None:
+        return None
     whole, spins, cells = fragmentation.hamiltonian, fragmentation.spins, fragmentation.cells
     own, parts = whole.observables, 1 + spins.is_generalized
     filling, vectors = spins.fillings_and_moments(high_level.rdm1[:, cells.cell])
@@ -39,7 +40,8 @@ def observables(
         if within and is_final
         else None,
         "dipole": own.dipole(fragmentation.mean_field, high_level.rdm1),
-        "fragment_energies": high_level.shares[energy].tolist(),
+        "fragment_energies": state.fragment_energies.tolist(),
+        "quasiparticle_gap": state.gap,
         "impurity_spin_squares": None if spins.is_generalized else high_level.spin_squares.tolist(),
     }
 

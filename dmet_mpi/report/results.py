@@ -34,10 +34,13 @@ NO_COORDINATE = re.compile(
 
 
 def write_results(folder: Path, record: Mapping[str, Any]) -> None:
-    """One top-level key a line: readable, and much faster than indenting every number."""
+    """One top-level key a line: readable, and much faster than indenting every number.
+    A scan's table goes with them."""
     lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
     with replacing(folder / RESULTS) as path:
         path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    if "points" in record:
+        _write_table(folder, record["scan_key"], record["points"])
 
 
 def read_results(folder: Path) -> dict[str, Any]:
@@ -53,7 +56,7 @@ def read_results(folder: Path) -> dict[str, Any]:
     return record
 
 
-def write_table(folder: Path, key: str, points: Sequence[Mapping[str, Any]]) -> None:
+def _write_table(folder: Path, key: str, points: Sequence[Mapping[str, Any]]) -> None:
     with replacing(folder / TABLE) as path, open(path, "w", newline="", encoding="utf-8") as file:
         table = csv.writer(file)
         named = list(points[0].get("parameters", ())) if points else []

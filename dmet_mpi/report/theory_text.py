@@ -14,12 +14,7 @@ SHOWN = 20  # natural occupations; results.json has them all
 
 
 def theory_summary_lines(record: Mapping[str, Any]) -> list[str]:
-    lines = ["", entry("Mean-field energy", f"{record['mean_field_energy']:14.8f}")]
-    for key, value in record["correlation_energies"].items():
-        if value is not None:
-            bar = record["error_estimates"].get(key)
-            lines.append(entry(f"{NAMES[key]} correlation", f"{value:14.8f}{_bar(bar)}"))
-    lines.append(entry("Energy", f"{record['energy']:14.8f}{_bar(record['error_estimate'])}"))
+    lines = ["", *_energy_lines(record)]
     if clusters := record["clusters"]:
         o, v = np.max([each["orbitals"][-1] for each in clusters], axis=(0, 1))
         sizes = f"{count(len(clusters), 'cluster')} of up to {o} occupied and {v} virtual orbitals"
@@ -27,18 +22,28 @@ def theory_summary_lines(record: Mapping[str, Any]) -> list[str]:
         if domains := [len(each["domain"]) for each in clusters if each.get("domain")]:
             lines.append(entry("", f"in domains of up to {count(max(domains), 'atom')}"))
     lines += _region_lines(record["active"]) if record["active"] else []
-    if limit := record["basis_limit"]:
-        step = record["energy"] - limit["energies"][-1]
-        lines.append(
-            entry("Basis-set limit", f"{step:14.8f} from the larger basis, not in the bar")
-        )
-    if interaction := record["interaction"]:
-        energy, bar = record["interaction_energy"], interaction["error_estimate"]
-        kcal = (
-            f"{KCAL_PER_MOL * energy:.3f}{f' +- {KCAL_PER_MOL * bar:.2g}' if bar else ''} kcal/mol"
-        )
-        lines.append(entry("Interaction energy", f"{energy:14.8f}{_bar(bar)}, or {kcal}"))
     return lines + time_lines(record["phases"]) + warning_lines(record["warnings"])
+
+
+def basis_limit_lines(record: Mapping[str, Any]) -> list[str]:
+    step = record["energy"] - record["basis_limit"]["energies"][-1]
+    moved = entry("Basis-set limit", f"{step:14.8f} from the larger basis, not in the bar")
+    return ["", "From both basis sets", *_energy_lines(record), moved]
+
+
+def interaction_lines(record: Mapping[str, Any]) -> list[str]:
+    energy, bar = record["interaction_energy"], record["interaction"]["error_estimate"]
+    kcal = f"{KCAL_PER_MOL * energy:.3f}{f' +- {KCAL_PER_MOL * bar:.2g}' if bar else ''} kcal/mol"
+    return [entry("Interaction energy", f"{energy:14.8f}{_bar(bar)}, or {kcal}")]
+
+
+def _energy_lines(record: Mapping[str, Any]) -> list[str]:
+    lines = [entry("Mean-field energy", f"{record['mean_field_energy']:14.8f}")]
+    for key, value in record["correlation_energies"].items():
+        if value is not None:
+            bar = record["error_estimates"].get(key)
+            lines.append(entry(f"{NAMES[key]} correlation", f"{value:14.8f}{_bar(bar)}"))
+    return [*lines, entry("Energy", f"{record['energy']:14.8f}{_bar(record['error_estimate'])}")]
 
 
 def _region_lines(region: Mapping[str, Any]) -> list[str]:

@@ -1,46 +1,64 @@
-"""What a run's companions add to its result: the basis-set limit, and the interaction energy."""
+"""The basis-set limit, from the same calculation in two sets of one family."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dmet_mpi.input.calculation import SMALL_BASIS, monomer_name
+from dmet_mpi.errors import InputError
+from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.input.settings.basis_limit import BasisLimit
+from dmet_mpi.input.settings.schema import Settings
 from dmet_mpi.local_cc.summary import total_correlation
 from dmet_mpi.method.result import Result
-from dmet_mpi.properties.comparison import combined_levels, error_bar, weighted_sum
+from dmet_mpi.properties.comparison import combined_levels, error_bar
+from dmet_mpi.report.theory_text import basis_limit_lines
+from dmet_mpi.workflows.base import Done, Part, Workflow, with_warnings_of
+
+SMALL = "small_basis"
+NO_MONOMERS = dict.fromkeys(("monomers", "monomer_charges", "monomer_spins", "point_charges_of"))
 
 
-def with_companions(
-    result: Result, companions: Mapping[str, Result], bare: Mapping[int, float]
-) -> Result:
-    """`bare` has the energies of the monomers without electrons."""
-    if not (companions and result.converged):
-        return result
-    record = dict(result.record)
-    record["warnings"] = result.warnings + [
-        f"{name}: {warning}"
-        for name, each in companions.items()
-        for warning in each.warnings
-        if warning not in result.warnings
-    ]
-    if SMALL_BASIS in companions:
-        record |= _at_basis_limit(record, companions[SMALL_BASIS].record)
-    if monomers := [each for name, each in companions.items() if name != SMALL_BASIS]:
-        runs, nuclei = [record, *(each.record for each in monomers)], sum(bare.values())
-        difference = weighted_sum(np.array([1.0] + [-1.0] * len(monomers)), runs)
-        record["interaction_energy"] = difference.energy - nuclei
-        record["interaction"] = {
-            "error_estimate": difference.error_estimate,
-            "parts": difference.parts | {"mean_field": difference.parts["mean_field"] - nuclei},
-            "monomer_energies": [
-                bare[k] if k in bare else companions[monomer_name(k)].energy
-                for k in range(len(monomers) + len(bare))
-            ],
-        }
-    return replace(result, record=record)
+@dataclass
+class TwoBases(Workflow):
+    settings: Settings
+    large: Calculation
+    small: Calculation
+
+    def expand(self, done: Done) -> Sequence[Part]:
+        return [Part(SMALL, self.small), Part("", self.large)]
+
+    def combine(self, done: Done) -> Result:
+        large, small = done[""].result, done[SMALL].result
+        limit = _at_basis_limit(large.record, small.record)
+        return with_warnings_of(large, {SMALL: small}).with_keys(**limit)
+
+    def summary_lines(self, result: Result) -> list[str]:
+        return basis_limit_lines(result.record)
+
+
+def at_basis_limit(calculation: Calculation) -> Calculation | TwoBases:
+    """The calculation as it is, unless its basis is `cbs(...)`."""
+    system: Any = calculation.settings.system
+    if not (limit := BasisLimit.of(getattr(system, "basis", ""))):
+        return calculation
+    small = companion(calculation, {"basis": limit.small, "frozen_core": system.frozen_core})
+    return TwoBases(calculation.settings, calculation, small)
+
+
+def companion(whole: Calculation, system: dict[str, Any], **tables: Any) -> Calculation:
+    """A calculation that goes with `whole`, and differs from it in these keys. It has no files or
+    monomers of its own, and does not repeat the input's warnings."""
+    if any(
+        isinstance(x, int) for x in whole.settings.active and whole.settings.active.orbitals or ()
+    ):
+        raise InputError(
+            "active.orbitals: an index means another orbital in a monomer or a smaller basis; use "
+            'labels such as "2 C 2pz"'
+        )
+    found = whole.changed(system=NO_MONOMERS | system, output={"files": []}, **tables)
+    return replace(found, warnings=tuple(x for x in found.warnings if x not in whole.warnings))
 
 
 def _at_basis_limit(large: Mapping[str, Any], small: Mapping[str, Any]) -> dict[str, Any]:

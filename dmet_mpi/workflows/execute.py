@@ -2,19 +2,20 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass, field, replace
+from pathlib import Path, PurePath
 
 from dmet_mpi import scratch
-from dmet_mpi.checkpoint.names import LOG, point_folder
+from dmet_mpi.checkpoint.names import LOG
 from dmet_mpi.checkpoint.stored_settings import StoredSettings
 from dmet_mpi.driver.planning import layout_line, make_plan, plan_for_ranks
-from dmet_mpi.driver.run import Ranks, Run
+from dmet_mpi.driver.run import Run
 from dmet_mpi.driver.workplace import Workplace
 from dmet_mpi.errors import DmetError, InputError, Stopped, unexpected
-from dmet_mpi.input.calculation import Input
+from dmet_mpi.input.calculation import Calculation, Input
 from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.input.settings.stored import Stored, nothing_stored
+from dmet_mpi.method.base import Ranks
 from dmet_mpi.method.own_parts import OwnParts
 from dmet_mpi.method.result import Result
 from dmet_mpi.parallel.executor import Executor, task
@@ -24,9 +25,15 @@ from dmet_mpi.parallel.threads import Threads, thread_warnings
 from dmet_mpi.parallel.worker import Worker
 from dmet_mpi.report import text
 from dmet_mpi.report.log import Log
+from dmet_mpi.report.results import read_results
 from dmet_mpi.version import __version__
-from dmet_mpi.workflows.forces import cost_line, require_forces, run_with_forces
+from dmet_mpi.workflows.base import HERE, Workflow, calculations
+from dmet_mpi.workflows.choice import work_of
+from dmet_mpi.workflows.run_many import run_one
 from dmet_mpi.workflows.scan import Scan
+from dmet_mpi.workflows.site import Site
+
+SAME_ENERGY = 1e-10
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,7 @@ class Request:
     ranks: int | None = None  # that a check plans for, in place of those that run it
     verbose: bool = False
     forces: bool = False
+    workflow: Callable[[Calculation], Workflow] | None = None  # in place of the input's own
     deadline: Deadline = field(default_factory=Deadline)  # which `read` keeps too
 
 
@@ -63,78 +71,123 @@ def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Res
     if request.restart and not request.output:
         raise InputError("restart needs the output folder that holds the checkpoint")
     log, places = Log(request.verbose), executor.call_all(task(Worker.place))
-    ranks, executor.report = (
-        Ranks(executor, threads, places, log, request.output, request.deadline),
-        log.progress,
-    )
-    folder = request.output
+    ranks, executor.report = Ranks(executor, threads, places, log), log.progress
     with executor.stop.patience(NOTHING_TO_SAVE):
-        stored = StoredSettings(folder) if folder and request.restart else nothing_stored
-        source = request.read(lambda x: executor.call_all(task(Worker.load_module, x)), stored)
-        runs = _runs(request, source, ranks)
-    is_scan = source.scan_key is not None
-    executor.failure_is_final = not is_scan
+        source, work, runs = _planned(request, ranks)
+    executor.failure_is_final = not isinstance(work, Scan)
+    known = {place: run.setup.calculation for place, run in runs.items()}
+    flags = request.restart, request.overwrite, request.forces
+    workplace = (
+        Workplace(request.output, source.settings, known, *flags) if request.output else None
+    )
     if request.check:
-        return _check(request, source, runs, log)
+        return _check(request, work, runs, workplace, log)
     with ExitStack() as stack:
-        warnings = thread_warnings(places)
-        if folder:
-            workplace = Workplace(
-                folder, source, request.restart, request.overwrite, request.forces
-            )
+        warnings, site = (
+            thread_warnings(places),
+            Site(ranks, request.own, request.output, planned=runs),
+        )
+        if workplace:
             warnings += workplace.claim(stack)
-            workplace.require_usable()
-            for run in runs if request.restart else ():
-                run.find_checkpoint()
+            _require_usable(workplace, work, runs)
             workplace.prepare()
-            log.path = folder / LOG
+            log.path = workplace.folder / LOG
         log(_title(ranks), *text.warning_lines(warnings), "")
+        kept = _finished_forces(request.output)
         try:
-            if is_scan:
-                return Scan(source, ranks, folder).run(runs)
-            return run_with_forces(runs[0], ranks) if request.forces else runs[0].run()
+            return kept(
+                run_one(work, replace(site, listener=lambda x: site.publish(kept(x))), {}).result
+            )
         except Exception as error:
-            known = error if isinstance(error, DmetError) else unexpected(error, "rank 0")
+            known_error = error if isinstance(error, DmetError) else unexpected(error, "rank 0")
             with suppress(DmetError):  # the log may be what failed
                 prefix = "" if isinstance(error, Stopped) else "error: "
-                log.to_file(f"{prefix}{known}\n" + "".join(getattr(known, "__notes__", ())))
+                notes = "".join(getattr(known_error, "__notes__", ()))
+                log.to_file(f"{prefix}{known_error}\n{notes}")
             raise
 
 
-def _runs(request: Request, source: Input, ranks: Ranks) -> list[Run]:
+def _planned(
+    request: Request, ranks: Ranks
+) -> tuple[Input, Calculation | Workflow, dict[PurePath, Run]]:
+    """The input, what it asks for, and the run of each calculation that is known beforehand."""
+    executor, folder, deadline = ranks.executor, request.output, request.deadline
+    stored = StoredSettings(folder) if folder and request.restart else nothing_stored
+    source = request.read(lambda name: executor.call_all(task(Worker.load_module, name)), stored)
+    if request.workflow and (source.scan_key or request.forces):
+        raise InputError("workflow: takes one calculation, without [scan] or forces")
     if request.forces:
+        from dmet_mpi.workflows.forces import Forces, require_forces  # a lattice needs no PySCF
+
         require_forces(source)
-    runs, folder = list[Run](), request.output
-    for calculation in request.deadline.within(source.calculations, "the memory of {} points"):
-        ranks.executor.progress("checking the input")
+    work = (
+        request.workflow(source.calculations[0])
+        if request.workflow
+        else work_of(source, folder, request.restart, deadline)
+    )
+    runs = dict[PurePath, Run]()
+    # A check may have no time for all, so the calculation in the job's own folder goes first.
+    known = sorted(calculations(work), key=lambda each: each[0] != HERE)
+    for place, calculation in deadline.within(known, "the memory of {} calculations"):
+        executor.progress("checking the input")
         plan = (
             plan_for_ranks(calculation, request.own, ranks.places[0], request.ranks)
             if request.ranks
             else make_plan(calculation, request.own, ranks.places)
         )
-        place = point_folder(folder, len(runs)) if folder and source.scan_key else folder
-        runs.append(Run(plan, ranks, place))
-    return runs
+        runs[place] = Run(plan, folder and folder / place)
+    return source, Forces(work, runs[HERE].plan) if request.forces else work, runs
 
 
-def _check(request: Request, source: Input, runs: list[Run], log: Log) -> Result:
-    """Changes no file, so it also works beside a running job."""
-    if source.scan_key:
-        points = f"{len(source.scan_values)} points in {source.scan_key}"
-        log(text.entry("Scan", f"{points}; the most demanding:"))
-    plan = max((run.plan for run in runs), key=lambda plan: plan.memory)
-    log(*plan.check_lines(), *[layout_line(plan)] * bool(request.ranks))
-    if request.forces:
-        log(cost_line(plan))
-    if request.restart and (folder := request.output):
-        Workplace(folder, source, True, False, request.forces).require_usable()
-        if source.scan_key:
-            Scan(source, runs[0].ranks, folder).resume()
-        for run in runs:
+def _require_usable(
+    workplace: Workplace, work: Calculation | Workflow, runs: dict[PurePath, Run]
+) -> None:
+    workplace.require_usable()
+    if workplace.restart:
+        for run in runs.values():
             run.find_checkpoint()
-        log(*(line for run in runs for line in run.restart_lines()))
-        if not any(run.continues for run in runs):
-            log(text.entry("Restart", f"{folder} has no checkpoint, so the run starts anew"))
+        if isinstance(work, Scan):
+            work.resume()
+
+
+def _finished_forces(folder: Path | None) -> Callable[[Result], Result]:
+    """What adds the forces of the folder's last job to a result that has their energy."""
+    old = {}
+    with suppress(InputError):
+        old = read_results(folder) if folder else {}
+
+    def kept(result: Result) -> Result:
+        if old.get("forces") is None or result.record.get("forces") is not None:
+            return result
+        if result.status in ("running", "stopped"):  # it has no final energy yet
+            return result.with_keys(forces=old["forces"], energy=old["energy"])
+        is_same = result.converged and abs(result.energy - old["energy"]) < SAME_ENERGY
+        return result.with_keys(forces=old["forces"]) if is_same else result
+
+    return kept
+
+
+def _check(
+    request: Request,
+    work: Calculation | Workflow,
+    runs: dict[PurePath, Run],
+    workplace: Workplace | None,
+    log: Log,
+) -> Result:
+    """Changes no file, so it also works beside a running job."""
+    plan = (runs.get(HERE) or max(runs.values(), key=lambda run: run.plan.needs.memory)).plan
+    if isinstance(work, Workflow):
+        log(*work.check_lines(), *["The most demanding:"] * (HERE not in runs))
+    log(*plan.check_lines(), *[layout_line(plan)] * bool(request.ranks))
+    if workplace and request.restart:
+        _require_usable(workplace, work, runs)
+        log(*(line for run in runs.values() for line in run.restart_lines()))
+        if not any(run.reader for run in runs.values()):
+            log(
+                text.entry(
+                    "Restart", f"{workplace.folder} has no checkpoint, so the run starts anew"
+                )
+            )
     cuts = ", and ".join(dict.fromkeys(request.deadline.cuts))
     extent = f", as far as there was time to check: {cuts}" if cuts else ""
     log("", f"The input is valid{extent}.")

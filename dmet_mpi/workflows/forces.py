@@ -6,30 +6,31 @@ of the undisplaced one.
 """
 
 import time
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from dmet_mpi.checkpoint.names import displaced_folder
+from dmet_mpi.checkpoint.names import displaced_name
 from dmet_mpi.common import Array
-from dmet_mpi.dmet.requirements import Plan
-from dmet_mpi.driver.neighbour import Neighbour
-from dmet_mpi.driver.planning import make_plan
-from dmet_mpi.driver.run import Ranks, Run
-from dmet_mpi.errors import DmetError, InputError, Stopped
-from dmet_mpi.input.calculation import SMALL_BASIS, Calculation, Input
-from dmet_mpi.local_cc.options import QUIET
+from dmet_mpi.driver.planning import Plan
+from dmet_mpi.errors import DmetError, InputError
+from dmet_mpi.input.calculation import Calculation, Input
+from dmet_mpi.local_cc.options import quiet
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.method.result import Result
+from dmet_mpi.method.system import build_hamiltonian
 from dmet_mpi.report import text
-from dmet_mpi.report.log import KeptLog
-from dmet_mpi.report.results import write_results
 from dmet_mpi.symmetry.displacements import Displacements
-from dmet_mpi.workflows.side_by_side import groups_for, outcomes
+from dmet_mpi.workflows.base import HERE, Done, Part, Starts, Workflow, calculations
+from dmet_mpi.workflows.basis_limit import TwoBases, at_basis_limit
 
 STEP = 0.01  # bohr; it errs by about 3e-5 hartree/bohr, and so does a noise of 5e-7 in the energies
 STIFFEST = 5.0  # hartree/bohr^2; the hardest bond, that of N2, has 3 along such a direction
+JUMP = (
+    "the energy jumps between the displaced geometries, so the forces are wrong; the mean field "
+    "may have two solutions here, which the displaced runs' results will show"
+)
 
 
 def require_forces(source: Input) -> None:
@@ -42,95 +43,99 @@ def require_forces(source: Input) -> None:
         )
 
 
-def cost_line(plan: Plan) -> str:
-    n = len(_displacements(plan, None))
-    return text.entry(
-        "Forces",
-        f"{2 * n} more energies, along the {text.count(n, 'direction')} that symmetry leaves; "
-        "more if the mean field breaks it",
-    )
+class Forces(Workflow):
+    """`whole` is all that the input asks for at its own geometry, and `plan` that of its energy."""
 
-
-def run_with_forces(run: Run, ranks: Ranks) -> Result:
-    ranks.log(cost_line(run.plan))
-    result = run.run()
-    if not result.converged:
-        return result
-
-    def published(**keys: object) -> Result:
-        if run.folder:
-            write_results(run.folder, result.record | keys)
-        return replace(result, record=result.record | keys)
-
-    published(status="running", converged=False)
-    directions = _displacements(run.plan, run.state.mean_field).directions()
-    try:
-        points = list(_displaced_results(run, ranks, directions))
-    except (Exception, KeyboardInterrupt) as error:
-        is_stop = isinstance(error, Stopped | KeyboardInterrupt)
-        published(status="stopped" if is_stop else "failed", converged=False)
-        raise
-    forward, backward = np.reshape([each.energy for each in points], (-1, 2)).T
-    forces = np.tensordot((backward - forward) / (2 * STEP), directions, 1)
-    warnings = []
-    if np.abs(forward + backward - 2 * result.energy).max(initial=0) > STIFFEST * STEP**2:
-        warnings.append(
-            "the energy jumps between the displaced geometries, so the forces are wrong; the mean "
-            "field may have two solutions here, which the displaced runs' logs will show"
+    def __init__(self, whole: Calculation | Workflow, plan: Plan) -> None:
+        self.whole, self.calculation, self.settings = (
+            whole,
+            plan.setup.calculation,
+            plan.setup.settings,
         )
-    ranks.log(
-        *text.force_lines(run.plan.hamiltonian.site_names, forces), *text.warning_lines(warnings)
-    )
-    return published(forces=forces.tolist(), warnings=result.warnings + warnings)
+        self.distinct_parts = (
+            plan.needs.distinct_parts if self.settings.fragments.symmetry else None
+        )
+        self.hamiltonian = build_hamiltonian(self.calculation)  # one that never holds integrals
+        self.directions: Array | None = None  # (n, natom, 3), once the mean field is known
+        self._displaced: list[Part] = []
 
+    def expand(self, done: Done) -> Sequence[Part]:
+        if "" in done and done[""].result.converged and self.directions is None:
+            self.directions = self._displacements(done[""].starts[HERE].mean_field).directions()
+            self._displaced = self._parts(self.directions, done[""].starts)
+            self._began = time.monotonic()
+        return [Part("", self.whole), *self._displaced]
 
-def _displacements(plan: Plan, mean_field: MeanField | None) -> Displacements:
-    """Before the mean field is known, all symmetries of the geometry are counted on."""
-    if not plan.calculation.settings.fragments.symmetry:
-        return plan.hamiltonian.symmetry.displacements(None, None)
-    return plan.hamiltonian.symmetry.displacements(plan.distinct_parts, mean_field)
+    def _parts(self, directions: Array, given: Starts) -> list[Part]:
+        """Forward and backward along each direction. One that an earlier job computed with other
+        settings is computed again, or the change would pass for a force."""
+        energy = at_basis_limit(self.calculation)
+        starts = {at: replace(given[at], is_displaced=True) for at, _ in calculations(energy)}
+        shifts = (sign * STEP * each for each in directions for sign in (1, -1))
+        first = Part("", energy, heading="", starts=starts, hands_on=False, may_start_anew=True)
+        return [
+            replace(first, name=displaced_name(index), work=_displaced(energy, shift))
+            for index, shift in enumerate(shifts)
+        ]
 
+    def combine(self, done: Done) -> Result:
+        result, *points = (each.result for each in done.values())
+        if self.directions is None:
+            return result
+        for index, point in enumerate(points):
+            if not point.converged:
+                raise DmetError(
+                    f"there are no forces, as displaced geometry {index} did not converge"
+                )
+        forward, backward = np.reshape([each.energy for each in points], (-1, 2)).T
+        forces = np.tensordot((backward - forward) / (2 * STEP), self.directions, 1)
+        jumps = np.abs(forward + backward - 2 * result.energy).max(initial=0) > STIFFEST * STEP**2
+        return result.with_keys(
+            forces=forces.tolist(), warnings=result.warnings + [JUMP] * jumps.item()
+        )
 
-def _displaced_results(run: Run, ranks: Ranks, directions: Array) -> Iterator[Result]:
-    """Forward and backward along each direction. As many run at once as there is room for."""
-    plan, neighbour = run.plan, run.as_neighbour("the given geometry").for_forces()
-    quiet, runs = replace(ranks, log=KeptLog()), []
-    for index, shift in enumerate(sign * STEP * each for each in directions for sign in (1, -1)):
-        displaced = make_plan(_displaced(plan.calculation, shift), plan.own, plan.places)
-        runs.append(Run(displaced, quiet, run.folder and displaced_folder(run.folder, index)))
-        if run.folder:
-            runs[-1].find_checkpoint()
-    total, began = len(runs), time.monotonic()
-    for done, result in enumerate(_results(runs, quiet, neighbour), 1):
-        if not result.converged:
-            cause = result.record.get("error", "it did not converge")
-            raise DmetError(
-                f"there are no forces, as displaced geometry {done - 1} failed: {cause}"
+    def check_lines(self) -> list[str]:
+        n = len(self._displacements(None))
+        along = f"along the {text.count(n, 'direction')} that symmetry leaves"
+        return [
+            text.entry(
+                "Forces", f"{2 * n} more energies, {along}; more if the mean field breaks it"
             )
-        left = text.duration((time.monotonic() - began) * (total - done) / done)
-        ranks.log(text.entry("Displaced", f"{done} of {total}: {result.energy:.8f}; {left} left"))
-        yield result
+        ]
+
+    def progress_lines(self, done: Done) -> list[str]:
+        n, total = len(done) - 1, len(self._displaced)
+        if not n or not (last := done[displaced_name(n - 1)].result).converged:
+            return []
+        left = text.duration((time.monotonic() - self._began) * (total - n) / n)
+        return [text.entry("Displaced", f"{n} of {total}: {last.energy:.8f}; {left} left")]
+
+    def summary_lines(self, result: Result) -> list[str]:
+        if result.forces is None:
+            return []
+        lines = text.force_lines(self.hamiltonian.site_names, np.array(result.forces))
+        return lines + text.warning_lines([JUMP] * (JUMP in result.warnings))
+
+    def _displacements(self, mean_field: MeanField | None) -> Displacements:
+        """Before the mean field is known, all symmetries of the geometry are counted on."""
+        return self.hamiltonian.symmetry.displacements(self.distinct_parts, mean_field)
 
 
-def _results(runs: list[Run], ranks: Ranks, neighbour: Neighbour) -> Iterator[Result]:
-    folder = runs[0].folder if runs else None
-    groups = groups_for(runs, ranks, folder and folder.parent) if runs else []
-    for found in outcomes(runs, groups, ranks, neighbour) if len(groups) > 1 else ():
-        yield found.as_point(neighbour) if isinstance(found, Run) else found[0]
-    while runs:
-        yield runs.pop(0).as_point(neighbour)
+def _displaced(energy: Calculation | TwoBases, shift: Array) -> Calculation | TwoBases:
+    if isinstance(energy, Calculation):
+        return _moved(energy, shift)
+    return replace(energy, large=_moved(energy.large, shift), small=_moved(energy.small, shift))
 
 
-def _displaced(calculation: Calculation, shift: Array) -> Calculation:
-    """Without its monomers and files, and with solves whose noise a difference can bear."""
+def _moved(calculation: Calculation, shift: Array) -> Calculation:
+    """Without its files, and with solves whose noise a difference can bear."""
     settings, data = calculation.settings, calculation.data
-    solver = settings.solver.model_copy(update={"tolerance": min(settings.solver.tolerance, QUIET)})
+    solver = settings.solver.model_copy(update={"tolerance": quiet(settings.solver.tolerance)})
     changes = {"solver": solver, "output": settings.output.model_copy(update={"files": []})}
-    small = calculation.companions.get(SMALL_BASIS)
+    moved = replace(data, coordinates=data.coordinates + shift)
     return Calculation(
         settings.model_copy(update=changes),
-        replace(data, coordinates=data.coordinates + shift),
+        moved,
         calculation.fragments,
-        companions={SMALL_BASIS: _displaced(small, shift)} if small else {},
-        undisplaced=calculation,
+        undisplaced=data.coordinates,
     )

@@ -1,89 +1,79 @@
-"""Points that do not wait for each other, each on a group of ranks of its own."""
+"""Running parts on groups of ranks, each of which is the whole world to its parts."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PurePath
 
-from dmet_mpi.checkpoint.folder import make_subfolder
 from dmet_mpi.checkpoint.saving import seen_by_all
-from dmet_mpi.driver.neighbour import Neighbour
-from dmet_mpi.driver.planning import make_plan
-from dmet_mpi.driver.run import Ranks, Run
-from dmet_mpi.errors import InputError, Stopped
-from dmet_mpi.input.calculation import Calculation
+from dmet_mpi.errors import DmetError, Stopped, StorageError
+from dmet_mpi.method.base import Ranks
 from dmet_mpi.method.own_parts import OwnParts
-from dmet_mpi.method.result import Result
-from dmet_mpi.parallel.executor import Executor, task
+from dmet_mpi.parallel.executor import Executor, portable, task
 from dmet_mpi.parallel.group import Cancelled
 from dmet_mpi.parallel.machine import Place, portion
 from dmet_mpi.parallel.worker import Worker
 from dmet_mpi.report.log import KeptLog
+from dmet_mpi.workflows.base import Outcome, Part, calculations
+from dmet_mpi.workflows.groups import cost, group_count, layout
+from dmet_mpi.workflows.site import Site
 
-WAVES = 4  # the table and the log are written after each; more would have the groups wait more
-
-Outcome = tuple[Result, list[str]]  # of a point, with its lines for the log
+Runner = Callable[[Part, Site], Outcome]
 
 
 @dataclass(frozen=True)
-class Point:
-    calculation: Calculation
-    folder: Path | None
-    restart: bool
-    neighbour: Neighbour | None
+class Reply:
+    """What a group of ranks sends back of a part."""
+
+    found: Outcome | DmetError
+    lines: list[str]
 
 
-def groups_for(runs: Sequence[Run], ranks: Ranks, folder: Path | None) -> list[range]:
-    """As many as there are points, ranks and memory for. A single one where the ranks do not all
-    see the folder, or the caller's own parts, which may not be picklable, are in use."""
-    size, largest = ranks.executor.size, max(runs, key=lambda run: run.plan.memory).plan
-    count = min(size, len(runs)) if largest.own == OwnParts() else 1
-    if count > 1 and folder and not seen_by_all(folder.resolve(), ranks.executor):
-        count = 1
-    while count > 1:
-        groups = [range(size * k // count, size * (k + 1) // count) for k in range(count)]
-        try:
-            make_plan(largest.calculation, OwnParts(), portion(ranks.places, groups[0]))
-        except InputError:
-            count //= 2
-        else:
-            return groups
-    return [range(size)]
+def usable_groups(parts: Sequence[Part], site: Site) -> int:
+    """One where the caller's own parts, which may not be picklable, are in use, or where not all
+    ranks see the folder."""
+    executor = site.ranks.executor
+    if min(executor.size, len(parts)) == 1 or site.own != OwnParts():
+        return 1
+    count = group_count(parts, site.ranks.places)
+    return (
+        count
+        if count == 1 or not site.folder or seen_by_all(site.folder.resolve(), executor)
+        else 1
+    )
 
 
-def outcomes(
-    runs: list[Run], groups: Sequence[range], ranks: Ranks, neighbour: Neighbour | None = None
-) -> Iterator[Outcome | Run]:
-    """Of each of `runs` in turn, which is emptied. One that has outgrown its group's memory is
-    handed back."""
-    count = len(groups)
-    per_wave = count * -(-len(runs) // (count * WAVES))
-    while runs:
-        wave, runs[:] = runs[:per_wave], runs[per_wave:]
-        for folder in filter(None, (run.folder for run in wave)):
-            make_subfolder(folder)  # by the root, as several nodes cannot append to one list
-        points = [
-            Point(
-                run.plan.calculation, run.folder and run.folder.resolve(), run.continues, neighbour
+def side_by_side(wave: Sequence[Part], count: int, site: Site, run: Runner) -> dict[int, Reply]:
+    """The root makes the folders, as several nodes cannot append to one list. It also leads the
+    part that shares the workflow's folder, whose log and results so appear as they come."""
+    executor, sites = site.ranks.executor, [site.of(part) for part in wave]
+    for part, own in zip(wave, sites, strict=True):
+        for place, _ in calculations(part.work, own.place):
+            site.planned.pop(place, None)  # a group plans for its own ranks
+    shared = next((k for k, part in enumerate(wave) if not part.name), None)
+    tasks, top = {}, site.top and site.top.resolve()
+    for label, (ranks, mine) in enumerate(
+        layout(list(map(cost, wave)), count, executor.size, shared)
+    ):
+        jobs = {k: (wave[k], sites[k].place, sites[k].may_start_anew) for k in mine}
+        places = portion(site.ranks.places, ranks)
+        for rank in ranks:
+            live = sites[shared] if shared is not None and rank == 0 else None
+            tasks[rank] = task(
+                _lead, label, run, jobs if rank == ranks[0] else {}, top, places, live
             )
-            for run in wave
-        ]
-        tasks = {
-            rank: task(
-                _lead, k, points[k::count] * (rank == group[0]), portion(ranks.places, group)
-            )
-            for k, group in enumerate(groups)
-            for rank in group
-        }
-        replies = ranks.executor.call(tasks)
-        for k in range(len(points)):
-            run = wave.pop(0)
-            yield replies[groups[k % count][0]][k // count] or run
+    return {k: reply for each in executor.call(tasks).values() for k, reply in each.items()}
 
 
 def _lead(
-    worker: Worker, label: int, points: list[Point], places: list[Place]
-) -> list[Outcome | None]:
-    """Run the points with this group as the whole world."""
+    worker: Worker,
+    label: int,
+    run: Runner,
+    jobs: dict[int, tuple[Part, PurePath, bool]],
+    top: Path | None,
+    places: list[Place],
+    live: Site | None,
+) -> dict[int, Reply]:
+    """Run some parts with this group as the whole world. Only its first rank is given them."""
     comm = worker.executor.split(label)
     executor = Executor[Worker](comm, worker.executor.stop)
 
@@ -93,17 +83,23 @@ def _lead(
         except Cancelled:
             raise Stopped("stopped by another group of ranks") from None
 
-    def run(point: Point) -> Outcome | None:
-        log, plan = KeptLog(), make_plan(point.calculation, OwnParts(), places)
-        each = Run(plan, Ranks(executor, worker.threads, places, log, point.folder), point.folder)
-        if point.restart:
-            each.find_checkpoint()
-        result = each.as_point(point.neighbour)
-        return None if each.was_refused else (result, log.lines)
+    def reply(part: Part, place: PurePath, may_start_anew: bool) -> Reply:
+        kept, own = KeptLog(), None if part.name else live
+        ranks = Ranks(executor, worker.threads, places, own.ranks.log if own else kept)
+        site = Site(ranks, OwnParts(), top, place, own.listener if own else None, may_start_anew)
+        try:
+            outcome = run(part, site)
+        except (Stopped, StorageError):
+            raise
+        except Exception as error:
+            return Reply(portable(error, worker.executor.rank), kept.lines)
+        return Reply(outcome if part.hands_on else Outcome(outcome.result), kept.lines)
 
-    executor.report = report
+    executor.report, inner = report, Worker(executor, worker.threads)
     try:
-        found = executor.run(Worker(executor, worker.threads, None), lambda: list(map(run, points)))
+        found = executor.run(
+            inner, lambda: {k: reply(*job) for k, job in jobs.items()}, inner.close
+        )
     finally:
         comm.Free()
-    return found if points else []
+    return found if jobs else {}

@@ -145,4 +145,4 @@ def test_cardinal_numbers(basis, cardinals):
 )
 def test_bad_keys_are_named(keys, message):
     with pytest.raises(dmet_mpi.InputError, match=message):
-        load_input(molecule(**keys))
+        dmet_mpi.run(molecule(**keys))

@@ -111,7 +111,7 @@ def test_without_shared_memory_every_rank_counts_its_own_copy():
 
     def memory(shared):
         places = [Place("node", frozenset(range(8)), 8, 1e12, shared_memory=shared)] * 8
-        return make_plan(calculation, OwnParts(), places)._stages([])[-1].everyone
+        return make_plan(calculation, OwnParts(), places).needs._stages([])[-1].everyone
 
     matrices = 6 * 8 * 400**2  # the mean field's and the low level's, in bytes
     assert memory(0.0) - memory(1e12) == pytest.approx(7 / 8 * matrices)

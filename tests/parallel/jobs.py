@@ -23,7 +23,7 @@ ENDLESS = ("dmet.energy_tolerance=0", "dmet.density_tolerance=0", "dmet.max_iter
 # Places for faults.
 START = "dmet_mpi.cli.world"
 MEAN_FIELD = "dmet_mpi.systems.lattice.hamiltonian:Lattice.mean_field"
-ROUND = "dmet_mpi.dmet.pool:ImpurityPool.map"
+ROUND = "dmet_mpi.parallel.crew:Crew.map"
 SOLVE = "dmet_mpi.solvers.fci.solver:FciSolver.solve"
 FIT = "dmet_mpi.dmet.updates.block_fit:BlockFit.step"
 WRITE = "dmet_mpi.checkpoint.container._fill"

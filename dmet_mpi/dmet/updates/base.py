@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from dmet_mpi.common import Array, Progress, Saved
-from dmet_mpi.dmet.route import Correlated
 from dmet_mpi.dmet.state import FitSummary, State
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.fitting.problem import Blocks, Problem, fill
@@ -29,7 +28,6 @@ class Step:
     fits: list[FitSummary]  # by spin; see `Update.compare`
     saved: Saved = field(default_factory=dict)  # the next step's `state.update`
     warnings: list[str] = field(default_factory=list)
-    anchored: bool = False
     level_shift: float = 0.0
     tied: bool = False
     plain_steps: bool = False
@@ -51,17 +49,6 @@ class Update(ABC):
         self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
     ) -> Step:
         """`fock` is that of `state.density`, and `rdm1` what the impurities made of it."""
-
-    def advance(
-        self,
-        state: State,
-        fock: Array,
-        correlated: Correlated,
-        settled: Settled,
-        progress: Progress,
-    ) -> Step:
-        """What the loop calls. An update that needs the clusters' whole 1-RDMs overrides this."""
-        return self.step(state, fock, correlated.high_level.rdm1, settled, progress)
 
     def correlation_potential(self, saved: Saved) -> Array:
         """The correlation potential u, as (nspin, norb, ncell)."""

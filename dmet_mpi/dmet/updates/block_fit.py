@@ -33,7 +33,6 @@ class BlockFitOptions:
 class BlockFit(Update):
     """It saves the packed blocks (nspin, m) that D was fitted to as `target`, where each spin's fit
     ended as `branches/SPIN/`, the mixer's history as `diis/`, and the level shift's A as `centre`.
-    A checkpoint of format 1 may have a fixed eta A as `anchor`, which then stays its only fallback.
     """
 
     def __init__(
@@ -57,11 +56,9 @@ class BlockFit(Update):
         """D = argmin Tr (f - eta A) D, among the projectors with the blocks D_x = P_x."""
         if self.options.fit.method != "alm" and (step := self.kept(state, fock, rdm1)):
             return step
-        saved = state.update
-        stage = state.stage if "anchor" in saved else self.fixed_point.stage(state)
-        fock = (fock if self.options.update_fock else state.mean_field.fock) - saved.get(
-            "anchor", 0
-        )
+        saved, stage = state.update, self.fixed_point.stage(state)
+        if not self.options.update_fock:
+            fock = state.fock if state.iterations else state.mean_field.fock
         x_in, x_out = self._unknowns(state, stage, fock, rdm1)
         blocks, of_centre = np.hsplit(x_out - x_in, [len(self.blocks.rows)])
         others = max(np.abs(of_centre).max(initial=0), np.abs(fock - state.fock).max())
@@ -77,12 +74,9 @@ class BlockFit(Update):
             step.saved.update(history)
         if stage.level_shift:
             step.saved["centre"] = centre
-        step.saved.update(
-            {name: saved[name] for name in ("anchor", "passed_over") if name in saved}
-        )
-        return replace(
-            step, change=change, anchored="anchor" in saved, provisional=stage.tied, **vars(stage)
-        )
+        if "passed_over" in saved:
+            step.saved["passed_over"] = saved["passed_over"]
+        return replace(step, change=change, provisional=stage.tied, **vars(stage))
 
     def _unknowns(
         self, state: State, stage: Stage, fock: Array, rdm1: Array
@@ -175,12 +169,6 @@ class BlockFit(Update):
                 f"the first fit found a branch whose Tr(fD) is {state.update['passed_over']:.2g} "
                 "lower, and kept to that of the paper's algorithm; compare with "
                 'fit.branch = "lowest"'
-            )
-        if anchored := [each.iteration for each in iterations if each.anchored]:
-            warnings.append(
-                f"from iteration {anchored[0]} on, the fit was anchored to the density it had "
-                "then, as its own minimum kept vanishing. The result is one of many "
-                "self-consistent solutions; check it against other fragments"
             )
         if fragmentation.isolated and state.high_level:
             columns = fragmentation.cells.column[

@@ -12,9 +12,7 @@ import numpy as np
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.dmet.fixed_point import Fallback, FixedPoint
 from dmet_mpi.dmet.mixers import Mixer, Plain, Pulay
-from dmet_mpi.dmet.partition import ClusterDensity
-from dmet_mpi.dmet.route import Correlated
-from dmet_mpi.dmet.state import FitSummary, Stage, State
+from dmet_mpi.dmet.state import ClusterDensity, FitSummary, Stage, State
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import Settled, Step, Update
 from dmet_mpi.embedding.fragmentation import Fragmentation
@@ -72,17 +70,7 @@ class ImpurityFit(Update):
     def step(
         self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
     ) -> Step:
-        raise TypeError("the impurity fit needs the clusters' 1-RDMs; call `advance`")
-
-    def advance(
-        self,
-        state: State,
-        fock: Array,
-        correlated: Correlated,
-        settled: Settled,
-        progress: Progress,
-    ) -> Step:
-        if step := self.kept(state, fock, correlated.high_level.rdm1, FILLED / self.beta):
+        if step := self.kept(state, fock, rdm1, FILLED / self.beta):
             return step
         cell, saved = self.fragmentation.cells.cell, state.update
         fock = fock if self.options.update_fock else state.mean_field.fock
@@ -90,7 +78,7 @@ class ImpurityFit(Update):
         given = self._without_shifts(self.blocks.pack((model - fock)[:, cell]))
         if "fermi_levels" not in saved:
             model, saved, _ = self._filled(fock, given)
-        change, fits = self._fit(model, saved["fermi_levels"], correlated.clusters, progress)
+        change, fits = self._fit(model, saved["fermi_levels"], state.clusters, progress)
         if self.fragmentation.exact:  # no u can change a result, so none need be found
             change = 0 * change
         found, history = given + self._without_shifts(change), Saved()

@@ -23,7 +23,7 @@ def seconds_by_rank(iterations: Sequence[Record]) -> Array:
     for each in iterations:
         busy = np.zeros((len(PARTS) - 1, len(each["rank_seconds"])))
         busy[0], busy[1] = each["rank_seconds"], each["timings"]["embedding"]  # all take part
-        busy[2, 0] = each["timings"]["fit"]
+        busy[2, 0] = each["timings"].get("fit", 0.0)
         idle = np.maximum(each["timings"]["total"] - busy.sum(axis=0), 0)
         seconds[:, : len(idle)] += np.vstack([busy, idle])
     return seconds

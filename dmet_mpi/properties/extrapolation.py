@@ -12,6 +12,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 
+PARTS = ("ccsd", "triples")
 # p of (T) at these thresholds, and constant beyond them. It leaves no bias on the calibration's
 # molecules: the error of the triples becomes more nearly linear in x as the clusters grow.
 THRESHOLDS, EXPONENTS = (3e-4, 1e-3), (0.8, 0.72)
@@ -39,13 +40,15 @@ def series(energies: Array, mp2: float, thresholds: Array) -> tuple[Array, Array
     return plain, plain[1:] + step * np.diff(plain, axis=0), uncovered
 
 
-def error_bars(plain: Array, limits: Array, uncovered: Array, drifts: Array, noise: Any) -> Array:
+def error_bars(
+    plain: Array, extrapolated: Array, uncovered: Array, drifts: Array, noise: Any
+) -> Array:
     """bar^2 = (0.3 step)^2 + (0.4 drift)^2 + sum_x (0.2 drift_x)^2 + uncovered^2 + noise^2.
 
     The step is the last extrapolation's, and the drift is the distance between the last two limits.
     The clusters' own `drifts` guard against a total that is small by chance.
     """
-    step, drift = limits[-1] - plain[-1], limits[-1] - limits[-2]
+    step, drift = extrapolated[-1] - plain[-1], extrapolated[-1] - extrapolated[-2]
     squares = (
         (OF_STEP * step) ** 2 + (OF_DRIFT * drift) ** 2 + np.sum((OF_SCATTER * drifts) ** 2, axis=0)
     )

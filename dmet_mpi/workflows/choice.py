@@ -1,0 +1,53 @@
+"""Which workflows an input asks for, one within the other. A new one gets its place here."""
+
+from collections import defaultdict
+from pathlib import Path
+
+from dmet_mpi.checkpoint.names import point_folder
+from dmet_mpi.checkpoint.ownership import written
+from dmet_mpi.checkpoint.stored_settings import StoredSettings
+from dmet_mpi.errors import InputError
+from dmet_mpi.input.calculation import Calculation, Input
+from dmet_mpi.input.deadline import Deadline
+from dmet_mpi.input.findings import listed
+from dmet_mpi.workflows.base import Workflow
+from dmet_mpi.workflows.scan import Scan
+
+
+def work_of(
+    source: Input, folder: Path | None, restart: bool, deadline: Deadline
+) -> Calculation | Workflow:
+    """Raises an `InputError` with the faults of all the calculations that a workflow derives."""
+    earlier = folder if restart else None
+    if source.scan_key is None:
+        return _of_one_geometry(source.calculations[0], earlier, deadline)
+    points, values_of_fault = [], defaultdict(list)
+    for index, calculation in enumerate(
+        deadline.within(source.calculations, "the first {} points")
+    ):
+        try:
+            points.append(
+                _of_one_geometry(calculation, earlier and point_folder(earlier, index), deadline)
+            )
+        except InputError as error:
+            for fault in error.faults:
+                values_of_fault[fault].append(source.scan_values[index])
+    if values_of_fault:
+        raise InputError(
+            f"at {source.scan_key} = {listed(x)}: {fault}" for fault, x in values_of_fault.items()
+        )
+    return Scan(source, points, folder)
+
+
+def _of_one_geometry(
+    calculation: Calculation, earlier: Path | None, deadline: Deadline
+) -> Calculation | Workflow:
+    if calculation.settings.system.kind != "molecule":
+        return calculation
+    from dmet_mpi.workflows.counterpoise import with_monomers  # only molecules need PySCF
+
+    names = [name for name in written(earlier) if name.startswith("monomer_")] if earlier else []
+    stored = {
+        name: StoredSettings(earlier / name).begun().get("system") for name in names if earlier
+    }
+    return with_monomers(calculation, {name: x for name, x in stored.items() if x}, deadline)
