@@ -1,4 +1,4 @@
-"""Time dmet_mpi and print the tables of docs/performance.md. Use an otherwise idle machine."""
+"""Time dmet_mpi, and print and save a table for each part. Use an otherwise idle machine."""
 
 import argparse
 import sys
@@ -19,7 +19,7 @@ from benchmarks import (
 )
 from benchmarks.measure import Bench
 from dmet_mpi.errors import DmetError
-from studies.markdown import put_table
+from studies.markdown import places, put_table
 
 PARTS = {
     "fits": fits.cold,
@@ -45,16 +45,6 @@ PARTS = {
     "sizes-lattices": sizes.lattices,
     "sizes-chains": sizes.chains,
 }
-# The docs quote at most a figure or two of these.
-WITHOUT_TABLE = {
-    "fits",
-    "warm-fits",
-    "one-core-doped",
-    "libraries",
-    "sizes-chains",
-    "accuracy-errors",
-    "solids",
-}
 
 
 def main(arguments: list[str]) -> int:
@@ -63,6 +53,7 @@ def main(arguments: list[str]) -> int:
     peer = not options.no_peer and all(map(find_spec, ("vayesta", "cvxpy")))
     rivals = peer, options.stock, options.libdmet
     bench = Bench(options.quick, options.repeats, options.timeout, *rivals, options.molecules)
+    options.output.mkdir(parents=True, exist_ok=True)
     for name in options.parts:
         print(f"{name}:", file=sys.stderr, flush=True)
         known, command = len(bench.failures), f"python -m benchmarks {name}"
@@ -80,7 +71,8 @@ def main(arguments: list[str]) -> int:
             command += " ".join([" --molecules", *(path.name for path in options.molecules)])
         text = f"{PARTS[name](bench)}\n\n`{command}` on {report.machine()}."
         print(f"## {name}\n\n{text}\n", flush=True)
-        if options.update_docs and name not in WITHOUT_TABLE and len(bench.failures) == known:
+        (options.output / f"{name}.md").write_text(f"{text}\n", encoding="utf-8")
+        if options.update_docs and name in places(report.PAGE) and len(bench.failures) == known:
             put_table(report.PAGE, name, text)
     for failure in bench.failures:
         print(f"error: {failure}", file=sys.stderr)
@@ -120,7 +112,14 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         metavar="XYZ",
         help="for theory-domains (default: caffeine)",
     )
-    add("--update-docs", action="store_true", help="rewrite these tables in docs/performance.md")
+    add(
+        "--output",
+        type=Path,
+        default=Path("benchmark.out"),
+        metavar="DIR",
+        help="the folder for the tables (default: benchmark.out)",
+    )
+    add("--update-docs", action="store_true", help="rewrite those that docs/performance.md shows")
     options = parser.parse_args(arguments)
     if options.repeats < 1 or not options.timeout > 0:
         parser.error("--repeats and --timeout must be positive")

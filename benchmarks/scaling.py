@@ -12,7 +12,6 @@ from benchmarks.report import failed, gigabytes, judged, number
 from studies.markdown import table
 
 CARBONS = (16, 32, 64)
-EXPONENTS = (2.2, 1.3, 1.5)  # the targets for the mean field, the rest and the memory
 MANY, EFFICIENCY = 32, 0.75  # ranks, and the target for them
 LONGEST, MOST = 100, 256  # the carbons and the ranks that the alkanes are extrapolated to
 MEAN_FIELD = ("setup", "integrals", "mean_field")
@@ -47,9 +46,8 @@ def growth(bench: Bench) -> str:
         rows.append(row)
     if len(measured) > 1:
         logs = np.log(measured)
-        slopes = zip(np.polyfit(logs[:, 0], logs[:, 1:], 1)[0], EXPONENTS, strict=True)
-        verdicts = (f"{x:.2f} ({most}), {judged(x <= most)}" for x, most in slopes)
-        rows.append(["Exponent (target)", "", "", "", *verdicts])
+        slopes = np.polyfit(logs[:, 0], logs[:, 1:], 1)[0]
+        rows.append(["Exponent", "", "", "", *(f"{slope:.2f}" for slope in slopes)])
     return table(head, rows) + (f"\n\n{_extrapolated(np.log(work[-2:]))}" if work[1:] else "")
 
 

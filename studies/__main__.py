@@ -59,9 +59,11 @@ def main() -> int:
         figures = [save(each, folder.path / f"{key}.png") for key, each in report.figures.items()]
         for title, table in report.tables.items():
             print(f"\n## {title}\n\n{table}")
+            (folder.path / f"{title}.md").write_text(f"{table}\n", encoding="utf-8")
         if options.update_docs:
             docs.update(report.tables, figures)
-    print(f"\nThe figures are in {options.output}; this took {time.monotonic() - began:.0f} s.")
+    seconds = time.monotonic() - began
+    print(f"\nThe tables and figures are in {options.output}; this took {seconds:.0f} s.")
     return 1 if failed else 0
 
 

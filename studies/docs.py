@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from dmet_mpi.report.plots.canvas import Record
-from studies.markdown import put_table
+from studies.markdown import places, put_table
 from studies.runner import ROOT
 
 PAGE, FIGURES = ROOT / "docs" / "validation.md", ROOT / "docs" / "figures"
@@ -34,9 +34,9 @@ def pattern(iteration: Record) -> str:
 
 
 def update(tables: Mapping[str, str], figures: Sequence[Path]) -> None:
-    """Copy the figures into the docs, and put each table in its place."""
-    FIGURES.mkdir(exist_ok=True)
+    """Refresh those tables and figures that the page shows. The others are left out of the docs."""
     for figure in figures:
-        shutil.copyfile(figure, FIGURES / figure.name)
-    for name, text in tables.items():
-        put_table(PAGE, name, text)
+        if (FIGURES / figure.name).exists():
+            shutil.copyfile(figure, FIGURES / figure.name)
+    for name in tables.keys() & places(PAGE):
+        put_table(PAGE, name, tables[name])

@@ -12,6 +12,11 @@ def table(head: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
 
 
+def places(page: Path) -> list[str]:
+    """The names of the generated tables that `page` shows."""
+    return re.findall(r"<!-- table (\S+) -->", page.read_text(encoding="utf-8"))
+
+
 def put_table(page: Path, name: str, text: str) -> None:
     """Put `text` between `<!-- table NAME -->` and the next `<!-- end -->`."""
     old = page.read_text(encoding="utf-8")

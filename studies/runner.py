@@ -87,7 +87,7 @@ class Folder:
 
 @dataclass(frozen=True)
 class Report:
-    tables: dict[str, str]  # Markdown, by the name of its place in docs/validation.md
+    tables: dict[str, str]  # Markdown, by file stem, which also names a place in docs/validation.md
     figures: dict[str, Figure]  # by file stem
 
 

@@ -12,14 +12,24 @@ sys.path.insert(0, str(ROOT))  # the benchmarks are not installed with the packa
 
 from benchmarks import __main__ as command  # noqa: E402
 from benchmarks import fits, one_core, ranks, report  # noqa: E402
+from studies.markdown import places  # noqa: E402
 
 QUICK = ["--quick", "--repeats", "1", "--no-peer"]
 
 
+@pytest.fixture(autouse=True)
+def output_in_a_temporary_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
 @pytest.fixture
 def page(tmp_path, monkeypatch):
+    """The real page, after places for two parts that are quick to run."""
     copy = tmp_path / "performance.md"
-    copy.write_bytes(report.PAGE.read_bytes())
+    quick = (
+        b"<!-- table fit-growth -->\n<!-- end -->\n<!-- table sizes-lattices -->\n<!-- end -->\n"
+    )
+    copy.write_bytes(quick + report.PAGE.read_bytes())
     monkeypatch.setattr(report, "PAGE", copy)
     return copy
 
@@ -61,9 +71,16 @@ def test_a_failed_run_is_reported_and_stays_out_of_the_docs(page, capsys):
     assert page.read_bytes() == before
 
 
-def test_the_page_has_a_place_for_each_part():
-    places = re.findall(r"<!-- table (\S+) -->", report.PAGE.read_text(encoding="utf-8"))
-    assert sorted(places) == sorted(command.PARTS.keys() - command.WITHOUT_TABLE)
+def test_a_table_without_a_place_goes_to_the_output_folder_alone(page, monkeypatch):
+    monkeypatch.setitem(command.PARTS, "fits", lambda bench: "| a table |")
+    before = page.read_bytes()
+    assert command.main(["fits", "--update-docs"]) == 0
+    assert Path("benchmark.out/fits.md").read_text(encoding="utf-8").startswith("| a table |")
+    assert page.read_bytes() == before
+
+
+def test_each_place_of_the_page_belongs_to_a_part():
+    assert places(report.PAGE) and set(places(report.PAGE)) <= command.PARTS.keys()
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import dmet_mpi
 from dmet_mpi.input import load_input
@@ -136,6 +137,37 @@ def test_validation_page_shows_exactly_the_figures_in_docs():
     figures = list((ROOT / "docs" / "figures").glob("*.png"))
     assert set(re.findall(r"\(figures/(.*?)\)", page)) == {path.name for path in figures}
     assert sum(path.stat().st_size for path in figures) < 1.5e6
+
+
+def test_a_study_saves_all_its_tables_and_updates_only_what_the_page_shows(
+    studies, tmp_path, monkeypatch
+):
+    page, figures, output = tmp_path / "page.md", tmp_path / "figures", tmp_path / "out"
+    page.write_text("<!-- table shown -->\nold\n<!-- end -->\n")
+    figures.mkdir()
+    output.mkdir()
+    (figures / "shown.png").touch()
+    drawn = {"shown": Figure(figsize=(1, 1)), "other": Figure(figsize=(1, 1))}
+    report = studies.runner.Report({"shown": "new", "other": "long"}, drawn)
+    monkeypatch.setattr(studies.docs, "PAGE", page)
+    monkeypatch.setattr(studies.docs, "FIGURES", figures)
+    monkeypatch.setattr(
+        studies.__main__, "STUDIES", {"a": studies.runner.Study([], lambda _: report)}
+    )
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setattr("sys.argv", ["studies", "--update-docs", "--output", str(output)])
+    assert studies.__main__.main() == 0
+    assert page.read_text() == "<!-- table shown -->\n\nnew\n\n<!-- end -->\n"
+    assert [path.read_bytes() for path in figures.iterdir()] == [
+        (output / "shown.png").read_bytes()
+    ]
+    assert (output / "other.md").read_text() == "long\n" and (output / "other.png").exists()
+
+
+def test_each_place_of_the_validation_page_is_named_in_a_study(studies):
+    source = "".join(path.read_text() for path in (ROOT / "studies").glob("*.py"))
+    places = studies.markdown.places(studies.docs.PAGE)
+    assert places and [name for name in places if f'"{name}": ' not in source] == []
 
 
 @pytest.mark.slow
