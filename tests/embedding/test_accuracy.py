@@ -158,7 +158,7 @@ def test_the_mp2_bath_brings_a_ring_closer_to_ccsd():
 def test_the_democratic_energy_and_a_filled_bath_come_with_warnings():
     tables = molecule(WATER, accuracy=None) | {"fragments": {"automatic": "atoms"}}
     keys = ["solver.method=ccsd", "fit.method=none"]
-    assert any("dmet.accuracy" in text for text in dmet_mpi.run(tables, overrides=keys).warnings)
+    assert any("dmet.theory" in text for text in dmet_mpi.run(tables, overrides=keys).warnings)
     tables["system"]["atoms"] += "; He 0 0 100"
     filled, plain = (dmet_mpi.run(tables, overrides=[*keys, f"bath.fill={x}"]) for x in (1, 0))
     assert any("bath.fill" in text for text in filled.warnings)

@@ -44,7 +44,7 @@ class MoleculeOptions:
 class Molecule(DenseHamiltonian):
     """The Hamiltonian of a built `Mole`, fitted in the `auxiliary` basis if there is one."""
 
-    more_accurate = 'dmet.accuracy = "normal"'
+    more_accurate = 'dmet.theory = "ccsd(t)" in place of [fragments], [solver] and [fit]'
     _correlation: MoleculeTwoBody | None = None
     own_hcore: Array | None = None  # that of a user's PySCF object, in place of the molecule's
 
