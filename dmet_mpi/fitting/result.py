@@ -45,11 +45,6 @@ class Assessment:
     warning: str | None
 
     @property
-    def levels(self) -> Array:
-        """The first release's name of `mo_energy`."""
-        return self.mo_energy
-
-    @property
     def holes(self) -> list[int]:
         """The empty orbitals below the Fermi level, counted from 1."""
         if np.isnan(self.gap):

@@ -22,7 +22,6 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import SolverError
-from dmet_mpi.integrals.cluster import ClusterIntegrals, DenseIntegrals
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.team import ALONE, Team
 
@@ -32,39 +31,19 @@ WaveFunction = dict[str, Array]
 SLICES = "slices/"
 
 
-class _AnyIntegrals:
-    """A field that takes an array or `ClusterIntegrals`, and gives the array on first use."""
-
-    def __set__(self, owner: "Impurity", value: Array | ClusterIntegrals) -> None:
-        given = value if isinstance(value, ClusterIntegrals) else DenseIntegrals(value)
-        vars(owner)["_integrals"] = given
-
-    def __get__(self, owner: "Impurity | None", _: type) -> Array:
-        if owner is None:
-            raise AttributeError("eri")  # which tells `dataclass` that the field has no default
-        if "_eri" not in vars(owner):
-            vars(owner)["_eri"] = owner.integrals.dense()
-        return vars(owner)["_eri"]
-
-
 @dataclass(frozen=True)
 class Impurity:
     """An impurity Hamiltonian in orthonormal orbitals, of which the fragment's come first."""
 
     h1: Array  # (nspin, norb, norb), without the chemical potential
-    eri: _AnyIntegrals = _AnyIntegrals()  # (1 or 3, norb, norb, norb, norb)
-    nelec: tuple[int, int]  # type: ignore[misc]
-    n_fragment: int  # type: ignore[misc]
+    eri: Array  # (1 or 3, norb, norb, norb, norb)
+    nelec: tuple[int, int]
+    n_fragment: int
     # (nspin, norb, norb); idempotent unless the mean field was smeared
-    mean_field_rdm1: Array  # type: ignore[misc]
+    mean_field_rdm1: Array
     generalized: SpinSpace | None = None  # the spin space, unless it is collinear
     # In a generalised space: the fermions in the even orbitals, if an exact solver must keep them.
     n_even: int | None = None
-
-    @property
-    def integrals(self) -> ClusterIntegrals:
-        """The two-electron integrals in the form in which they came, which may be far smaller."""
-        return vars(self)["_integrals"]
 
     @property
     def norb(self) -> int:
@@ -122,6 +101,17 @@ class Solution:
     uncertainty: float = 0.0
 
 
+@dataclass(frozen=True)
+class States:
+    """The lowest few states of an impurity."""
+
+    energies: Array  # (roots,), rising
+    spin_squares: Array  # (roots,), or empty where the two spins have orbitals of their own
+    rdm1: Array  # (nspin, norb, norb), of the lowest
+    warnings: list[str]
+    noise: float = 0.0  # the standard error of the energies
+
+
 def usable(guess: WaveFunction | None, shapes: dict[str, tuple[int, ...]]) -> WaveFunction | None:
     """The guess if it has finite arrays of these names and shapes. Any other is not an error."""
     if guess is None or any(k not in guess or guess[k].shape != s for k, s in shapes.items()):
@@ -175,10 +165,6 @@ class Solver(ABC):
     def diagnostics(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
         """Reasons not to trust a solution. Asked for the final iteration only: it may be slow."""
         return []
-
-    def doubts(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
-        """The first release's name of `diagnostics`. A run calls this: override either."""
-        return self.diagnostics(h1, solution, progress)
 
     def own_share(self, wave_function: WaveFunction) -> WaveFunction:
         """A wave function whose `SLICES` were cut in any way, cut as this team needs them."""

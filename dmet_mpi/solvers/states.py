@@ -5,29 +5,19 @@ electrons, and its states then have the total spin S = (N_alpha - N_beta) / 2. W
 only N_alpha and N_beta are kept.
 """
 
-from dataclasses import dataclass
 from math import comb
 from typing import Any
 
 import numpy as np
 
-from dmet_mpi.common import Array, Progress
+from dmet_mpi.common import Progress
 from dmet_mpi.errors import ConvergenceError, SolverError
-from dmet_mpi.solvers.base import Impurity, SolverOptions
+from dmet_mpi.solvers.base import Impurity, SolverOptions, States
 
 PENALTIES = (0.2, 2.0, 20.0)  # on S^2, in hartree; a smaller one converges faster, if it suffices
 PURE = 1e-4  # the error of <S^2> up to which a state has the spin that was asked for
 ADMIXED = 1e-2  # of a generic vector in each start, which lets in the states of every symmetry
 FEW = 400  # determinants, up to which DMRG leaves the work to FCI
-
-
-@dataclass(frozen=True)
-class States:
-    energies: Array  # (roots,), rising
-    spin_squares: Array  # (roots,), or empty where the two spins have orbitals of their own
-    rdm1: Array  # (nspin, norb, norb), of the lowest
-    warnings: list[str]
-    noise: float = 0.0  # the standard error of the energies
 
 
 def n_determinants(norb: int, nelec: tuple[int, int]) -> int:

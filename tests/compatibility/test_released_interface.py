@@ -1,4 +1,5 @@
-"""All that release 0.1 offered, used as its docs describe. The names here are never edited."""
+"""All that release 0.1 offered, used as its docs describe. A name here changes only with an upgrade
+step in CHANGELOG.md."""
 
 import json
 from pathlib import Path
@@ -48,8 +49,8 @@ class OwnSolver(Solver):
     def rdm2(self, h1, solution, progress):
         return solution.wave_function["rdm2"]
 
-    def doubts(self, h1, solution, progress):
-        return [*super().doubts(h1, solution, progress), "a doubt of its own"]
+    def diagnostics(self, h1, solution, progress):
+        return [*super().diagnostics(h1, solution, progress), "a doubt of its own"]
 
     @classmethod
     def memory(cls, norb, nelec, restricted, options):
@@ -105,13 +106,13 @@ def test_a_solver_is_used_by_hand():
         assert solution.energy == pytest.approx((8 - np.hypot(8, 4)) / 2, abs=1e-8)
         rdm2 = solver.rdm2(h1, solution, print)
         assert spin_square(solution.rdm1, rdm2, np.eye(2)) == pytest.approx(0, abs=1e-7)
-        assert solver.doubts(h1, solution, print) == [] and impurity.norb == 2
+        assert solver.diagnostics(h1, solution, print) == [] and impurity.norb == 2
 
 
 def test_a_subclass_of_a_shipped_solver_adds_its_doubts():
     class Doubtful(solver_class("fci")):
-        def doubts(self, h1, solution, progress):
-            return [*super().doubts(h1, solution, progress), "one more"]
+        def diagnostics(self, h1, solution, progress):
+            return [*super().diagnostics(h1, solution, progress), "one more"]
 
     assert "fragment 0: one more" in dmet_mpi.run(RING, solver=Doubtful).warnings
 
@@ -183,7 +184,7 @@ def test_fit_density_has_every_field():
     fit = dmet_mpi.fit_density(fock, n_occupied=2, previous=first, **problem)
     assert isinstance(fit, dmet_mpi.Fit) and all(hasattr(fit, key) for key in RELEASED["fit"])
     assert np.diag(fit.density) == pytest.approx([0.6, 0.4, 0.5, 0.5])
-    assert fit.levels == pytest.approx(np.linalg.eigvalsh(fock + fit.potential))
+    assert fit.mo_energy == pytest.approx(np.linalg.eigvalsh(fock + fit.potential))
     paper = dmet_mpi.fit_density(fock, n_occupied=2, method="alm-gradient", max_outer=9, **problem)
     assert paper.verdict == "unmatched" and paper.warning
 

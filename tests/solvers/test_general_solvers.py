@@ -48,7 +48,7 @@ def random_impurity(spins, norb, n_fragment, nelec, dtype):
     filled = [c[:, :n] for c, n in zip(np.linalg.eigh(h1)[1], nelec, strict=False)]
     density = np.array([c @ c.conj().T for c in filled])
     generalized = spins if spins.is_generalized else None
-    return Impurity(h1, GeneralIntegrals(eri, spins), nelec, n_fragment, density, generalized)
+    return Impurity(h1, eri, nelec, n_fragment, density, generalized)
 
 
 def exact(impurity):
@@ -101,7 +101,7 @@ def test_hartree_fock_is_stationary_by_diis_and_by_newton_steps(case):
     assert energy_of_rdms(impurity, solution.rdm1, rdm2) == pytest.approx(solution.energy)
     start = scf.nearest(impurity.h1, impurity.mean_field_rdm1)
     for density in (solution.rdm1, scf._newton(impurity.h1, start, True, 1e-9, 30, silent).density):
-        fock = impurity.h1 + impurity.integrals.veff(density)
+        fock = impurity.h1 + GeneralIntegrals(impurity.eri, impurity.spins).veff(density)
         assert np.abs(fock @ density - density @ fock).max() < 1e-7
 
 

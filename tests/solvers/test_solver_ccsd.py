@@ -43,7 +43,7 @@ def test_an_excited_root_of_two_electrons_is_reported():
     impurity = random_impurity(3, (1, 1), True, seed=39, strength=6)
     solver, solution = solve("ccsd", impurity)
     assert solution.energy > exact(impurity)[0] + 1
-    assert "excited state" in solver.doubts(impurity.h1, solution, silent)[0]
+    assert "excited state" in solver.diagnostics(impurity.h1, solution, silent)[0]
 
 
 @pytest.mark.parametrize(("basis", "charge"), [("sto-3g", 0), ("6-31g*", 0), ("6-31g*", 1)])
@@ -122,7 +122,7 @@ def test_a_guess_survives_any_gauge_of_its_orbitals():
 def test_stretched_bonds_are_reported(distance, expected):
     impurity = hydrogen(3, 12, distance)
     solver, solution = solve("ccsd", impurity)
-    assert len(solver.doubts(impurity.h1, solution, silent)) == expected
+    assert len(solver.diagnostics(impurity.h1, solution, silent)) == expected
 
 
 @pytest.mark.parametrize(

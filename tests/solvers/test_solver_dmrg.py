@@ -43,7 +43,7 @@ def test_equals_fci_and_leaves_no_trace(build, scratch, capfd):
     assert solution.energy == pytest.approx(energy, abs=1e-9)
     assert abs(solution.rdm1 - rdm1).max() < 1e-7
     assert abs(solver.rdm2(impurity.h1, solution, silent) - rdm2).max() < 1e-7
-    assert solver.doubts(impurity.h1, solution, silent) == []
+    assert solver.diagnostics(impurity.h1, solution, silent) == []
     assert list(scratch.iterdir()) == []
     assert capfd.readouterr() == ("", "")
 
@@ -67,7 +67,7 @@ def test_truncation_is_reported():
     solver, solution = solve("dmrg", impurity, 1e-8, bond_dimension=8)
     assert solution.energy > exact(impurity)[0] + 1e-6
     assert solution.uncertainty > 1e-6
-    assert "solver.bond_dimension" in solver.doubts(impurity.h1, solution, silent)[0]
+    assert "solver.bond_dimension" in solver.diagnostics(impurity.h1, solution, silent)[0]
 
 
 @needs_block2

@@ -30,7 +30,7 @@ def ring(n):
 
 def doubts(impurity, **arguments):
     solver, solution = solve("fci", impurity, **arguments)
-    return " ".join(solver.doubts(impurity.h1, solution, silent))
+    return " ".join(solver.diagnostics(impurity.h1, solution, silent))
 
 
 @pytest.mark.parametrize("kind", [StringHamiltonian, PyscfHamiltonian])
@@ -108,7 +108,7 @@ def test_eight_orbitals_equal_pyscf():
     solver, solution = solve("fci", impurity)
     assert solution.energy == pytest.approx(energy, abs=1e-10)
     assert abs(solution.rdm1 - pyscf_rdms(ci, impurity)[0]).max() < 1e-6
-    assert solver.doubts(impurity.h1, solution, silent) == []
+    assert solver.diagnostics(impurity.h1, solution, silent) == []
 
 
 @pytest.mark.parametrize("tolerance", [1e-5, 1e-9])
@@ -142,7 +142,7 @@ def test_restricted_is_the_lowest_singlet_under_hunds_rule(n, electrons):
     assert solution.energy == pytest.approx(exact(impurity)[0], abs=1e-9)
     rdm2 = solver.rdm2(impurity.h1, solution, silent)
     assert spin_square(solution.rdm1, rdm2, np.eye(n)) == pytest.approx(0, abs=1e-8)
-    assert "higher spin" in solver.doubts(impurity.h1, solution, silent)[0]
+    assert "higher spin" in solver.diagnostics(impurity.h1, solution, silent)[0]
 
 
 @pytest.mark.parametrize(("n", "nelec"), [(4, (2, 1)), (6, (3, 2))])

@@ -71,7 +71,7 @@ def test_edge_cases_equal_pyscf_fci(name, case):
     assert solution.energy == pytest.approx(energy, abs=1e-8)
     assert solution.rdm1 == pytest.approx(rdm1, abs=1e-8)
     assert solver.rdm2(impurity.h1, solution, silent) == pytest.approx(rdm2, abs=1e-8)
-    assert solver.doubts(impurity.h1, solution, silent) == []
+    assert solver.diagnostics(impurity.h1, solution, silent) == []
     again = solver.solve(impurity.h1, solution.wave_function, 1e-9, silent)
     assert again.energy == pytest.approx(energy, abs=1e-8)
 

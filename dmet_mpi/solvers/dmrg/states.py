@@ -6,10 +6,9 @@ from dmet_mpi.common import Progress
 from dmet_mpi.errors import ConvergenceError
 from dmet_mpi.numerics.team import ALONE
 from dmet_mpi.numerics.tensors import rotate_two_body
-from dmet_mpi.solvers.base import Impurity, SolverOptions
+from dmet_mpi.solvers.base import Impurity, SolverOptions, States
 from dmet_mpi.solvers.dmrg.mps import open_chain
 from dmet_mpi.solvers.dmrg.solver import discarded_warnings, fiedler_order, warm_up
-from dmet_mpi.solvers.states import States
 
 TOLERANCE = 1e-8  # hartree, between sweeps; or else the discarded weight, if that is larger
 
