@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.fitting.problem import Problem, fill
+from dmet_mpi.fitting.problem import Problem
 from dmet_mpi.fitting.result import Branch, Outcome
 
 
@@ -53,8 +53,7 @@ def fit_gradient(
         before = density
         for _ in range(hyper.max_inner):
             gradient = problem.hamiltonian(potential + alpha * residual)
-            mo_energy, orbitals = np.linalg.eigh(step * gradient - density)
-            last, density = density, fill(orbitals, problem.lowest(mo_energy))
+            last, density = density, problem.projector(step * gradient - density)
             residual = problem.residual(density)
             diagonalisations += 1
             if _norm(problem, density - last) < hyper.inner_tolerance:

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.fitting.convex import maximise_dual
 from dmet_mpi.fitting.infeasibility import ensemble_target
-from dmet_mpi.fitting.problem import Problem, fill
+from dmet_mpi.fitting.problem import Problem
 from dmet_mpi.fitting.result import Branch, Outcome
 from dmet_mpi.fitting.rotations import Jacobian, Pairs
 from dmet_mpi.fitting.scaling import normalise
@@ -29,8 +29,7 @@ class AufbauMap:
     problem: Problem
 
     def density(self, potential: Array) -> Array:
-        mo_energy, orbitals = np.linalg.eigh(self.problem.hamiltonian(potential))
-        return fill(orbitals, self.problem.lowest(mo_energy))
+        return self.problem.projector(self.problem.hamiltonian(potential))
 
     def residual(self, potential: Array) -> Array:
         return self.problem.residual(self.density(potential))

@@ -7,7 +7,7 @@ import numpy as np
 from dmet_mpi.common import Progress
 from dmet_mpi.fitting.alm import fit_alm, fit_convex
 from dmet_mpi.fitting.gradient import Hyperparameters, fit_gradient
-from dmet_mpi.fitting.problem import Problem, fill
+from dmet_mpi.fitting.problem import Problem
 from dmet_mpi.fitting.result import Assessment, Branch, Outcome, assess
 
 # For each method, what a mismatch means where the blocks are not known to be infeasible.
@@ -38,18 +38,17 @@ def solve(
     """Fit one spin, following the branch `previous` if there is one."""
     tolerance = options.tolerance or default_tolerance(options.method)
     if problem.n_occupied in (0, problem.blocks.n * problem.n_cells):
-        outcome = _only_projector(problem)
-    elif options.method == "alm":
-        outcome = fit_alm(problem, tolerance, previous, options.paper_branch, progress)
-    elif options.method == "cvx":
-        outcome = fit_convex(problem, tolerance, previous, progress)
-    elif options.method == "alm-gradient":
-        outcome = fit_gradient(problem, tolerance, options.hyperparameters, progress)
-    else:
-        from dmet_mpi.fitting.least_squares import fit_least_squares
+        zero = np.zeros_like(problem.target)  # there is only one projector
+        return Outcome(Branch(problem.projector(problem.fock), zero, zero), steps=0)
+    if options.method == "alm":
+        return fit_alm(problem, tolerance, previous, options.paper_branch, progress)
+    if options.method == "cvx":
+        return fit_convex(problem, tolerance, previous, progress)
+    if options.method == "alm-gradient":
+        return fit_gradient(problem, tolerance, options.hyperparameters, progress)
+    from dmet_mpi.fitting.least_squares import fit_least_squares
 
-        outcome = fit_least_squares(problem, previous, progress)
-    return outcome
+    return fit_least_squares(problem, previous, progress)
 
 
 def judge(problem: Problem, options: FitOptions, outcome: Outcome) -> Assessment:
@@ -59,9 +58,3 @@ def judge(problem: Problem, options: FitOptions, outcome: Outcome) -> Assessment
         # Its multiplier is held at the bound, so the order of its levels means nothing.
         assessment = replace(assessment, gap=np.nan)
     return assessment
-
-
-def _only_projector(problem: Problem) -> Outcome:
-    mo_energy, orbitals = np.linalg.eigh(problem.fock)
-    zero = np.zeros_like(problem.target)
-    return Outcome(Branch(fill(orbitals, problem.lowest(mo_energy)), zero, zero), steps=0)

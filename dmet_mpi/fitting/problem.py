@@ -123,6 +123,11 @@ class Problem:
         """Mark the levels (nk, n) of the lowest determinant that fills k and -k alike."""
         return lowest_levels(mo_energy, self.weights, self.n_occupied)
 
+    def projector(self, matrices: Array) -> Array:
+        """The density of the lowest determinant of a stack (nk, n, n)."""
+        mo_energy, orbitals = np.linalg.eigh(matrices)
+        return fill(orbitals, self.lowest(mo_energy))
+
     def by_energy(self, values: Array, mo_energy: Array) -> Array:
         """`values` (nk, n) for all orbitals of the system, by rising level."""
         order = np.argsort(mo_energy, axis=None, kind="stable")

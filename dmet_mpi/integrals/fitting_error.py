@@ -11,6 +11,7 @@ from pyscf.data.radii import COVALENT
 from scipy.linalg import eigh
 
 from dmet_mpi.common import Array
+from dmet_mpi.integrals.metric import orthonormal_functions
 
 IN_USE = 0.05  # the electrons in an orbital of the free atom from which its shell counts as open
 DEPENDENT = 1e-10  # an eigenvalue of an overlap matrix or of a Coulomb metric
@@ -122,7 +123,7 @@ class Trial:
 
 def levels(mole: gto.Mole, operator: Array) -> tuple[Array, Array]:
     """An operator's eigenvalues and eigenvectors, in a basis that may be linearly dependent."""
-    basis = _orthonormal(mole.intor("int1e_ovlp"))
+    basis = orthonormal_functions(mole.intor("int1e_ovlp"), DEPENDENT)
     values, vectors = np.linalg.eigh(basis.T @ operator @ basis)
     return values, basis @ vectors
 
@@ -134,16 +135,13 @@ def _filling(energies: Array, pairs: float) -> Array:
     return alike @ lowest_first / alike.sum(axis=1)
 
 
-def _orthonormal(metric: Array) -> Array:
-    weights, functions = np.linalg.eigh(metric)
-    return functions[:, weights > DEPENDENT] / np.sqrt(weights[weights > DEPENDENT])
-
-
 def _factors(mole: gto.Mole, auxiliary: list[Any]) -> Array:
     """L (naux, nao, nao), of which (pq|rs) = sum_P L_Ppq L_Prs is the fit."""
     fitting = df.make_auxmol(mole, {mole.atom_symbol(0): auxiliary})
     three_index = df.incore.aux_e2(mole, fitting).T
-    return np.tensordot(_orthonormal(fitting.intor("int2c2e")).T, three_index, 1)
+    return np.tensordot(
+        orthonormal_functions(fitting.intor("int2c2e"), DEPENDENT).T, three_index, 1
+    )
 
 
 def _fitted_repulsion(factors: Array) -> float:

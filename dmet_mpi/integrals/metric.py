@@ -31,15 +31,20 @@ def metric_factor(
     return shared_cholesky(panel, offsets[shells].tolist(), team, progress)
 
 
+def orthonormal_functions(metric: Array, cutoff: float) -> Array:
+    """X with X^T V X = 1, from the eigenvalues of V above `cutoff`. V may be overwritten."""
+    weights, vectors = scipy.linalg.eigh(metric, overwrite_a=True)
+    return vectors[:, weights > cutoff] / np.sqrt(weights[weights > cutoff])
+
+
 def orthonormalizer(
     auxiliary: gto.Mole, team: Team, progress: Progress
 ) -> Callable[[Array], Array]:
     """The product of (any, P) with an inverse square root of V. It may overwrite its argument."""
     if (lower := metric_factor(auxiliary, team, progress)) is None:
-        weights, vectors = scipy.linalg.eigh(auxiliary.intor("int2c2e"), overwrite_a=True)
-        vectors = vectors[:, weights > METRIC_CUTOFF]
+        functions = orthonormal_functions(auxiliary.intor("int2c2e"), METRIC_CUTOFF)
         # Symmetric, so that it does not hang on the signs that each rank's library picks.
-        root = (vectors / np.sqrt(weights[weights > METRIC_CUTOFF])) @ vectors.T
+        root = functions @ (functions / np.linalg.norm(functions, axis=0)).T
         return lambda values: values @ root
     solve = partial(scipy.linalg.solve_triangular, lower=True, overwrite_b=True, check_finite=False)
     return lambda values: solve(lower, values.T).T

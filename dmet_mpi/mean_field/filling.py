@@ -1,5 +1,6 @@
 """The state of a one-body matrix that holds the right number of fermions of each species."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.mean_field.occupation import occupations
-from dmet_mpi.numerics.fermi import fermi_level
+from dmet_mpi.numerics.fermi import fermi_level, lowest_levels
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.tensors import adjoint
 from dmet_mpi.symmetry.translations import Translations
@@ -31,6 +32,14 @@ class Filled:
         """(nspin, norb, ncell)."""
         blocks = (self.orbitals * self.occupations[..., None, :]) @ adjoint(self.orbitals)
         return np.array([self.cells.from_k(block) for block in blocks])
+
+
+def lowest_determinant(cells: Translations, matrices: Array, counts: Iterable[int]) -> Array:
+    """The projector on each channel's lowest eigenvectors that keeps the translations."""
+    mo_energy, orbitals = np.linalg.eigh([cells.hermitian_to_k(matrix) for matrix in matrices])
+    channels = zip(mo_energy, counts, strict=False)
+    filled = np.array([lowest_levels(e, cells.weights, int(n)) for e, n in channels])
+    return Filled(cells, mo_energy, orbitals, filled).density
 
 
 @dataclass(frozen=True)

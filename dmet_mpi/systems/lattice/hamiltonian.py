@@ -12,12 +12,10 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
-from dmet_mpi.mean_field.filling import Filler
+from dmet_mpi.mean_field.filling import Filler, lowest_determinant
 from dmet_mpi.mean_field.occupation import require_gap
 from dmet_mpi.mean_field.open_share import OPEN_SHELL, open_share
-from dmet_mpi.numerics.fermi import lowest_levels
 from dmet_mpi.numerics.spin import SpinSpace
-from dmet_mpi.numerics.tensors import adjoint
 from dmet_mpi.symmetry.shift_groups import divisors
 from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.base import Hamiltonian
@@ -130,12 +128,8 @@ class Lattice(Hamiltonian):
         """A weakly coupled lattice starts from the lowest determinant, which is exact at U = 0."""
         if self._coupling >= 1:
             return mean_field.density, mean_field.fock
-        cells, density = mean_field.translations, np.empty_like(mean_field.density)
-        for spin, fock in enumerate(mean_field.fock):
-            levels, orbitals = np.linalg.eigh(cells.hermitian_to_k(fock))
-            filled = lowest_levels(levels, cells.weights, self.nelec[spin])
-            density[spin] = cells.from_k((orbitals * filled[:, None]) @ adjoint(orbitals))
-        return density, mean_field.fock
+        cells, fock = mean_field.translations, mean_field.fock
+        return lowest_determinant(cells, fock, self.nelec), fock
 
     def other_mean_fields(self, spins: SpinSpace) -> list[str]:
         is_magnetic = spins.is_restricted and (self.model.cell.U > 0).any()
