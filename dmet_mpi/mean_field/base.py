@@ -1,6 +1,6 @@
 """The options of Hartree-Fock, and the solution that DMET starts from."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +9,6 @@ from dmet_mpi.common import Array
 from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.numerics.spin import NONCOLLINEAR, PAIRED, SpinSpace
 from dmet_mpi.symmetry.translations import Translations
-
-# From the density of all electrons to a solvent's energy and potential, which is linear in it but
-# for a constant.
-ReactionField = Callable[[Array], tuple[float, Array]]
 
 
 @dataclass(frozen=True)
@@ -56,9 +52,10 @@ class MeanField:
     translations: Translations
     local_orbitals: Array | None = None  # (nao, norb), where the integrals are in another basis
     warnings: tuple[str, ...] = ()
-    # With a frozen core, `hcore` and `local_orbitals` lead with a spin axis.
+    # With a frozen core, `hcore` and `local_orbitals` lead with a spin axis. So does `hcore` with
+    # a term that acts differently on the two spins.
     core_orbitals: Array | None = None  # (nspin, nao, ncore)
-    core_energy: float = 0.0  # of all that is frozen into `hcore`: the core, and a solvent's field
+    core_energy: float = 0.0  # of all that is frozen into `hcore`: the core, and the terms
     charges: Array | None = None  # those of a generalised `SpinSpace`
     core_levels: Array | None = None  # (nspin, ncore): the Fock matrix's diagonal in the core
 

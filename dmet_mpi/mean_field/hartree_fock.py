@@ -14,7 +14,9 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.base import without_files
 from dmet_mpi.mean_field.base import MeanFieldOptions
 from dmet_mpi.mean_field.occupation import occupations, require_gap
+from dmet_mpi.mean_field.terms import TermSum
 from dmet_mpi.numerics.diis import Diis
+from dmet_mpi.numerics.spin import SpinSpace
 
 TOLERANCE = 5e-11  # of the orbital gradient; with ordinary gaps the density is then right to 1e-9
 SAME_ENERGY = 1e-8  # closer solutions count as one, so that rounding never decides between them
@@ -31,16 +33,44 @@ class ScfProblem:
     """Energies are in a unit that makes the largest entries of the Hamiltonian 1 or more."""
 
     hcore: Array  # (norb, norb)
-    get_jk: Callable[[Array], tuple[Array, Array]]  # of densities (n, norb, norb)
+    terms: TermSum
     nelec: tuple[int, int]
     options: MeanFieldOptions
     noise: float  # the rounding error of an entry of the Fock matrix
     progress: Progress
 
-    def pyscf_jk(self, dm: Any) -> tuple[Array, ...]:
-        """J and K in the shape of PySCF's densities, which may have any leading axes."""
-        matrices = self.get_jk(np.reshape(dm, (-1, *self.hcore.shape)))
-        return tuple(each.reshape(np.shape(dm)) for each in matrices)
+    def pyscf_object(self, kind: Any, spin: int) -> Any:
+        """An object of PySCF's class RHF, UHF or ROHF, whose energy is that of `hcore` and the
+        terms. The densities of its RHF hold both spins, and have no spin axis."""
+        mol, norb = gto.M(verbose=0), len(self.hcore)
+        mol.nelectron, mol.spin = sum(self.nelec), spin
+        mf = without_files(kind(mol))
+
+        def per_spin(dm: Any) -> Array:
+            density = np.asarray(dm).reshape(-1, norb, norb)
+            return density / SpinSpace.of(density).occupancy
+
+        def get_veff(mol: Any, dm: Any, *_: Any, **__: Any) -> Array:
+            energy, potential = self.terms.evaluate(per_spin(dm))
+            return lib.tag_array(potential.reshape(np.shape(dm)), energy=energy)
+
+        def gen_response(mo_coeff: Any, mo_occ: Any, **_: Any) -> Callable[[Array], Array]:
+            orbitals = np.asarray(mo_coeff)
+            dm = (orbitals * np.asarray(mo_occ)[..., None, :]) @ orbitals.mT
+            respond = self.terms.response(per_spin(dm))
+            return lambda change: respond(per_spin(change)).reshape(np.shape(change))
+
+        mf.get_hcore, mf.get_ovlp = lambda *_: self.hcore, lambda *_: np.eye(norb)
+        mf.get_veff, mf.gen_response, mf.direct_scf = get_veff, gen_response, False
+        mf.energy_tot = lambda dm, h1e, vhf: float(np.sum(h1e * np.asarray(dm))) + vhf.energy
+        return mf
+
+
+def second_order(mf: Any) -> Any:
+    """PySCF's second-order solver for this object, which by default stalls at 1e-7."""
+    return mf.newton().set(
+        ah_lindep=TOLERANCE**3, ah_conv_tol=TOLERANCE**3, conv_tol_grad=TOLERANCE
+    )
 
 
 @dataclass(frozen=True)
@@ -55,17 +85,16 @@ class ScfSolution:
 
 
 def solve_hartree_fock(
-    problem: ScfProblem, guesses: Sequence[Array], sites: Array, magnetic: Sequence[Array] = ()
+    problem: ScfProblem, guesses: Sequence[Array], polarised: Sequence[Array]
 ) -> tuple[ScfSolution, tuple[str, ...]]:
     """The lowest solution from `guesses`, densities (norb, norb) of one spin, and warnings.
 
-    Each start has `max_iterations` steps of its own. The `magnetic` ones have both spins, and count
-    only if they converge.
+    Each start has `max_iterations` steps of its own. The `polarised` ones have both spins, and are
+    for UHF. The first of them goes before all others, and the rest count only if they converge.
     """
     options = problem.options
-    starts = [np.array([guess] * (2 - options.restricted)) for guess in guesses]
-    if not options.restricted:
-        starts.insert(0, polarized(guesses[0], sites, problem.hcore, problem.nelec))
+    starts = [*polarised[:1], *(np.array([guess] * len(options.spins)) for guess in guesses)]
+    magnetic = polarised[1:]
     stable: list[float] = []
     found = [_Run(problem, stable).solve(start) for start in starts]
     found += [each for start in magnetic if (each := _Run(problem, stable).solve(start)).converged]
@@ -135,13 +164,9 @@ class _Run(lib.diis.DIIS):
         self.restricted, self.steps, self.tie = problem.options.restricted, 0, False
         self.shape = (2 - self.restricted, *problem.hcore.shape)
         self._lowest: tuple[float, Any] = np.inf, None  # an energy of this run, and its orbitals
-        mol = gto.M(verbose=0)
-        mol.nelectron, mol.spin = sum(problem.nelec), problem.nelec[0] - problem.nelec[1]
-        mf = self.mf = without_files((scf.hf.RHF if self.restricted else scf.uhf.UHF)(mol))
-        mf.get_hcore, mf.get_ovlp = lambda *_: problem.hcore, lambda *_: np.eye(self.shape[1])
-        mf.get_jk = lambda mol, dm, *_, **__: problem.pyscf_jk(dm)
-        mf.get_occ, mf.diis = self._get_occ, self
-        mf.direct_scf = mf.conv_check = False
+        kind = scf.hf.RHF if self.restricted else scf.uhf.UHF
+        mf = self.mf = problem.pyscf_object(kind, problem.nelec[0] - problem.nelec[1])
+        mf.get_occ, mf.diis, mf.conv_check = self._get_occ, self, False
 
     def solve(self, density: Array) -> ScfSolution:
         """A restricted solution that DIIS finds unaided is kept even if it is a saddle point: it
@@ -201,9 +226,7 @@ class _Run(lib.diis.DIIS):
         return self._iterate(mf, damped + PATIENCE, dm)
 
     def _second_order(self, mo_coeff: Any) -> ScfSolution:
-        newton = self.mf.newton()
-        newton.ah_lindep = newton.ah_conv_tol = TOLERANCE**3  # by default it stalls at 1e-7
-        newton.conv_tol_grad = TOLERANCE
+        newton = second_order(self.mf)
         found = self._iterate(newton, self._steps_left, mo_coeff, self.mf.mo_occ)
         self.mf.mo_coeff = newton.mo_coeff
         return found

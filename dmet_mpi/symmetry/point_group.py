@@ -28,14 +28,14 @@ def atom_signatures(mol: gto.Mole) -> list[tuple[float, ...]]:
 def basis_operations(mol: gto.Mole, auxiliary: gto.Mole | None) -> Iterator[scipy.sparse.csr_array]:
     """For each operation that moves an atom, the matrix whose columns are the moved functions."""
     kinds, seen = atom_kinds([mol] if auxiliary is None else [mol, auxiliary]), set()
-    has_only_s = not mol._bas[:, gto.ANG_OF].any()
+    has_only_s, operation = not mol._bas[:, gto.ANG_OF].any(), BasisOperation(mol)
     for rotation, images in geometric_operations(mol.atom_coords(), kinds):
         # s functions cannot tell two operations apart that move the atoms alike.
         if np.array_equal(images, np.arange(mol.natm)) or images.tobytes() in seen:
             continue
         if has_only_s:
             seen.add(images.tobytes())
-        yield basis_operation(mol, rotation, images)
+        yield operation(rotation, images)
 
 
 def atom_kinds(bases: Sequence[gto.Mole]) -> Array:
@@ -45,27 +45,29 @@ def atom_kinds(bases: Sequence[gto.Mole]) -> Array:
     return np.array([labels.setdefault(signature, len(labels)) for signature in signatures])
 
 
-def basis_operation(mol: gto.Mole, rotation: Array, images: Array) -> scipy.sparse.csr_array:
-    first, entries = mol.aoslice_by_atom()[:, 2], []
-    for angular, (atoms, starts) in _function_groups(mol).items():
-        block = shell_rotation(rotation, angular, mol.cart)
-        row, column = np.indices(block.shape).reshape(2, -1)
-        moved = starts + first[images[atoms]] - first[atoms]
-        values = np.tile(block.ravel(), (len(atoms), 1))
-        entries.append((values, moved[:, None] + row, starts[:, None] + column))
-    values, rows, columns = (np.concatenate(part, axis=None) for part in zip(*entries, strict=True))
-    return scipy.sparse.csr_array((values, (rows, columns)), shape=(mol.nao, mol.nao))
+class BasisOperation:
+    """Gives the matrix whose columns are the functions as a rotation of the atoms moves them."""
 
+    def __init__(self, mol: gto.Mole) -> None:
+        self.mol, self._first, offsets = mol, mol.aoslice_by_atom()[:, 2], mol.ao_loc_nr()
+        # By angular momentum: the atom and the first function of each set that rotates as one.
+        groups: dict[int, list[tuple[int, int]]] = {}
+        for shell in range(mol.nbas):
+            width = (offsets[shell + 1] - offsets[shell]) // mol.bas_nctr(shell)
+            for start in range(offsets[shell], offsets[shell + 1], width):
+                groups.setdefault(mol.bas_angular(shell), []).append((mol.bas_atom(shell), start))
+        self._groups = {angular: np.array(members).T for angular, members in groups.items()}
 
-def _function_groups(mol: gto.Mole) -> dict[int, Array]:
-    """By angular momentum, (2, n): the atom and first function of each set that rotates as one."""
-    groups: dict[int, list[tuple[int, int]]] = {}
-    offsets = mol.ao_loc_nr()
-    for shell in range(mol.nbas):
-        width = (offsets[shell + 1] - offsets[shell]) // mol.bas_nctr(shell)
-        for start in range(offsets[shell], offsets[shell + 1], width):
-            groups.setdefault(mol.bas_angular(shell), []).append((mol.bas_atom(shell), start))
-    return {angular: np.array(members).T for angular, members in groups.items()}
+    def __call__(self, rotation: Array, images: Array) -> scipy.sparse.csr_array:
+        entries = []
+        for angular, (atoms, starts) in self._groups.items():
+            block = shell_rotation(rotation, angular, self.mol.cart)
+            row, column = np.indices(block.shape).reshape(2, -1)
+            moved = starts + self._first[images[atoms]] - self._first[atoms]
+            values = np.tile(block.ravel(), (len(atoms), 1))
+            entries.append((values, moved[:, None] + row, starts[:, None] + column))
+        values, rows, columns = (np.concatenate(x, axis=None) for x in zip(*entries, strict=True))
+        return scipy.sparse.csr_array((values, (rows, columns)), shape=(self.mol.nao,) * 2)
 
 
 def shell_rotation(rotation: Array, angular: int, cartesian: bool) -> Array:

@@ -5,10 +5,13 @@ asks: the embedding uses `two_body`, the fragmentation `symmetry`, and the resul
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
 
 from dmet_mpi.common import Array, Cache, Progress
+from dmet_mpi.errors import InputError
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
+from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.systems.observables import Observables
 from dmet_mpi.systems.symmetry import SystemSymmetry
@@ -74,6 +77,14 @@ class Hamiltonian(ABC):
         first cell made of whole fragments. With `fragments=None` there are none.
         """
 
+    def add_terms(self, terms: Sequence[Term]) -> None:
+        """Add a user's terms to the mean field, before the fingerprint is taken."""
+        if terms:
+            raise InputError(
+                'terms: they need system.kind = "molecule", whose mean field the run solves '
+                f"itself, and this system is: {self.describe()}"
+            )
+
     def valence_shells(self) -> list[list[str]]:
         """For each atom, the names of its first local orbitals if those are IAOs, as in "3dxy"."""
         return []
@@ -114,7 +125,7 @@ class Hamiltonian(ABC):
     def use_cache(self, cache: Cache) -> None:  # noqa: B027
         """Keep in `cache` whatever a restart should not have to compute again."""
 
-    # Baths and updates that users have written reach the integrals by these names.
+    # Baths, updates and energies, ours and those of users, reach the integrals by these names.
 
     def veff(self, mean_field: MeanField, density: Array, progress: Progress) -> Array:
         return self.two_body.veff(mean_field, density, progress)
@@ -129,3 +140,8 @@ class Hamiltonian(ABC):
 
     def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
         return self.two_body.transform_memory(nspin, size, other)
+
+
+def formula_of(symbols: Iterable[str]) -> str:
+    """As in "C2 H6 O", with the elements in the order of their first atoms."""
+    return " ".join(name + (str(n) if n > 1 else "") for name, n in Counter(symbols).items())

@@ -10,11 +10,17 @@ import numpy as np
 from dmet_mpi.common import Array, Progress, silent, without_cached
 from dmet_mpi.errors import InputError, MeanFieldError
 from dmet_mpi.integrals.base import Integrals, generic_matrix
-from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions, ReactionField
-from dmet_mpi.mean_field.hartree_fock import ScfProblem, continue_hartree_fock, solve_hartree_fock
+from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
+from dmet_mpi.mean_field.hartree_fock import (
+    ScfProblem,
+    continue_hartree_fock,
+    polarized,
+    solve_hartree_fock,
+)
 from dmet_mpi.mean_field.moments import lost_moments
 from dmet_mpi.mean_field.occupation import require_gap
 from dmet_mpi.mean_field.open_shell import solve_rohf
+from dmet_mpi.mean_field.terms import CoulombExchange, Term, TermSum
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.tensors import symmetrized
 from dmet_mpi.orbitals.overlap import Overlap
@@ -23,6 +29,7 @@ from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.basis_two_body import BasisTwoBody
 
 SMEARED = 1e-6  # a density that is further from idempotent has fractional occupations
+ALIKE = 1e-10  # hartree; the potentials of two spins differ by more unless rounding is the cause
 
 
 @dataclass(frozen=True)
@@ -73,18 +80,21 @@ class DenseHamiltonian(Hamiltonian):
     ) -> MeanField:
         warnings, lowdin = self.overlap.check(), self.overlap.inverse_root
         hcore = symmetrized(lowdin @ self.hcore @ lowdin)
-        field, frozen = self.reaction_field(), 0.0
+        terms, frozen = self.terms(), 0.0
         density, fock, converged, steps, more = (
             self._take_given(hcore, options, progress)
             if self.given
-            else self._solve(hcore, field, options, progress)
+            else self._solve(hcore, terms, options, progress)
         )
         spins = SpinSpace.of(density)
-        if field:  # from here on, the solvent's potential is a fixed part of hcore
-            total = lowdin @ spins.total(density) @ lowdin
-            frozen, potential = field(total)
-            hcore = hcore + symmetrized(lowdin @ potential @ lowdin)
-            frozen = float(frozen - np.vdot(potential, total))
+        if terms:  # from here on, their potential is a fixed part of hcore
+            frozen, potential = self._frozen(terms, density)
+            if options.is_rohf and potential.ndim == 3 and np.ptp(potential, axis=0).max() > ALIKE:
+                raise InputError(
+                    "terms: under ROHF a term must have one potential for both spins; set "
+                    'mean_field.method = "uhf"'
+                )
+            hcore = hcore + potential
         energy = (
             spins.occupancy * float(np.vdot(hcore + fock, density)) / 2 + self.constant + frozen
         )
@@ -97,9 +107,18 @@ class DenseHamiltonian(Hamiltonian):
         solution = energy, converged, steps, Translations.identity(self.norb), orbitals
         return MeanField(hcore, fock, density, *solution, warnings + more, core_energy=frozen)
 
-    def reaction_field(self) -> ReactionField | None:
-        """That of a solvent, over the basis functions."""
-        return None
+    def terms(self) -> list[Term]:
+        """Those of the mean field besides Coulomb and exchange, ready to be evaluated."""
+        return []
+
+    def _frozen(self, terms: Sequence[Term], density: Array) -> tuple[float, Array]:
+        """The constant and the potential that stand for the terms near this density."""
+        lowdin = self.overlap.inverse_root
+        for term in terms:
+            term.check(lowdin @ density @ lowdin)
+        energy, potential = TermSum(terms, lowdin).evaluate(density)
+        counted = SpinSpace.of(density).occupancy * float(np.sum(potential * density))
+        return energy - counted, potential
 
     def magnetic_starts(
         self, guess: Array, hcore: Array, moments: Sequence[float] | None = None
@@ -111,7 +130,7 @@ class DenseHamiltonian(Hamiltonian):
     def _solve(
         self,
         hcore: Array,
-        field: ReactionField | None,
+        terms: Sequence[Term],
         options: MeanFieldOptions,
         progress: Progress,
     ) -> tuple[Array, Array, bool, int, tuple[str, ...]]:
@@ -121,25 +140,18 @@ class DenseHamiltonian(Hamiltonian):
         if size < 1:
             size = max(size, np.abs(self.integrals.veff(guesses[0][None], progress)).max()) or 1.0
         unit = min(size, 1.0)
-        if field:  # its response to the nuclei joins hcore, and that to the electrons joins J
-            of_nuclei = field(0 * hcore)[1]
-            hcore = hcore + symmetrized(lowdin @ of_nuclei @ lowdin)
-
-        def get_jk(density: Array) -> tuple[Array, Array]:
-            progress("mean field, Coulomb and exchange")
-            density = symmetrized(lowdin @ density @ lowdin)
-            j, k = self.integrals.get_jk(density, progress)
-            if field:
-                j = j + [field(each)[1] - of_nuclei for each in density]
-            return symmetrized(lowdin @ j @ lowdin) / unit, symmetrized(lowdin @ k @ lowdin) / unit
-
+        total = TermSum([CoulombExchange(self.integrals.veff, progress), *terms], lowdin, unit)
         noise = np.finfo(float).eps * size / unit * (20 + 2 * self.overlap.amplification)
         noise = max(noise, self.integrals.gradient_noise)
         scaled = replace(
             options, smearing_beta=options.smearing_beta and options.smearing_beta * unit
         )
-        problem = ScfProblem(hcore / unit, get_jk, self.nelec, scaled, noise, progress)
+        problem = ScfProblem(hcore / unit, total, self.nelec, scaled, noise, progress)
         starts = [root @ guess @ root for guess in guesses]
+        for term in terms:  # the starts see the one-body matrix with all its constant parts
+            if term.is_linear and not options.restricted:
+                bare = term.bare_potential(np.zeros((2, *hcore.shape))).reshape(-1, *hcore.shape)
+                hcore = hcore + symmetrized(lowdin @ bare.mean(axis=0) @ lowdin)
         if options.start is not None:
             found, warnings = continue_hartree_fock(problem, np.array(starts))
         elif options.moments:
@@ -148,8 +160,11 @@ class DenseHamiltonian(Hamiltonian):
             moments = np.bincount(self.orbital_sites, np.diag(found.density[0] - found.density[1]))
             warnings += lost_moments(options.moments, moments, self.nelec[0] - self.nelec[1])
         else:
-            magnetic = [] if options.restricted else self.magnetic_starts(starts[0], hcore)
-            found, warnings = solve_hartree_fock(problem, starts, self.orbital_sites, magnetic)
+            polarised = []
+            if not options.restricted:
+                alternating = polarized(starts[0], self.orbital_sites, hcore, self.nelec)
+                polarised = [alternating, *self.magnetic_starts(starts[0], hcore)]
+            found, warnings = solve_hartree_fock(problem, starts, polarised)
         if options.is_rohf:
             found, warnings = solve_rohf(problem, found)
         return found.density, unit * found.fock, found.converged, found.iterations, warnings

@@ -1,7 +1,7 @@
 """The hash by which a restart recognises its Hamiltonian."""
 
 import hashlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -20,3 +20,17 @@ def digest(parts: Iterable[Any]) -> str:
             data = steps.astype("<i8").tobytes()
         hashed.update(len(data).to_bytes(8, "little") + data)
     return hashed.hexdigest()
+
+
+def parts_of(value: Any) -> list[Any]:
+    """The parts for `digest` of text and numbers in nested lists and dictionaries. Anything else
+    raises a `TypeError`."""
+    if isinstance(value, Mapping):
+        value = sorted(value.items(), key=lambda item: str(item[0]))
+    if isinstance(value, list | tuple):
+        return [len(value), *(part for each in value for part in parts_of(each))]
+    if value is None or isinstance(value, str):
+        return [repr(value)]
+    if (array := np.asarray(value)).dtype.kind not in "biufc":
+        raise TypeError(f"a {type(value).__name__} is neither text nor numbers")
+    return [array.shape, array.real, array.imag]

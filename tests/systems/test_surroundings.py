@@ -179,3 +179,9 @@ def test_a_restart_notices_another_hamiltonian(keys, tmp_path):
     dmet_mpi.run(tables, output=tmp_path)
     with pytest.raises(dmet_mpi.InputError, match=f"system.{next(iter(keys))}"):
         dmet_mpi.run(molecule(basis="sto-3g", **keys), output=tmp_path, restart=True)
+
+
+def test_a_solvent_that_pyscf_ignores_is_refused():
+    mf = gto.M(atom="Li 0 0 0; H 0 0 1.6", basis="sto-3g", verbose=0).RHF().newton().PCM().run()
+    with pytest.raises(dmet_mpi.InputError, match="added after newton"):
+        dmet_mpi.from_pyscf(mf, atoms=[[0], [1]])

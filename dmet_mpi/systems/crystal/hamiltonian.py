@@ -4,7 +4,6 @@ Exchange has no Ewald shift here, which would take a part of the correlation ene
 acts only within the mean field's steps, and as a constant.
 """
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,7 +27,7 @@ from dmet_mpi.symmetry.displacements import Displacements
 from dmet_mpi.symmetry.k_mesh import Mesh
 from dmet_mpi.symmetry.torus import Torus
 from dmet_mpi.symmetry.translations import Translations
-from dmet_mpi.systems.base import Hamiltonian
+from dmet_mpi.systems.base import Hamiltonian, formula_of
 from dmet_mpi.systems.crystal.basis import BlochBasis
 from dmet_mpi.systems.crystal.observables import CrystalObservables
 from dmet_mpi.systems.crystal.two_body import CrystalTwoBody
@@ -94,12 +93,10 @@ class Crystal(Hamiltonian):
     def observables(self) -> Observables:
         return CrystalObservables(self.basis, self.torus, self._sites)
 
-    @cached_property
+    @property
     def gap_shifts(self) -> tuple[float, float]:
         """As in PySCF, MP2 has the mean field's levels, and (T) always has the Ewald shift."""
-        from pyscf.pbc.tools import madelung
-
-        return self._madelung, float(madelung(self.basis.cell, self.basis.kpts))
+        return self._madelung, self._ewald_shift
 
     def use_cache(self, cache: Cache) -> None:
         self.cache = self.two_body.tensors.cache = cache
@@ -111,11 +108,15 @@ class Crystal(Hamiltonian):
             - self._madelung * sum(self.system.nelec) / self.n_unit_cells / 2
         )
 
-    @cached_property
+    @property
     def _madelung(self) -> float:
+        return self._ewald_shift if self.system.ewald else 0.0
+
+    @cached_property
+    def _ewald_shift(self) -> float:
         from pyscf.pbc.tools import madelung
 
-        return float(madelung(self.basis.cell, self.basis.kpts)) if self.system.ewald else 0.0
+        return float(madelung(self.basis.cell, self.basis.kpts))
 
     @cached_property
     def _minimal(self) -> Any:
@@ -133,13 +134,13 @@ class Crystal(Hamiltonian):
         ]
 
     def describe(self) -> str:
-        system, counts = self.system, Counter(self.system.symbols)
-        formula = " ".join(name + (str(n) if n > 1 else "") for name, n in counts.items())
+        system = self.system
         core = f", frozen core of {2 * self._cores.sum()} electrons" if self._cores.any() else ""
         mass = self.basis.cell.atom_mass_list(isotope_avg=True).sum() * nist.ATOMIC_MASS * 1e3
         density = mass / (self.basis.cell.vol * (nist.BOHR * 1e-8) ** 3)
         return (
-            f"crystal {formula}, {density:.3g} g/cm3, {'x'.join(map(str, system.kmesh))} k-points, "
+            f"crystal {formula_of(system.symbols)}, {density:.3g} g/cm3, "
+            f"{'x'.join(map(str, system.kmesh))} k-points, "
             f"{system.localization} orbitals{core}; energies a cell"
         )
 

@@ -8,6 +8,7 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import InputError
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
+from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.numerics.tensors import symmetrized
 from dmet_mpi.orbitals.core import core_among, outside_core
 from dmet_mpi.orbitals.overlap import orthonormalized
@@ -49,6 +50,9 @@ class FrozenCore(Hamiltonian):
     @property
     def correlation_two_body(self) -> TwoBody:
         return self.whole.correlation_two_body
+
+    def add_terms(self, terms: Sequence[Term]) -> None:
+        self.whole.add_terms(terms)
 
     def use_local_exchange(self, least_overlap: float) -> None:
         self.whole.use_local_exchange(least_overlap)
@@ -92,7 +96,7 @@ class FrozenCore(Hamiltonian):
             canonical = occupied @ np.linalg.eigh(occupied.T @ levels[spin] @ occupied)[1]
             core[spin] = core_among(canonical, self.whole.orbital_sites, self.cores)
         valence = self._valence(core)
-        veff = self.two_body.veff(whole, core @ core.mT, progress)
+        veff = self.veff(whole, core @ core.mT, progress)
         hcore, fock, density = (
             symmetrized(valence.mT @ m @ valence)
             for m in (whole.hcore + veff, whole.fock, whole.density)

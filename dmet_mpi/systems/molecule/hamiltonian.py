@@ -1,6 +1,5 @@
 """The Hamiltonian of a molecule."""
 
-from collections import Counter
 from collections.abc import Sequence
 from copy import copy as shallow_copy
 from dataclasses import dataclass
@@ -14,18 +13,20 @@ from pyscf.x2c.sfx2c1e import SpinFreeX2CHelper
 from scipy.spatial.distance import cdist
 
 from dmet_mpi.common import Array
-from dmet_mpi.mean_field.base import ReactionField
+from dmet_mpi.errors import InputError
 from dmet_mpi.mean_field.moments import count_metals, magnetic_start
+from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.orbitals.labels import shell_labels
 from dmet_mpi.orbitals.molecular import localize, minimal_basis
 from dmet_mpi.orbitals.overlap import Overlap
 from dmet_mpi.symmetry.point_group import atom_signatures
+from dmet_mpi.systems.base import formula_of
 from dmet_mpi.systems.dense import DenseHamiltonian
-from dmet_mpi.systems.fingerprint import digest
+from dmet_mpi.systems.fingerprint import digest, parts_of
 from dmet_mpi.systems.molecule import surroundings
 from dmet_mpi.systems.molecule.local_exchange import LocalExchangeTwoBody
 from dmet_mpi.systems.molecule.observables import MoleculeObservables
-from dmet_mpi.systems.molecule.symmetry import PointGroup
+from dmet_mpi.systems.molecule.symmetry import NoSymmetry, PointGroup
 from dmet_mpi.systems.molecule.two_body import QUICK, MoleculeTwoBody
 from dmet_mpi.systems.observables import Observables
 from dmet_mpi.systems.symmetry import SystemSymmetry
@@ -47,6 +48,8 @@ class Molecule(DenseHamiltonian):
     more_accurate = 'dmet.accuracy = "normal"'
     _correlation: MoleculeTwoBody | None = None
     own_hcore: Array | None = None  # that of a user's PySCF object, in place of the molecule's
+    own_terms: tuple[Term, ...] = ()  # a user's
+    _term_parts: tuple[Any, ...] = ()  # what they add to the fingerprint
 
     def __init__(self, mol: gto.Mole, auxiliary: gto.Mole | None, options: MoleculeOptions) -> None:
         self.mol, self.auxiliary = numbers_of(mol), auxiliary and numbers_of(auxiliary)
@@ -66,9 +69,26 @@ class Molecule(DenseHamiltonian):
         hcore = SpinFreeX2CHelper(mol).get_hcore() if is_relativistic else hf.get_hcore(mol)
         return hcore if charges is None else hcore + surroundings.charges_potential(mol, charges)
 
-    def reaction_field(self) -> ReactionField | None:
+    def add_terms(self, terms: Sequence[Term]) -> None:
+        if self.given and terms:
+            raise InputError("terms: they cannot change the solution of a PySCF object; use `run`")
+        for term in terms:
+            if not isinstance(term, Term):
+                raise InputError(f"terms: {term!r} is not an object of a subclass of dmet_mpi.Term")
+            try:
+                parameters = parts_of(term.restart_parameters())
+            except TypeError as error:
+                raise InputError(
+                    f"terms: a restart could not recognise {term.describe()}, as {error}. Override "
+                    "its `restart_parameters` to return the text and numbers that define it"
+                ) from None
+            self.own_terms += (term,)
+            self._term_parts += ("term", type(term).__name__, *parameters)
+
+    def terms(self) -> list[Term]:
         dielectric = self.options.dielectric
-        return surroundings.solvent_field(self.mol, dielectric) if dielectric else None
+        solvent = [surroundings.Solvent(self.mol, dielectric)] if dielectric else []
+        return [*solvent, *(term.on(numbers_of(self.mol)) for term in self.own_terms)]
 
     def mean_field_memory(self, nspin: int) -> float:
         around = surroundings.memory(
@@ -101,6 +121,8 @@ class Molecule(DenseHamiltonian):
 
     @property
     def symmetry(self) -> SystemSymmetry:
+        if self.own_terms:
+            return NoSymmetry(self.mol.atom_coords())
         return PointGroup(self, self.mol, self.auxiliary, self.options.point_charges)
 
     @property
@@ -127,9 +149,7 @@ class Molecule(DenseHamiltonian):
         return [labels.get(mol.atom_symbol(atom), []) for atom in range(mol.natm)]
 
     def describe(self) -> str:
-        counts = Counter(self.site_names)
-        formula = " ".join(name + (str(n) if n > 1 else "") for name, n in counts.items())
-        options, words = self.options, [f"molecule {formula}"]
+        options, words = self.options, [f"molecule {formula_of(self.site_names)}"]
         if options.point_charges is not None:
             charges = options.point_charges[:, 3]
             words.append(f"{len(charges)} point charges that sum to {charges.sum():.4g}")
@@ -137,6 +157,7 @@ class Molecule(DenseHamiltonian):
             words.append(f"C-PCM with a dielectric constant of {options.dielectric:g}")
         if options.is_relativistic:
             words.append("spin-free X2C")
+        words += [term.describe() for term in self.own_terms]
         words += [f"{options.localization} orbitals", f"integrals {self.two_body.storage}"]
         return ", ".join(words)
 
@@ -159,6 +180,7 @@ class Molecule(DenseHamiltonian):
             parts += ["solvent", self.options.dielectric]
         if self.options.is_relativistic:
             parts.append("x2c")
+        parts += self._term_parts
         if self.own_hcore is None:
             return digest(parts)
         two_body = [self._two_body_sample()] if self.two_body.given else []

@@ -41,8 +41,10 @@ def hamiltonian_of(mf: Any, options: MoleculeOptions) -> DenseHamiltonian:
     own = _scratch_copy(getattr(mf, "_scf", mf))
     total, is_rohf = _real(mf.make_rdm1(), "orbitals"), isinstance(own, scf.rohf.ROHF)
     density = total[None] / 2 if total.ndim == 2 else total
-    if (solvent := getattr(mf, "with_solvent", None)) is not None:
-        own = _with_frozen_field(own, solvent, SpinSpace.of(density).total(density))
+    if getattr(mf, "with_solvent", None) is not None:
+        if getattr(own, "with_solvent", None) is None:
+            raise refusal("PySCF ignores a solvent that is added after newton(); add it before")
+        own = _with_frozen_field(own, SpinSpace.of(density).total(density))
     ours = _hamiltonian(own, density, options)
     ours.given = GivenMeanField(density, bool(mf.converged), int(getattr(mf, "cycles", 0)), is_rohf)
     ours.overlap.check()
@@ -77,13 +79,14 @@ def fit_correlation(system: DenseHamiltonian, mol: gto.Mole, basis: dict[str, An
     system.fit_correlation_in(auxiliary)
 
 
-def _with_frozen_field(mf: Any, solvent: Any, density: Array) -> Any:
+def _with_frozen_field(mf: Any, density: Array) -> Any:
     """The object without its solvent, whose potential and energy have become fixed terms."""
+    solvent = mf.with_solvent
     energy, potential = (
         (solvent.e, solvent.v) if solvent.frozen else copy.copy(solvent).kernel(density)
     )
     energy += mf.scf_summary.get("e_cds", 0.0)  # SMD's term for the cavity
-    plain = mf.undo_solvent() if hasattr(mf, "undo_solvent") else mf
+    plain = mf.undo_solvent()
     hcore = plain.get_hcore(mf.mol) + potential
     constant = plain.energy_nuc() + energy - np.vdot(potential, density)
     plain.get_hcore, plain.energy_nuc = lambda *_: hcore, lambda: constant

@@ -1,13 +1,13 @@
 """What a molecule feels besides its own nuclei: point charges, and a polarisable solvent."""
 
 import numpy as np
-from pyscf import gto, lib
+from pyscf import df, gto, lib
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
 from scipy.special import erf
 
 from dmet_mpi.common import Array
-from dmet_mpi.mean_field.base import ReactionField
+from dmet_mpi.mean_field.terms import Term
 
 BLOCK_BYTES = 1.6e7  # of the integrals with point or surface charges that are formed at a time
 CHARGE_BYTES = 500  # for a point charge, as it is read and kept
@@ -46,42 +46,47 @@ def charges_energy(mol: gto.Mole, charges: Array) -> float:
     return float(mol.atom_charges()[real] @ (1 / distances) @ charges[:, 3])
 
 
-def solvent_field(mol: gto.Mole, dielectric: float) -> ReactionField:
+class Solvent(Term):
     """C-PCM in PySCF's default cavity, whose points carry Gaussian charges (Lange and Herbert).
 
     In the molecule's potential v, those charges are q = -(1 - 1 / dielectric) S^-1 v, where S is
     their Coulomb matrix. PySCF's model keeps six such matrices and factorises two in each step.
     """
-    from pyscf.df.incore import aux_e2
-    from pyscf.solvent import pcm
 
-    surface = pcm.gen_surface(mol, ng=ON_A_SPHERE, rad=pcm.PCM(mol).vdw_scale * pcm.modified_Bondi)
-    points, widths = surface["grid_coords"], surface["charge_exp"]
+    is_linear = True
 
-    def gaussians(block: slice) -> gto.Mole:
-        found = gto.fakemol_for_charges(points[block], expnt=widths[block] ** 2)
-        found.cart = mol.cart
-        return found
+    def __init__(self, mol: gto.Mole, dielectric: float) -> None:
+        from pyscf.solvent import pcm
 
-    def integrals(block: slice) -> Array:
-        """(pq|k) as (pairs p >= q, points)."""
-        return aux_e2(mol, gaussians(block), aosym="s2ij")
+        radii = pcm.PCM(mol).vdw_scale * pcm.modified_Bondi
+        surface = pcm.gen_surface(mol, ng=ON_A_SPHERE, rad=radii)
+        self.mol, self.dielectric = mol, dielectric
+        self._points, self._widths = points, widths = surface["grid_coords"], surface["charge_exp"]
+        coulomb = self._gaussians(slice(None)).intor("int2c2e", hermi=1)
+        np.fill_diagonal(coulomb, widths * np.sqrt(2 / np.pi) / surface["switch_fun"])
+        self._factor = cho_factor(coulomb, overwrite_a=True, check_finite=False)
+        self._of_nuclei = sum(
+            charge * erf(widths * distances) / distances
+            for charge, centre in zip(mol.atom_charges(), mol.atom_coords(), strict=True)
+            for distances in cdist([centre], points)
+        )
 
-    everywhere, blocks = gaussians(slice(None)), _blocks(mol, len(points))
-    coulomb = everywhere.intor("int2c2e", hermi=1)
-    np.fill_diagonal(coulomb, widths * np.sqrt(2 / np.pi) / surface["switch_fun"])
-    factor = cho_factor(coulomb, overwrite_a=True, check_finite=False)
-    of_nuclei = sum(
-        charge * erf(widths * distances) / distances
-        for charge, centre in zip(mol.atom_charges(), mol.atom_coords(), strict=True)
-        for distances in cdist([centre], points)
-    )
-
-    def field(density: Array) -> tuple[float, Array]:
-        packed = lib.pack_tril(density + density.T - np.diag(np.diag(density)))
-        potential = of_nuclei - np.concatenate([packed @ integrals(block) for block in blocks])
-        charges = (1 / dielectric - 1) * cho_solve(factor, potential, check_finite=False)
-        matrix = -sum(integrals(block) @ charges[block] for block in blocks)
+    def evaluate(self, density: Array) -> tuple[float, Array]:
+        total, blocks = density[0] + density[-1], _blocks(self.mol, len(self._points))
+        packed = lib.pack_tril(total + total.T - np.diag(np.diag(total)))
+        potential = self._of_nuclei - np.concatenate([packed @ self._integrals(b) for b in blocks])
+        charges = (1 / self.dielectric - 1) * cho_solve(self._factor, potential, check_finite=False)
+        matrix = -sum(self._integrals(block) @ charges[block] for block in blocks)
         return float(charges @ potential) / 2, lib.unpack_tril(matrix)
 
-    return field
+    def check(self, density: Array) -> None:
+        """The tests compare this term with PySCF's, which spares each run three evaluations."""
+
+    def _gaussians(self, block: slice) -> gto.Mole:
+        found = gto.fakemol_for_charges(self._points[block], expnt=self._widths[block] ** 2)
+        found.cart = self.mol.cart
+        return found
+
+    def _integrals(self, block: slice) -> Array:
+        """(pq|k) as (pairs p >= q, points)."""
+        return df.incore.aux_e2(self.mol, self._gaussians(block), aosym="s2ij")

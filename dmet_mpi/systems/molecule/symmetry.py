@@ -12,11 +12,24 @@ from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.symmetry import point_group
 from dmet_mpi.symmetry.displacements import Displacements
 from dmet_mpi.systems.basis_symmetry import BasisSymmetry
+from dmet_mpi.systems.symmetry import SystemSymmetry
 
 # In bohr. Coordinates with five decimals in angstrom meet it. The stiffest bonds turn it into a
 # force of 3e-5 hartree/bohr, which is left out, and which is also a central difference's error.
 SYMMETRIC_GEOMETRY = 3e-5
 BROKEN = 2e-4  # a smaller change of a density can be that of such a geometry
+
+
+@dataclass(frozen=True)
+class NoSymmetry(SystemSymmetry):
+    """With a user's term, which may tell equal atoms apart, and push or turn the whole molecule."""
+
+    coordinates: Array
+
+    def displacements(
+        self, parts: Sequence[Sequence[Array]] | None, mean_field: MeanField | None
+    ) -> Displacements:
+        return Displacements.of(self.coordinates, (), can_move=False, can_turn=False)
 
 
 @dataclass(frozen=True)
@@ -38,7 +51,8 @@ class PointGroup(BasisSymmetry):
     ) -> Displacements:
         operations = [] if parts is None else list(self._geometric_operations())
         if parts is not None and mean_field is not None:
-            operations = [each for each in operations if self._keeps_all(each, parts, mean_field)]
+            moved = point_group.BasisOperation(self.mol)
+            operations = [op for op in operations if self._keeps_all(moved(*op), parts, mean_field)]
         is_free = self.point_charges is None
         return Displacements.of(self.mol.atom_coords(), operations, is_free, is_free)
 
@@ -53,12 +67,8 @@ class PointGroup(BasisSymmetry):
                 yield rotation, images[: self.mol.natm]
 
     def _keeps_all(
-        self,
-        operation: tuple[Array, Array],
-        parts: Sequence[Sequence[Array]],
-        mean_field: MeanField,
+        self, moved: Any, parts: Sequence[Sequence[Array]], mean_field: MeanField
     ) -> bool:
-        moved = point_group.basis_operation(self.mol, *operation)
         matrix = self._in_local_orbitals([moved], mean_field)[0].toarray()
         density = mean_field.density.mean(axis=0)
         if np.abs(matrix @ density @ matrix.T - density).max() > BROKEN:
