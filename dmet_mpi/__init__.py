@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dmet_mpi.dmet.baths.base import Bath, EmbeddingBasis
     from dmet_mpi.dmet.updates.base import Step, Update
     from dmet_mpi.fitting.public import Fit, fit_density
+    from dmet_mpi.mean_field.terms import Term
     from dmet_mpi.method.result import Result
     from dmet_mpi.properties.comparison import Difference, compare
     from dmet_mpi.workflows.base import Part, Workflow
@@ -28,6 +29,7 @@ __all__ = [
     "Part",
     "Result",
     "Step",
+    "Term",
     "Update",
     "Workflow",
     "__version__",
@@ -51,6 +53,7 @@ _HOMES = {
     "Update": "dmet.updates.base",
     "Part": "workflows.base",
     "Workflow": "workflows.base",
+    "Term": "mean_field.terms",
     "Fit": "fitting.public",
     "fit_density": "fitting.public",
 }

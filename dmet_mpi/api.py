@@ -16,6 +16,7 @@ from dmet_mpi.input.pyscf_object import pyscf_calculation
 from dmet_mpi.input.settings.schema import FragmentSettings
 from dmet_mpi.input.settings.stored import Stored, with_stored
 from dmet_mpi.input.systems.lattice.checks import GENERAL_SOLVERS
+from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.method.own_parts import OwnParts
 from dmet_mpi.method.result import Result
 from dmet_mpi.parallel.executor import Executor
@@ -48,6 +49,7 @@ def run(
     verbose: bool = False,
     bath: Bath | None = None,
     update: UpdateFactory | None = None,
+    terms: Sequence[Term] = (),
     forces: bool = False,
     workflow: Callable[[Calculation], Workflow] | None = None,
 ) -> Result:
@@ -57,10 +59,10 @@ def run(
     the result or the exception. Files are written only if `output` names a folder. `overrides` are
     `KEY=VALUE` as for `--set`. `solver` replaces the input's: a name, a function or a `Solver`
     class, or a list with one for each fragment. So do a `bath` object and an `update` class.
-    With `forces`, the result has those too. `workflow` is given the input's calculation, and
-    returns a `Workflow` to run in its place.
+    `terms` are added to a molecule's mean field. With `forces`, the result has those too.
+    `workflow` is given the input's calculation, and returns a `Workflow` to run in its place.
     """
-    own, folder = OwnParts(_solver_list(solver), bath, update), _path(output)
+    own, folder = OwnParts(_solver_list(solver), bath, update, tuple(terms)), _path(output)
     is_general = all(each in GENERAL_SOLVERS for each in own.solvers or ())
     read = partial(
         load_input, source, overrides, None, allows_ghf=is_general and not (bath or update)

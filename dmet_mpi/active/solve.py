@@ -11,7 +11,8 @@ from dmet_mpi.local_cc.options import TheoryOptions, quiet
 from dmet_mpi.local_cc.solve import LoadedCluster
 from dmet_mpi.local_cc.tasks import REGION, ClusterStore
 from dmet_mpi.solvers import Impurity, solver_class
-from dmet_mpi.solvers.states import States, lowest_states
+from dmet_mpi.solvers.base import States
+from dmet_mpi.solvers.states import lowest_states
 
 LADDER = ("hf", "mp2", "ccsd", "ccsd(t)")  # each theory gives the energies of those before it
 THRESHOLD = 1e-6  # it only sets the compression of the factors here, whose error is then 1e-7
@@ -65,7 +66,7 @@ def _states(store: ClusterStore, loaded: LoadedCluster, region: Region, is_rohf:
         solver, h1 = solver_class(store.solvers[0])(impurity, store.options), embedded.h1
         solver.context = lambda: cluster_context(low_level, REGION, embedded)
         solution = solver.solve(h1, None, 1e-8, store.progress)
-        doubts, noise = solver.doubts(h1, solution, store.progress), solver.noise(solution)[0]
+        doubts, noise = solver.diagnostics(h1, solution, store.progress), solver.noise(solution)[0]
         states = States(np.array([solution.energy]), np.zeros(0), solution.rdm1, doubts, noise)
     shift = cluster_constant(low_level, embedded, impurity.h1) - low_level.energy
     return replace(states, energies=states.energies + shift)

@@ -92,7 +92,7 @@ class Loop:
         mean_field, progress = state.mean_field, self.pool.executor.progress
         if np.array_equal(state.density, mean_field.density):  # also after a restart
             return mean_field.fock
-        return mean_field.hcore + self.fragmentation.hamiltonian.two_body.veff(
+        return mean_field.hcore + self.fragmentation.hamiltonian.veff(
             mean_field, state.density, progress
         )
 

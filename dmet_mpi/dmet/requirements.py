@@ -70,9 +70,7 @@ class DmetRequirements(Requirements):
         )
         nspin = len(spins)
         kept, solve = kept_memory(kind, size, spins, options)
-        integrals = (
-            whole.two_body.transform_memory(nspin, size[0]) + 16.0 * len(spins.pairs) * size[0] ** 4
-        )
+        integrals = whole.transform_memory(nspin, size[0]) + 16.0 * len(spins.pairs) * size[0] ** 4
         work = max(solve, integrals, self.bath.memory(whole, n_fragment, nspin))
         kept += 8.0 * nspin * whole.norb * size[0]  # its basis
         return ImpurityPlan(n_fragment, *size, name_of(solver), work, kept, options.ranks, useful)

@@ -137,7 +137,7 @@ class ImpurityStore(Held):
 
     def diagnostics(self, index: int) -> list[str]:
         last = self._last(index)
-        return last.solver.doubts(last.h1, last.solution, self.progress)
+        return last.solver.diagnostics(last.h1, last.solution, self.progress)
 
     def solve_coarse(
         self,

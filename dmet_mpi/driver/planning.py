@@ -84,7 +84,7 @@ def make_plan(calculation: Calculation, own: OwnParts, places: Sequence[Place]) 
     solvers = tuple(own.solvers or ([method] if isinstance(method, str) else method))
     if len(solvers) not in (1, n):
         raise InputError(f"solver: {len(solvers)} solvers are given for {n} fragments")
-    hamiltonian = build_hamiltonian(calculation)
+    hamiltonian = build_hamiltonian(calculation, own.terms)
     plan = _plan(Setup(calculation, hamiltonian, solvers * (n // len(solvers)), own, places))
     try:
         plan.needs.require_room()

@@ -28,7 +28,7 @@ class Embedded:
         n_fragment = cluster.own.shape[-1]
         return Impurity(
             self.h1,
-            self.integrals,
+            self.integrals.dense(),
             cluster.nelec,
             n_fragment,
             cluster.density,
@@ -43,7 +43,7 @@ class Embedded:
         the Fock matrix and the cluster's integrals are fitted in different auxiliary sets.
         """
         cluster = self.cluster
-        impurity = replace(self.impurity(), h1=h1, eri=self.integrals, n_fragment=cluster.norb)
+        impurity = replace(self.impurity(), h1=h1, n_fragment=cluster.norb)
         if not is_spin_free and max(np.ptp(x, axis=0).max() for x in (h1, impurity.eri)) > 1e-12:
             return impurity
         h1, density = (each.mean(axis=0, keepdims=True) for each in (h1, cluster.density))

@@ -20,7 +20,6 @@ from dmet_mpi.local_cc.pair_densities import ROWS
 from dmet_mpi.local_cc.term import EnergyTerm
 from dmet_mpi.method.base import Requirements
 from dmet_mpi.method.memory import GB, PYTHON, Budget, Needs
-from dmet_mpi.method.own_parts import OwnParts
 from dmet_mpi.method.setup import Setup
 from dmet_mpi.report.text import count, duration, entry
 from dmet_mpi.solvers import SolverOptions
@@ -67,7 +66,8 @@ class LocalRequirements(Requirements):
         return max(stage.of(0) for stage in self._stages(self.known_clusters))
 
     def require_suitable(self) -> None:
-        if self.setup.own != OwnParts() and not self.terms:
+        own = self.setup.own
+        if (own.solvers or own.bath or own.update) and not self.terms:
             raise InputError("dmet.theory: has its own solver, bath and update; give none with it")
 
     def arrange_integrals(self) -> None:

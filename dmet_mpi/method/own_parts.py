@@ -1,4 +1,4 @@
-"""The solvers, bath and update that a Python caller gives, and how a restart recognises them."""
+"""The parts that a Python caller gives, and how a restart recognises them."""
 
 import hashlib
 from collections.abc import Mapping, Sequence
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.solvers import SolverChoice
 
 DEPTH = 5  # of the objects within a parameter that are looked into; they may refer to each other
@@ -21,6 +22,7 @@ class OwnParts:
     solvers: Sequence[SolverChoice] | None = None  # one for each fragment, or one for all
     bath: Any = None  # a `Bath`
     update: Any = None  # what makes an `Update`
+    terms: Sequence[Term] = ()  # which are added to the mean field
 
     def parameters(self) -> dict[str, Any]:
         """The bath's parameters, and the arguments that `functools.partial` has bound to the update

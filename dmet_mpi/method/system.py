@@ -3,13 +3,14 @@
 A new kind of system gets its line in the table here, and its table in the schema.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 from dmet_mpi.input.calculation import Calculation, FcidumpData, MoleculeData
 from dmet_mpi.input.settings.schema import Settings
 from dmet_mpi.mean_field.base import MeanFieldOptions
+from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.numerics.spin import NONCOLLINEAR, PAIRED, RESTRICTED, UNRESTRICTED, SpinSpace
 from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.lattice.generalized import GeneralizedLattice
@@ -60,9 +61,11 @@ HAMILTONIANS: dict[str, Callable[[Any, Any], Hamiltonian]] = {
 SPIN_SPACES = {"rhf": RESTRICTED, "uhf": UNRESTRICTED, "rohf": UNRESTRICTED, "ghf": NONCOLLINEAR}
 
 
-def build_hamiltonian(calculation: Calculation) -> Hamiltonian:
+def build_hamiltonian(calculation: Calculation, terms: Sequence[Term] = ()) -> Hamiltonian:
     table = calculation.settings.system
-    return HAMILTONIANS[table.kind](calculation.data, table)
+    hamiltonian = HAMILTONIANS[table.kind](calculation.data, table)
+    hamiltonian.add_terms(terms)
+    return hamiltonian
 
 
 def _molecule_options(table: Any) -> Any:

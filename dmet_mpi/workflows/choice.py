@@ -1,6 +1,7 @@
 """Which workflows an input asks for, one within the other. A new one gets its place here."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 
 from dmet_mpi.checkpoint.names import point_folder
@@ -10,24 +11,27 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.input.calculation import Calculation, Input
 from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.input.findings import listed
+from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.workflows.base import Workflow
 from dmet_mpi.workflows.scan import Scan
 
 
 def work_of(
-    source: Input, folder: Path | None, restart: bool, deadline: Deadline
+    source: Input, terms: Sequence[Term], folder: Path | None, restart: bool, deadline: Deadline
 ) -> Calculation | Workflow:
     """Raises an `InputError` with the faults of all the calculations that a workflow derives."""
     earlier = folder if restart else None
     if source.scan_key is None:
-        return _of_one_geometry(source.calculations[0], earlier, deadline)
+        return _of_one_geometry(source.calculations[0], terms, earlier, deadline)
     points, values_of_fault = [], defaultdict(list)
     for index, calculation in enumerate(
         deadline.within(source.calculations, "the first {} points")
     ):
         try:
             points.append(
-                _of_one_geometry(calculation, earlier and point_folder(earlier, index), deadline)
+                _of_one_geometry(
+                    calculation, terms, earlier and point_folder(earlier, index), deadline
+                )
             )
         except InputError as error:
             for fault in error.faults:
@@ -40,7 +44,7 @@ def work_of(
 
 
 def _of_one_geometry(
-    calculation: Calculation, earlier: Path | None, deadline: Deadline
+    calculation: Calculation, terms: Sequence[Term], earlier: Path | None, deadline: Deadline
 ) -> Calculation | Workflow:
     if calculation.settings.system.kind != "molecule":
         return calculation
@@ -50,4 +54,4 @@ def _of_one_geometry(
     stored = {
         name: StoredSettings(earlier / name).begun().get("system") for name in names if earlier
     }
-    return with_monomers(calculation, {name: x for name, x in stored.items() if x}, deadline)
+    return with_monomers(calculation, terms, {name: x for name, x in stored.items() if x}, deadline)

@@ -12,6 +12,7 @@ from dmet_mpi.input.calculation import Calculation, MoleculeData
 from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.input.findings import listed
 from dmet_mpi.input.settings.schema import MoleculeSettings, Settings
+from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.method.result import Result
 from dmet_mpi.properties.comparison import weighted_sum
 from dmet_mpi.report.theory_text import interaction_lines
@@ -56,7 +57,7 @@ class Counterpoise(Workflow):
 
 
 def with_monomers(
-    whole: Calculation, stored: Mapping[str, Keys], deadline: Deadline
+    whole: Calculation, terms: Sequence[Term], stored: Mapping[str, Keys], deadline: Deadline
 ) -> Calculation | Workflow:
     """`stored` has the [system] of each monomer that an earlier job has begun, by its folder."""
     system = whole.settings.system
@@ -64,11 +65,14 @@ def with_monomers(
     if not (monomers := _monomers(system, whole.data)):
         return at_basis_limit(whole)
     parts, sources, faults = list[Part](), list[str | float](), list[str]()
-    firsts, folders = _first_equivalents(whole, monomers), _folders(whole, monomers, stored)
+    firsts, folders = (
+        range(len(monomers)) if terms else _first_equivalents(whole, monomers),
+        _folders(whole, monomers, stored),
+    )
     for index, keys in enumerate(deadline.within(monomers, "the first {} monomers")):
         if firsts[index] < index:
             sources.append(sources[firsts[index]])
-        elif (energy := _without_electrons(whole.data, keys)) is not None:
+        elif (energy := _without_electrons(whole.data, keys, terms)) is not None:
             sources.append(energy)
         else:
             sources.append(folders[index])
@@ -137,15 +141,15 @@ def _owner_faults(system: MoleculeSettings, has_charges: bool) -> list[str]:
     return [f"system.point_charges_of: {fault}" for fault, applies in faults.items() if applies]
 
 
-def _without_electrons(whole: MoleculeData, keys: Keys) -> float | None:
+def _without_electrons(whole: MoleculeData, keys: Keys, terms: Sequence[Term]) -> float | None:
     """The energy of a monomer that is nuclei alone, as a proton is. None for any other."""
     nuclei = replace(whole, ghosts=tuple(keys["ghosts"]), charge=0, spin=None).mole(whole.basis)  # type: ignore[arg-type]
     if keys["charge"] != nuclei.nelectron or keys["spin"]:
         return None
     charges = None if "point_charges" in keys else whole.point_charges
-    return float(nuclei.energy_nuc()) + (
-        0.0 if charges is None else charges_energy(nuclei, charges)
-    )
+    energy = nuclei.energy_nuc() + (0.0 if charges is None else charges_energy(nuclei, charges))
+    nothing = np.zeros((1, nuclei.nao, nuclei.nao))
+    return float(energy + sum(term.on(nuclei).evaluate(nothing)[0] for term in terms))
 
 
 def _first_equivalents(whole: Calculation, monomers: Sequence[Keys]) -> list[int]:

@@ -114,17 +114,15 @@ def _planned(
     executor, folder, deadline = ranks.executor, request.output, request.deadline
     stored = StoredSettings(folder) if folder and request.restart else nothing_stored
     source = request.read(lambda name: executor.call_all(task(Worker.load_module, name)), stored)
-    if request.workflow and (source.scan_key or request.forces):
-        raise InputError("workflow: takes one calculation, without [scan] or forces")
     if request.forces:
         from dmet_mpi.workflows.forces import Forces, require_forces  # a lattice needs no PySCF
 
         require_forces(source)
-    work = (
-        request.workflow(source.calculations[0])
-        if request.workflow
-        else work_of(source, folder, request.restart, deadline)
-    )
+    work = work_of(source, request.own.terms, folder, request.restart, deadline)
+    if request.workflow:
+        if request.forces or not isinstance(work, Calculation):
+            raise InputError("workflow: does not go with [scan], monomers, cbs(...) or forces")
+        work = request.workflow(work)
     runs = dict[PurePath, Run]()
     # A check may have no time for all, so the calculation in the job's own folder goes first.
     known = sorted(calculations(work), key=lambda each: each[0] != HERE)

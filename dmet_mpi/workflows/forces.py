@@ -55,7 +55,9 @@ class Forces(Workflow):
         self.distinct_parts = (
             plan.needs.distinct_parts if self.settings.fragments.symmetry else None
         )
-        self.hamiltonian = build_hamiltonian(self.calculation)  # one that never holds integrals
+        self.hamiltonian = build_hamiltonian(
+            self.calculation, plan.setup.own.terms
+        )  # without integrals
         self.directions: Array | None = None  # (n, natom, 3), once the mean field is known
         self._displaced: list[Part] = []
 

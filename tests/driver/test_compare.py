@@ -81,9 +81,10 @@ def test_a_crystal_less_its_molecule_needs_the_infinite_mesh():
     system = {"kind": "crystal", "atoms": "He 0 0 0", "basis": "6-31g", "kmesh": [2, 2, 2]}
     system["cell"] = [[3, 0, 0], [0, 3, 0], [0, 0, 3]]
     tables = {"system": system, "dmet": {"theory": "mp2"}}
-    scan = dmet_mpi.run(tables | {"scan": {"key": "system.kmesh", "values": [[1] * 3, [2] * 3]}})
+    scan = dmet_mpi.run(tables | {"scan": {"key": "system.kmesh", "values": [[2] * 3, [3] * 3]}})
     free = {"kind": "molecule", "atoms": "He 0 0 0", "basis": "6-31g"}
     atom = dmet_mpi.run(tables | {"system": free})
     with pytest.raises(dmet_mpi.InputError, match="k-point mesh.*scan"):
-        dmet_mpi.compare([(1, scan.points[1]), (-1, atom)])
-    assert abs(dmet_mpi.compare([(1, scan), (-1, atom)]).kcal_per_mol) < 0.2
+        dmet_mpi.compare([(1, scan.points[0]), (-1, atom)])
+    found = dmet_mpi.compare([(1, scan), (-1, atom)])
+    assert abs(found.kcal_per_mol) < 0.2 and found.error_estimate >= scan.extrapolation["error"]

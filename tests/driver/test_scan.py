@@ -266,4 +266,4 @@ def test_a_frame_with_other_atoms_starts_from_its_own_mean_field(tables, tmp_pat
     source = {"system": {"kind": "molecule", "basis": "sto-3g"}, "scan": {"geometries": str(path)}}
     dmet_mpi.run(source | tables, output=tmp_path / "out")
     log = (tmp_path / "out" / "run.log").read_text().splitlines()
-    assert ["mean field" in x for x in log if x.startswith("Start")] == [True, False, True, True]
+    assert ["mean field" in x for x in log if x.startswith("Start")] == [False, True, True]

@@ -16,7 +16,7 @@ from dmet_mpi.solvers.factorized import ccsd
 
 def solve_cluster(loaded, counts, options):
     cluster = LoadedCluster.shared(None if team.rank else loaded, options, team)
-    return cluster.solve(counts, options, silent, team)["energies"][-1]
+    return cluster.solve(counts, options, silent, team).energies[-1]
 
 
 def solve_impurity(impurity, steps):

@@ -49,7 +49,7 @@ def reference(name):
     unit = np.array([np.eye(n)] * len(c))
     density = unit * (np.arange(n) < np.array(mol.nelec[: len(c)])[:, None, None])
     cluster = Cluster(unit, unit, density, unit * np.reshape(mf.mo_energy, (-1, 1, n)))
-    impurity = Impurity(c.mT @ mf.get_hcore() @ c, integrals, mol.nelec, 1, density)
+    impurity = Impurity(c.mT @ mf.get_hcore() @ c, integrals.dense(), mol.nelec, 1, density)
     return (
         LoadedCluster(cluster, integrals, (0.0, 0.0)),
         impurity,

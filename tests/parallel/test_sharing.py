@@ -7,9 +7,11 @@ import pytest
 from parallel import jobs
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from dmet_mpi.dmet.pool import ImpurityPool, balance, makespan
+from dmet_mpi.dmet.pool import ImpurityPool
 from dmet_mpi.dmet.solved import Solved
+from dmet_mpi.dmet.store import ImpurityStore
 from dmet_mpi.parallel.machine import Place, core_share
+from dmet_mpi.parallel.teams import balance, makespan
 from dmet_mpi.parallel.threads import OPENMP, VARIABLES, Threads
 from dmet_mpi.parallel.worker import Worker
 from dmet_mpi.solvers import Solution
@@ -59,7 +61,8 @@ class TimedRanks:
     def answer(self, rank, function, first, *rest):
         if function is Worker.work:
             return {index: (None, self.seconds[index]) for index in first}
-        if function is Worker.adopt:
+        function, (first, *rest) = first.function, first.arguments
+        if function is ImpurityStore.adopt:
             self.adopted.append((rank, first, rest[0][0].iteration))
         return [Solved(f"state {first}", 0, 0, (1, 1), Solution(0, 0))]
 
@@ -67,7 +70,7 @@ class TimedRanks:
 @pytest.mark.parametrize("seconds, moves", [([9, 1, 9, 1], True), ([5, 5, 5.1, 5], False)])
 def test_impurities_move_with_their_state_only_when_that_pays(seconds, moves):
     ranks, alike = TimedRanks(seconds), dict.fromkeys(range(4), 1.0)
-    pool = ImpurityPool(ranks, [place([0]), place([1])], False)
+    pool = ImpurityPool(ranks, [place([0]), place([1])])
     pool.assign(alike, dict.fromkeys(alike, 1))
     before = dict(pool.owners)
     pool.map(dict.fromkeys(alike))

@@ -57,7 +57,7 @@ class Mp2Bath(SchmidtBath):
         norb, occupied = hamiltonian.norb, max(hamiltonian.nelec)
         sizes = [(min(n_fragment, n), norb - n) for n in (occupied, norb - occupied)]
         sources, targets = max(sizes, key=np.prod)
-        integrals = hamiltonian.two_body.transform_memory(nspin, sources, targets)
+        integrals = hamiltonian.transform_memory(nspin, sources, targets)
         return integrals + 8.0 * ((1 + nspin) * (sources * targets) ** 2 + 12 * nspin * norb**2)
 
     def log_label(self) -> str:
@@ -136,7 +136,7 @@ def _particles(
     densities = [np.zeros((len(each.mo_energy),) * 2) for each in targets]
     for s, t in (pair for pair in spins.pairs if all(gaps[x].size for x in pair)):
         bra, ket = ((sources[x].orbitals, targets[x].orbitals) for x in (s, t))
-        eri = two_body.ovov(low_level.mean_field, (s, t), (bra, ket), progress)
+        eri = ovov(low_level.mean_field, (s, t), (bra, ket), progress)
         for row, gap in zip(eri, gaps[s], strict=True):
             progress("MP2 bath")
             amplitudes = row / (gap[:, None, None] + gaps[t])  # (a, j, b), of one i

@@ -22,6 +22,6 @@ class Cumulant(EnergyFunctional):
 
     def global_term(self, fragmentation: Fragmentation, rdm1: Array, progress: Progress) -> Array:
         mean_field = fragmentation.mean_field
-        veff = fragmentation.hamiltonian.two_body.veff(mean_field, rdm1, progress)
+        veff = fragmentation.hamiltonian.veff(mean_field, rdm1, progress)
         by_column = mean_field.energy_by_column(rdm1, veff)
         return np.bincount(fragmentation.owners, by_column[fragmentation.cells.column])

@@ -10,9 +10,9 @@ import numpy as np
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.dmet.state import FitSummary, State
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.fitting.problem import Blocks, Problem, fill
+from dmet_mpi.fitting.problem import Blocks, Problem
 from dmet_mpi.fitting.result import Assessment, Branch, Outcome, assess
-from dmet_mpi.numerics.fermi import lowest_levels
+from dmet_mpi.mean_field.filling import lowest_determinant
 
 # Whether the loop ends with this iteration, if the update's own measure of change is this.
 Settled = Callable[[float], bool]
@@ -98,11 +98,7 @@ class Update(ABC):
 
     def ground_state(self, matrices: Array) -> Array:
         """The projector on each channel's N lowest eigenvectors that keeps the translations."""
-        cells, spins = self.fragmentation.cells, []
-        for matrix, n in zip(matrices, self.fragmentation.nelec, strict=True):
-            values, orbitals = np.linalg.eigh(cells.hermitian_to_k(matrix))
-            spins.append(cells.from_k(fill(orbitals, lowest_levels(values, cells.weights, int(n)))))
-        return np.array(spins)
+        return lowest_determinant(self.fragmentation.cells, matrices, self.fragmentation.nelec)
 
     def compare(self, density: Array, fock: Array, rdm1: Array) -> list[FitSummary]:
         """How a density that was not fitted compares with the blocks of `rdm1`."""
