@@ -12,7 +12,7 @@ import numpy as np
 
 from dmet_mpi.checkpoint import ownership
 from dmet_mpi.checkpoint.container import FORMAT_VERSION, Damaged, Reader
-from dmet_mpi.checkpoint.names import CHECKPOINT, PREVIOUS, point_folder
+from dmet_mpi.checkpoint.names import CHECKPOINT, LOG, PREVIOUS, RESULTS, point_folder
 
 Tables = dict[str, Any]
 
@@ -34,6 +34,8 @@ LACKING: Tables = {
     "dmet": {"theory": None, "energy": "democratic", "chemical_potential": True},
     "active": {"fade": False, "empty_shells": False},
 }
+# How the release of format 4 warned when it continued a run of an older format.
+UNCHECKED = "the checkpoint is of a release that left a crystal's atoms as typed"
 
 
 def first_format(reader: Reader) -> int:
@@ -57,16 +59,28 @@ def _spell_out_defaults(tables: Tables, reader: Reader) -> None:
     """Up to format 4, a key that was left open had a meaning that now needs a value of its own."""
     system, has_theory = tables["system"], tables["dmet"]["theory"] or "active" in tables
     kind, fitting = system["kind"], system.get("density_fitting")
+    is_unchecked = _began_unchecked(reader)
+    if kind in ("crystal", "pyscf"):
+        system["as_typed"] = is_unchecked
+    rule = "pyscf" if is_unchecked else "free-atom"
     if fitting is True or kind == "crystal" and not fitting:
-        system["density_fitting"] = "free-atom"
+        system["density_fitting"] = rule
     if has_theory and kind in ("molecule", "pyscf") and not system.get("correlation_fitting"):
-        system["correlation_fitting"] = "free-atom"
+        system["correlation_fitting"] = rule
     if kind == "molecule" and system.get("point_charges"):
         system["point_charges_of"] = "all"
     elif kind == "molecule":
         system["point_charges"] = []  # those of a Gaussian input were left out
     if kind == "lattice" and any(system.get(key) is not None for key in ("J", "U_prime")):
         system["sites"] = system.get("sites") or [0] * _orbitals_of_a_cell(system, reader)
+
+
+def _began_unchecked(reader: Reader) -> bool:
+    """Up to format 3, a run had PySCF's auxiliary sets, and a crystal as it was typed. Format 4
+    went on with such a run, and recorded that only by a warning in the log and the results."""
+    records = (reader.path.with_name(name) for name in (LOG, RESULTS))
+    texts = (path.read_text(errors="replace") for path in records if path.is_file())
+    return reader.version < 4 or any(UNCHECKED in " ".join(text.split()) for text in texts)
 
 
 def _orbitals_of_a_cell(system: Tables, reader: Reader) -> int:

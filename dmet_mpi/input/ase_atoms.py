@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.findings import quoted
+from dmet_mpi.spelling import quoted
+from dmet_mpi.systems.molecule.moments import along_their_axis
 
 FROM_THE_ATOMS = ("kind", "atoms", "geometry", "unit", "cell", "fractional", "scale")
 # What `atoms.info` may hold, with the key that it gives and what is taken off its value.
@@ -17,7 +17,6 @@ STATED = {
     "uhf": ("spin", 0),  # the unpaired electrons, as xtb has them
     "spin": ("spin", 1),  # the multiplicity, as ASE's learnt potentials have it
 }
-COLLINEAR = 1e-2  # the largest part of a moment that may stand across the others' axis
 
 
 def stated_in(atoms: Atoms) -> dict[str, Any]:
@@ -41,7 +40,7 @@ def with_atoms(tables: dict[str, Any], atoms: Atoms) -> dict[str, Any]:
         "kind": "molecule",
         "atoms": "\n".join(f"{s} {x} {y} {z}" for s, (x, y, z) in lines),
     }
-    moments = _along_their_axis(atoms.get_initial_magnetic_moments())
+    moments = along_their_axis(atoms.get_initial_magnetic_moments())
     sums = {"spin": moments.sum(), "charge": atoms.get_initial_charges().sum()}
     for key in (key for key in sums if key not in given):
         system |= {key: value} if (value := _agreed(key, round(sums[key]), atoms)) else {}
@@ -52,21 +51,6 @@ def with_atoms(tables: dict[str, Any], atoms: Atoms) -> dict[str, Any]:
     if moments.min() < 0 < moments.max() and is_open:
         tables = tables | {"mean_field": {"moments": moments.tolist(), **mean_field}}
     return tables | {"system": system | given}
-
-
-def _along_their_axis(moments: Array) -> Array:
-    """Without spin-orbit coupling, the direction of that axis does not matter."""
-    if moments.ndim == 1:
-        return moments
-    axis = np.linalg.svd(moments, full_matrices=False)[2][0]
-    along = moments @ axis
-    if np.abs(moments - np.outer(along, axis)).max() > COLLINEAR * np.abs(along).max():
-        raise InputError(
-            "atoms: the initial magnetic moments are not collinear, which only lattices can be; "
-            "give each atom one number"
-        )
-    leading = along.sum().round(6) or along[np.abs(along).round(6).argmax()]
-    return along * np.sign(leading)
 
 
 def _agreed(key: str, summed: int, atoms: Atoms) -> int:

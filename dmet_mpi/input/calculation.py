@@ -14,48 +14,6 @@ ScanValue = float | list[float]
 
 
 @dataclass(frozen=True)
-class MoleculeData:
-    """A molecule as numbers only, so that no text of the input reaches PySCF's parsers."""
-
-    symbols: tuple[str, ...]
-    coordinates: Array  # (natom, 3), in bohr
-    basis: dict[str, Any]  # by element, in PySCF's internal nested-list form
-    ecp: dict[str, Any]  # likewise; only the elements that have one
-    auxiliary_basis: dict[str, Any] | None  # likewise; None without density fitting
-    charge: int
-    spin: int
-    cores: tuple[int, ...] = ()  # the frozen orbitals of each atom, if there are any
-    correlation_basis: dict[str, Any] | None = None  # the auxiliary basis of `dmet.theory`
-    ghosts: tuple[int, ...] = ()  # the atoms that have functions, but no nucleus and no electrons
-    point_charges: Array | None = None  # rows (x, y, z, q), in bohr
-    dielectric: float | None = None  # of the solvent
-
-    def mole(self, basis: dict[str, Any]) -> Any:
-        from pyscf import gto
-
-        ghosts = set(self.ghosts)
-        names = [f"GHOST-{s}" if k in ghosts else s for k, s in enumerate(self.symbols)]
-        atoms = list(zip(names, self.coordinates.tolist(), strict=True))
-        basis = (
-            {name: basis[symbol] for name, symbol in zip(names, self.symbols, strict=True)}
-            if self.ghosts
-            else basis
-        )
-        keys = {"ecp": self.ecp, "charge": self.charge, "spin": self.spin, "verbose": 0}
-        return gto.M(atom=atoms, unit="bohr", basis=basis, parse_arg=False, **keys)
-
-
-@dataclass(frozen=True)
-class FcidumpData:
-    """A Hamiltonian in orthonormal orbitals."""
-
-    hcore: Array  # (norb, norb)
-    eri: Array  # (pq|rs), packed with 8-fold symmetry as PySCF does
-    constant: float
-    nelec: tuple[int, int]
-
-
-@dataclass(frozen=True)
 class Outline:
     """What checking [system] hands to the other checks: as much as its faults let us know."""
 
@@ -68,7 +26,6 @@ class Outline:
     atoms: tuple[Array, Array] | None = None  # atomic numbers, and positions in bohr
     copies: int = 1  # of a crystal's cell, which is all that the other fields describe
     vectors: Array | None = None  # of a crystal whose groups may reach across the cell's edge
-    former: "Outline | None" = None  # see `Calculation.former`
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The files that an input names."""
 
 import os
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
@@ -9,6 +10,8 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.input.deadline import Deadline
 
 T = TypeVar("T")
+_PATHS = ("geometry", "file", "wannier90", "point_charges", "geometries")
+_PATHS_OR_NAMES = ("basis", "ecp", "density_fitting", "correlation_fitting")
 
 
 class Files:
@@ -27,6 +30,18 @@ class Files:
         typed = name.strip().replace("\\", "/")
         return self._folder / (os.path.expanduser(typed) if typed.startswith("~/") else typed)
 
+    def located(self, keys: dict[str, Any]) -> dict[str, Any]:
+        """Those of a table's `keys` that may name files, with paths that hold from any folder."""
+
+        def absolute(value: Any, may_be_a_name: bool) -> Any:
+            if isinstance(value, dict):
+                return {key: absolute(each, may_be_a_name) for key, each in value.items()}
+            is_path = isinstance(value, str) and (not may_be_a_name or is_file_name(value))
+            return str(self.path(value)) if is_path else value
+
+        names = keys.keys() & {*_PATHS, *_PATHS_OR_NAMES}
+        return {key: absolute(keys[key], key in _PATHS_OR_NAMES) for key in names}
+
     def read(self, reader: Callable[..., T], name: str, *more: Any) -> T:
         if (reader, name) not in self._outcomes:
             try:
@@ -36,3 +51,8 @@ class Files:
         if isinstance(outcome := self._outcomes[reader, name], InputError):
             raise InputError(outcome.faults)
         return outcome
+
+
+def is_file_name(written: str) -> bool:
+    """No name in the library has a dot, nor a slash outside brackets as in cc-pVDZ(fi/sf/sc)."""
+    return bool(re.fullmatch(r".*[./\\].*", re.sub(r"\(\w\w/sf/\w\w\)$", "", written.strip())))

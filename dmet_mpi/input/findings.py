@@ -6,8 +6,7 @@ from dataclasses import dataclass, field
 
 from dmet_mpi.errors import InputError
 
-_LISTED = 8
-_QUOTED = 70
+_ABRIDGED = 8
 _REPORTED = 100
 
 
@@ -31,25 +30,8 @@ class Findings:
             raise InputError(abridged(list(dict.fromkeys(self.faults)), _REPORTED))
 
 
-def abridged(faults: Sequence[str], most: int = _LISTED) -> list[str]:
+def abridged(faults: Sequence[str], most: int = _ABRIDGED) -> list[str]:
     """The first of many faults, and how many are left out."""
     if len(faults) <= most:
         return list(faults)
     return [*faults[:most], f"and {len(faults) - most} more faults"]
-
-
-def listed(items: Sequence[object]) -> str:
-    """The first of many items, for a sentence."""
-    text = ", ".join(str(item) for item in items[:_LISTED])
-    return text if len(items) <= _LISTED else f"{text} and {len(items) - _LISTED} more"
-
-
-def quoted(value: object) -> str:
-    """A user's value for a message: short, on one line, free of control characters."""
-    if isinstance(value, bool):
-        return str(value).lower()
-    try:
-        text = repr(value)
-    except ValueError:  # Python does not print integers of thousands of digits
-        return "a huge number"
-    return text if len(text) <= _QUOTED else f"{text[:_QUOTED]}..."

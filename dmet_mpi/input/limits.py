@@ -1,5 +1,7 @@
 """The largest input that is read. Each is far above real use; docs/input.md states them."""
 
+from dmet_mpi import spelling
+
 INPUT_BYTES = 4 * 10**6
 XYZ_BYTES = 32 * 10**6
 BASIS_BYTES = 32 * 10**6
@@ -13,4 +15,4 @@ ATOMS = 20_000
 MOLECULE_ORBITALS = 30_000
 FCIDUMP_ORBITALS = 400
 SCAN_POINTS = 10_000
-MAGNITUDE = 10**9  # of any number: a key, a coordinate or an integral
+MAGNITUDE = spelling.MAGNITUDE

@@ -1,4 +1,4 @@
-"""The two ways in: an input file or dict, and the tables of `from_pyscf`."""
+"""Reading an input file, or a dict of its tables."""
 
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -6,24 +6,19 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.calculation import Calculation, Input, Outline
+from dmet_mpi.input.calculation import Input
 from dmet_mpi.input.deadline import Deadline
-from dmet_mpi.input.electrons import split_electrons
 from dmet_mpi.input.files import Files
-from dmet_mpi.input.findings import Findings, quoted
+from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.recipe import calculation_of
-from dmet_mpi.input.resolve import check_tables, resolve
+from dmet_mpi.input.resolve import check_tables
 from dmet_mpi.input.scan import load_scan
-from dmet_mpi.input.settings.schema import CrystalSettings, MoleculeSettings, PyscfSettings, Table
+from dmet_mpi.input.settings.schema import CrystalSettings, MoleculeSettings, Table
 from dmet_mpi.input.settings.source import Tables, apply_override, plain, read_file
 from dmet_mpi.input.settings.stored import Stored, nothing_stored, with_stored
-from dmet_mpi.input.settings.validation import check_table, name_tables, system_model
-from dmet_mpi.input.spelling import match
+from dmet_mpi.input.settings.validation import name_tables, system_model
+from dmet_mpi.spelling import match, quoted
 
 SLOW_IMPORTS: dict[type[Table] | None, str] = {
     MoleculeSettings: "dmet_mpi.systems.molecule.hamiltonian",
@@ -60,7 +55,7 @@ def load_input(
             overridden.append(".".join(apply_override(tables, override)))
     tables = name_tables(tables, findings)
     _locate_scratch(tables.get("solver", {}), files)
-    system = _system(tables, ("hubbard", "lattice", "molecule", "crystal", "fcidump"), findings)
+    system = system_kind(tables, ("hubbard", "lattice", "molecule", "crystal", "fcidump"), findings)
     if system in SLOW_IMPORTS:
         load_module(SLOW_IMPORTS[system])
     if "scan" in tables:
@@ -74,48 +69,6 @@ def load_input(
     return Input(calculation.settings, (calculation,))
 
 
-def external_calculation(
-    tables: Mapping[str, Any],
-    orbital_sites: ArrayLike,
-    nelec: tuple[int, int],
-    data: Any = None,
-    atoms: tuple[Array, Array] | None = None,
-) -> Calculation:
-    """Check tables whose system, of kind "pyscf", exists already as `data`.
-
-    `orbital_sites` (norb,) gives each local orbital's atom; `nelec` is (N_alpha, N_beta).
-    """
-    sites, spin = np.asarray(orbital_sites, dtype=int), int(nelec[0] - nelec[1])
-    findings, outline = Findings(), Outline()
-    with findings.collect():
-        split_electrons(int(sum(nelec)), spin, len(sites), ("mol.charge", "mol.spin"))
-    if len(sites):
-        outline = Outline(int(sites.max()) + 1, sites, None, spin, data, {}, atoms)
-    return external_outline(tables, outline, findings)
-
-
-def external_outline(
-    tables: Mapping[str, Any], outline: Outline, findings: Findings | None = None
-) -> Calculation:
-    findings = findings or Findings()
-    named = name_tables(plain(tables), findings)
-    if "scan" in named:
-        findings.faults.append("scan: a PySCF object is one calculation; loop over objects instead")
-    checked = check_tables(named, _system(named, ("pyscf",), findings), findings)
-    calculation = resolve(checked, outline, findings)
-    findings.raise_faults()
-    assert calculation is not None
-    return calculation
-
-
-def external_settings(table: Mapping[str, Any]) -> PyscfSettings:
-    """Check the [system] table of `from_pyscf`, which is needed before its system can exist."""
-    findings = Findings()
-    checked = check_table("system", PyscfSettings, plain(table), findings)
-    findings.raise_faults()
-    return checked.table
-
-
 def _locate_scratch(solver: Tables, files: Files) -> None:
     """Take a relative folder from the input's. Its variables stay, for each rank to expand."""
     name = solver.get(key := match("scratch", solver) or "")
@@ -123,7 +76,7 @@ def _locate_scratch(solver: Tables, files: Files) -> None:
         solver[key] = str(files.path(name))
 
 
-def _system(tables: Tables, kinds: tuple[str, ...], findings: Findings) -> type[Table] | None:
+def system_kind(tables: Tables, kinds: tuple[str, ...], findings: Findings) -> type[Table] | None:
     if tables.get("system"):
         return system_model(tables["system"], kinds, findings)
     findings.faults.append(f"system: add a table [system] with kind = one of {', '.join(kinds)}")

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dmet_mpi.fitting.methods import METHODS, default_tolerance
-from dmet_mpi.input.calculation import Calculation, MoleculeData, Outline
+from dmet_mpi.fitting.methods import default_tolerance
+from dmet_mpi.input.calculation import Calculation, Outline
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.formats.fcidump import read_fcidump
@@ -31,19 +31,19 @@ from dmet_mpi.input.settings.theory import (
     has_theory,
     with_system_defaults,
 )
-from dmet_mpi.input.settings.validation import Checked, check_table
+from dmet_mpi.input.settings.validation import Checked, CheckedTables, check_table
 from dmet_mpi.input.systems.fragments import build_fragments
-from dmet_mpi.input.systems.lattice import order
 from dmet_mpi.input.systems.lattice.checks import check_lattice
 from dmet_mpi.input.systems.lattice.mean_field import with_mean_field
 from dmet_mpi.input.systems.lattice.outline import LatticeOutline, outline_lattice
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
+from dmet_mpi.systems.crystal.start import with_moments
+from dmet_mpi.systems.lattice.starts import StartOptions
 from dmet_mpi.systems.orbital_files import HIGHEST_MOLDEN_SHELL
+from dmet_mpi.systems.records import MoleculeData
 
 if TYPE_CHECKING:
-    from dmet_mpi.input.formats.geometry import Frame
-
-CheckedTables = dict[str, Checked[Any]]
+    from dmet_mpi.systems.geometry.frame import Frame
 
 
 def check_tables(tables: Tables, system: type[Table] | None, findings: Findings) -> CheckedTables:
@@ -64,30 +64,31 @@ def outline_system(
     if (system := checked.get("system")) is None:
         return Outline()
     if isinstance(system.table, HubbardSettings | LatticeSettings):
-        return outline_lattice(system, files, findings)
-    if isinstance(system.table, FcidumpSettings):
-        return _outline_fcidump(system, files, findings)
-    if isinstance(system.table, CrystalSettings):
+        outline = outline_lattice(system, files, findings)
+    elif isinstance(system.table, FcidumpSettings):
+        outline = _outline_fcidump(system, files, findings)
+    elif isinstance(system.table, CrystalSettings):
         from dmet_mpi.input.systems.crystal import outline_crystal
 
-        return outline_crystal(system, files, findings, frame)
-    from dmet_mpi.input.systems.molecule import outline_molecule  # only these two need PySCF
+        outline = outline_crystal(system, files, findings, frame)
+    else:
+        from dmet_mpi.input.systems.molecule import outline_molecule  # only these two need PySCF
 
-    return outline_molecule(system, files, findings, frame, has_theory(checked))
+        outline = outline_molecule(system, files, findings, frame, has_theory(checked))
+    return replace(outline, resolved=files.located(dict(system.table)) | outline.resolved)
 
 
 def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Calculation | None:
     """Check the other tables against the system and fill in defaults. None after any fault."""
-    is_lattice = "system" not in checked or isinstance(
-        checked["system"].table, HubbardSettings | LatticeSettings
-    )
+    kind = checked["system"].table.kind if "system" in checked else None
+    is_lattice = kind in (None, "hubbard", "lattice")
     check_theory(checked, findings)
-    if checked["dmet"].usable("theory") and not has_theory(checked):
-        _check_bath(checked, "system" in checked and is_lattice, findings)
+    has_threshold = checked["bath"].table.threshold != BathSettings().threshold
     checked = with_defaults(checked)
-    is_crystal = not is_lattice and bool(
-        outline.lattice_shape or checked["system"].table.kind == "crystal"
-    )
+    is_known = checked["bath"].usable("method") and checked["dmet"].usable("accuracy", "theory")
+    if has_threshold and is_known and checked["bath"].table.method == "dmet":
+        findings.faults.append('bath.threshold: is for the MP2 bath; set bath.method = "mp2"')
+    is_crystal = not is_lattice and bool(outline.lattice_shape or kind == "crystal")
     if has_theory(checked) and isinstance(
         crystal := getattr(outline.data, "system", outline.data), CrystalSystem
     ):
@@ -111,25 +112,15 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
             filled["bath"] = check_lattice(data, fragments, checked, findings)
             if data.generalized:
                 fragments = tuple(np.add.outer(2 * each, [0, 1]).ravel() for each in fragments)
-    elif isinstance(data, CrystalSystem) and not (
-        mean_field.failed or _lattice_only(mean_field.table)
-    ):
-        from dmet_mpi.input.systems.crystal import with_moments
-
-        with findings.collect():
-            data, filled["mean_field"]["method"] = with_moments(data, mean_field.table)
-    elif not is_lattice and (not is_crystal or data is not None):
-        given = [key for key in order.KEYS if getattr(mean_field.table, key)]
-        if "moments" in given and checked["system"].table.kind == "molecule":
-            given.remove("moments")
-            findings.faults += _moment_faults(mean_field.table, outline.n_sites)
-            filled["mean_field"] = {"method": "uhf"}
-        findings.faults += [f"mean_field.{key}: is for lattices" for key in given]
-    if not is_lattice:
-        findings.faults += _lattice_only(mean_field.table)
-    if not is_lattice and checked["bath"].table.interacting is False:
-        findings.faults.append("bath.interacting: false is for lattices")
-    if findings.faults or "system" not in checked:
+    elif not is_lattice:
+        findings.faults += (faults := _start_faults(mean_field.table, kind, outline.n_sites))
+        if isinstance(data, CrystalSystem) and not (mean_field.failed or faults):
+            with findings.collect():
+                start = StartOptions.of(dict(mean_field.table))
+                data, filled["mean_field"]["method"] = with_moments(data, start)
+        if checked["bath"].table.interacting is False:
+            findings.faults.append("bath.interacting: false is for lattices")
+    if findings.faults or kind is None:
         return None
     tables = {name: c.table.model_copy(update=filled.get(name)) for name, c in checked.items()}
     return Calculation(Settings(**tables), data, fragments, tuple(findings.warnings))
@@ -140,26 +131,23 @@ def _outline_fcidump(system: Checked[FcidumpSettings], files: Files, findings: F
         with findings.collect("system.file"):
             data = files.read(read_fcidump, system.table.file, files.deadline)
             norb, spin = len(data.hcore), data.nelec[0] - data.nelec[1]
-            resolved = {"file": str(files.path(system.table.file))}
-            return Outline(norb, np.arange(norb), None, spin, data, resolved)
+            return Outline(norb, np.arange(norb), None, spin, data)
     return Outline()
 
 
-def _lattice_only(table: MeanFieldSettings) -> list[str]:
-    """The faults of a system that is no lattice and asks for a generalised spin space."""
-    given = {
-        "method: ghf": table.method == "ghf",
-        "moments: a vector": any(isinstance(each, list) for each in table.moments or ()),
-        **{f"{key}:": getattr(table, key) is not None for key in order.GENERALIZED_KEYS},
-    }
-    return [f"mean_field.{what} is for lattices" for what, is_given in given.items() if is_given]
-
-
-def _moment_faults(table: MeanFieldSettings, n_atoms: int | None) -> list[str]:
+def _start_faults(table: MeanFieldSettings, kind: str | None, n_atoms: int | None) -> list[str]:
+    """Those of a system that is no lattice. A crystal's start has its own check."""
+    foreign = ["wave_vector", "pairing", "pairing_seed"]
+    foreign += [] if kind == "crystal" else ["start", "period", "magnetic_cell"]
+    foreign += [] if kind in ("crystal", "molecule") else ["moments"]
+    moments = table.moments if kind == "molecule" else None
     faults = {
-        f"moments: needs one for each of the {n_atoms} atoms": n_atoms
-        not in (None, len(table.moments or ())),
-        'method: moments to start from need "uhf"': table.method not in (None, "uhf"),
+        "method: ghf is for lattices": table.method == "ghf",
+        "moments: a vector is for lattices": any(isinstance(m, list) for m in table.moments or ()),
+        **{f"{key}: is for lattices": getattr(table, key) is not None for key in foreign},
+        f"moments: needs one for each of the {n_atoms} atoms": moments
+        and n_atoms not in (None, len(moments)),
+        'method: moments to start from need "uhf"': moments and table.method not in (None, "uhf"),
     }
     return [f"mean_field.{fault}" for fault, applies in faults.items() if applies]
 
@@ -180,7 +168,7 @@ def _fill_mean_field(
         open_shell = "rohf"  # whose cluster has states of a pure spin
     if table.method == "rohf" and not spin:
         return {"method": "rhf"}
-    return {"method": table.method or (open_shell if spin else "rhf")}
+    return {"method": table.method or ("uhf" if table.moments else open_shell if spin else "rhf")}
 
 
 def _output_faults(checked: CheckedTables, outline: Outline) -> list[str]:
@@ -221,29 +209,6 @@ def _fill_fit(fit: Checked[FitSettings], findings: Findings) -> Tables:
     if table.smearing_beta and fit.usable("region") and table.region != "impurity":
         findings.faults.append('fit.smearing_beta: goes with fit.region = "impurity"')
     return {"tolerance": table.tolerance or default_tolerance(table.method)}
-
-
-def _check_bath(checked: CheckedTables, is_lattice: bool, findings: Findings) -> None:
-    """Refuse keys that would have no effect."""
-    bath, dmet = checked["bath"], checked["dmet"].table
-    if is_lattice and dmet.accuracy:
-        findings.faults.append(
-            "dmet.accuracy: is for molecules and crystals; on a lattice, "
-            "choose the fragments and the solver"
-        )
-    plain = bath.table.method == "dmet" and (bath.given("method") or not dmet.accuracy)
-    is_known = bath.usable("method") and checked["dmet"].usable("accuracy")
-    if plain and is_known and bath.table.threshold != BathSettings().threshold:
-        findings.faults.append('bath.threshold: is for the MP2 bath; set bath.method = "mp2"')
-    if (
-        not dmet.chemical_potential
-        and checked["fit"].table.method in METHODS
-        and (checked["fit"].given("method") or not dmet.accuracy)
-    ):
-        findings.faults.append(
-            "dmet.chemical_potential: the block fit needs it, as its blocks must hold all "
-            'electrons; or set fit.method to "none" or "projected"'
-        )
 
 
 def _check_solver(checked: CheckedTables, n_fragments: int | None, findings: Findings) -> None:

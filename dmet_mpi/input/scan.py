@@ -11,9 +11,9 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.calculation import Calculation, Input, ScanValue
 from dmet_mpi.input.files import Files
-from dmet_mpi.input.findings import Findings, listed, quoted
+from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.recipe import calculation_of
-from dmet_mpi.input.resolve import CheckedTables, check_tables
+from dmet_mpi.input.resolve import check_tables
 from dmet_mpi.input.settings.defaults import with_defaults
 from dmet_mpi.input.settings.schema import (
     TABLES,
@@ -26,11 +26,11 @@ from dmet_mpi.input.settings.schema import (
 from dmet_mpi.input.settings.source import Tables, assign
 from dmet_mpi.input.settings.stored import Stored, with_stored
 from dmet_mpi.input.settings.theory import has_theory
-from dmet_mpi.input.settings.validation import Checked, check_table, numeric_keys
-from dmet_mpi.input.spelling import match, nearest
+from dmet_mpi.input.settings.validation import Checked, CheckedTables, check_table, numeric_keys
+from dmet_mpi.spelling import listed, match, nearest, quoted
 
 if TYPE_CHECKING:
-    from dmet_mpi.input.formats.geometry import Frame
+    from dmet_mpi.systems.geometry.frame import Frame
 
 TWIST = "system.twist"
 
@@ -108,11 +108,9 @@ def _points(
                 raise InputError(
                     'is for systems of kind "molecule" or "crystal"; scan a key instead'
                 )
-            from dmet_mpi.input.formats.geometry import read_geometry  # only molecules need PySCF
-            from dmet_mpi.input.formats.geometry.periodic import read_crystal
+            from dmet_mpi.input.systems.frames import read_frames  # lattices need no PySCF
 
-            reader = read_crystal if system is CrystalSettings else read_geometry
-            frames = files.read(reader, table.geometries, files.deadline)
+            frames = read_frames(system.model_fields["kind"].default, table.geometries, files)
             tables = _with(_with(tables, "system.atoms", None), "system.geometry", None)
             return "frame", [_Point(at, tables, frame) for at, frame in enumerate(frames)]
     return key, []
@@ -172,32 +170,19 @@ def _whole_settings(
 ) -> Settings:
     """The input with its scan, such that it loads again from anywhere. Defaults that depend on the
     point stay open; the scanned key has its first value."""
-    tables = {name: checked.table for name, checked in first.items()}
-    tables["scan"] = scan.model_copy(update={"key": key}) if scan.key else scan
-    for name, path_key in (
-        ("system", "geometry"),
-        ("system", "file"),
-        ("system", "wannier90"),
-        ("system", "point_charges"),
-        ("scan", "geometries"),
-    ):
-        if isinstance(path := getattr(tables[name], path_key, None), str):
-            tables[name] = tables[name].model_copy(update={path_key: str(files.path(path))})
-    filled = with_defaults(first)  # or the plain defaults would stand in place of the input's own
-    tables["fit"] = filled["fit"].table
-    tables["bath"] = tables["bath"].model_copy(
-        update={"interacting": filled["bath"].table.interacting}
-    )
-    if tables["dmet"].accuracy or has_theory(first):
-        names = filled.keys() & {"fragments", "bath", "solver", "dmet", "active"}
-        tables |= {name: filled[name].table for name in names}
-    tables["system"] = tables["system"].model_copy(update=unit)
-    if isinstance(tables["system"], MoleculeSettings) and (
-        scan.geometries or tables["system"].geometry
-    ):
-        still_open = [name for name in ("charge", "spin") if not first["system"].given(name)]
-        tables["system"] = tables["system"].model_copy(update=dict.fromkeys(still_open))
-    return Settings(**tables)
+    system, filled = first["system"], with_defaults(first)
+    # These are filled in, or the plain defaults would stand in place of the input's own.
+    is_automatic = first["dmet"].table.accuracy or has_theory(first)
+    chosen = filled if is_automatic else first | {"fit": filled["fit"]}
+    changes = {
+        "system": files.located(dict(system.table)) | unit,
+        "bath": {"interacting": filled["bath"].table.interacting},
+    }
+    if system.table.kind == "molecule" and (scan.geometries or system.table.geometry):
+        changes["system"] |= {name: None for name in ("charge", "spin") if not system.given(name)}
+    tables = {name: c.table.model_copy(update=changes.get(name)) for name, c in chosen.items()}
+    own = files.located(dict(scan)) | ({"key": key} if scan.key else {})
+    return Settings(**tables, scan=scan.model_copy(update=own))
 
 
 def _flag_mixed_methods(

@@ -9,7 +9,7 @@ from typing import TextIO
 import chardet
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.spelling import TYPOGRAPHY
+from dmet_mpi.spelling import TYPOGRAPHY
 
 _ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _HEAD = 200_000  # bytes, which is as many as chardet looks at

@@ -8,12 +8,10 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
-from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.spelling import is_moderate, number
 from dmet_mpi.input.text import read_text
+from dmet_mpi.spelling import is_moderate, number, quoted
+from dmet_mpi.systems.geometry.point_charges import LARGEST, likeness
 
-# The largest charges: a force field's partial ones, titanium's in its oxide, and any ion's.
-PARTIAL, USUAL, LARGEST = 1.5, 4, 10
 _HEADING = re.compile(r"^\W*(?:(q|charge)\W+x\W+y\W+z|x\W+y\W+z\W+(?:q|charge))\b.*", re.I | re.M)
 
 
@@ -41,7 +39,7 @@ def read_charges(path: Path) -> tuple[Array, bool]:
 
 def _has_charge_first(table: Array, path: Path, is_counted: bool) -> bool:
     """ORCA's files are counted and end in .pc, but a file with q last may be so too."""
-    first, last = _likeness(np.roll(table, -1, axis=1)), _likeness(table)
+    first, last = likeness(np.roll(table, -1, axis=1)), likeness(table)
     is_named, is_spread = path.suffix.lower() == ".pc", np.abs(table[:, 3]).max() > LARGEST
     if first > last and is_counted and (is_named or is_spread):
         return True
@@ -51,13 +49,3 @@ def _has_charge_first(table: Array, path: Path, is_counted: bool) -> bool:
             '"# q x y z" or "# x y z q"'
         )
     return False
-
-
-def _likeness(rows: Array) -> int:
-    """How well the rows pass for (x, y, z, q). Charges are small, apart and mostly not zero (1),
-    or never zero (2), and partial ones add up to a whole number (3)."""
-    q, is_apart = rows[:, 3], len(np.unique(rows[:, :3], axis=0)) == len(rows)
-    if np.abs(q).max() > USUAL or 2 * np.count_nonzero(q) <= len(q) or not is_apart:
-        return 0
-    is_partial = (q % 1).any() and np.abs(q).max() <= PARTIAL
-    return 1 if not q.all() else 3 if is_partial and abs(q.sum() - q.sum().round()) < 1e-3 else 2

@@ -11,13 +11,12 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
-from dmet_mpi.input.calculation import FcidumpData
 from dmet_mpi.input.deadline import Deadline
-from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.formats.fcidump_header import read_header
-from dmet_mpi.input.spelling import TYPOGRAPHY, number
 from dmet_mpi.input.text import naming, open_text
 from dmet_mpi.numerics.tensors import pair_index
+from dmet_mpi.spelling import TYPOGRAPHY, number, quoted
+from dmet_mpi.systems.records import FcidumpData
 
 _CHUNK = 2**22
 _LONGEST_LINE = 10_000

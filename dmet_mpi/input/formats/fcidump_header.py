@@ -6,9 +6,9 @@ from typing import TextIO
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
-from dmet_mpi.input.electrons import split_electrons
-from dmet_mpi.input.findings import Findings, quoted
-from dmet_mpi.input.spelling import TYPOGRAPHY, number
+from dmet_mpi.input.findings import Findings
+from dmet_mpi.spelling import TYPOGRAPHY, number, quoted
+from dmet_mpi.systems.electrons import split_electrons
 
 _LONGEST = 200_000
 _END = re.compile(r"/|[&$]\s*+END|[&$]\s*+$")

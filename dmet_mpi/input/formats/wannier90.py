@@ -3,7 +3,7 @@
 import operator
 import re
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,40 +11,14 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
-from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.spelling import number
 from dmet_mpi.input.text import naming, read_text
+from dmet_mpi.spelling import number, quoted
+from dmet_mpi.systems.lattice.wannier import Wannier, hermitian
 
-ROUNDING = 2e-5  # the files have six decimals
-NEARLY_REAL = 0.01  # of the largest hopping; more is spin-orbit coupling or a poor gauge
 _IMAGES = 125  # Wannier90 looks for them within two supercells along each axis
 _INTEGER = re.compile(r"[+-]?\d{1,9}")
 
 Lines = list[tuple[int, list[str]]]  # the number and the words of each
-
-
-@dataclass(frozen=True)
-class Wannier:
-    shifts: Array  # (nR, 3)
-    matrices: Array  # (nR, n, n), complex
-    name: str = ""  # of the file
-
-    def real_part(self) -> tuple[Array, tuple[str, ...]]:
-        """The real matrices and warnings. Raises if the imaginary parts are not small."""
-        is_home = np.abs(self.shifts).sum(axis=1) == 0
-        is_level = is_home[:, None, None] & np.eye(len(self.matrices[0]), dtype=bool)
-        imaginary = np.abs(self.matrices.imag).max()
-        largest = np.abs(self.matrices * ~is_level).max()
-        keep = "set system.imaginary = true to keep them"
-        if imaginary > NEARLY_REAL * largest + ROUNDING:
-            raise InputError(
-                f"{self.name}: has imaginary parts of up to {imaginary:.2g}; {keep}. Each orbital "
-                "of the file is given both spins, so a file of spinors cannot be treated"
-            )
-        dropped = (
-            f"the Wannier90 file's imaginary parts, up to {imaginary:.1e}, are dropped; {keep}"
-        )
-        return self.matrices.real, (dropped,) if imaginary > 1e-6 else ()
 
 
 def read_wannier90(path: Path) -> Wannier:
@@ -94,17 +68,7 @@ def _at_nearest_images(plain: Wannier, lines: Lines) -> Wannier:
             raise InputError(f"line {line[0]}: has too many distinct vectors")
     if not is_done.all():
         raise InputError("lacks elements of the _hr.dat file; is it cut short, or of another run?")
-    return _hermitian(np.array(list(matrices)), np.array(list(matrices.values())))
-
-
-def _hermitian(shifts: Array, matrices: Array) -> Wannier:
-    places = {tuple(shift): index for index, shift in enumerate(shifts.tolist())}
-    for shift, index in places.items():
-        other = places.get(tuple(-x for x in shift))
-        opposite = 0 if other is None else matrices[other].conj().T
-        if np.abs(matrices[index] - opposite).max() > ROUNDING:
-            raise InputError(f"is not Hermitian: the elements of R = {shift} and -R differ")
-    return Wannier(shifts, matrices)
+    return hermitian(np.array(list(matrices)), np.array(list(matrices.values())))
 
 
 def _parse(lines: Lines) -> Wannier:
@@ -133,7 +97,7 @@ def _parse(lines: Lines) -> Wannier:
     places = {tuple(shift): index for index, shift in enumerate(shifts.tolist())}
     if np.isnan(matrices).any() or np.ptp(table[..., :3], axis=1).any() or len(places) < n_vectors:
         raise InputError("needs each vector once, with all its elements on consecutive lines")
-    return _hermitian(shifts, matrices / np.array(degeneracies)[:, None, None])
+    return hermitian(shifts, matrices / np.array(degeneracies)[:, None, None])
 
 
 def _table(rows: Lines, n: int) -> Array:

@@ -4,14 +4,14 @@ from typing import Any
 
 from dmet_mpi.input.settings.schema import FRAGMENT_WAYS
 from dmet_mpi.input.settings.theory import has_theory, with_theory_defaults
-from dmet_mpi.input.settings.validation import Checked
+from dmet_mpi.input.settings.validation import CheckedTables
 
 # The threshold of the MP2 bath, and a tolerance of the solves that adds far less to the error.
 LEVELS = {"loose": (1e-3, 1e-4), "normal": (1e-4, 1e-5), "tight": (1e-5, 1e-6)}
 PATIENCE = 15  # iterations without progress, after which a run stops
 
 
-def with_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
+def with_defaults(checked: CheckedTables) -> CheckedTables:
     """A key that the input gives is never changed."""
     checked = dict(checked)
 

@@ -1,6 +1,6 @@
 """The input's tables and keys. docs/input.md describes each."""
 
-from typing import Annotated, Literal, NotRequired
+from typing import Annotated, Literal, NotRequired, get_args
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, with_config
 from typing_extensions import TypedDict
@@ -164,6 +164,7 @@ class CrystalSettings(Table):
     spin: Whole = 0
     localization: Annotated[Literal["lowdin", "iao"], Choice()] = "lowdin"
     frozen_core: FlagOrCounts = False
+    as_typed: Flag = False
     check_basis: Flag = True
 
 
@@ -180,6 +181,7 @@ class PyscfSettings(Table):
     localization: _Localization = "lowdin"
     pre_orthogonalization: _PreOrthogonalization = "ano"
     frozen_core: FlagOrCounts = False
+    as_typed: Flag = False
 
 
 class MeanFieldSettings(Table):
@@ -314,12 +316,8 @@ class Settings(Table):
 
 
 SYSTEMS: dict[str, type[Table]] = {
-    "hubbard": HubbardSettings,
-    "lattice": LatticeSettings,
-    "molecule": MoleculeSettings,
-    "crystal": CrystalSettings,
-    "fcidump": FcidumpSettings,
-    "pyscf": PyscfSettings,
+    model.model_fields["kind"].default: model
+    for model in get_args(Settings.model_fields["system"].annotation)
 }
 TABLES: dict[str, type[Table]] = {
     "fragments": FragmentSettings,

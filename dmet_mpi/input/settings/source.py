@@ -11,10 +11,9 @@ import numpy as np
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
-from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.settings.schema import TABLES, WAYS
-from dmet_mpi.input.spelling import fold, match
 from dmet_mpi.input.text import open_text
+from dmet_mpi.spelling import fold, match, quoted
 
 Tables = dict[str, Any]
 

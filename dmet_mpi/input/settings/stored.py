@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from dmet_mpi.input.settings.source import Tables
-from dmet_mpi.input.spelling import match
+from dmet_mpi.spelling import match
 
 # The resolved settings in the checkpoint of a scan's point, or of a single calculation for None.
 Stored = Callable[[int | None], Tables]
@@ -18,8 +18,8 @@ CHOSEN: dict[str, dict[str, tuple[str, ...]]] = {
     "hubbard": {"system": ("spin",), **_LATTICE},
     "lattice": {"system": ("spin", "sites"), **_LATTICE},
     "molecule": {"system": (*_FITTING, "correlation_fitting"), **_REGION},
-    "crystal": {"system": _FITTING, **_REGION},
-    "pyscf": {"system": ("frozen_core", "correlation_fitting"), **_REGION},
+    "crystal": {"system": (*_FITTING, "as_typed"), **_REGION},
+    "pyscf": {"system": ("frozen_core", "correlation_fitting", "as_typed"), **_REGION},
 }
 FILLING = ("electrons", "spin")
 # With these values, a key only says that a geometry file's hint was not followed.

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from dmet_mpi.fitting.methods import METHODS
 from dmet_mpi.input.findings import Findings
-from dmet_mpi.input.settings.schema import FRAGMENT_WAYS, BathSettings
-from dmet_mpi.input.settings.validation import Checked
+from dmet_mpi.input.settings.schema import FRAGMENT_WAYS
+from dmet_mpi.input.settings.validation import CheckedTables
 
 # The threshold on the natural orbitals, and the tolerance of the amplitudes. That of `exact` only
 # tells a restart apart from the others.
@@ -30,11 +31,11 @@ FIXED_AROUND_A_REGION = FIXED | {"bath": {"fill": False}}  # the bath is then th
 EXACT_SOLVERS = ("fci", "dmrg")
 
 
-def has_theory(checked: dict[str, Checked[Any]]) -> bool:
+def has_theory(checked: CheckedTables) -> bool:
     return bool(checked["dmet"].table.theory) or "active" in checked
 
 
-def with_system_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
+def with_system_defaults(checked: CheckedTables) -> CheckedTables:
     """These are needed before the system is read."""
     if not has_theory(checked) or "system" not in checked:
         return checked
@@ -42,7 +43,7 @@ def with_system_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[
     return checked | {"system": system.with_defaults(**SYSTEM_DEFAULTS.get(system.table.kind, {}))}
 
 
-def with_theory_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[Any]]:
+def with_theory_defaults(checked: CheckedTables) -> CheckedTables:
     fixed = FIXED_AROUND_A_REGION if "active" in checked else FIXED
     checked = checked | {name: checked[name].with_defaults(**keys) for name, keys in fixed.items()}
     checked["dmet"] = checked["dmet"].with_defaults(accuracy="normal")
@@ -59,9 +60,11 @@ def with_theory_defaults(checked: dict[str, Checked[Any]]) -> dict[str, Checked[
     return checked
 
 
-def check_theory(checked: dict[str, Checked[Any]], findings: Findings) -> None:
+def check_theory(checked: CheckedTables, findings: Findings) -> None:
     dmet, system = checked["dmet"].table, checked["system"].table if "system" in checked else None
     if not has_theory(checked):
+        fit, is_lattice = checked["fit"], getattr(system, "kind", "") in ("hubbard", "lattice")
+        has_block_fit = fit.table.method in METHODS and (fit.given("method") or not dmet.accuracy)
         needing = {
             'dmet.accuracy: "exact" needs dmet.theory, such as "ccsd"': dmet.accuracy == "exact",
             "dmet.domains: needs dmet.theory": dmet.domains is not None,
@@ -69,6 +72,11 @@ def check_theory(checked: dict[str, Checked[Any]], findings: Findings) -> None:
                 f"system.{key}: needs dmet.theory": getattr(system, key, None)
                 for key in ("correlation_fitting", "monomers")
             },
+            "dmet.accuracy: is for molecules and crystals; on a lattice, choose the fragments and "
+            "the solver": is_lattice and dmet.accuracy,
+            "dmet.chemical_potential: the block fit needs it, as its blocks must hold all electrons"
+            '; or set fit.method to "none" or "projected"': has_block_fit
+            and not dmet.chemical_potential,
         }
         if checked["dmet"].usable("theory"):
             findings.faults += [fault for fault, applies in needing.items() if applies]
@@ -99,8 +107,8 @@ def check_theory(checked: dict[str, Checked[Any]], findings: Findings) -> None:
     ]
 
 
-def _region_faults(checked: dict[str, Checked[Any]], environment: str) -> list[str]:
-    active, bath, theory = checked["active"], checked["bath"], checked["dmet"].table.theory
+def _region_faults(checked: CheckedTables, environment: str) -> list[str]:
+    active, theory = checked["active"], checked["dmet"].table.theory
     system = checked["system"].table if "system" in checked else None
     has_states = active.table.spin is not None or active.table.roots > 1
     faults = {
@@ -115,11 +123,6 @@ def _region_faults(checked: dict[str, Checked[Any]], environment: str) -> list[s
         ),
         'system.localization: an active region is made of IAOs, so it needs "iao"': (
             getattr(system, "localization", "iao") != "iao"
-        ),
-        'bath.threshold: is for the MP2 bath; set bath.method = "mp2"': (
-            bath.given("method")
-            and bath.table.method == "dmet"
-            and bath.table.threshold != BathSettings().threshold
         ),
     }
     return [fault for fault, applies in faults.items() if applies]

@@ -8,11 +8,11 @@ from typing import Any, Generic, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
 
-from dmet_mpi.input.findings import Findings, abridged, quoted
+from dmet_mpi.input.findings import Findings, abridged
 from dmet_mpi.input.settings.schema import SYSTEMS, TABLES, Table
 from dmet_mpi.input.settings.source import Tables
 from dmet_mpi.input.settings.values import MANY, ONE, choose
-from dmet_mpi.input.spelling import advice, match, nearest
+from dmet_mpi.spelling import advice, match, nearest, quoted
 
 T = TypeVar("T", bound=Table)
 
@@ -56,6 +56,9 @@ class Checked(Generic[T]):
         """With these values for the keys that the input does not give."""
         open_keys = {key: value for key, value in values.items() if not self.given(key)}
         return replace(self, table=self.table.model_copy(update=open_keys))
+
+
+CheckedTables = dict[str, Checked[Any]]
 
 
 def name_tables(tables: Tables, findings: Findings) -> Tables:

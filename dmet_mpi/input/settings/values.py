@@ -8,8 +8,7 @@ import numpy as np
 from pydantic import BeforeValidator, Discriminator, Field, GetCoreSchemaHandler, Tag
 
 from dmet_mpi.input import limits
-from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.spelling import TYPOGRAPHY, advice, fold, match, number
+from dmet_mpi.spelling import TYPOGRAPHY, advice, fold, match, number, quoted
 
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 

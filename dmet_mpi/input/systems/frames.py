@@ -7,28 +7,40 @@ from typing import Any
 
 import numpy as np
 from pyscf.data.nist import BOHR
-from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.elements import composition, formula_of
 from dmet_mpi.input.files import Files
-from dmet_mpi.input.findings import Findings, abridged, listed, quoted
-from dmet_mpi.input.formats.geometry import Frame, parse_atoms, read_geometry
-from dmet_mpi.input.formats.geometry.misreads import NATURAL, doubts_about, strain
+from dmet_mpi.input.findings import Findings, abridged
+from dmet_mpi.input.formats.geometry.detection import read_crystal, read_geometry
+from dmet_mpi.input.formats.geometry.frame import NAME_THE_COLUMNS, parse_atoms
 from dmet_mpi.input.settings.schema import CrystalSettings, MoleculeSettings
 from dmet_mpi.input.settings.validation import Checked
+from dmet_mpi.spelling import listed, quoted
+from dmet_mpi.systems.elements import composition, formula_of
+from dmet_mpi.systems.geometry.frame import Frame
+from dmet_mpi.systems.geometry.plausibility import (
+    COINCIDENT,
+    NATURAL,
+    coinciding,
+    doubtful_labels,
+    misplaced_column,
+    strain,
+)
 
-_COINCIDENT = 0.1  # bohr
 _IN_BOHR = re.compile(  # "a.u." alone is more often the unit of an energy
     r"(?<![/*])\bbohrs?\b|(coord\w*|geometry|units?)\W+(in )?(a\.?u\b|atomic\b)", re.IGNORECASE
 )
 
 
 def own_frame(
-    system: Checked[MoleculeSettings], files: Files, findings: Findings
+    system: Checked[Any], files: Files, findings: Findings, of_point: Frame | None
 ) -> tuple[Frame | None, dict[str, Any]]:
+    """The geometry of a molecule or a crystal, and the keys of [system] that it replaces. That
+    of a scan's point stands in for the table's own."""
     table = system.table
+    if of_point is not None:
+        return of_point, {"atoms": of_point.as_text(), "geometry": None}
     if table.atoms is not None and table.geometry is not None:
         findings.faults.append("system: give only one of atoms and geometry")
     elif table.atoms is not None:
@@ -36,16 +48,20 @@ def own_frame(
             return parse_atoms(table.atoms), {}
     elif table.geometry is not None:
         with findings.collect("system.geometry"):
-            frames = files.read(read_geometry, table.geometry, files.deadline)
+            frames = read_frames(table.kind, table.geometry, files)
             if len(frames) > 1:
                 raise InputError(
                     f"{table.geometry} has {len(frames)} frames; keep one, or run them all as a "
                     f'scan: [scan] geometries = "{table.geometry}"'
                 )
-            return frames[0], {"geometry": str(files.path(table.geometry))}
+            return frames[0], {}
     elif system.usable("atoms", "geometry"):
-        findings.faults.append("system: a molecule needs atoms (text) or geometry (a file)")
+        findings.faults.append(f"system: a {table.kind} needs atoms (text) or geometry (a file)")
     return None, {}
+
+
+def read_frames(kind: str, name: str, files: Files) -> list[Frame]:
+    return files.read(read_crystal if kind == "crystal" else read_geometry, name, files.deadline)
 
 
 def in_bohr(system: Checked[MoleculeSettings], frame: Frame, findings: Findings) -> Array:
@@ -54,8 +70,17 @@ def in_bohr(system: Checked[MoleculeSettings], frame: Frame, findings: Findings)
     if system.given("unit") and unit != system.table.unit:
         findings.faults.append(f"system.unit: the geometry file is in {unit}; remove this key")
     coordinates = frame.coordinates / (BOHR if unit == "angstrom" else 1.0)
-    findings.warnings += frame.warnings
-    doubts = doubts_about(frame, 1 / BOHR if unit == "angstrom" else 1.0, f"system.{key}", findings)
+    to_bohr = 1 / BOHR if unit == "angstrom" else 1.0
+    further = [] if frame.further is None else [frame.further[:, :3]]
+    if column := misplaced_column(
+        frame.symbols, np.hstack([frame.coordinates, *further]) * to_bohr
+    ):
+        findings.faults.append(
+            f"system.{key}: {frame.rows[0][0]}: the bond lengths say that x is in column "
+            f"{column + 2}, after an extra column; {NAME_THE_COLUMNS}"
+        )
+    doubts, warnings = doubtful_labels(frame.symbols, frame.rows, coordinates)
+    findings.warnings += [*frame.warnings, *warnings]
     _confirm_atoms(system, frame, [*frame.doubts, *doubts], findings)
     if not system.given("unit") and len(coordinates) > 1 and _IN_BOHR.search(frame.comment):
         # The comment may speak of another quantity, which ordinary bonds in angstrom would show.
@@ -64,14 +89,9 @@ def in_bohr(system: Checked[MoleculeSettings], frame: Frame, findings: Findings)
             "system.unit: the XYZ comment speaks of bohr, but the default is angstrom; set this "
             "key to say which the coordinates are in"
         )
-    # The tree is slow on many equal points, so those are found by sorting.
-    points, first, copy_of = np.unique(coordinates, axis=0, return_index=True, return_inverse=True)
-    pairs = {(int(first[point]), atom) for atom, point in enumerate(copy_of.ravel())}
-    distances, neighbours = KDTree(points).query(points, k=2)
-    pairs |= {tuple(sorted(first[n].tolist())) for n in neighbours[distances[:, 1] < _COINCIDENT]}
-    if close := [f"{i} and {j}" for i, j in sorted(pairs) if i != j]:
+    if close := [f"{i} and {j}" for i, j in coinciding(coordinates)]:
         findings.faults.append(
-            f"system.{key}: atoms {listed(close)} coincide (closer than {_COINCIDENT} bohr, "
+            f"system.{key}: atoms {listed(close)} coincide (closer than {COINCIDENT} bohr, "
             "counting from 0); move or remove one"
         )
     return coordinates

@@ -10,7 +10,7 @@ from ase.spacegroup import crystal
 
 from dmet_mpi import InputError
 from dmet_mpi.input import load_input
-from dmet_mpi.input.formats.geometry.periodic import read_crystal
+from dmet_mpi.input.formats.geometry.detection import read_crystal
 
 CUBE, HEXAGONAL = (5, 5, 5, 90, 90, 90), (4, 4, 6, 90, 90, 120)
 COLUMNS = ("label", "fract_x", "fract_y", "fract_z")

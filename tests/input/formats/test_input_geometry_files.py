@@ -10,8 +10,8 @@ from pyscf import gto
 import dmet_mpi
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import load_input
-from dmet_mpi.input.formats.geometry import read_geometry
 from dmet_mpi.input.formats.geometry.comment import parameters
+from dmet_mpi.input.formats.geometry.detection import read_geometry
 from dmet_mpi.report.plots import curves
 from dmet_mpi.report.results import along_parameter
 

@@ -11,8 +11,7 @@ from ase.io import read
 from pyscf.tools import fcidump
 
 from dmet_mpi.input.formats.fcidump import read_fcidump
-from dmet_mpi.input.formats.geometry import read_geometry
-from dmet_mpi.input.formats.geometry.periodic import read_crystal
+from dmet_mpi.input.formats.geometry.detection import read_crystal, read_geometry
 
 PDB = "".join(
     f"HETATM{k:5} {name} MOL A   1    {x:8.3f}{0:8.3f}{0:8.3f}  1.00  0.00\n"

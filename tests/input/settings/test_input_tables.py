@@ -8,9 +8,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from pyscf import gto
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input import external_calculation, load_input, resolve
+from dmet_mpi.input import load_input, resolve
+from dmet_mpi.input.pyscf_object import pyscf_calculation
 
 CASES = sorted((Path(__file__).parents[2] / "reference" / "cases").glob("*.toml"))
 LATTICE = {"system": {"kind": "hubbard", "shape": [4, 4], "U": 8}, "fragments": {"shape": [2, 2]}}
@@ -249,14 +251,17 @@ def test_lattice_needs_no_pyscf():
     assert "'dmet_mpi.input'" in run.stdout and "'pyscf" not in run.stdout
 
 
-def test_external_calculation():
-    tables = {"system": {"kind": "pyscf", "localization": "IAO"}, "fragments": {}}
+def test_the_tables_of_a_pyscf_object():
+    basis = {"H": "6-31g", "He": "sto-3g"}
+    mf = gto.M(atom="H 0 0 0; He 0 0 2; H 0 0 4", basis=basis, charge=1, spin=1, verbose=0).UHF()
+    tables = {"system": {"kind": "pyscf", "localization": "Löwdin"}, "fragments": {}}
     tables["fragments"]["atoms"] = [(0, 2), (1,)]
-    read = external_calculation(tables, np.array([0, 0, 1, 2, 2]), (3, 2))
+    read = pyscf_calculation(mf.run(), tables)
     assert groups(read) == [[0, 1, 3, 4], [2]]
-    assert read.data is None and read.settings.mean_field.method == "uhf"
-    assert read.settings.system.localization == "iao"
+    assert read.settings.mean_field.method == "uhf"
+    assert read.settings.system.localization == "lowdin"
     with pytest.raises(InputError, match="atom 3 missing"):
-        external_calculation(tables, np.arange(4), (2, 2))
+        pyscf_calculation(gto.M(atom=[("H", (0, 0, z)) for z in range(4)]).RHF().run(), tables)
+    bare = gto.M(atom="H 0 0 0; X 0 0 1; H 0 0 2", basis={"H": "sto-3g"}, verbose=0)
     with pytest.raises(InputError, match="fragment 1 has no orbitals"):
-        external_calculation(tables, np.array([0, 2]), (1, 1))
+        pyscf_calculation(bare.RHF().run(), tables)

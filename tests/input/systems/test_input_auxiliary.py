@@ -8,7 +8,7 @@ from pyscf.pbc.gto import pseudo
 
 import dmet_mpi
 from dmet_mpi.input import load_input
-from dmet_mpi.input.systems.auxiliary import object_correlation_basis
+from dmet_mpi.systems.basis.pyscf_object import object_correlation_basis
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 

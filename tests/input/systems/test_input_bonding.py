@@ -9,7 +9,7 @@ from ase.build import molecule
 from ase.collections import s22
 from ase.units import Bohr
 
-from dmet_mpi.input.systems.bonding import bonded_groups
+from dmet_mpi.systems.geometry.bonding import bonded_groups
 
 
 def hydrogens(*heights):

@@ -2,30 +2,37 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 
+import gemmi
 import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
-from dmet_mpi.input.elements import composition, element, formula_of
-from dmet_mpi.input.findings import listed, quoted
 from dmet_mpi.input.formats.geometry.cif_items import Items, measured, parse_blocks
-from dmet_mpi.input.formats.geometry.frame import Frame, Stated, check_count
-from dmet_mpi.input.formats.geometry.space_groups import MAGNETIC, Setting, named_order, settings_of
+from dmet_mpi.input.formats.geometry.frame import check_count
+from dmet_mpi.spelling import listed, quoted
+from dmet_mpi.systems.elements import composition, formula_of, readings_of
+from dmet_mpi.systems.geometry.frame import Frame, Stated
+from dmet_mpi.systems.geometry.space_groups import (
+    ORDERED,
+    Setting,
+    Site,
+    groups_by_code,
+    groups_named,
+    in_tables_order,
+    listed_setting,
+    orbits_of,
+)
 
-SAME_PLACE = 0.3  # angstrom; no two atoms are so close, but .33 misses a third by about that
-ROUNDED = 5e-4  # a fractional coordinate that misses its special value by more is put on it
-_ORDERED = "give an ordered structure"
-
-
-@dataclass(frozen=True)
-class _Site:
-    label: str
-    symbol: str
-    position: Array  # fractional
-    multiplicity: str
+MAGNETIC = "_space_group_symop_magn_operation_xyz"
+_LISTS = (
+    MAGNETIC,
+    "_space_group_symop_operation_xyz",
+    "_symmetry_equiv_pos_as_xyz",
+)
 
 
 def parse_cif(text: str) -> Frame:
@@ -59,7 +66,7 @@ def _cell(items: Items) -> Array:
     return cellpar_to_cell(values)
 
 
-def _sites(items: Items, cell: Array, doubts: list[str]) -> list[_Site]:
+def _sites(items: Items, cell: Array, doubts: list[str]) -> list[Site]:
     kind = "cartn" if items.column("_atom_site_cartn_x") else "fract"
     kind = "fract" if items.column("_atom_site_fract_x") else kind
     names = ["label", "type_symbol", "occupancy", "calc_flag", "symmetry_multiplicity"]
@@ -76,16 +83,21 @@ def _sites(items: Items, cell: Array, doubts: list[str]) -> list[_Site]:
         label = label or symbol
         what = f"of the site {quoted(label)}"
         if share and abs(measured(share, f"the occupancy {what}") - 1) > 0.01:
-            raise InputError(f"the site {quoted(label)} is only partly occupied; {_ORDERED}")
+            raise InputError(f"the site {quoted(label)} is only partly occupied; {ORDERED}")
         position = np.array([measured(x, f"a coordinate {what}") for x in coordinates])
         if not (np.abs(position) < limits.MAGNITUDE).all():
             raise InputError(f"the coordinates {what} are not finite")
-        readings = _readings(symbol or label, is_label=not symbol)
+        readings = readings_of(symbol or label, is_label=not symbol)
+        if not readings:
+            raise InputError(
+                f"the label {quoted(symbol or label)} names no element; give one in "
+                "_atom_site_type_symbol"
+            )
         readings = [each for each in readings if each in present] or readings
         if len(readings) > 1:
             guessed.append(f"{label} as {readings[0]}")
         position = position if kind == "fract" else position @ np.linalg.inv(cell)
-        sites.append(_Site(label, readings[0], position, newer or multiplicity))
+        sites.append(Site(label, readings[0], position, newer or multiplicity))
     check_count(len(sites), "the _atom_site loop")
     # Among carbons and hydrogens, CA1 may be a carbon. In a salt, NA1 is sodium.
     if guessed and {"C", "H"} & {site.symbol for site in sites}:
@@ -96,34 +108,21 @@ def _sites(items: Items, cell: Array, doubts: list[str]) -> list[_Site]:
     return sites
 
 
-def _readings(name: str, is_label: bool) -> list[str]:
-    """The elements that a name may mean. The label CA1 may be calcium or a carbon, and OW1 is an
-    oxygen; but Wa1 is water as often as tungsten."""
-    letters = re.split("[^A-Za-z]", name, maxsplit=1)[0]
-    found = [element(letters)]
-    if is_label and letters[1:2].isupper() and letters[0] in "CHNOPS":
-        found.append(letters[0])
-    elif is_label and letters[2:].isupper() and letters[:2].istitle():
-        found.append(element(letters[:2]))
-    if not any(found):
-        raise InputError(
-            f"the label {quoted(name)} names no element; give one in _atom_site_type_symbol"
-        )
-    return [each for each in found if each]
-
-
 def _formula(items: Items) -> dict[str, float]:
     """The file's own, or nothing if it has none that can be read."""
     text = re.sub(r"[()]", " ", items.value("_chemical_formula_sum") or "")
     return composition(text.title() if " " in text else text)
 
 
-def _chosen(items: Items, sites: list[_Site], cell: Array, doubts: list[str]) -> list[Array]:
+def _chosen(items: Items, sites: list[Site], cell: Array, doubts: list[str]) -> list[Array]:
     """The atoms in the setting that agrees with the file's formula and multiplicities."""
     tried, refusal = [], None
     for setting in settings_of(items, cell):
         try:
-            orbits = _orbits(sites, setting, cell)
+            orbits, count = [], 0
+            for orbit in orbits_of(sites, setting, cell):
+                orbits.append(orbit)
+                check_count(count := count + len(orbit), "the space group")
             tried.append((setting, orbits, _contradiction(items, sites, setting, orbits)))
         except InputError as error:
             refusal = refusal or error
@@ -143,31 +142,7 @@ def _chosen(items: Items, sites: list[_Site], cell: Array, doubts: list[str]) ->
     return orbits
 
 
-def _orbits(sites: list[_Site], setting: Setting, cell: Array) -> list[Array]:
-    """The fractional positions of each site's atoms; none if an earlier row has given them."""
-
-    def near(points: Array, point: Array) -> tuple[Array, Array]:
-        offsets = points - point - np.rint(points - point)
-        return np.flatnonzero(np.linalg.norm(offsets @ cell, axis=1) < SAME_PLACE), offsets
-
-    orbits, placed, owners = [], np.empty((0, 3)), list[_Site]()
-    for site in sites:
-        fixed, offsets = near(setting.images(site.position), site.position)
-        is_rounded = np.abs(offsets[fixed]).max() > ROUNDED
-        images = setting.images(site.position + is_rounded * offsets[fixed].mean(axis=0))
-        others = [owners[atom] for atom in near(placed, site.position)[0]]
-        if others and others[0].symbol != site.symbol:
-            raise InputError(
-                f"{quoted(others[0].label)} and {quoted(site.label)} share a site; {_ORDERED}"
-            )
-        first = sorted({near(images, image)[0][0] for image in images}) * (not others)
-        orbits.append(images[first].round(14) % 1)
-        placed, owners = np.vstack([placed, orbits[-1]]), owners + [site] * len(first)
-        check_count(len(placed), "the space group")
-    return orbits
-
-
-def _contradiction(items: Items, sites: list[_Site], setting: Setting, orbits: list[Array]) -> str:
+def _contradiction(items: Items, sites: list[Site], setting: Setting, orbits: list[Array]) -> str:
     counts = Counter[str]()
     for site, orbit in zip(sites, orbits, strict=True):
         counts[site.symbol] += len(orbit)
@@ -188,3 +163,48 @@ def _contradiction(items: Items, sites: list[_Site], setting: Setting, orbits: l
             return ""
     stated = quoted(items.value("_chemical_formula_sum")) + f" with Z = {units}" * bool(units)
     return f"the cell holds {formula_of(counts.elements())}, but its formula is given as {stated}"
+
+
+def settings_of(items: Items, cell: Array) -> list[Setting]:
+    """One setting, or both origins if the file does not say which it means."""
+    if triplets := items.column(*_LISTS):
+        centrings = items.column("_space_group_symop_magn_centering_xyz") or ["x,y,z"]
+        return [listed_setting(triplets, centrings)]
+    found = [setting for setting in _named(items) if setting.suits(cell)]
+    if not found:
+        raise InputError(
+            "the cell's lengths and angles do not suit the space group; name its setting, as in "
+            "'P 1 1 21/a' or 'R -3 m :R', or list its operations"
+        )
+    stem = found[0].name.partition(":")[0]
+    return [setting for setting in found if setting.name.partition(":")[0] == stem]
+
+
+def _named(items: Items) -> list[Setting]:
+    hall = items.value("_space_group_name_hall", "_symmetry_space_group_name_hall")
+    name = items.value("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")
+    name = name or items.value("_space_group_name_h-m_full", "_space_group_name_h-m_ref")
+    number = items.value("_space_group_it_number", "_symmetry_int_tables_number")
+    if hall:
+        try:
+            operations = gemmi.symops_from_hall(hall.replace("_", " "))
+        except (RuntimeError, ValueError):
+            raise InputError(f"{quoted(hall)} is not a Hall symbol") from None
+        return [in_tables_order(hall, operations)]
+    if any("magn_n" in tag or "_ssg_" in tag for tag in items.columns):
+        raise InputError("names a magnetic or modulated space group without listing its operations")
+    origin = items.value("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
+    number = number and number.lstrip("0")
+    groups = groups_named(name or number or "P 1", origin or "")
+    if not name and origin and origin.upper() not in ("1", "2", "H", "R"):
+        groups = groups_by_code(groups[0].number, origin.lower())
+    if number and number != str(groups[0].number):
+        raise InputError(f"the space group {quoted(name)} has not the number {quoted(number)}")
+    return [in_tables_order(group.xhm(), group.operations()) for group in groups]
+
+
+def named_order(items: Items) -> int:
+    """The fewest operations that the group has which the file names, or 0 if that is not known."""
+    with suppress(InputError):
+        return min(len(setting.operations) for setting in _named(items))
+    return 0

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 import gemmi
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.spelling import number
+from dmet_mpi.spelling import number, quoted
 
 _LOOSE = re.compile(r"^([ \t]*+(?:data_|_\S++[ \t]++))(.*)", re.MULTILINE | re.IGNORECASE)
 _ONE_VALUE = re.compile(r"""(?:|(['"])(?:(?!\1\s).)*?\1|[^\s'"]\S*+)\s*+(?:#.*)?""")

@@ -4,10 +4,9 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from dmet_mpi.input.elements import NUCLEAR_CHARGE
-from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.formats.geometry.frame import Frame, Stated
-from dmet_mpi.input.spelling import number
+from dmet_mpi.spelling import number, quoted
+from dmet_mpi.systems.elements import NUCLEAR_CHARGE
+from dmet_mpi.systems.geometry.frame import Frame, Stated
 
 _PAIR = re.compile(
     r"""(?<!\w)(\w++)\s*+=\s*+("[^"]*+"|'[^']*+'|\[[^a-zA-Z=]*\]|\[[^\]=]*+\]|\S++)"""

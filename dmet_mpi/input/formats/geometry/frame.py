@@ -1,52 +1,19 @@
-"""One geometry, and its atoms from lines of text."""
+"""A geometry's atoms from lines of text."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
-from dmet_mpi.input.elements import NUCLEAR_CHARGE, element
-from dmet_mpi.input.findings import abridged, quoted
-from dmet_mpi.input.spelling import TYPOGRAPHY, number
+from dmet_mpi.input.findings import abridged
+from dmet_mpi.spelling import TYPOGRAPHY, number, quoted
+from dmet_mpi.systems.elements import NUCLEAR_CHARGE, element
+from dmet_mpi.systems.geometry.frame import Frame, Row
 
-Row = tuple[str, str]  # where it stands, and its text
 NAME_THE_COLUMNS = "remove it, or name the columns with Properties= in the comment line"
-
-
-@dataclass(frozen=True)
-class Stated:
-    """A charge, or a spin as N_alpha - N_beta, that a file gives."""
-
-    value: float | None  # None if it is no number
-    words: str  # as in "the XYZ comment says 'charge: 2'"
-    binding: bool = True  # otherwise its meaning is in doubt, and the input must settle it
-
-
-@dataclass(frozen=True)
-class Frame:
-    """In the unit that it was written in."""
-
-    symbols: tuple[str, ...]
-    coordinates: Array  # (natom, 3)
-    rows: tuple[Row, ...] = ()  # each atom's place and the word that names its element
-    further: Array | None = None  # (natom, any): unnamed numbers after the coordinates
-    comment: str = ""
-    stated: dict[str, Stated] = field(default_factory=dict)  # "charge" and "spin"
-    parameters: dict[str, float] = field(default_factory=dict)  # the comment's name=number
-    unit: str | None = None  # where the format fixes it
-    warnings: tuple[str, ...] = ()
-    doubts: tuple[str, ...] = ()  # why the atoms may be wrong; `system.formula` settles them
-    cell: Array | None = None  # (3, 3), of a crystal
-    point_charges: Array | None = None  # rows (x, y, z, q)
-
-    def as_text(self) -> str:
-        """Text that `parse_atoms` reads back exactly."""
-        rows = zip(self.symbols, self.coordinates.tolist(), strict=True)
-        return "\n".join(f"{symbol} {x!r} {y!r} {z!r}" for symbol, (x, y, z) in rows)
 
 
 @dataclass(frozen=True)

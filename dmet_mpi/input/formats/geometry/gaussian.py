@@ -13,18 +13,10 @@ from pyscf.data.nist import BOHR
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.elements import element
-from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.formats.geometry.frame import (
-    Columns,
-    Frame,
-    Row,
-    Stated,
-    check_count,
-    frame_of,
-    words_of,
-)
-from dmet_mpi.input.spelling import is_moderate, number
+from dmet_mpi.input.formats.geometry.frame import Columns, check_count, frame_of, words_of
+from dmet_mpi.spelling import is_moderate, number, quoted
+from dmet_mpi.systems.elements import element
+from dmet_mpi.systems.geometry.frame import Frame, Row, Stated
 
 _CHARGE = re.compile(r"([+-]?\d{1,4})[\s,]++(\d{1,3})(?:[\s,]++[+-]?\d++)*+")
 _ANGSTROMS = {"angstrom": 1.0, "bohr": BOHR}

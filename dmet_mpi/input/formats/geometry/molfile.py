@@ -8,8 +8,9 @@ import numpy as np
 from pyscf.data.nist import BOHR
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.formats.geometry.frame import Columns, Frame, Stated, frame_of
-from dmet_mpi.input.formats.geometry.misreads import VALENCE, unsaturated
+from dmet_mpi.input.formats.geometry.frame import Columns, frame_of
+from dmet_mpi.systems.geometry.frame import Frame, Stated
+from dmet_mpi.systems.geometry.plausibility import lacks_bonds, unsaturated
 
 _AROMATIC = 4  # the code of a bond of order 1.5
 _DOUBLET = 4  # among the codes of an atom's charge, which is otherwise 4 less the code
@@ -43,8 +44,7 @@ def _record(lines: list[str], where: str) -> Frame:
             f"{where}: its atoms, bonds or M lines do not match the counts in its line 4"
         ) from None
     frame = frame_of(rows, Columns())
-    wanted = np.array([VALENCE.get(symbol, 0) for symbol in frame.symbols])
-    is_short = bonds + np.abs(charges) + unpaired < wanted - 0.6
+    is_short = lacks_bonds(frame.symbols, bonds + np.abs(charges) + unpaired)
     if len(atoms) == 2 or all(line[6:9] == "  1" for line in table):
         # Some programs know only single bonds, so the lengths must say the same.
         is_short &= unsaturated(frame.symbols, frame.coordinates / BOHR)

@@ -8,10 +8,11 @@ from dataclasses import replace
 from pyscf.data.nist import BOHR
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.elements import element
-from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.formats.geometry.frame import Columns, Frame, Row, Stated, frame_of
-from dmet_mpi.input.formats.geometry.misreads import better_as, unsaturated
+from dmet_mpi.input.formats.geometry.frame import Columns, frame_of
+from dmet_mpi.spelling import quoted
+from dmet_mpi.systems.elements import element
+from dmet_mpi.systems.geometry.frame import Frame, Row, Stated
+from dmet_mpi.systems.geometry.plausibility import better_as, unsaturated
 
 _TEXT = ("REMARK", "TITLE", "HEADER", "COMPND")
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
-from dmet_mpi.input.elements import element
-from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.formats.geometry.frame import Frame, check_count
-from dmet_mpi.input.spelling import number
+from dmet_mpi.input.formats.geometry.frame import check_count
+from dmet_mpi.spelling import number, quoted
+from dmet_mpi.systems.elements import element
+from dmet_mpi.systems.geometry.frame import Frame
 
 # What may stand beside the elements in a comment, as in "fcc Si", without making them prose.
 _STRUCTURE = re.compile(

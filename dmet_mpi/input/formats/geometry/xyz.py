@@ -7,19 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.elements import element
-from dmet_mpi.input.findings import quoted
 from dmet_mpi.input.formats.geometry.comment import pairs, parameters, statements
-from dmet_mpi.input.formats.geometry.frame import (
-    Columns,
-    Frame,
-    Row,
-    Stated,
-    check_count,
-    frame_of,
-    words_of,
-)
-from dmet_mpi.input.spelling import number
+from dmet_mpi.input.formats.geometry.frame import Columns, check_count, frame_of, words_of
+from dmet_mpi.spelling import number, quoted
+from dmet_mpi.systems.elements import element
+from dmet_mpi.systems.geometry.frame import Frame, Row, Stated
 
 _PROPERTY = re.compile(r"(?<![^:])([^:]++):[SRIL]:([0-9]{1,3})(?::|$)", re.IGNORECASE)
 _COUNT = re.compile(r"([0-9]{1,18})(?:\s++atoms?)?[\s,;]*+(?:[#!].*)?", re.IGNORECASE)
@@ -161,3 +153,16 @@ def _sums(rows: Sequence[Row], places: Places) -> dict[str, Stated]:
             elif values.any():
                 found[key] = Stated(round(total), words)
     return found
+
+
+def with_cell(frame: Frame) -> Frame:
+    """A plain XYZ frame has none."""
+    if "lattice" not in (info := pairs(frame.comment)):
+        return frame
+    cell = np.array(list(map(number, re.findall(r"[^\s,\[\]]+", info["lattice"]))), dtype=float)
+    if cell.shape != (9,) or not np.isfinite(cell).all():
+        raise InputError("Lattice= needs nine numbers in every frame")
+    if re.search("[fF0]", info.get("pbc", "")):
+        warning = "the file's cell is not periodic along every axis; it is taken as a box that is"
+        frame = replace(frame, warnings=(warning,))
+    return replace(frame, cell=cell.reshape(3, 3))

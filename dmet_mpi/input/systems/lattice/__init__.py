@@ -1,1 +1,1 @@
-"""Lattices: named ones, cells of one's own and Wannier90 files, and their starting order."""
+"""Lattices: from their keys to a model, and what that model asks of the other tables."""

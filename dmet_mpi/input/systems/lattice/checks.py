@@ -3,15 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from dmet_mpi.common import Array
 from dmet_mpi.fitting.methods import METHODS
 from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.settings.validation import Checked
-from dmet_mpi.input.systems.lattice.superexchange import TIE
 from dmet_mpi.systems.lattice.model import Model
 from dmet_mpi.systems.lattice.pairing import form_factors
+from dmet_mpi.systems.lattice.starts import charge_order_hint
 
 GENERAL_SOLVERS = ("fci", "dmrg", "hf")
 
@@ -33,7 +31,7 @@ def check_lattice(
         findings.faults += _pairing_faults(model, fragments, tables)
     # Where every impurity is the whole lattice, the low level does not matter.
     is_whole = 2 * min(map(len, fragments), default=0) >= len(model.orbital_sites)
-    findings.warnings += _charge_order_hint(model) + ([] if is_whole else _fit_hints(model, tables))
+    findings.warnings += charge_order_hint(model) + ([] if is_whole else _fit_hints(model, tables))
     interacting = tables["bath"].interacting
     return {"interacting": is_whole or not model.pairing if interacting is None else interacting}
 
@@ -69,16 +67,6 @@ def _pairing_faults(
             "correlated sites; choose larger fragments"
         )
     return faults
-
-
-def _charge_order_hint(model: Model) -> list[str]:
-    """Without hopping, alternating charges are the lower once a site's V add up to its U."""
-    cell, bonds = model.cell, model.cell.V.both_ways()
-    apart = bonds.shift.any(axis=1) | (cell.sites[bonds.first] != cell.sites[bonds.second])
-    repulsion = np.bincount(bonds.first[apart], bonds.value[apart], len(cell.U))
-    if model.start.in_charge or not (repulsion > np.maximum(cell.U, 0) + TIE).all():
-        return []
-    return ['V outweighs U, so a charge order may be lower; try mean_field.start = "charge"']
 
 
 def _fit_hints(model: Model, tables: Mapping[str, Any]) -> list[str]:

@@ -1,19 +1,20 @@
 """The spin and the mean field of a lattice, where the input leaves them open."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from dmet_mpi.common import Array
 from dmet_mpi.input.settings.validation import Checked
-from dmet_mpi.input.systems.lattice import order
-from dmet_mpi.input.systems.lattice.candidates import Keys
 from dmet_mpi.input.systems.lattice.checks import general_faults, listed_solvers
-from dmet_mpi.input.systems.lattice.free_spin import spin_in_fields
-from dmet_mpi.input.systems.lattice.lowest import is_chain, lowest_order
 from dmet_mpi.input.systems.lattice.outline import LatticeOutline
-from dmet_mpi.input.systems.lattice.trials import OutOfTime, Trials
 from dmet_mpi.systems.lattice.model import Model
+from dmet_mpi.systems.lattice.search.candidates import Keys
+from dmet_mpi.systems.lattice.search.free_spin import spin_in_fields
+from dmet_mpi.systems.lattice.search.lowest import is_chain, lowest_order
+from dmet_mpi.systems.lattice.search.trials import OutOfTime, Trials
+from dmet_mpi.systems.lattice.starts import StartOptions, named_start, turns, with_start
 
 LARGEST_GENERAL_FCI = 6  # orbitals of a fragment; 7 give 40 million determinants on one rank
 
@@ -27,13 +28,16 @@ def with_mean_field(
     input with that spin and those keys gives the same model without any trial."""
     model, tables = outline.data, {name: each.table for name, each in checked.items()}
     table, name = tables["mean_field"], getattr(tables["system"], "name", None)
+    asked = StartOptions.of(dict(table))
     is_free = tables["system"].spin is None and model.fields.any()
-    is_open = not table.method and not order.named_start(table) and not is_chain(model)
+    is_open = not table.method and not named_start(asked) and not is_chain(model)
     if table.pairing and not (model.cell.U > 0).any() or _is_exact(model, fragments, tables):
         is_open = False
-    trials, keys = Trials(table.smearing_beta, outline.deadline), Keys()
+    what = "the first {} steps of the search for the lowest mean field"
+    steps = outline.deadline.within(itertools.count(), what)
+    trials, keys = Trials(table.smearing_beta, steps), Keys()
     with suppress(OutOfTime):
-        if is_free and table.method != "ghf" and not order.turns(table):
+        if is_free and table.method != "ghf" and not turns(asked):
             model = model.with_spin(spin_in_fields(model, trials))
         if is_open and fragments:
             keys = {"method": "uhf"}  # what `--check` shows if it has no time for the search
@@ -43,7 +47,7 @@ def with_mean_field(
         keys.pop("allow_unconverged", None)
     if keys.get("method") == "ghf":
         model = model.with_spin(sum(model.nelec) % 2)
-    model, method = order.with_start(model, table.model_copy(update=keys), name)
+    model, method = with_start(model, StartOptions.of(dict(table) | keys), name)
     return model, keys | {"method": method}
 
 

@@ -1,7 +1,7 @@
 """Checking a lattice, and reducing it to numbers. A Hubbard lattice is a hypercubic one."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,16 +10,17 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.input import limits
 from dmet_mpi.input.calculation import Outline
 from dmet_mpi.input.deadline import Deadline
-from dmet_mpi.input.electrons import split_electrons
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings
-from dmet_mpi.input.settings.schema import HubbardSettings, LatticeSettings
+from dmet_mpi.input.settings.schema import HubbardSettings
 from dmet_mpi.input.settings.validation import Checked
-from dmet_mpi.input.systems.lattice.cell import named_cell, unit_cell
-from dmet_mpi.input.systems.lattice.named import HYPERCUBIC, NAMED, neel_pattern
-from dmet_mpi.input.systems.lattice.order import alternation, pinning_potential
+from dmet_mpi.input.systems.lattice.cell import unit_cell
 from dmet_mpi.symmetry.torus import Torus
+from dmet_mpi.systems.electrons import split_electrons
+from dmet_mpi.systems.lattice.cells import named_cell, twisted
 from dmet_mpi.systems.lattice.model import Cell, Model, Order
+from dmet_mpi.systems.lattice.named import HYPERCUBIC
+from dmet_mpi.systems.lattice.starts import neel_of, pinning_potential
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,7 @@ def outline_lattice(system: Checked[Any], files: Files, findings: Findings) -> O
     name = HYPERCUBIC[len(shape) - 1] if isinstance(table, HubbardSettings) else table.name
     with findings.collect():
         if isinstance(table, HubbardSettings):
-            terms = {key: getattr(table, key, 0.0) for key in ("U", "t", "t_prime")}
-            cell = named_cell(LatticeSettings(shape=table.shape, name=name, **terms))  # type: ignore[arg-type]
+            cell = named_cell(name, shape, getattr(table, "U", 0.0), table.t, table.t_prime)
         elif system.failed <= {"spin", "boundary", "twist", "pinning"}:
             cell = unit_cell(table, files, findings)
         if cell and n_cells * len(cell.sites) > limits.LATTICE_SITES:
@@ -63,55 +63,16 @@ def outline_lattice(system: Checked[Any], files: Files, findings: Findings) -> O
             nelec = split_electrons(electrons, spin, norb, ("system.electrons", "system.spin"))
             known_spin = spin if system.usable("spin") else None
             if not system.failed and len(boundary) == len(shape):
-                model = _twisted(_model(table, name, torus, cell, nelec), table.twist)
+                model = twisted(_model(table, name, torus, cell, nelec), table.twist)
     resolved = {"electrons": electrons, "spin": spin}
-    if getattr(table, "wannier90", None):
-        resolved["wannier90"] = str(files.path(table.wannier90))
     sites = (np.arange(n_cells)[:, None] * len(cell.positions) + cell.sites).ravel()
-    return LatticeOutline(
-        n_sites,
-        sites,
-        shape,
-        known_spin,
-        model,
-        resolved,
-        deadline=files.deadline,
-        allows_ghf=files.allows_ghf,
-    )
-
-
-def _twisted(model: Model, twist: list[float] | None) -> Model:
-    """The nearest whole twist is a sign at the edge. The rest is spread evenly over the hoppings,
-    which keeps the lattice's translations."""
-    torus, cell = model.torus, model.cell
-    if twist is None:
-        return model
-    if len(twist) != len(torus.shape):
-        raise InputError(f"system.twist: needs one phase for each of the {len(torus.shape)} axes")
-    if any(phase and edge == "open" for phase, edge in zip(twist, torus.boundary, strict=True)):
-        raise InputError("system.twist: must be 0 along an open axis")
-    if not any(twist):
-        return model
-    whole, other = np.round(twist), {"periodic": "antiperiodic", "antiperiodic": "periodic"}
-    edges = (other[b] if n % 2 else b for n, b in zip(whole, torus.boundary, strict=True))
-    hoppings = cell.hoppings.twisted(np.pi * (twist - whole) / torus.shape)
-    return replace(
-        model,
-        torus=replace(torus, boundary=tuple(edges)),
-        cell=replace(cell, hoppings=hoppings),
-        description=f"{model.description}, twist {', '.join(f'{phase:g}' for phase in twist)}",
-        hubbard_terms=(),
-    )
+    known = n_sites, sites, shape, known_spin, model, resolved
+    return LatticeOutline(*known, deadline=files.deadline, allows_ghf=files.allows_ghf)
 
 
 def _model(table: Any, name: str | None, torus: Torus, cell: Cell, nelec: tuple[int, int]) -> Model:
     """Its start is yet to be chosen."""
-    order = (
-        (NAMED[name].neel, NAMED[name].alternates)
-        if name
-        else alternation(cell, torus.shape, sum(nelec) / math.prod(torus.shape))
-    )
-    neel = neel_pattern(torus.shape, *map(np.array, order))
+    neel = neel_of(name, cell, torus.shape, sum(nelec))
     edges = ", ".join(torus.boundary[:1] if len(set(torus.boundary)) == 1 else torus.boundary)
     size, terms = f"lattice {'x'.join(map(str, torus.shape))} ({edges})", tuple[float, ...]()
     if isinstance(table, HubbardSettings):
@@ -122,13 +83,5 @@ def _model(table: Any, name: str | None, torus: Torus, cell: Cell, nelec: tuple[
         text += f", U = {', '.join(f'{u:g}' for u in cell.U[:8])}"
         text += (", with V" if table.V else "") + (f", J = {table.J or 0:g}" if table.J else "")
     pinning = pinning_potential(table.pinning, neel)
-    return Model(
-        torus,
-        cell,
-        nelec,
-        neel,
-        Order(neel),
-        pinning,
-        text + (", pinned" if table.pinning else ""),
-        terms,
-    )
+    text += ", pinned" if table.pinning else ""
+    return Model(torus, cell, nelec, neel, Order(neel), pinning, text, terms)

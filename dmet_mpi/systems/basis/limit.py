@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.spelling import fold
+from dmet_mpi.spelling import fold, quoted
 
 Basis = str | dict[str, str]  # as the input gives it: one name, or a table by element
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.input.systems.lattice.named import neel_pattern
-from dmet_mpi.input.systems.lattice.superexchange import Superexchange
 from dmet_mpi.systems.lattice.hamiltonian import LARGEST_CELL
 from dmet_mpi.systems.lattice.model import Model
+from dmet_mpi.systems.lattice.named import neel_pattern
+from dmet_mpi.systems.lattice.superexchange import Superexchange
 
 Keys = dict[str, Any]
 

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.elements import NUCLEAR_CHARGE, element
-from dmet_mpi.input.findings import listed, quoted
-from dmet_mpi.input.systems.basis_purpose import correlates_shell
-from dmet_mpi.input.systems.default_auxiliary import Element
 from dmet_mpi.orbitals.core import core_orbitals
+from dmet_mpi.spelling import listed, quoted
+from dmet_mpi.systems.basis.default_auxiliary import Element
+from dmet_mpi.systems.basis.purpose import correlates_shell
+from dmet_mpi.systems.elements import NUCLEAR_CHARGE, element
 
 Setting = bool | dict[str, int]
 
@@ -68,6 +68,15 @@ def _by_symbol(table: dict[str, int]) -> dict[str, int]:
 
 
 def _replaced(own: Element) -> int:
-    if own.pseudo:
-        return NUCLEAR_CHARGE[own.symbol] - sum(own.pseudo[0])
-    return own.ecp[0] if own.ecp else 0
+    return NUCLEAR_CHARGE[own.symbol] - own.electrons
+
+
+def atom_cores(
+    setting: Setting,
+    elements: Sequence[Element],
+    symbols: Sequence[str],
+    ghosts: Sequence[int] = (),
+) -> tuple[int, ...]:
+    """The frozen orbitals of each atom. A ghost has none."""
+    counts = {each.symbol: frozen_orbitals(setting, each) for each in elements}
+    return tuple(0 if atom in ghosts else counts[symbol] for atom, symbol in enumerate(symbols))

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dmet_mpi.input.systems.lattice import candidates
-from dmet_mpi.input.systems.lattice.candidates import Keys
-from dmet_mpi.input.systems.lattice.trials import Trials, bulk, is_affordable
 from dmet_mpi.systems.lattice.model import Model
+from dmet_mpi.systems.lattice.search import candidates
+from dmet_mpi.systems.lattice.search.candidates import Keys
+from dmet_mpi.systems.lattice.search.trials import Trials, bulk, is_affordable
 
 
 def spin_in_fields(model: Model, trials: Trials) -> int:

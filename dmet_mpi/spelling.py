@@ -1,13 +1,12 @@
-"""Words and numbers as people type them."""
+"""Words and numbers as people type them, and as messages show them."""
 
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 
-from dmet_mpi.input import limits
-
+MAGNITUDE = 10**9  # of any number: a key, a coordinate or an integral
 _LONGEST_WORD = 80
 _NUMBER = re.compile(r"[+-]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[ed][+-]?[0-9]++)?", re.IGNORECASE)
 
@@ -20,6 +19,8 @@ TYPOGRAPHY = str.maketrans(
     | dict.fromkeys("\u2018\u2019", "'")
     | dict.fromkeys("\u200b\ufeff\x1a", "")
 )
+_LISTED = 8
+_QUOTED = 70
 
 
 @lru_cache(maxsize=4096)
@@ -56,6 +57,23 @@ def number(text: str) -> float | None:
     return float(text.lower().replace("d", "e")) if _NUMBER.fullmatch(text) else None
 
 
+def listed(items: Sequence[object]) -> str:
+    """The first of many items, for a sentence."""
+    text = ", ".join(str(item) for item in items[:_LISTED])
+    return text if len(items) <= _LISTED else f"{text} and {len(items) - _LISTED} more"
+
+
+def quoted(value: object) -> str:
+    """A user's value for a message: short, on one line, free of control characters."""
+    if isinstance(value, bool):
+        return str(value).lower()
+    try:
+        text = repr(value)
+    except ValueError:  # Python does not print integers of thousands of digits
+        return "a huge number"
+    return text if len(text) <= _QUOTED else f"{text[:_QUOTED]}..."
+
+
 def is_moderate(value: float | None) -> bool:
     """Whether `number` has found one, within the limit."""
-    return value is not None and abs(value) <= limits.MAGNITUDE
+    return value is not None and abs(value) <= MAGNITUDE

@@ -1,4 +1,4 @@
-"""Readings of a geometry that its bond lengths speak against. Lengths are in bohr."""
+"""What the bond lengths say about the way that a geometry was read. Lengths are in bohr."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -8,9 +8,8 @@ from pyscf.data.nist import BOHR
 from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array
-from dmet_mpi.input.elements import NUCLEAR_CHARGE, covalent_radii
-from dmet_mpi.input.findings import Findings, quoted
-from dmet_mpi.input.formats.geometry.frame import NAME_THE_COLUMNS, Frame
+from dmet_mpi.spelling import quoted
+from dmet_mpi.systems.elements import NUCLEAR_CHARGE, covalent_radii
 
 # In sums of two covalent radii: the longest ordinary bond, and less than any (Cr-N in a nitride).
 BOND, TOO_SHORT = 1.2, 0.72
@@ -25,14 +24,7 @@ VALENCE = {"C": 4, "N": 3, "O": 2, "S": 2, "Si": 4, "P": 3}
 _PAULING = 0.33 / BOHR
 # Two molecules with fewer bonds than their valences; with hydrogens, these atoms are farther apart.
 _DIATOMICS: dict[tuple[str, ...], float] = {("C", "O"): 1.17 / BOHR, ("N", "O"): 1.19 / BOHR}
-
-
-def doubts_about(frame: Frame, to_bohr: float, key: str, findings: Findings) -> list[str]:
-    """What speaks against the elements as they were read. Surer faults go to `findings`."""
-    if len(frame.symbols) == 1:
-        return []
-    _check_columns(frame, to_bohr, key, findings)
-    return _doubtful_labels(frame, frame.coordinates * to_bohr, findings)
+COINCIDENT = 0.1  # atoms that are closer are one atom, given twice
 
 
 def strain(symbols: Sequence[str], points: Array) -> float:
@@ -70,37 +62,29 @@ def _radii(symbols: Sequence[str]) -> Array:
     return covalent_radii(np.array([NUCLEAR_CHARGE[symbol] for symbol in symbols]))
 
 
-def _check_columns(frame: Frame, to_bohr: float, key: str, findings: Findings) -> None:
-    """Whether three later columns make a molecule where the first three do not."""
-    if frame.further is None or not frame.further.size:
-        return
-    table = np.hstack([frame.coordinates, frame.further[:, :3]]) * to_bohr
-    strains = [strain(frame.symbols, table[:, k : k + 3]) for k in range(table.shape[1] - 2)]
-    if strains[better := int(np.argmin(strains))] < NATURAL and strains[0] > STRAINED:
-        findings.faults.append(
-            f"{key}: {frame.rows[0][0]}: the bond lengths say that x is in column {better + 2}, "
-            f"after an extra column; {NAME_THE_COLUMNS}"
-        )
+def doubtful_labels(
+    symbols: Sequence[str], rows: Sequence[tuple[str, str]], points: Array
+) -> tuple[list[str], list[str]]:
+    """Doubts and warnings. `rows` has where each atom was written, and the word for its element.
 
-
-def _doubtful_labels(frame: Frame, points: Array, findings: Findings) -> list[str]:
-    """Protein and force-field files call a carbon CA and a hydrogen HE1."""
+    Protein and force-field files call a carbon CA and a hydrogen HE1.
+    """
     doubtful = [
         atom
-        for atom, (_, label) in enumerate(frame.rows)
+        for atom, (_, label) in enumerate(rows)
         if re.match("[HCNOSP][A-Z]", label, re.IGNORECASE)
     ]
-    if not doubtful:
-        return []
-    light = list(frame.symbols)
+    if not doubtful or len(points) == 1:
+        return [], []
+    light = list(symbols)
     for atom in doubtful:
-        if not frame.rows[atom][1].startswith(light[atom]):
+        if not rows[atom][1].startswith(light[atom]):
             light[atom] = light[atom][0]
-    as_read, as_light, doubts = _radii(frame.symbols), _radii(light), []
+    as_read, as_light, doubts, warnings = _radii(symbols), _radii(light), [], list[str]()
     count = min(_NEIGHBOURS + 1, len(points))
     nearest = KDTree(points).query(points[doubtful], k=list(range(2, count + 1)))
     for atom, distances, others in zip(doubtful, *nearest, strict=True):
-        (where, label), symbol = frame.rows[atom], frame.symbols[atom]
+        (where, label), symbol = rows[atom], symbols[atom]
         limit = BOND * (_radii([symbol[0]]) + as_light[others])
         is_symbol = label.startswith(symbol)
         if symbol not in _NOBLE:
@@ -112,6 +96,28 @@ def _doubtful_labels(frame: Frame, points: Array, findings: Findings) -> list[st
         )
         if any(light[other] in _ORGANIC for other in others[distances < limit]):
             doubts.append(f"{text}; write {symbol[0]} if that is meant")
-        elif (distances < limit).any() and not is_symbol and len(findings.warnings) < _NEIGHBOURS:
-            findings.warnings.append(text)
-    return doubts
+        elif (distances < limit).any() and not is_symbol and len(warnings) < _NEIGHBOURS:
+            warnings.append(text)
+    return doubts, warnings
+
+
+def misplaced_column(symbols: Sequence[str], table: Array) -> int:
+    """The first of three later columns that make a molecule where the first three do not, or 0."""
+    if table.shape[1] == 3:
+        return 0
+    strains = [strain(symbols, table[:, k : k + 3]) for k in range(table.shape[1] - 2)]
+    return int(np.argmin(strains)) if min(strains) < NATURAL and strains[0] > STRAINED else 0
+
+
+def coinciding(coordinates: Array) -> list[tuple[int, int]]:
+    """Pairs of atoms. The tree is slow on many equal points, so those are found by sorting."""
+    points, first, copy_of = np.unique(coordinates, axis=0, return_index=True, return_inverse=True)
+    pairs = {(int(first[point]), atom) for atom, point in enumerate(copy_of.ravel())}
+    distances, neighbours = KDTree(points).query(points, k=2)
+    pairs |= {tuple(sorted(first[n].tolist())) for n in neighbours[distances[:, 1] < COINCIDENT]}
+    return [(i, j) for i, j in sorted(pairs) if i != j]
+
+
+def lacks_bonds(symbols: Sequence[str], bonds: Array) -> Array:
+    """For each atom, whether the stated orders of its `bonds` leave a valence open."""
+    return bonds < np.array([VALENCE.get(symbol, 0) for symbol in symbols]) - 0.6

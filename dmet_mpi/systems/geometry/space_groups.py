@@ -1,8 +1,7 @@
-"""The symmetry operations of a CIF file, from its list or else from its space group's name."""
+"""The operations of a space group, from a list or a name, and the atoms that they make."""
 
 import re
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import gemmi
@@ -10,17 +9,13 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.formats.geometry.cif_items import Items
+from dmet_mpi.spelling import quoted
 
-MAGNETIC = "_space_group_symop_magn_operation_xyz"
-_LISTS = (
-    MAGNETIC,
-    "_space_group_symop_operation_xyz",
-    "_symmetry_equiv_pos_as_xyz",
-)
 _MOST = 10_000  # operations; a space group has up to 192, and a magnetic supercell more
 _STRAIN = 0.01  # by which an operation may change the cell's metric
+SAME_PLACE = 0.3  # angstrom; no two atoms are so close, but .33 misses a third by about that
+ROUNDED = 5e-4  # a fractional coordinate that misses its special value by more is put on it
+ORDERED = "give an ordered structure"
 
 
 @dataclass(frozen=True)
@@ -38,22 +33,7 @@ class Setting:
         return bool(np.abs(change).max() < _STRAIN)
 
 
-def settings_of(items: Items, cell: Array) -> list[Setting]:
-    """One setting, or both origins if the file does not say which it means."""
-    if triplets := items.column(*_LISTS):
-        centrings = items.column("_space_group_symop_magn_centering_xyz") or ["x,y,z"]
-        return [_listed(triplets, centrings)]
-    found = [setting for setting in _named(items) if setting.suits(cell)]
-    if not found:
-        raise InputError(
-            "the cell's lengths and angles do not suit the space group; name its setting, as in "
-            "'P 1 1 21/a' or 'R -3 m :R', or list its operations"
-        )
-    stem = found[0].name.partition(":")[0]
-    return [setting for setting in found if setting.name.partition(":")[0] == stem]
-
-
-def _listed(triplets: Sequence[str], centrings: Sequence[str]) -> Setting:
+def listed_setting(triplets: Sequence[str], centrings: Sequence[str]) -> Setting:
     if len(triplets) * len(centrings) > _MOST:
         raise InputError(f"lists more than {_MOST:,} symmetry operations")
     operations = [c * o for c in map(_operation, centrings) for o in map(_operation, triplets)]
@@ -76,30 +56,7 @@ def _operation(triplet: str) -> gemmi.Op:
     raise InputError(f"{quoted(triplet)} is not a symmetry operation")
 
 
-def _named(items: Items) -> list[Setting]:
-    hall = items.value("_space_group_name_hall", "_symmetry_space_group_name_hall")
-    name = items.value("_space_group_name_h-m_alt", "_symmetry_space_group_name_h-m")
-    name = name or items.value("_space_group_name_h-m_full", "_space_group_name_h-m_ref")
-    number = items.value("_space_group_it_number", "_symmetry_int_tables_number")
-    if hall:
-        try:
-            operations = gemmi.symops_from_hall(hall.replace("_", " "))
-        except (RuntimeError, ValueError):
-            raise InputError(f"{quoted(hall)} is not a Hall symbol") from None
-        return [_in_tables_order(hall, operations)]
-    if any("magn_n" in tag or "_ssg_" in tag for tag in items.columns):
-        raise InputError("names a magnetic or modulated space group without listing its operations")
-    origin = items.value("_space_group_it_coordinate_system_code", "_symmetry_space_group_setting")
-    number = number and number.lstrip("0")
-    groups = _groups(name or number or "P 1", origin or "")
-    if not name and origin and origin.upper() not in ("1", "2", "H", "R"):
-        groups = _by_code(groups[0].number, origin.lower())
-    if number and number != str(groups[0].number):
-        raise InputError(f"the space group {quoted(name)} has not the number {quoted(number)}")
-    return [_in_tables_order(group.xhm(), group.operations()) for group in groups]
-
-
-def _groups(name: str, origin: str) -> list[gemmi.SpaceGroup]:
+def groups_named(name: str, origin: str) -> list[gemmi.SpaceGroup]:
     """The settings that a Hermann-Mauguin symbol may mean, with the likeliest first."""
     text = re.sub(r"\((\d)\)", r"\1", name).replace("_", "")
     suffix = re.search(r"\s*:\s*([12HR])$|(?<=.)\s*([SZHR])$|\W*origin\D*([12])\W*$", text, re.I)
@@ -119,7 +76,7 @@ def _groups(name: str, origin: str) -> list[gemmi.SpaceGroup]:
     return list({group.xhm(): group for group in chosen or groups}.values())
 
 
-def _by_code(number: int, code: str) -> list[gemmi.SpaceGroup]:
+def groups_by_code(number: int, code: str) -> list[gemmi.SpaceGroup]:
     """The settings that have one of the International Tables' codes, such as b2, cab or 2bca."""
     groups = [
         group
@@ -132,14 +89,7 @@ def _by_code(number: int, code: str) -> list[gemmi.SpaceGroup]:
     return groups
 
 
-def named_order(items: Items) -> int:
-    """The fewest operations that the group has which the file names, or 0 if that is not known."""
-    with suppress(InputError):
-        return min(len(setting.operations) for setting in _named(items))
-    return 0
-
-
-def _in_tables_order(name: str, operations: gemmi.GroupOps) -> Setting:
+def in_tables_order(name: str, operations: gemmi.GroupOps) -> Setting:
     """The order of the operations numbers the atoms, and inputs refer to those numbers. It is
     that of ASE's tables, so that ASE shows a file's atoms as they are numbered here."""
     from ase.spacegroup import Spacegroup
@@ -159,3 +109,34 @@ def _in_tables_order(name: str, operations: gemmi.GroupOps) -> Setting:
 
 def _matrices(operations: Iterable[gemmi.Op]) -> Array:
     return np.array([each.float_seitz() for each in operations])
+
+
+@dataclass(frozen=True)
+class Site:
+    label: str
+    symbol: str
+    position: Array  # fractional
+    multiplicity: str
+
+
+def orbits_of(sites: list[Site], setting: Setting, cell: Array) -> Iterator[Array]:
+    """The fractional positions of each site's atoms; none if an earlier row has given them."""
+
+    def near(points: Array, point: Array) -> tuple[Array, Array]:
+        offsets = points - point - np.rint(points - point)
+        return np.flatnonzero(np.linalg.norm(offsets @ cell, axis=1) < SAME_PLACE), offsets
+
+    placed, owners = np.empty((0, 3)), list[Site]()
+    for site in sites:
+        fixed, offsets = near(setting.images(site.position), site.position)
+        is_rounded = np.abs(offsets[fixed]).max() > ROUNDED
+        images = setting.images(site.position + is_rounded * offsets[fixed].mean(axis=0))
+        others = [owners[atom] for atom in near(placed, site.position)[0]]
+        if others and others[0].symbol != site.symbol:
+            raise InputError(
+                f"{quoted(others[0].label)} and {quoted(site.label)} share a site; {ORDERED}"
+            )
+        first = sorted({near(images, image)[0][0] for image in images}) * (not others)
+        orbit = images[first].round(14) % 1
+        placed, owners = np.vstack([placed, orbit]), owners + [site] * len(first)
+        yield orbit

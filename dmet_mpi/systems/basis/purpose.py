@@ -11,9 +11,9 @@ from pyscf import gto, scf
 from pyscf.x2c import sfx2c1e
 
 from dmet_mpi.common import Array
-from dmet_mpi.input.elements import NUCLEAR_CHARGE
-from dmet_mpi.input.systems.basis_library import Shells, count_functions, shipped_basis
 from dmet_mpi.integrals.fitting_error import FreeAtom, levels
+from dmet_mpi.systems.basis.library import Shells, count_functions, shipped_basis
+from dmet_mpi.systems.elements import NUCLEAR_CHARGE
 
 # Parts of the exact lowest level. Even STO-2G has 0.95 of a bare nucleus's, and a valence basis at
 # most 0.92. With its own ECP a basis has at least 0.69, and with a smaller core about a half.

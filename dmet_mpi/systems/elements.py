@@ -42,3 +42,15 @@ def composition(formula: str) -> dict[str, float]:
 def covalent_radii(numbers: Array) -> Array:
     """In bohr."""
     return np.append(radii.COVALENT, UNKNOWN_RADIUS)[np.minimum(numbers, len(radii.COVALENT))]
+
+
+def readings_of(name: str, is_label: bool) -> list[str]:
+    """The elements that a name may mean. The label CA1 may be calcium or a carbon, and OW1 is an
+    oxygen; but Wa1 is water as often as tungsten."""
+    letters = re.split("[^A-Za-z]", name, maxsplit=1)[0]
+    found = [element(letters)]
+    if is_label and letters[1:2].isupper() and letters[0] in "CHNOPS":
+        found.append(letters[0])
+    elif is_label and letters[2:].isupper() and letters[:2].istitle():
+        found.append(element(letters[:2]))
+    return [each for each in found if each]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.systems.lattice.superexchange import Superexchange
 from dmet_mpi.systems.lattice.model import Model, Order
+from dmet_mpi.systems.lattice.superexchange import Superexchange
 
 # The 120-degree states. That of the kagome lattice repeats in every cell.
 USUAL = {"triangular": [1 / 3, 2 / 3], "kagome": [0.0, 0.0]}

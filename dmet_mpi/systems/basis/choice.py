@@ -1,31 +1,28 @@
-"""A molecule's basis and ECP, element by element."""
+"""The basis and the ECP of each element, and whether the two suit each other."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.elements import NUCLEAR_CHARGE, element
-from dmet_mpi.input.files import Files
-from dmet_mpi.input.findings import Findings, listed, quoted
-from dmet_mpi.input.formats.nwchem import BasisFile, read_basis_file
-from dmet_mpi.input.spelling import fold
-from dmet_mpi.input.systems.basis_library import (
+from dmet_mpi.spelling import fold, listed, quoted
+from dmet_mpi.systems.basis.default_auxiliary import Element
+from dmet_mpi.systems.basis.library import (
+    LookUp,
     Source,
-    basis_name,
+    count_functions,
     display_name,
-    ecp_name,
     load_basis,
     load_ecp,
     shipped_basis,
     shipped_ecp,
 )
-from dmet_mpi.input.systems.basis_purpose import (
-    is_contracted,
-    lacks_core,
-    relativistic_bias,
-    suits_ecp,
-)
+from dmet_mpi.systems.basis.nwchem import BasisFile
+from dmet_mpi.systems.basis.purpose import is_contracted, lacks_core, relativistic_bias, suits_ecp
+from dmet_mpi.systems.elements import NUCLEAR_CHARGE, element
 
 # Basis sets whose ECP is kept in another file, and that file's name.
 _ECP_OF_FAMILY = {
@@ -40,27 +37,11 @@ _ECP_OF_FAMILY = {
 DOUBTFUL_BIAS, WRONG_BIAS = 0.45, 1.0
 
 
-def is_file_name(written: str) -> bool:
-    """No name in the library has a dot, nor a slash outside brackets as in cc-pVDZ(fi/sf/sc)."""
-    return bool(re.fullmatch(r".*[./\\].*", re.sub(r"\(\w\w/sf/\w\w\)$", "", written.strip())))
-
-
-def source_of(written: str, look_up: Callable[[str], Source], files: Files | None) -> Source:
-    return (
-        files.read(read_basis_file, written)
-        if files and is_file_name(written)
-        else look_up(written)
-    )
-
-
 def choose_basis(
-    given: str | dict[str, str],
-    elements: Sequence[str],
-    files: Files,
-    look_up: Callable[[str], Source] = basis_name,
+    given: str | dict[str, str], elements: Sequence[str], look_up: LookUp
 ) -> dict[str, Source]:
     """Where each element's basis comes from."""
-    names, _ = by_element(given, elements, look_up, files)
+    names, _ = by_element(given, elements, look_up)
     faults = lacking_elements(names)
     if unnamed := [symbol for symbol in elements if symbol not in names]:
         faults.append(f"names no basis for {listed(unnamed)}; add one, or a `default`")
@@ -70,10 +51,10 @@ def choose_basis(
 
 
 def choose_ecp(
-    given: str | dict[str, str] | None, elements: Sequence[str], files: Files
+    given: str | dict[str, str] | None, elements: Sequence[str], look_up: LookUp
 ) -> dict[str, Any]:
     """The ECP of each element that gets one."""
-    names, explicit = by_element(given or {}, elements, ecp_name, files)
+    names, explicit = by_element(given or {}, elements, look_up)
     ecp = {symbol: load_ecp(name, symbol) for symbol, name in names.items()}
     if lacking := [symbol for symbol in names if symbol in explicit and not ecp[symbol]]:
         raise InputError(
@@ -158,27 +139,27 @@ def _contraction_fault(relativity: str | None, cost: float) -> str:
 
 
 def by_element(
-    given: str | dict[str, str],
-    elements: Sequence[str],
-    look_up: Callable[[str], Source],
-    files: Files | None,
+    given: str | dict[str, str], elements: Sequence[str], look_up: LookUp
 ) -> tuple[dict[str, Source], set[str]]:
     """Each element's library name, and the elements that the input names themselves."""
     table: dict[str, Source] = {}
-    findings = Findings()
+    faults = []
     entries = {"default": given} if isinstance(given, str) else given
     if len(entries) > len(NUCLEAR_CHARGE) + 1:
         raise InputError("has more entries than there are elements")
     for key, written in entries.items():
         symbol = "default" if fold(key) == "default" else element(key)
         if symbol is None or not (key.strip().isalpha() or key.strip().isdigit()):
-            findings.faults.append(f"{quoted(key)} is neither an element's symbol nor `default`")
+            faults.append(f"{quoted(key)} is neither an element's symbol nor `default`")
         elif symbol in table:
-            findings.faults.append(f"{symbol} is given twice; keep one")
+            faults.append(f"{symbol} is given twice; keep one")
         else:
-            with findings.collect():
-                table[symbol] = source_of(written, look_up, files)
-    findings.raise_faults()
+            try:
+                table[symbol] = look_up(written)
+            except InputError as error:
+                faults += error.faults
+    if faults:
+        raise InputError(dict.fromkeys(faults))
     names = {symbol: table.get(symbol, table.get("default")) for symbol in elements}
     return {symbol: name for symbol, name in names.items() if name}, set(table)
 
@@ -204,3 +185,24 @@ def _partner_ecp(name: Source, symbol: str, is_valence: bool) -> Source | None:
     if shipped or shipped_basis(written, symbol) and not is_valence:
         return shipped  # without importing the Basis Set Exchange
     return next((each for each in candidates if load_ecp(each, symbol)), None)
+
+
+def elements_of(
+    names: dict[str, Source], ecp: dict[str, Any], pseudo: dict[str, Any]
+) -> list[Element]:
+    return [
+        Element(
+            symbol,
+            load_basis(name, symbol),
+            library_name(name),
+            ecp.get(symbol),
+            pseudo.get(symbol),
+        )
+        for symbol, name in names.items()
+    ]
+
+
+def atom_sizes(elements: Sequence[Element], symbols: Sequence[str]) -> Array:
+    """The number of functions on each atom, which is 0 where its element has no basis."""
+    functions = {each.symbol: count_functions(each.shells) for each in elements}
+    return np.array([functions.get(symbol, 0) for symbol in symbols])

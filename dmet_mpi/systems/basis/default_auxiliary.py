@@ -10,10 +10,10 @@ from typing import Any
 from pyscf import gto
 from pyscf.df import addons, autoaux
 
-from dmet_mpi.input.elements import NUCLEAR_CHARGE
-from dmet_mpi.input.spelling import fold
-from dmet_mpi.input.systems.basis_library import Shells, count_functions, shipped_basis
 from dmet_mpi.integrals.fitting_error import FreeAtom, Trial
+from dmet_mpi.spelling import fold
+from dmet_mpi.systems.basis.library import Shells, count_functions, shipped_basis
+from dmet_mpi.systems.elements import NUCLEAR_CHARGE
 
 # Errors of a free atom's energy, in hartree.
 GOOD = 1e-3
@@ -45,6 +45,13 @@ class Element:
 
     def __eq__(self, other: object) -> bool:
         return hash(self) == hash(other)
+
+    @property
+    def electrons(self) -> int:
+        """Those of the neutral atom, less the ones that its ECP or pseudopotential replaces."""
+        if self.pseudo:
+            return sum(self.pseudo[0])
+        return NUCLEAR_CHARGE[self.symbol] - (self.ecp[0] if self.ecp else 0)
 
     def partner(self, kind: int) -> Shells:
         """PySCF's JK (0) or RI (1) partner of the basis, if it has one for this element."""
@@ -89,17 +96,22 @@ def usual_auxiliary_basis(element: Element) -> Shells:
     return element.partner(0) or element.even_tempered()
 
 
+def usual_correlation_basis(element: Element) -> Shells:
+    """PySCF's RI partner, unchecked, or else a generated set."""
+    return element.partner(1) or _generated(element, element.shells)
+
+
 def free_atom_auxiliary_basis(element: Element) -> Shells:
     """The choice by the free atom's Coulomb and exchange energy alone."""
     candidates = usual_auxiliary_basis(element), _universal(element), element.even_tempered(DENSE)
     return _first_good(iter(candidates), lambda shells: abs(element.error(shells)) / GOOD)
 
 
-def free_atom_correlation_basis(element: Element, is_checked: bool = True) -> Shells:
+def free_atom_correlation_basis(element: Element) -> Shells:
     """PySCF's RI partner of a basis, or else a generated set. Where the JK partner is made for
     another core, so is the RI partner."""
     partner = element.partner(1)
-    if partner and not (is_checked and element.error(usual_auxiliary_basis(element)) < -OTHER_CORE):
+    if partner and element.error(usual_auxiliary_basis(element)) >= -OTHER_CORE:
         return partner
     return _generated(element, element.shells)
 

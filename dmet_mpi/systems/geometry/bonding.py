@@ -4,17 +4,21 @@ The result depends on where the atoms are, never on their order, and no group re
 molecule to a distant one.
 """
 
+import math
+
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array
-from dmet_mpi.input.elements import covalent_radii
+from dmet_mpi.systems.elements import covalent_radii
+from dmet_mpi.systems.fragments import members
 
 BONDED = 1.35  # times the sum of two covalent radii
 REACH = 5.5  # bohr; a hydrogen farther from everything is a fragment of its own
 SMALLEST = 3  # hydrogens; the energy of smaller groups converges slowly with the bath
 DECIMALS = 4  # distances in bohr that agree to these are equal
+SMALL_CELL = 12  # orbitals of a crystal's cell that is one group: that halves the error for h-BN
 
 
 def bonded_groups(numbers: Array, coordinates: Array) -> Array:
@@ -51,8 +55,8 @@ def bonded_groups(numbers: Array, coordinates: Array) -> Array:
         if smaller_than(size, a) or smaller_than(size, b):
             groups.merge(a, b)
     labels = np.empty(len(numbers), dtype=int)
-    for label, members in enumerate(sorted(groups.subsets(), key=min)):
-        labels[list(members)] = label
+    for label, group in enumerate(sorted(groups.subsets(), key=min)):
+        labels[list(group)] = label
     return labels
 
 
@@ -73,3 +77,33 @@ def joining_shifts(numbers: Array, coordinates: Array, vectors: Array) -> Array:
         last = int(np.where(is_open, best, np.inf).argmin())
         is_open[last] = False
     return shifts
+
+
+def bonded_fragments(
+    numbers: Array,
+    coordinates: Array,
+    sites: Array | None,
+    grouped: bool,
+    kmesh: tuple[int, ...] | None,
+    vectors: Array | None,
+) -> tuple[int, tuple[Array, ...]]:
+    """The number of fragments, and their orbitals if `sites` gives the atom of each orbital.
+
+    A fragment is one atom, or a bonded group if `grouped`. A crystal repeats those of its cell over
+    its `kmesh`. With its `vectors`, a group may reach across the cell's edge.
+    """
+    mesh, shifts = kmesh or (1, 1, 1), np.zeros((len(numbers), 3), dtype=int)
+    if vectors is not None:
+        shifts = joining_shifts(numbers, coordinates, vectors)
+        coordinates = coordinates + shifts @ vectors
+    if grouped and kmesh and sites is not None and len(sites) <= SMALL_CELL:
+        labels = np.zeros(len(numbers), dtype=int)
+    else:
+        labels = bonded_groups(numbers, coordinates) if grouped else np.arange(len(numbers))
+    count, copies = int(labels.max()) + 1, math.prod(mesh)
+    if sites is None:
+        return count * copies, ()
+    # For each cell and orbital, the cell of the group that its atom was moved to.
+    homes = np.indices(mesh).reshape(3, -1, 1) - shifts[sites].T[:, None]
+    labels = count * np.ravel_multi_index(tuple(homes), mesh, mode="wrap") + labels[sites]
+    return count * copies, members(labels.tobytes(), count * copies)

@@ -5,15 +5,11 @@ one without a BASIS line, and takes one that is cut short.
 """
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input import limits
-from dmet_mpi.input.elements import NUCLEAR_CHARGE, element
-from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.spelling import TYPOGRAPHY, number
-from dmet_mpi.input.text import read_text
+from dmet_mpi.spelling import number, quoted
+from dmet_mpi.systems.elements import NUCLEAR_CHARGE, element
 
 MOMENTA = "spdfghiklm"
 LARGEST = 1e20  # of a number; published exponents reach 1e13
@@ -41,13 +37,6 @@ class _Block:
     rows: list[list[float]] = field(default_factory=list)
 
 
-def read_basis_file(path: Path) -> BasisFile:
-    try:
-        return parse_basis(read_text(path, limits.BASIS_BYTES), path.name)
-    except InputError as error:
-        raise InputError(f"{path.name}: {error}") from None
-
-
 def parse_basis(text: str, name: str) -> BasisFile:
     found = BasisFile(name)
     for block in _blocks(text, found):
@@ -64,7 +53,7 @@ def parse_basis(text: str, name: str) -> BasisFile:
 def _blocks(text: str, found: BasisFile) -> list[_Block]:
     blocks: list[_Block] = []
     is_ecp, last, opened, bases = False, None, None, 0
-    for at, line in enumerate(text.translate(TYPOGRAPHY).split("\n"), 1):
+    for at, line in enumerate(text.split("\n"), 1):
         words, where = line.partition("#")[0].lower().split(), f"line {at} ({quoted(line.strip())})"
         if not words:
             continue

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array
-from dmet_mpi.input.findings import listed
+from dmet_mpi.spelling import listed
 
 ON_THE_FACE = 1e-6  # a fractional coordinate so far below a whole number counts as that number
 ALIKE = 1.05  # distances within this ratio join their atoms together, or not at all
@@ -41,15 +41,6 @@ def placing_shifts(coordinates: Array, vectors: Array) -> Array:
     return wrapping + kept
 
 
-def moved_warnings(shifts: Array, kmesh: Sequence[int]) -> tuple[str, ...]:
-    """Across one k-point, an atom's images are the same orbitals, so those moves do not count."""
-    moved = np.flatnonzero(shifts[:, np.greater(kmesh, 1)].any(axis=1)).tolist()
-    return (
-        f"atom {listed(moved)} is moved by a lattice vector, into the cell or to its nearest "
-        "neighbours; fragments refer to that place",
-    ) * bool(moved)
-
-
 def _bonds(inside: Array, vectors: Array) -> tuple[Array, Array]:
     """The distances in rising order, and for each its two atoms and the second one's cell."""
     cells, natom = np.indices((5, 5, 5)).reshape(3, -1).T - 2, len(inside)
@@ -60,3 +51,20 @@ def _bonds(inside: Array, vectors: Array) -> tuple[Array, Array]:
     lengths, (cell, second) = lengths[first, place].round(6), np.divmod(found[first, place], natom)
     order = np.lexsort((cell, second, first, lengths))
     return lengths[order], np.column_stack([first, second, cells[cell]])[order]
+
+
+def place_atoms(
+    coordinates: Array, vectors: Array, kmesh: Sequence[int], as_typed: bool
+) -> tuple[Array, list[str]]:
+    """The shifts of `placing_shifts`, or zeros for atoms that stay `as_typed`, and warnings."""
+    shifts = placing_shifts(coordinates, vectors)
+    # Across one k-point, an atom's images are the same orbitals, so those moves do not count.
+    moved = np.flatnonzero(shifts[:, np.greater(kmesh, 1)].any(axis=1)).tolist()
+    warning = (
+        "lies a lattice vector away from the cell or from its nearest neighbours. With "
+        "system.as_typed it stays there, so fragments may be torn and the energy may be wrong"
+        if as_typed
+        else "is moved by a lattice vector, into the cell or to its nearest neighbours; fragments "
+        "refer to that place"
+    )
+    return shifts * (not as_typed), [f"atom {listed(moved)} {warning}"] if moved else []

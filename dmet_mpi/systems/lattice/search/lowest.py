@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dmet_mpi.input.systems.lattice import candidates
-from dmet_mpi.input.systems.lattice.candidates import Keys
-from dmet_mpi.input.systems.lattice.trials import Trial, Trials, bulk, is_affordable
 from dmet_mpi.systems.lattice.model import Model
+from dmet_mpi.systems.lattice.search import candidates
+from dmet_mpi.systems.lattice.search.candidates import Keys
+from dmet_mpi.systems.lattice.search.trials import Trial, Trials, bulk, is_affordable
 
 # Both are free energies for each orbital, over the hopping.
 SAME_STATE = 1e-7  # starts that end this close have found one state

@@ -17,11 +17,11 @@ from pyscf.gto.basis import parse_nwchem, parse_nwchem_ecp
 from pyscf.lib.exceptions import BasisNotFoundError
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.findings import quoted
-from dmet_mpi.input.formats.nwchem import BasisFile, parse_basis
-from dmet_mpi.input.spelling import fold, nearest
+from dmet_mpi.spelling import fold, nearest, quoted
+from dmet_mpi.systems.basis.nwchem import BasisFile, parse_basis
 
 Source = str | BasisFile  # a name in the library, or a user's file
+LookUp = Callable[[str], Source]  # from what a user writes; it raises an `InputError`
 Shells = list[Any]  # each is [l, *rows of (exponent, *coefficients)]
 
 _FOLDER = Path(library.__file__).parent

@@ -7,16 +7,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dmet_mpi.input.deadline import Deadline
-from dmet_mpi.input.settings.schema import MeanFieldSettings
-from dmet_mpi.input.systems.lattice.candidates import Keys
-from dmet_mpi.input.systems.lattice.order import with_start
 from dmet_mpi.mean_field.base import MeanFieldOptions
 from dmet_mpi.numerics.spin import RESTRICTED, UNRESTRICTED
 from dmet_mpi.systems.lattice import scf
 from dmet_mpi.systems.lattice.generalized import GeneralizedLattice
 from dmet_mpi.systems.lattice.hamiltonian import BETAS, Lattice
 from dmet_mpi.systems.lattice.model import Model
+from dmet_mpi.systems.lattice.search.candidates import Keys
+from dmet_mpi.systems.lattice.starts import StartOptions, with_start
 
 BULK = 2500  # orbitals: a trial takes a fraction of a second, and no single shell matters
 DENSE = 100  # orbitals that no translation relates, with which a trial takes about as long
@@ -36,16 +34,15 @@ class Trial:
 class Trials:
     """All have the same smearing, so that their free energies can be compared."""
 
-    def __init__(self, smearing_beta: float | None, deadline: Deadline) -> None:
-        self._beta = smearing_beta
-        what = "the first {} steps of the search for the lowest mean field"
-        self._steps: Iterator[int] = deadline.within(itertools.count(), what)
+    def __init__(self, smearing_beta: float | None, steps: Iterator[int]) -> None:
+        """Each iteration takes one of the `steps`, and raises `OutOfTime` if none is left."""
+        self._beta, self._steps = smearing_beta, steps
 
     def run(self, model: Model, keys: Keys) -> Trial:
         """The free energy is an upper bound even where the iteration has not converged."""
         if keys["method"] == "ghf" and abs(model.nelec[0] - model.nelec[1]) > 1:
             model = model.with_spin(sum(model.nelec) % 2)
-        model, method = with_start(model, MeanFieldSettings.model_construct(**keys), None)
+        model, method = with_start(model, StartOptions.of(keys), None)
         lattice = GeneralizedLattice(model) if model.generalized else Lattice(model)
         spins = model.generalized or (RESTRICTED if method == "rhf" else UNRESTRICTED)
         options = MeanFieldOptions(spins, self._beta or BETAS[0] / model.hopping_unit)

@@ -2,25 +2,42 @@
 
 import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
 
 import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.settings.schema import MeanFieldSettings
-from dmet_mpi.input.systems.lattice.spiral import spiral
-from dmet_mpi.input.systems.lattice.superexchange import TIE, Superexchange
 from dmet_mpi.systems.lattice.model import Cell, Model, Order, Pairing
+from dmet_mpi.systems.lattice.named import NAMED, neel_pattern
+from dmet_mpi.systems.lattice.spiral import spiral
+from dmet_mpi.systems.lattice.superexchange import TIE, Superexchange
 
-KEYS = ("start", "period", "moments", "magnetic_cell")
-GENERALIZED_KEYS = ("wave_vector", "pairing", "pairing_seed")
 SEEDS = {"d": 0.1, "s": 0.6}  # of the pairing potential, over the hopping
 
 
-def alternation(cell: Cell, shape: tuple[int, ...], electrons: float) -> tuple[Array, Array]:
+@dataclass(frozen=True)
+class StartOptions:
+    """What is asked of a mean field's start. None leaves a choice open."""
+
+    method: str | None = None
+    start: str | None = None
+    period: int | None = None  # of stripes
+    moments: list[Any] | None = None  # numbers or vectors, over the magnetic cell
+    magnetic_cell: list[int] | None = None
+    wave_vector: list[float] | None = None  # of a spiral
+    pairing: str | None = None
+    pairing_seed: float | None = None
+
+    @classmethod
+    def of(cls, keys: Mapping[str, Any]) -> Self:
+        """From those of the `keys` that concern the start."""
+        return cls(**{each.name: keys.get(each.name) for each in fields(cls)})
+
+
+def _alternation(cell: Cell, shape: tuple[int, ...], electrons: float) -> tuple[Array, Array]:
     """The signs of a cell's sites, and the axes along which they alternate, that superexchange
     favours most with so many `electrons` a cell."""
     exchange, found = Superexchange(cell, electrons), []
@@ -45,19 +62,21 @@ def pinning_potential(pins: Sequence[Any] | None, neel: Array) -> Array | None:
     return potential
 
 
-def with_start(model: Model, table: MeanFieldSettings, name: str | None) -> tuple[Model, str]:
+def with_start(model: Model, options: StartOptions, name: str | None) -> tuple[Model, str]:
     """The model with its start, and the method of the mean field, which by default suits both.
 
     `name` is that of the lattice, if it has one.
     """
-    start = named_start(table)
+    start = named_start(options)
     magnetic = model.fields.any() or start not in (None, "paramagnetic", "charge")
-    if turns(table) and table.method in ("rhf", "uhf"):
+    if turns(options) and options.method in ("rhf", "uhf"):
         raise InputError('mean_field.method: a spiral, or moments that are vectors, need "ghf"')
-    if magnetic and table.method == "rhf":
+    if magnetic and options.method == "rhf":
         raise InputError('mean_field.method: a magnetic start or a pinning field needs "uhf"')
     polarized = model.nelec[0] != model.nelec[1]
-    method = table.method or ("ghf" if turns(table) else "uhf" if magnetic or polarized else "rhf")
+    method = options.method or (
+        "ghf" if turns(options) else "uhf" if magnetic or polarized else "rhf"
+    )
     if start == "ferromagnetic" and not polarized and method != "ghf":
         raise InputError(
             "mean_field.start: each spin keeps its electrons, so a ferromagnet needs system.spin"
@@ -70,39 +89,43 @@ def with_start(model: Model, table: MeanFieldSettings, name: str | None) -> tupl
     if start is None:
         start = "paramagnetic" if method == "rhf" else "neel"
         if method != "rhf" and (model.cell.U < 0).all():
-            start = "paramagnetic" if table.pairing else "charge"
-    model = replace(model, is_noncollinear=method == "ghf", pairing=_pairing(model, table, method))
+            start = "paramagnetic" if options.pairing else "charge"
+    model = replace(
+        model, is_noncollinear=method == "ghf", pairing=_pairing(model, options, method)
+    )
     if start == "spiral":
-        return replace(model, start=spiral(model, table.wave_vector, name)), method
+        return replace(model, start=spiral(model, options.wave_vector, name)), method
     if start == "moments":
         return replace(
-            model, start=_tiled(table, model.torus.shape, len(model.cell.positions))
+            model, start=_tiled(options, model.torus.shape, len(model.cell.positions))
         ), method
-    found = Order(_pattern(start, model, table), start == "charge")
+    found = Order(_pattern(start, model, options), start == "charge")
     return replace(model, start=_oriented(found, model)), method
 
 
-def turns(table: MeanFieldSettings) -> bool:
-    """Whether the start that the table gives is non-collinear."""
-    return named_start(table) == "spiral" or any(isinstance(m, list) for m in table.moments or ())
+def turns(options: StartOptions) -> bool:
+    """Whether the start that the options give is non-collinear."""
+    return named_start(options) == "spiral" or any(
+        isinstance(m, list) for m in options.moments or ()
+    )
 
 
-def named_start(table: MeanFieldSettings) -> str | None:
-    """The start that the table names, or that one of its other keys implies."""
+def named_start(options: StartOptions) -> str | None:
+    """The start that the options name, or that one of the others implies."""
     owners = {"moments": "moments", "period": "stripe", "wave_vector": "spiral"}
-    start: str | None = table.start
-    start = start or next((name for key, name in owners.items() if getattr(table, key)), None)
+    start: str | None = options.start
+    start = start or next((name for key, name in owners.items() if getattr(options, key)), None)
     for key, wanted in (owners | {"magnetic_cell": "moments"}).items():
-        if getattr(table, key) and start != wanted:
+        if getattr(options, key) and start != wanted:
             raise InputError(f'mean_field.{key}: goes with start = "{wanted}"')
-        if start == wanted and key in ("period", "moments") and not getattr(table, key):
+        if start == wanted and key in ("period", "moments") and not getattr(options, key):
             raise InputError(f'mean_field.{key}: is missing, and start = "{wanted}" needs it')
     return start
 
 
-def _pairing(model: Model, table: MeanFieldSettings, method: str) -> Pairing | None:
-    if table.pairing is None:
-        if table.pairing_seed is not None:
+def _pairing(model: Model, options: StartOptions, method: str) -> Pairing | None:
+    if options.pairing is None:
+        if options.pairing_seed is not None:
             raise InputError("mean_field.pairing_seed: goes with mean_field.pairing")
         return None
     if method == "ghf":
@@ -111,9 +134,9 @@ def _pairing(model: Model, table: MeanFieldSettings, method: str) -> Pairing | N
         )
     if not 0 < sum(model.nelec) < 2 * len(model.orbital_sites):
         raise InputError("mean_field.pairing: a lattice that is full of electrons has no pairs")
-    usual = SEEDS[table.pairing] * model.hopping_unit
-    seed = usual if table.pairing_seed is None else table.pairing_seed
-    return Pairing(table.pairing, seed, is_singlet=method == "rhf")
+    usual = SEEDS[options.pairing] * model.hopping_unit
+    seed = usual if options.pairing_seed is None else options.pairing_seed
+    return Pairing(options.pairing, seed, is_singlet=method == "rhf")
 
 
 def _oriented(start: Order, model: Model) -> Order:
@@ -129,10 +152,10 @@ def _oriented(start: Order, model: Model) -> Order:
     return replace(start, pattern=-pattern) if cost > TIE else start
 
 
-def _pattern(start: str, model: Model, table: MeanFieldSettings) -> Array:
+def _pattern(start: str, model: Model, options: StartOptions) -> Array:
     neel, shape = model.neel, model.torus.shape
     if start == "stripe":
-        period = table.period or 1
+        period = options.period or 1
         rows = neel.reshape(shape[0], -1)
         changes = shape[0] // period + shape[0] * int(rows[0] @ rows[1 % shape[0]] < 0)  # of sign
         if shape[0] % period or (model.torus.boundary[0] != "open" and changes % 2):
@@ -145,11 +168,11 @@ def _pattern(start: str, model: Model, table: MeanFieldSettings) -> Array:
     return {"ferromagnetic": 1 + 0 * neel, "paramagnetic": 0 * neel}.get(start, neel)
 
 
-def _tiled(table: MeanFieldSettings, shape: tuple[int, ...], n_sites: int) -> Order:
+def _tiled(options: StartOptions, shape: tuple[int, ...], n_sites: int) -> Order:
     """Moments by site of a magnetic cell, which is by default one cell or the whole lattice."""
-    given = table.moments or []
+    given = options.moments or []
     moments = np.array([each if isinstance(each, list) else [0, 0, each] for each in given])
-    block = tuple(table.magnetic_cell or (shape if len(moments) > n_sites else [1] * len(shape)))
+    block = tuple(options.magnetic_cell or (shape if len(moments) > n_sites else [1] * len(shape)))
     if len(block) != len(shape) or np.mod(shape, block).any():
         raise InputError(f"mean_field.magnetic_cell: does not divide the lattice {list(shape)}")
     if len(moments) != math.prod(block) * n_sites:
@@ -164,3 +187,20 @@ def _tiled(table: MeanFieldSettings, shape: tuple[int, ...], n_sites: int) -> Or
         return Order(moments[:, 2] / max(lengths.max(), 1))
     directions = moments / np.where(lengths, lengths, 1)[:, None]
     return Order(lengths / max(lengths.max(), 1), directions=directions)
+
+
+def charge_order_hint(model: Model) -> list[str]:
+    """Without hopping, alternating charges are the lower once a site's V add up to its U."""
+    cell, bonds = model.cell, model.cell.V.both_ways()
+    apart = bonds.shift.any(axis=1) | (cell.sites[bonds.first] != cell.sites[bonds.second])
+    repulsion = np.bincount(bonds.first[apart], bonds.value[apart], len(cell.U))
+    if model.start.in_charge or not (repulsion > np.maximum(cell.U, 0) + TIE).all():
+        return []
+    return ['V outweighs U, so a charge order may be lower; try mean_field.start = "charge"']
+
+
+def neel_of(name: str | None, cell: Cell, shape: tuple[int, ...], electrons: int) -> Array:
+    """The sign of each site: by the lattice's name if it has one, or else by superexchange."""
+    if name:
+        return neel_pattern(shape, np.array(NAMED[name].neel), np.array(NAMED[name].alternates))
+    return neel_pattern(shape, *_alternation(cell, shape, electrons / math.prod(shape)))

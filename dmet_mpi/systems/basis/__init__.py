@@ -1,0 +1,1 @@
+"""Basis sets, their cores and their auxiliary sets, element by element."""

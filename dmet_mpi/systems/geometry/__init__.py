@@ -1,0 +1,1 @@
+"""What follows from where the atoms are: bonds, periodic images and symmetry."""
