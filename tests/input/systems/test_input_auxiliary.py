@@ -8,7 +8,9 @@ from pyscf.pbc.gto import pseudo
 
 import dmet_mpi
 from dmet_mpi.input import load_input
+from dmet_mpi.input.deadline import Deadline
 from dmet_mpi.systems.basis.pyscf_object import object_correlation_basis
+from dmet_mpi.workflows.counterpoise import with_monomers
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 
@@ -89,8 +91,9 @@ def test_free_atom_keeps_a_partner_that_the_default_replaces():
 
 def test_monomers_and_ghosts_have_the_sets_of_the_whole():
     whole = with_theory("He 0 0 0; H 0 0 3; H 0 0 3.7", "sto-6g", monomers=[[0], [1, 2]])
-    assert len(whole.companions) == 2
-    for monomer in whole.companions.values():
+    *parts, _ = with_monomers(whole, (), {}, Deadline()).parts
+    assert len(parts) == 2
+    for monomer in (part.work for part in parts):
         assert monomer.data.auxiliary_basis == whole.data.auxiliary_basis
         assert monomer.data.correlation_basis == whole.data.correlation_basis
     ghostly = gto.M(atom="He 0 0 0; ghost-He 0 0 3", basis="cc-pvdz")
