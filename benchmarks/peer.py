@@ -12,7 +12,7 @@ from pyscf import cc, gto, lib, scf
 
 from benchmarks import solids, theory
 from benchmarks.cases import Tables
-from dmet_mpi.input.systems.bonding import bonded_groups
+from dmet_mpi.systems.geometry.bonding import bonded_groups
 
 # `max_elec_err` is relative to the electron count, and its default leaves H36 some 10 mEh off.
 # `conv_tol` bounds the potential's change; looser than the default, it still settles the energy.

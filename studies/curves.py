@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dmet_mpi.common import Array
-from dmet_mpi.input.formats.geometry import read_geometry
+from dmet_mpi.input.formats.geometry.detection import read_geometry
 from dmet_mpi.report.plots import occupations
 from dmet_mpi.report.plots.canvas import GREEN, Record, panels
 from dmet_mpi.report.plots.curves import column

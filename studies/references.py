@@ -17,7 +17,7 @@ from dmet_mpi.fitting.gradient import Hyperparameters, fit_gradient
 from dmet_mpi.fitting.methods import default_tolerance
 from dmet_mpi.fitting.problem import Blocks, Problem
 from dmet_mpi.input import load_input
-from dmet_mpi.input.calculation import MoleculeData
+from dmet_mpi.systems.records import MoleculeData
 
 
 def whole_ccsd(source: str, *overrides: str) -> dict[str, Any]:

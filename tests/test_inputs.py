@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import dmet_mpi
 from dmet_mpi.input import load_input
-from dmet_mpi.input.formats.geometry import read_geometry
+from dmet_mpi.input.formats.geometry.detection import read_geometry
 from dmet_mpi.method.system import build_hamiltonian
 
 ROOT = Path(__file__).parent.parent

@@ -16,7 +16,6 @@ from dmet_mpi.common import Array
 from dmet_mpi.embedding.electronic_state import ElectronicState
 from dmet_mpi.embedding.impurity import cluster_constant
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.findings import listed
 from dmet_mpi.input.settings.theory import EXACT_SOLVERS
 from dmet_mpi.local_cc.cost import Size
 from dmet_mpi.local_cc.pair_densities import Source
@@ -33,6 +32,7 @@ from dmet_mpi.parallel.jobs import Job, run_jobs
 from dmet_mpi.report.log import Log
 from dmet_mpi.report.text import count, entry
 from dmet_mpi.solvers.states import states_memory
+from dmet_mpi.spelling import listed
 
 
 class ActiveTerm(EnergyTerm[RegionCluster]):

@@ -20,7 +20,6 @@ from dmet_mpi.checkpoint.stored_settings import first_format
 from dmet_mpi.driver.planning import Plan
 from dmet_mpi.embedding.held import open_calculation
 from dmet_mpi.errors import DmetError, InputError, Stopped, StorageError
-from dmet_mpi.input.findings import listed
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.method.base import Method, Neighbour, Ranks
 from dmet_mpi.method.result import Result, empty, provenance
@@ -32,6 +31,7 @@ from dmet_mpi.parallel.signals import NOTHING_TO_SAVE, WHILE_SAVING
 from dmet_mpi.parallel.worker import Worker
 from dmet_mpi.properties.table import PROPERTIES
 from dmet_mpi.report import text
+from dmet_mpi.spelling import listed
 
 THREADED_ROOT = 150  # orbitals from which the root's own linear algebra gains from threads
 LARGEST_PLAIN = 1024  # orbitals up to which the final matrices are also stored in plain form

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any
 from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings
-from dmet_mpi.input.resolve import CheckedTables, outline_system, resolve
-from dmet_mpi.input.settings.basis_limit import BasisLimit
+from dmet_mpi.input.resolve import outline_system, resolve
 from dmet_mpi.input.settings.theory import has_theory
-from dmet_mpi.input.settings.validation import check_table
+from dmet_mpi.input.settings.validation import CheckedTables, check_table
+from dmet_mpi.systems.basis.limit import BasisLimit
 
 if TYPE_CHECKING:
-    from dmet_mpi.input.formats.geometry import Frame
+    from dmet_mpi.systems.geometry.frame import Frame
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from dmet_mpi.input.calculation import Calculation, FcidumpData, MoleculeData
+from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.input.settings.schema import Settings
 from dmet_mpi.mean_field.base import MeanFieldOptions
 from dmet_mpi.mean_field.terms import Term
@@ -16,6 +16,7 @@ from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.lattice.generalized import GeneralizedLattice
 from dmet_mpi.systems.lattice.hamiltonian import Lattice
 from dmet_mpi.systems.lattice.model import Model
+from dmet_mpi.systems.records import FcidumpData, MoleculeData
 
 
 def _lattice(model: Model, table: Any) -> Hamiltonian:

@@ -8,12 +8,12 @@ import numpy as np
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.calculation import Calculation
-from dmet_mpi.input.settings.basis_limit import BasisLimit
 from dmet_mpi.input.settings.schema import Settings
 from dmet_mpi.local_cc.summary import total_correlation
 from dmet_mpi.method.result import Result
 from dmet_mpi.properties.comparison import combined_levels, error_bar
 from dmet_mpi.report.theory_text import basis_limit_lines
+from dmet_mpi.systems.basis.limit import BasisLimit
 from dmet_mpi.workflows.base import Done, Part, Workflow, with_warnings_of
 
 SMALL = "small_basis"

@@ -10,8 +10,8 @@ from dmet_mpi.checkpoint.stored_settings import StoredSettings
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.calculation import Calculation, Input
 from dmet_mpi.input.deadline import Deadline
-from dmet_mpi.input.findings import listed
 from dmet_mpi.mean_field.terms import Term
+from dmet_mpi.spelling import listed
 from dmet_mpi.workflows.base import Workflow
 from dmet_mpi.workflows.scan import Scan
 

@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.calculation import Calculation, MoleculeData
+from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.input.deadline import Deadline
-from dmet_mpi.input.findings import listed
 from dmet_mpi.input.settings.schema import MoleculeSettings, Settings
 from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.method.result import Result
 from dmet_mpi.properties.comparison import weighted_sum
 from dmet_mpi.report.theory_text import interaction_lines
+from dmet_mpi.spelling import listed
 from dmet_mpi.symmetry import point_group
 from dmet_mpi.systems.molecule.surroundings import charges_energy
 from dmet_mpi.systems.molecule.symmetry import SYMMETRIC_GEOMETRY
+from dmet_mpi.systems.records import MoleculeData
 from dmet_mpi.workflows.base import Done, Part, Workflow, with_warnings_of
 from dmet_mpi.workflows.basis_limit import at_basis_limit, companion
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from dmet_mpi.driver.planning import make_plan
 from dmet_mpi.errors import InputError
-from dmet_mpi.input.calculation import MoleculeData
 from dmet_mpi.method.own_parts import OwnParts
 from dmet_mpi.parallel.machine import Place, portion
 from dmet_mpi.parallel.teams import balance
+from dmet_mpi.systems.records import MoleculeData
 from dmet_mpi.workflows.base import Part, calculations
 
 SERIAL = 0.35  # of a whole calculation, which two ranks so finish about 1.5 times as fast as one

@@ -9,8 +9,8 @@ from pyscf import gto, scf
 
 import dmet_mpi
 from dmet_mpi.input import load_input
-from dmet_mpi.input.settings.basis_limit import BasisLimit
 from dmet_mpi.local_cc import selection
+from dmet_mpi.systems.basis.limit import BasisLimit
 
 PAIR = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469; F 0 0 2.85; H 0 0 1.92"
 HYDROGENS = "H 0 0 0; H 0 0 0.74; H 0 2.6 0; H 0 3.34 0"

@@ -130,7 +130,7 @@ def test_a_theory_is_pyscfs_k_point_mp2_ccsd_and_triples(exxdiv):
 
 
 def test_a_theorys_groups_reach_across_the_cells_edge(monkeypatch):
-    monkeypatch.setattr("dmet_mpi.input.systems.fragments.SMALL_CELL", 0)
+    monkeypatch.setattr("dmet_mpi.systems.geometry.bonding.SMALL_CELL", 0)
     monkeypatch.setattr("dmet_mpi.local_cc.selection.WORTH_OF_WHOLE", 0)
     joined, split = (
         dmet_mpi.run(

@@ -7,8 +7,8 @@ from test_generalized import EXPECTED, hubbard, with_keys
 import dmet_mpi
 from dmet_mpi.input import load_input
 from dmet_mpi.input.deadline import Deadline
-from dmet_mpi.input.systems.lattice.trials import Trials
 from dmet_mpi.method.system import build_hamiltonian
+from dmet_mpi.systems.lattice.search.trials import Trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 

@@ -136,7 +136,7 @@ def _particles(
     densities = [np.zeros((len(each.mo_energy),) * 2) for each in targets]
     for s, t in (pair for pair in spins.pairs if all(gaps[x].size for x in pair)):
         bra, ket = ((sources[x].orbitals, targets[x].orbitals) for x in (s, t))
-        eri = ovov(low_level.mean_field, (s, t), (bra, ket), progress)
+        eri = two_body.ovov(low_level.mean_field, (s, t), (bra, ket), progress)
         for row, gap in zip(eri, gaps[s], strict=True):
             progress("MP2 bath")
             amplitudes = row / (gap[:, None, None] + gaps[t])  # (a, j, b), of one i
