@@ -1,7 +1,8 @@
 """Writes format_N/ for the present checkpoint format. Run it once, when a format is released.
 
-Each input is run to its end, for the expected energies, and once more until a solve that lies well
-within the run. The folder then holds every kind of state: branches, DIIS, a search, wave functions.
+Each input is run to its end, for the expected energies, and once more until a checkpoint that lies
+well within the run. The folder then holds every kind of state: branches, DIIS, a search, wave
+functions, clusters and an active region.
 """
 
 import json
@@ -11,50 +12,47 @@ from contextlib import suppress
 from pathlib import Path
 from unittest.mock import patch
 
-import h5py
-
 import dmet_mpi
-from dmet_mpi.solvers import solver_class
+from dmet_mpi.checkpoint.container import FORMAT_VERSION
+from dmet_mpi.checkpoint.saving import Checkpoints
 
 HERE = Path(__file__).parent
-# The share of the solves after which each input is stopped.
+# The share of its checkpoints after which each input is stopped.
 STOP_AT = {
     "lattice": 0.55,
     "molecule": 0.6,
     "anchored": 0.8,
-    "scan": 0.5,
     "crystal": 0.6,
     "paired": 0.6,
+    "monomers": 0.6,
+    "clusters": 0.6,
+    "region": 0.8,
 }
 
 
-def run(source, stop_at=None, **options):
-    """The result, or None if it was stopped, and the number of solves."""
-    solver, calls = solver_class("ccsd" if "ccsd" in source.read_text() else "fci"), []
-    original = solver.solve
+def run(source, folder, most=None):
+    """The result, or None if it was stopped, and the number of checkpoints."""
+    original, saved = Checkpoints.save, []
 
-    def solve(*arguments):
-        calls.append(None)
-        if len(calls) == stop_at:
+    def save(*arguments):
+        if len(saved) == most:
             raise KeyboardInterrupt
-        return original(*arguments)
+        saved.append(original(*arguments))
 
-    with patch.object(solver, "solve", solve), suppress(KeyboardInterrupt):
-        return dmet_mpi.run(source, **options), len(calls)
-    return None, len(calls)
+    with patch.object(Checkpoints, "save", save), suppress(KeyboardInterrupt):
+        return dmet_mpi.run(source, ["dmet.checkpoint_interval=0"], folder), len(saved)
+    return None, len(saved)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        energies = {}
-        for name, share in STOP_AT.items():
+    folder, energies = HERE / f"format_{FORMAT_VERSION}", {}
+    unwanted = shutil.ignore_patterns("*.previous.h5", "run.log", ".dmet_mpi.lock")
+    for name, share in STOP_AT.items():
+        with tempfile.TemporaryDirectory() as scratch:
             source = HERE / "inputs" / f"{name}.toml"
-            whole, solves = run(source)
+            whole, saves = run(source, Path(scratch, "whole"))
             assert whole.converged
-            energies[name] = [each.energy for each in whole.points or [whole]]
-            run(source, int(share * solves), output=Path(scratch, name))
-        Path(scratch, "energies.json").write_text(json.dumps(energies, indent=1) + "\n")
-        with h5py.File(Path(scratch, "lattice", "checkpoint.h5")) as file:
-            folder = HERE / f"format_{file.attrs['format_version']}"
-        unwanted = shutil.ignore_patterns("*.previous.h5", "run.log", ".dmet_mpi.lock")
-        shutil.copytree(scratch, folder, ignore=unwanted)
+            energies[name] = [whole.record.get("interaction_energy") or whole.energy]
+            run(source, Path(scratch, "part"), int(share * saves))
+            shutil.copytree(Path(scratch, "part"), folder / name, ignore=unwanted)
+    (folder / "energies.json").write_text(json.dumps(energies, indent=1) + "\n")

@@ -1,5 +1,6 @@
 """Runs that do not settle by themselves, against the conditions that define their solution."""
 
+import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -101,7 +102,7 @@ def test_diis_ends_where_the_plain_iteration_does():
 def test_tied_fragments_are_untied_and_no_unreached_limit_changes_the_answer(tmp_path):
     """The equations of each result are checked by the dense implementation."""
     lattice, h = (10, 88, 4, 0.2), hopping(10, 0.2)
-    cut_short = doped(*lattice, "dmet.max_iterations=25", output=tmp_path)
+    cut_short = doped(*lattice, "dmet.max_iterations=25", output=tmp_path / "first")
     fitted, correlated, energy = check_iteration(cut_short, h, 4)
     assert cut_short.converged and cut_short.n_iterations == 25 and cut_short.iterations[-1]["tied"]
     assert all(text in " ".join(cut_short.warnings) for text in ("their blocks", "max_iterations"))
@@ -110,16 +111,22 @@ def test_tied_fragments_are_untied_and_no_unreached_limit_changes_the_answer(tmp
     assert not cut_short.iterations[-2]["tied"]  # it had untied them, however near the limit was
 
     # A change of U by 1e-13 decides whether the untied run needs 18 iterations or 70, and so
-    # whether the default patience lasts. For the same reason, no second run retraces this one.
-    again = {"output": tmp_path, "restart": True}
-    untied = doped(*lattice, "dmet.max_iterations=300", "dmet.patience=0", **again)
+    # whether the default patience lasts. Two runs keep together only if they share a checkpoint.
+    shutil.copytree(tmp_path / "first", tmp_path / "second")
+
+    def continued(folder, limit):
+        keys = f"dmet.max_iterations={limit}", "dmet.patience=0"
+        return doped(*lattice, *keys, output=tmp_path / folder, restart=True)
+
+    untied = continued("first", 300)
     fitted, correlated, energy = check_iteration(untied, h, 4)
     assert untied.converged and not untied.iterations[-1]["tied"]
     assert not any("mean of their blocks" in each for each in untied.warnings)
     assert fitted == pytest.approx(correlated, abs=2e-5)
     assert untied.energy == pytest.approx(energy, abs=1e-3)
-    tight = doped(*lattice, f"dmet.max_iterations={untied.n_iterations}", **again)
-    assert tight.converged and tight.energy == pytest.approx(untied.energy, abs=1e-8, rel=0)
+    tight = continued("second", untied.n_iterations)
+    assert tight.converged and tight.n_iterations == untied.n_iterations > 25
+    assert tight.energy == pytest.approx(untied.energy, abs=1e-8, rel=0)
 
 
 @pytest.mark.slow

@@ -49,17 +49,37 @@ def unmerged(monkeypatch):
     monkeypatch.setattr(selection, "WORTH_OF_WHOLE", 0)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "propanol loose")) for n in EXPECTED]
-)
-def test_reference_case(name):
+def solved_as_expected(name, *overrides):
     case = EXPECTED[name]
-    result = dmet_mpi.run(CASES / case["input"], overrides=case["set"])
+    result = dmet_mpi.run(CASES / case["input"], overrides=[*case["set"], *overrides])
     found = {f"correlation_energies.{k}": e for k, e in result.correlation_energies.items()}
     found["mean_field_energy"] = result.mean_field_energy
     assert found == pytest.approx(case["expect"], abs=case["tolerance"])
     assert result.energy == pytest.approx(sum(found.values()) - result.correlation_energies["mp2"])
     assert len(result.warnings) == name.startswith("allyl")  # which is spin contaminated
+    return result
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXPECTED)
+def test_reference_case(name):
+    solved_as_expected(name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "in_domains"),
+    [
+        ("dmso loose", False),
+        ("allyl loose", False),
+        ("propanol normal", False),
+        ("ethyl_acetate loose", True),
+    ],
+)
+def test_reference_case_in_fragments(name, in_domains, unmerged):
+    clusters = solved_as_expected(name, f"dmet.domains={in_domains}".lower()).clusters
+    assert len(clusters) > 1
+    assert all((each["domain"] is not None) == in_domains for each in clusters)
 
 
 @pytest.mark.parametrize(("atoms", "spin"), [(WATER, 0), (PEROXYL, 1)])

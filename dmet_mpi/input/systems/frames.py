@@ -29,7 +29,8 @@ from dmet_mpi.systems.geometry.plausibility import (
 )
 
 _IN_BOHR = re.compile(  # "a.u." alone is more often the unit of an energy
-    r"(?<![/*])\bbohrs?\b|(coord\w*|geometry|units?)\W+(in )?(a\.?u\b|atomic\b)", re.IGNORECASE
+    r"(?<![/*])\bbohrs?\b|atomic units|(coord\w*|geometry|units?)\W+(in )?(a\.?u\b|atomic\b)",
+    re.IGNORECASE,
 )
 
 

@@ -141,6 +141,11 @@ def test_charge_and_multiplicity_in_a_comment_are_used(load, comment, charge, sp
         "+2 charge",
         "2 unpaired electrons",
         "[H2O]2+",
+        "H2O+",
+        "optimised H2O-, step 3",
+        "H2O(+)",
+        "H2O(2+) at B3LYP",
+        "water +1",
     ],
 )
 def test_doubtful_words_are_refused_until_the_input_settles_them(load, comment):
@@ -154,7 +159,8 @@ def test_doubtful_words_are_refused_until_the_input_settles_them(load, comment):
     "comment",
     ["charge transfer", "0 1", "step 3, 2 s 5", "singlet", "1 1", "E(1s) 2s: 2"]
     + ["spin=0 step=4", "from Multiwfn 3", "E = -76.02 a.u.", "charge=0 mult=1 frame=3"]
-    + ["Mulliken charge: 2", "n=3 m=3", "multiple 2", "gradient in Eh/bohr", "q=0.35", "UHF/6-31G"],
+    + ["Mulliken charge: 2", "n=3 m=3", "multiple 2", "gradient in Eh/bohr", "q=0.35", "UHF/6-31G"]
+    + ["B3LYP/6-31+G(d)", "H2O + H", "(+)-camphor", "MOF-5", "energy -76", "PBE-D3+ATM"],
 )
 def test_other_words_draw_none(load, comment):
     assert not load(f"3\n{comment}\n{WATER}").warnings
@@ -175,11 +181,12 @@ def test_orcas_frames_are_parted_by_a_sign(tmp_path):
     assert [len(frame.symbols) for frame in read_geometry(tmp_path / "f.allxyz")] == [3, 2]
 
 
-def test_a_comment_that_says_bohr_needs_the_unit(load):
+@pytest.mark.parametrize("unit", ["Bohr", "atomic units"])
+def test_a_comment_that_says_bohr_needs_the_unit(load, unit):
     with pytest.raises(InputError, match="system.unit: the XYZ comment speaks of bohr"):
-        load(f"3\nwater in Bohr\n{IN_BOHR}")
-    assert_is_water(load(f"3\nwater in Bohr\n{IN_BOHR}", unit="bohr"))
-    assert_is_water(load(f"3\nconverted from bohr\n{WATER}"))
+        load(f"3\nwater in {unit}\n{IN_BOHR}")
+    assert_is_water(load(f"3\nwater in {unit}\n{IN_BOHR}", unit="bohr"))
+    assert_is_water(load(f"3\nconverted from {unit}\n{WATER}"))
 
 
 def test_a_refused_spin_names_the_comment(load):

@@ -25,6 +25,11 @@ _BOTH = re.compile(
     rf"(?:{_CHARGE})(?:[\s,/&]|and)++(?:{_MULTIPLICITY})[\s=:(]++([+-]?\d)[\s,/]++([1-9])(?![\d.])",
     re.IGNORECASE,
 )
+# As in [Fe(CN)6]3-, H2O+, SO4(2-) and "water +1". A basis such as 6-31+G goes on after its sign.
+_ION = (
+    r"(?:[]^]\d?| \d|(?<![\w-])(?-i:(?:[A-Z][a-z]?\d*+)++))[+-](?![^\s,;])"
+    r"|\w\((?:[1-9]?[+-]|[+-][1-9])\)(?![^\s,;])|^[a-z]\w*+ [+-][1-4]$"
+)
 # Whatever else looks like a charge or a spin: a word or a letter for it beside a digit, or an
 # ion's formula. By "spin" and "S", programs mean S, 2S or 2S + 1.
 _HINTS = {
@@ -34,7 +39,7 @@ _HINTS = {
         re.IGNORECASE,
     )
     for key, word, letter, half, formula in (
-        ("charge", "ch(?:r?g|arg)|qtot|total_q", "q", "", r"(?:[]^]\d?| \d)[+-](?!\S)"),
+        ("charge", "ch(?:r?g|arg)|qtot|total_q", "q", "", _ION),
         (
             "spin",
             "mult(?!i[a-oq-z]|iple)|spin|unpaired",
