@@ -1,5 +1,6 @@
 """An active region as a term: its solver's energy in one more cluster, less the environment's."""
 
+import weakref
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -41,7 +42,8 @@ class ActiveTerm(EnergyTerm[RegionCluster]):
     def __init__(self, needs: LocalRequirements) -> None:
         table, bath, whole = needs.settings.active, needs.settings.bath, needs.hamiltonian
         assert table is not None
-        self.needs, self.setup, self.table, self.hamiltonian = needs, needs.setup, table, whole
+        self.needs = weakref.proxy(needs)  # it holds this term, and a cycle would keep integrals
+        self.setup, self.table, self.hamiltonian = needs.setup, table, whole
         self._require_suitable()
         self.names = orbital_names(whole, table.empty_shells)
         self.matches = matched_orbitals(whole, self.names, table.atoms or (), table.orbitals or ())
@@ -162,6 +164,9 @@ class ActiveTerm(EnergyTerm[RegionCluster]):
     def shown_in(self, whole: ElectronicState, state: RegionCluster) -> ElectronicState:
         clusters = whole.clusters | {self.name: state.orbitals}
         return replace(whole, clusters=clusters, natural=state.natural_orbitals())
+
+    def sizes(self, state: RegionCluster) -> dict[int, int]:
+        return {REGION: state.orbitals.shape[-1]}
 
     def handed_on(self, state: RegionCluster) -> Cuts | None:
         return state.cuts

@@ -114,6 +114,7 @@ class Loop:
             energy_change=self._energy_change(state, high_level),
             density_change=step.change,
             solver_tolerance=tolerance,
+            electron_tolerance=self.rule.electron_tolerance,
             uncertainty=high_level.uncertainty,
             chemical_potentials=correlated.chemical_potentials,
             rounds=correlated.rounds,

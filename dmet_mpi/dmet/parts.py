@@ -92,6 +92,7 @@ def impurity_options(
 
 
 def stopping_rule(settings: Settings) -> StoppingRule:
-    dmet = settings.dmet
-    tolerances = dmet.energy_tolerance, dmet.density_tolerance, settings.solver.tolerance
-    return StoppingRule(dmet.max_iterations, *tolerances, dmet.patience or 0)
+    dmet, solver = settings.dmet, settings.solver
+    changes = dmet.energy_tolerance, dmet.density_tolerance
+    solves = solver.tolerance, solver.electron_tolerance
+    return StoppingRule(dmet.max_iterations, *changes, *solves, dmet.patience or 0)

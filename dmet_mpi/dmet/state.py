@@ -51,6 +51,7 @@ class Iteration:
     rounds: int
     fits: list[FitSummary]
     branch_changed: bool
+    electron_tolerance: float = 0.0  # as the input asked; formats before 5 do not say
     anchored: bool = False  # whether f has a fixed term, from a checkpoint of format 1
     level_shift: float = 0.0
     tied: bool = False

@@ -37,6 +37,7 @@ class StoppingRule:
     energy_tolerance: float
     density_tolerance: float
     solver_tolerance: float
+    electron_tolerance: float
     patience: int  # iterations without progress after which a run is given up; 0 for never
     self_consistent: bool = True  # otherwise one iteration is all
 
@@ -50,7 +51,8 @@ class StoppingRule:
 
     def is_solution(self, record: Iteration) -> bool:
         """Whether this iteration solves the equations of its own stage."""
-        if record.solver_tolerance > self.solver_tolerance or record.branch_changed:
+        is_loose = record.solver_tolerance > self.solver_tolerance
+        if is_loose or record.electron_tolerance > self.electron_tolerance or record.branch_changed:
             return False
         changes = record.energy_change, record.density_change, record.uncertainty
         return not self.self_consistent or self.settled(*changes)

@@ -13,7 +13,7 @@ from typing import Any
 from dmet_mpi.checkpoint import records
 from dmet_mpi.checkpoint.cache import FolderCache
 from dmet_mpi.checkpoint.compatibility import has_same_numerics, require_same_problem
-from dmet_mpi.checkpoint.container import Reader
+from dmet_mpi.checkpoint.container import FORMAT_VERSION, Reader
 from dmet_mpi.checkpoint.migrations import state_of
 from dmet_mpi.checkpoint.saving import Checkpoints, newest
 from dmet_mpi.checkpoint.stored_settings import first_format
@@ -84,9 +84,12 @@ class Run:
         self._watch.lap("mean_field")
 
         # Looser limits can finish a run as it stands, and its final matrices are then still due.
+        # An older format is replaced, as the results that may complete its settings will be.
         reader, method, mean_field = self.reader, self.method, self.state.mean_field
         is_finished = method.status(self.state) != "running"
-        result = self._report(save=not reader or (is_finished and not reader.header["finished"]))
+        is_stored = reader and reader.version == FORMAT_VERSION
+        is_due = reader and is_finished and not reader.header["finished"]
+        result = self._report(save=bool(is_due or not is_stored))
         is_rohf = self.settings.mean_field.method == "rohf"
         log(
             text.mean_field_line(mean_field, self.setup.hamiltonian.n_sites, is_rohf),

@@ -44,9 +44,9 @@ class Calculation:
 
     def changed(self, **tables: dict[str, Any]) -> "Calculation":
         """The calculation of the same input with other values for some keys, as in
-        `changed(system={"charge": 1})`. Raises an `InputError` if that input has faults."""
+        `changed(system={"charge": 1})`; None removes a key. Raises an `InputError` for faults."""
         if self.recipe is None:
-            raise InputError("a PySCF object is one calculation, so no other can be made from it")
+            raise InputError("only a calculation that this rank has read can be changed")
         return self.recipe.changed(tables)
 
 

@@ -13,7 +13,7 @@ from dmet_mpi.input.reader import system_kind
 from dmet_mpi.input.resolve import check_tables, resolve
 from dmet_mpi.input.settings.schema import PyscfSettings
 from dmet_mpi.input.settings.source import plain
-from dmet_mpi.input.settings.theory import SYSTEM_DEFAULTS
+from dmet_mpi.input.settings.theory import SYSTEM_DEFAULTS, with_system_defaults
 from dmet_mpi.input.settings.validation import check_table, name_tables
 from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.electrons import split_electrons
@@ -43,7 +43,7 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
         findings.warnings.append(
             f"mean_field.method = {asked!r} is not used: the object decides, and is {method}"
         )
-    calculation = resolve(checked, outline, findings)
+    calculation = resolve(with_system_defaults(checked), outline, findings)
     findings.raise_faults()
     assert calculation is not None
     return calculation

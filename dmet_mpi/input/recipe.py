@@ -8,8 +8,10 @@ from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.resolve import outline_system, resolve
-from dmet_mpi.input.settings.theory import has_theory
-from dmet_mpi.input.settings.validation import CheckedTables, check_table
+from dmet_mpi.input.settings.schema import TABLES
+from dmet_mpi.input.settings.source import assign, plain
+from dmet_mpi.input.settings.theory import has_theory, with_system_defaults
+from dmet_mpi.input.settings.validation import CheckedTables, check_table, name_tables
 from dmet_mpi.systems.basis.limit import BasisLimit
 
 if TYPE_CHECKING:
@@ -18,16 +20,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Recipe:
-    checked: CheckedTables
+    checked: CheckedTables  # as they were given, without the defaults that other keys bring
     files: Files
     frame: "Frame | None"  # the geometry of a scan's point
 
     def changed(self, tables: Mapping[str, Mapping[str, Any]]) -> Calculation:
         findings, checked = Findings(), dict(self.checked)
-        for name, keys in tables.items():
-            table = checked[name].table
-            given = {key: getattr(table, key) for key in table.model_fields_set}
-            checked[name] = check_table(name, type(table), given | dict(keys), findings)
+        for name, keys in name_tables(dict(tables), findings).items():
+            old = checked[name].table if name in checked else TABLES[name].model_construct()
+            given = {name: {key: getattr(old, key) for key in old.model_fields_set}}
+            for key, value in keys.items():
+                assign(given, (name, key), value)
+            checked[name] = check_table(name, type(old), plain(given)[name], findings)
         calculation = calculation_of(checked, self.files, findings, self.frame)
         findings.raise_faults()
         assert calculation is not None
@@ -38,7 +42,8 @@ def calculation_of(
     checked: CheckedTables, files: Files, findings: Findings, frame: "Frame | None" = None
 ) -> Calculation | None:
     """None after any fault. Of a basis `cbs(...)`, its data have the larger set."""
-    recipe, system, limit = Recipe(checked, files, frame), checked.get("system"), None
+    recipe, checked = Recipe(checked, files, frame), with_system_defaults(checked)
+    system, limit = checked.get("system"), None
     if system and (basis := getattr(system.table, "basis", None)):
         checked = checked | {"system": replace(system, failed=system.failed | {"basis"})}
         with findings.collect("system.basis"):

@@ -29,7 +29,6 @@ from dmet_mpi.input.settings.theory import (
     EXACT_SOLVERS,
     check_theory,
     has_theory,
-    with_system_defaults,
 )
 from dmet_mpi.input.settings.validation import Checked, CheckedTables, check_table
 from dmet_mpi.input.systems.fragments import build_fragments
@@ -50,12 +49,11 @@ def check_tables(tables: Tables, system: type[Table] | None, findings: Findings)
     """Every table but [scan] and an absent [active]. `system` is the model of [system], None if
     there is no such table."""
     models = ({"system": system} if system else {}) | TABLES
-    checked = {
+    return {
         name: check_table(name, model, tables.get(name, {}), findings)
         for name, model in models.items()
         if name != "scan" and (name != "active" or name in tables)
     }
-    return with_system_defaults(checked)
 
 
 def outline_system(

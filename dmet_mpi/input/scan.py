@@ -25,7 +25,7 @@ from dmet_mpi.input.settings.schema import (
 )
 from dmet_mpi.input.settings.source import Tables, assign
 from dmet_mpi.input.settings.stored import Stored, with_stored
-from dmet_mpi.input.settings.theory import has_theory
+from dmet_mpi.input.settings.theory import has_theory, with_system_defaults
 from dmet_mpi.input.settings.validation import Checked, CheckedTables, check_table, numeric_keys
 from dmet_mpi.spelling import listed, match, nearest, quoted
 
@@ -66,7 +66,7 @@ def load_scan(
         findings.faults.append(fault if is_general else f"at {key} = {listed(values)}: {fault}")
     findings.raise_faults()
 
-    first = check_tables(points[0].tables, system, findings)
+    first = with_system_defaults(check_tables(points[0].tables, system, findings))
     unit = calculations[0].settings.system.model_dump(include={"unit"})  # a file may fix it
     settings = _whole_settings(first, scan.table, key, files, unit)
     scanned = tuple(point.value for point in points)

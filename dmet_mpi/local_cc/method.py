@@ -149,6 +149,7 @@ class LocalCc(Method[LocalState]):
         sizes = {index: each.orbitals.shape[-1] for index, each in state.clusters.items()}
         for term in self.terms:
             summary = term.added_to(summary, state.terms[term.name])
+            sizes |= term.sizes(state.terms[term.name])
         energy = mean_field.energy + total_correlation(summary["correlation_energies"])
         return Pass(
             energy=energy,

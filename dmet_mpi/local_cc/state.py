@@ -44,7 +44,7 @@ class Guide:
 
     threshold: float  # that its clusters were chosen by
     sizes: dict[int, Sizes]
-    terms: dict[str, Any] = field(default_factory=dict)  # by name; see `Term.handed_on`
+    terms: dict[str, Any] = field(default_factory=dict)  # by name; see `EnergyTerm.handed_on`
     is_fixed: bool = False  # whether no cluster may outgrow its size, as for a force
 
 
@@ -69,7 +69,7 @@ class LocalState:
     mean_field: MeanField
     guide: Guide | None = None  # until the clusters are chosen
     clusters: dict[int, LocalCluster] = field(default_factory=dict)  # each under a member's index
-    terms: dict[str, Any] = field(default_factory=dict)  # the state of each `Term`, by its name
+    terms: dict[str, Any] = field(default_factory=dict)  # each `EnergyTerm`'s state, by its name
     iterations: tuple[Pass, ...] = ()  # the one, once all is solved
 
     @property

@@ -50,6 +50,10 @@ class EnergyTerm(ABC, Generic[T]):
     def shown_in(self, whole: ElectronicState, state: T) -> ElectronicState: ...
 
     @abstractmethod
+    def sizes(self, state: T) -> dict[int, int]:
+        """The number of orbitals in each of its jobs."""
+
+    @abstractmethod
     def handed_on(self, state: T) -> Any: ...
 
     @abstractmethod

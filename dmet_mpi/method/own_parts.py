@@ -25,10 +25,12 @@ class OwnParts:
     terms: Sequence[Term] = ()  # which are added to the mean field
 
     def parameters(self) -> dict[str, Any]:
-        """The bath's parameters, and the arguments that `functools.partial` has bound to the update
-        and the solvers, in a form that a checkpoint's header can hold."""
+        """The parameters of the bath and the terms, and the arguments that `functools.partial` has
+        bound to the update and the solvers, in a form that a checkpoint's header can hold."""
         bath = self.bath.restart_parameters() if self.bath else {}
         found = {f"bath.{name}": value for name, value in bath.items()}
+        for k, term in enumerate(self.terms):
+            found[f"terms[{k}]"] = [name_of(term), term.restart_parameters()]
         solvers = {f"solver[{k}]": each for k, each in enumerate(self.solvers or ())}
         others = {"update": self.update} | solvers
         found |= {name: part for name, part in others.items() if isinstance(part, partial)}

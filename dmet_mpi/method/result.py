@@ -81,7 +81,7 @@ class ImpurityTime:
     rank: int
     threads: int
     seconds: float
-    orbitals: int | None = None  # of the impurity; an active region and format 1 lack it
+    orbitals: int | None = None  # of the impurity; format 1 lacks it
     ranks: int = 1  # that shared it, from `rank` on
 
 

@@ -36,7 +36,8 @@ NO_COORDINATE = re.compile(
 def write_results(folder: Path, record: Mapping[str, Any]) -> None:
     """One top-level key a line: readable, and much faster than indenting every number.
     A scan's table goes with them."""
-    lines = (f" {json.dumps(key)}: {json.dumps(value)}" for key, value in record.items())
+    encode = json.JSONEncoder(default=lambda array: array.tolist()).encode
+    lines = (f" {encode(key)}: {encode(value)}" for key, value in record.items())
     with replacing(folder / RESULTS) as path:
         path.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
     if "points" in record:

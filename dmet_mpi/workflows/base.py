@@ -28,6 +28,7 @@ class Part:
     heading: str | None = None  # above its log; by default its folder, and "" for no log at all
     starts: Starts | None = None  # by default, those that the workflow itself was given
     hands_on: bool = True  # whether another calculation may start from it, so that it must be kept
+    must_converge: bool = False  # whether the workflow fails at once if it does not
     may_start_anew: bool = False  # whether a checkpoint of other settings is passed over
 
 

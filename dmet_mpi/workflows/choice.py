@@ -22,14 +22,14 @@ def work_of(
     """Raises an `InputError` with the faults of all the calculations that a workflow derives."""
     earlier = folder if restart else None
     if source.scan_key is None:
-        return _of_one_geometry(source.calculations[0], terms, earlier, deadline)
+        return of_one_geometry(source.calculations[0], terms, earlier, deadline)
     points, values_of_fault = [], defaultdict(list)
     for index, calculation in enumerate(
         deadline.within(source.calculations, "the first {} points")
     ):
         try:
             points.append(
-                _of_one_geometry(
+                of_one_geometry(
                     calculation, terms, earlier and point_folder(earlier, index), deadline
                 )
             )
@@ -43,7 +43,7 @@ def work_of(
     return Scan(source, points, folder)
 
 
-def _of_one_geometry(
+def of_one_geometry(
     calculation: Calculation, terms: Sequence[Term], earlier: Path | None, deadline: Deadline
 ) -> Calculation | Workflow:
     if calculation.settings.system.kind != "molecule":

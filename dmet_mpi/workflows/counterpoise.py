@@ -66,10 +66,11 @@ def with_monomers(
     if not (monomers := _monomers(system, whole.data)):
         return at_basis_limit(whole)
     parts, sources, faults = list[Part](), list[str | float](), list[str]()
-    firsts, folders = (
-        range(len(monomers)) if terms else _first_equivalents(whole, monomers),
-        _folders(whole, monomers, stored),
-    )
+    firsts = range(len(monomers)) if terms else _first_equivalents(whole, monomers)
+    folders = _folders(whole, monomers, stored)
+    # Of equivalent monomers, one that has been begun stands for all.
+    for index in (index for index, name in enumerate(folders) if name in stored):
+        monomers[firsts[index]], folders[firsts[index]] = monomers[index], folders[index]
     for index, keys in enumerate(deadline.within(monomers, "the first {} monomers")):
         if firsts[index] < index:
             sources.append(sources[firsts[index]])

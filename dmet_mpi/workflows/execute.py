@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path, PurePath
 
 from dmet_mpi import scratch
@@ -28,7 +29,8 @@ from dmet_mpi.report.log import Log
 from dmet_mpi.report.results import read_results
 from dmet_mpi.version import __version__
 from dmet_mpi.workflows.base import HERE, Workflow, calculations
-from dmet_mpi.workflows.choice import work_of
+from dmet_mpi.workflows.choice import of_one_geometry, work_of
+from dmet_mpi.workflows.own import OwnWorkflow
 from dmet_mpi.workflows.run_many import run_one
 from dmet_mpi.workflows.scan import Scan
 from dmet_mpi.workflows.site import Site
@@ -118,11 +120,14 @@ def _planned(
         from dmet_mpi.workflows.forces import Forces, require_forces  # a lattice needs no PySCF
 
         require_forces(source)
-    work = work_of(source, request.own.terms, folder, request.restart, deadline)
-    if request.workflow:
-        if request.forces or not isinstance(work, Calculation):
-            raise InputError("workflow: does not go with [scan], monomers, cbs(...) or forces")
-        work = request.workflow(work)
+    terms, first = request.own.terms, source.calculations[0]
+    if not request.workflow:
+        work = work_of(source, terms, folder, request.restart, deadline)
+    elif request.forces or source.scan_key:
+        raise InputError("workflow: does not go with [scan] or forces")
+    else:
+        complete = partial(of_one_geometry, terms=terms, earlier=None, deadline=deadline)
+        work = OwnWorkflow(request.workflow(first), first.settings, complete)
     runs = dict[PurePath, Run]()
     # A check may have no time for all, so the calculation in the job's own folder goes first.
     known = sorted(calculations(work), key=lambda each: each[0] != HERE)
@@ -157,10 +162,14 @@ def _finished_forces(folder: Path | None) -> Callable[[Result], Result]:
     def kept(result: Result) -> Result:
         if old.get("forces") is None or result.record.get("forces") is not None:
             return result
-        if result.status in ("running", "stopped"):  # it has no final energy yet
-            return result.with_keys(forces=old["forces"], energy=old["energy"])
+        from dmet_mpi.workflows.forces import JUMP
+
+        warnings = result.warnings + [JUMP] * (JUMP in old["warnings"])
+        with_forces = result.with_keys(forces=old["forces"], warnings=warnings)
+        if result.status in ("running", "stopped", "failed"):  # it has no final energy
+            return with_forces.with_keys(energy=old["energy"])
         is_same = result.converged and abs(result.energy - old["energy"]) < SAME_ENERGY
-        return result.with_keys(forces=old["forces"]) if is_same else result
+        return with_forces if is_same else result
 
     return kept
 

@@ -8,13 +8,14 @@ of the undisplaced one.
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from dmet_mpi.checkpoint.names import displaced_name
 from dmet_mpi.common import Array
 from dmet_mpi.driver.planning import Plan
-from dmet_mpi.errors import DmetError, InputError
+from dmet_mpi.errors import InputError
 from dmet_mpi.input.calculation import Calculation, Input
 from dmet_mpi.local_cc.options import quiet
 from dmet_mpi.mean_field.base import MeanField
@@ -47,17 +48,11 @@ class Forces(Workflow):
     """`whole` is all that the input asks for at its own geometry, and `plan` that of its energy."""
 
     def __init__(self, whole: Calculation | Workflow, plan: Plan) -> None:
-        self.whole, self.calculation, self.settings = (
-            whole,
-            plan.setup.calculation,
-            plan.setup.settings,
-        )
-        self.distinct_parts = (
-            plan.needs.distinct_parts if self.settings.fragments.symmetry else None
-        )
-        self.hamiltonian = build_hamiltonian(
-            self.calculation, plan.setup.own.terms
-        )  # without integrals
+        self.whole, self.calculation = whole, plan.setup.calculation
+        self.settings = settings = plan.setup.settings
+        self.distinct_parts = plan.needs.distinct_parts if settings.fragments.symmetry else None
+        # This is a second one, which never holds integrals.
+        self.hamiltonian = build_hamiltonian(self.calculation, plan.setup.own.terms)
         self.directions: Array | None = None  # (n, natom, 3), once the mean field is known
         self._displaced: list[Part] = []
 
@@ -74,9 +69,9 @@ class Forces(Workflow):
         energy = at_basis_limit(self.calculation)
         starts = {at: replace(given[at], is_displaced=True) for at, _ in calculations(energy)}
         shifts = (sign * STEP * each for each in directions for sign in (1, -1))
-        first = Part("", energy, heading="", starts=starts, hands_on=False, may_start_anew=True)
+        part = partial(Part, hands_on=False, must_converge=True, may_start_anew=True)
         return [
-            replace(first, name=displaced_name(index), work=_displaced(energy, shift))
+            part(displaced_name(index), _displaced(energy, shift), heading="", starts=starts)
             for index, shift in enumerate(shifts)
         ]
 
@@ -84,11 +79,6 @@ class Forces(Workflow):
         result, *points = (each.result for each in done.values())
         if self.directions is None:
             return result
-        for index, point in enumerate(points):
-            if not point.converged:
-                raise DmetError(
-                    f"there are no forces, as displaced geometry {index} did not converge"
-                )
         forward, backward = np.reshape([each.energy for each in points], (-1, 2)).T
         forces = np.tensordot((backward - forward) / (2 * STEP), self.directions, 1)
         jumps = np.abs(forward + backward - 2 * result.energy).max(initial=0) > STIFFEST * STEP**2
@@ -107,8 +97,9 @@ class Forces(Workflow):
 
     def progress_lines(self, done: Done) -> list[str]:
         n, total = len(done) - 1, len(self._displaced)
-        if not n or not (last := done[displaced_name(n - 1)].result).converged:
+        if not n:
             return []
+        last = done[displaced_name(n - 1)].result
         left = text.duration((time.monotonic() - self._began) * (total - n) / n)
         return [text.entry("Displaced", f"{n} of {total}: {last.energy:.8f}; {left} left")]
 

@@ -28,17 +28,22 @@ def run_one(work: Calculation | Workflow, site: Site, starts: Starts) -> Outcome
         return Outcome(result, {HERE: run.as_neighbour()} if result.converged else {})
     done, log, written, when = dict[str, Outcome](), site.ranks.log, 0, time.monotonic()
 
+    latest = dict[str, Outcome]()  # what the part that shares the folder has said so far
+
     def publish(result: Result) -> Result:
-        site.publish(
-            result := result.with_keys(**provenance(work.settings, site.ranks.executor.size))
-        )
+        result = result.with_keys(**provenance(work.settings, site.ranks.executor.size))
+        site.publish(result)
         return result
+
+    def hear(result: Result) -> None:
+        latest[""] = Outcome(result)
+        site.publish(result)
 
     log(*work.check_lines())
     try:
         publish(work.unfinished(done, "running"))
         while parts := [part for part in work.expand(done) if part.name not in done]:
-            for part, outcome in run_many(parts, work, site, starts):
+            for part, outcome in run_many(parts, work, replace(site, listener=hear), starts):
                 done[part.name] = outcome
                 log(*work.progress_lines(done))
                 if len(done) >= GROWTH * written or time.monotonic() > when + STALE:
@@ -48,7 +53,7 @@ def run_one(work: Calculation | Workflow, site: Site, starts: Starts) -> Outcome
     except (Exception, KeyboardInterrupt) as error:
         with suppress(DmetError):  # the first failure is the one to report
             is_stop = isinstance(error, Stopped | KeyboardInterrupt)
-            publish(work.unfinished(done, "stopped" if is_stop else "failed"))
+            publish(work.unfinished(latest | done, "stopped" if is_stop else "failed"))
         raise
     log(*work.summary_lines(result := publish(result)))
     kept = {name / place: x for name, each in done.items() for place, x in each.starts.items()}
@@ -100,17 +105,19 @@ def _outcome(part: Part, reply: Reply | None, site: Site, survives_failure: bool
     try:
         if reply is None or isinstance(reply.found, InputError):
             own = own if is_logged else replace(own, ranks=replace(own.ranks, log=KeptLog()))
-            return _run_part(part, own)
+            reply = Reply(_run_part(part, own), [])
         log(*reply.lines * is_logged)
         if isinstance(reply.found, DmetError):
             raise reply.found
+        if part.must_converge and not reply.found.result.converged:
+            raise DmetError("it did not converge")
         return reply.found
     except Exception as raised:
-        if (
-            isinstance(raised, Stopped | StorageError)
-            or site.ranks.executor.stuck
-            or not survives_failure
-        ):
+        if isinstance(raised, Stopped | StorageError) or site.ranks.executor.stuck:
+            raise
+        if not survives_failure:
+            if part.name and isinstance(raised, DmetError):
+                raised.args = (f"in {part.name}/: {raised}",)
             raise
         error = raised if isinstance(raised, DmetError) else unexpected(raised, "the point")
         log(f"error: {error}")

@@ -209,7 +209,7 @@ def test_a_file_system_without_links_or_locks_works(tmp_path, monkeypatch):
 
 def test_a_checkpoint_of_version_1_is_read_and_continued(tmp_path):
     """Stopped within its fourth iteration. The fixture is never replaced."""
-    fixture = jobs.ROOT / "tests" / "output" / "checkpoint_v1.h5"
+    fixture = jobs.ROOT / "tests" / "checkpoint" / "checkpoint_v1.h5"
     with h5py.File(fixture) as file:
         assert file.attrs["format_version"] == 1
     reader = container.Reader(fixture)

@@ -24,7 +24,6 @@ STOP_AT = {
     "anchored": 0.8,
     "crystal": 0.6,
     "paired": 0.6,
-    "monomers": 0.6,
     "clusters": 0.6,
     "region": 0.8,
 }
@@ -40,7 +39,7 @@ def run(source, folder, most=None):
         saved.append(original(*arguments))
 
     with patch.object(Checkpoints, "save", save), suppress(KeyboardInterrupt):
-        return dmet_mpi.run(source, ["dmet.checkpoint_interval=0"], folder), len(saved)
+        return dmet_mpi.run(source, output=folder), len(saved)
     return None, len(saved)
 
 
@@ -52,7 +51,7 @@ if __name__ == "__main__":
             source = HERE / "inputs" / f"{name}.toml"
             whole, saves = run(source, Path(scratch, "whole"))
             assert whole.converged
-            energies[name] = [whole.record.get("interaction_energy") or whole.energy]
+            energies[name] = [whole.energy]
             run(source, Path(scratch, "part"), int(share * saves))
             shutil.copytree(Path(scratch, "part"), folder / name, ignore=unwanted)
     (folder / "energies.json").write_text(json.dumps(energies, indent=1) + "\n")

@@ -10,7 +10,7 @@ from dmet_mpi.dmet.mixers import History, Plain, Pulay
 from dmet_mpi.dmet.state import Stage, State
 from dmet_mpi.dmet.stopping import StoppingRule
 
-RULE = StoppingRule(50, 1e-6, 1e-5, 1e-8, patience=6)
+RULE = StoppingRule(50, 1e-6, 1e-5, 1e-8, 1e-7, patience=6)
 
 
 def state_after(changes, stage=None, saved=None):

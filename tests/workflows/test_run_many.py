@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,8 +10,9 @@ from parallel import jobs
 from pyscf import cc, gto, scf
 
 import dmet_mpi
+from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.driver.run import Run
-from dmet_mpi.errors import Stopped
+from dmet_mpi.errors import ConvergenceError, Stopped
 from dmet_mpi.workflows.groups import layout
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
@@ -45,7 +47,6 @@ class Ionisation(dmet_mpi.Workflow):
     neutral: object
 
     def __post_init__(self):
-        self.settings = self.neutral.settings
         self.ion = self.neutral.changed(system={"charge": 1, "spin": 1})
 
     def expand(self, done):
@@ -69,6 +70,85 @@ def test_a_workflow_of_ones_own_is_stopped_and_restarted(tmp_path, monkeypatch):
     ion = scf.UHF(mol.build(charge=1, spin=1)).kernel()
     assert found.ionisation_energy == pytest.approx(ion - neutral, abs=2e-4)
     assert len(mean_fields) == 1 and results(tmp_path)["converged"]
+
+
+class Listed(dmet_mpi.Workflow):
+    """One part for each name, with its changes. The result is the first's, with all energies."""
+
+    def __init__(self, changes, calculation):
+        self.parts = [dmet_mpi.Part(name, calculation.changed(**x)) for name, x in changes]
+
+    def expand(self, done):
+        return self.parts
+
+    def combine(self, done):
+        found = [each.result for each in done.values()]
+        return found[0].with_keys(found=np.array([each.energy for each in found]))
+
+
+def test_a_changed_calculation_is_that_of_the_changed_input(tmp_path):
+    bare = {"system": molecule("Li 0 0 0; F 0 0 1.6", basis="sto-3g")["system"]}
+    bare["fragments"] = {"atoms_per_fragment": 1}
+    changes = {
+        "theory": {"dmet": {"theory": "mp2"}},
+        "region": {"active": {"orbitals": ["F 2pz"]}},
+        "limit": {
+            "dmet": {"theory": "mp2"},
+            "system": {"atoms": "H 0 0 0; H 0 0 0.74", "basis": "cbs(cc-pvdz,cc-pvtz)"},
+        },
+    }
+    found = dmet_mpi.run(bare, workflow=partial(Listed, changes.items()), output=tmp_path).found
+    typed = [bare | {k: bare.get(k, {}) | x[k] for k in x} for x in changes.values()]
+    assert found == pytest.approx([dmet_mpi.run(each).energy for each in typed], abs=1e-9, rel=0)
+    assert results(tmp_path)["found"] == found.tolist()
+
+
+RING = {"system": {"kind": "hubbard", "shape": [6], "U": 4}, "fragments": {"shape": [2]}}
+
+
+def test_a_workflow_has_converged_only_if_all_its_parts_have():
+    changes = [("", {}), ("short", {"dmet": {"max_iterations": 1}})]
+    found = dmet_mpi.run(RING, workflow=partial(Listed, changes))
+    assert found.status == "not converged" and found.warnings[-1].startswith("short: ")
+
+
+@pytest.mark.parametrize("names", [("a", "a"), ("a/b",), ("..",)])
+def test_parts_need_folders_of_their_own(names):
+    with pytest.raises(dmet_mpi.InputError, match="name of its own"):
+        dmet_mpi.run(RING, workflow=partial(Listed, [(name, {}) for name in names]))
+
+
+def test_a_failure_keeps_the_results_so_far_and_names_its_part(tmp_path, monkeypatch):
+    chain = {"system": molecule(basis="sto-3g")["system"], "fragments": {"atoms_per_fragment": 1}}
+    advance = Loop._finish_record
+
+    def failing(loop, state, *arguments):
+        if len(state.iterations) == 2:
+            raise ConvergenceError("broken")
+        return advance(loop, state, *arguments)
+
+    with monkeypatch.context() as patch, pytest.raises(ConvergenceError):
+        patch.setattr(Loop, "_finish_record", failing)
+        dmet_mpi.run(chain, forces=True, output=tmp_path)
+    assert (results(tmp_path)["status"], results(tmp_path)["n_iterations"]) == ("failed", 1)
+    changes = [("early", {"mean_field": {"max_iterations": 1}})]
+    with pytest.raises(dmet_mpi.DmetError, match="in early/: "):
+        dmet_mpi.run(molecule("Li 0 0 0; F 0 0 1.6"), workflow=partial(Listed, changes))
+
+
+def test_a_tighter_count_of_electrons_is_met_by_a_restart(tmp_path):
+    system = molecule("H 0 0 0; H 0 0 0.9; H 0 0 2; H 0 0 3", basis="sto-3g")["system"]
+    once = {"system": system, "fragments": {"atoms_per_fragment": 1}, "fit": {"method": "none"}}
+    loose = dmet_mpi.run(once, output=tmp_path, overrides=["solver.electron_tolerance=1e-2"])
+    again, fresh = dmet_mpi.run(once, output=tmp_path, restart=True), dmet_mpi.run(once)
+    assert abs(again.energy - fresh.energy) < 1e-6 < 1e-3 < abs(loose.energy - fresh.energy)
+
+
+def test_equivalent_monomers_in_another_order_are_not_computed_again(tmp_path, monkeypatch):
+    dmet_mpi.run(molecule("He 0 0 0; He 0 0 3", monomers=[[0], [1]]), output=tmp_path)
+    mean_fields = jobs.counting(monkeypatch, MEAN_FIELD)
+    dmet_mpi.run(molecule("He 0 0 0; He 0 0 3", monomers=[[1], [0]]), output=tmp_path, restart=True)
+    assert not mean_fields
 
 
 @pytest.mark.parametrize("has_finished_alone", [False, True])
@@ -104,11 +184,17 @@ def test_equivalent_monomers_are_computed_once(monkeypatch, shift, runs):
     assert len(mean_fields) == runs and len(found.interaction["monomer_energies"]) == 3
 
 
-def test_forces_stay_as_long_as_their_energy_does(tmp_path):
+def test_forces_and_their_warning_stay_as_long_as_their_energy_does(tmp_path, monkeypatch):
     tables = molecule("H 0 0 0; H 0 0 0.8")
-    forces = dmet_mpi.run(tables, output=tmp_path, forces=True).forces
-    assert dmet_mpi.run(tables, output=tmp_path, restart=True).forces == forces
-    assert results(tmp_path)["forces"] == forces
+    monkeypatch.setattr("dmet_mpi.workflows.forces.STIFFEST", 0)
+    first = dmet_mpi.run(tables, output=tmp_path, forces=True)
+    with monkeypatch.context() as patch, pytest.raises(TypeError):
+        patch.setattr(MEAN_FIELD.replace(":", "."), None)
+        atoms = ["system.monomers=[[0],[1]]", "system.monomer_spins=[1,1]"]
+        dmet_mpi.run(tables, output=tmp_path, restart=True, overrides=atoms)
+    again = dmet_mpi.run(tables, output=tmp_path, restart=True)
+    assert again.forces == results(tmp_path)["forces"] == first.forces
+    assert again.warnings == first.warnings and "jumps" in first.warnings[-1]
     dmet_mpi.run(tables, output=tmp_path, restart=True, overrides=["solver.tolerance=1e-8"])
     assert results(tmp_path)["forces"] is None
 

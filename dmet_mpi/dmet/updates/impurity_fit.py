@@ -224,7 +224,7 @@ class ImpurityFit(Update):
         ]
 
     def continuation(self, saved: Saved) -> Saved:
-        return {"potential": saved["potential"]}
+        return {name: array for name, array in saved.items() if name == "potential"}
 
 
 def _half_filled_share(state: State) -> float:
