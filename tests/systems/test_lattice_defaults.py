@@ -37,6 +37,13 @@ def test_the_triangular_lattice_finds_its_120_degree_state():
     assert result.energy == pytest.approx(EXPECTED["triangular"]["expect"]["energy"], abs=1e-5)
 
 
+@pytest.mark.parametrize(("electrons", "exact"), [(10, -17.510), (14, -11.869)])
+def test_a_doped_lattice_takes_no_ferromagnetic_rows(electrons, exact):
+    """The energies are from exact diagonalisation. The rows lie 7 to 10 % above them."""
+    result = dmet_mpi.run(hubbard([4, 4], 8, [2, 1], {"electrons": electrons}))
+    assert result.converged and result.energy == pytest.approx(exact, rel=0.04)
+
+
 TRIANGULAR = lattice("triangular", [6, 6], 8)
 
 
@@ -60,6 +67,10 @@ TRIANGULAR = lattice("triangular", [6, 6], 8)
         (TRIANGULAR | {"mean_field": {"method": "rhf"}}, "rhf", None),
         (in_field([6, 6], 8, 0.5), "ghf", "moments"),  # the spins flop and cant
         (in_field([6, 6], 8, 0.5, spin=0), "uhf", None),
+        (in_field([4, 3], 8, 0.5, boundary="open"), "ghf", "moments"),
+        (lattice("square", [6, 6], 8, electrons=26), "rhf", None),
+        (lattice("square", [6, 6], 8, electrons=30), "uhf", "neel"),
+        (lattice("triangular", [6, 6], 12, electrons=34), "ghf", "spiral"),  # nearly an insulator
     ],
 )
 def test_the_order_that_is_chosen(tables, method, start):
@@ -120,6 +131,27 @@ def test_a_chain_above_its_saturation_field_is_polarised():
 def test_the_spin_follows_the_fields(tables, spin):
     tables = with_keys(tables, fragments={"shape": [1]})
     assert read(tables).settings.system.spin == spin
+
+
+@pytest.mark.parametrize(("field", "exact"), [(0.3, -5.834), (1.0, -6.563)])
+def test_a_ring_in_a_field_has_the_energy_of_exact_diagonalisation(field, exact):
+    assert dmet_mpi.run(in_field([10], 4, field)).energy == pytest.approx(exact, rel=0.015)
+
+
+@pytest.mark.parametrize(
+    ("shape", "U", "boundary", "spins"),
+    [
+        ([10], 2, "periodic", {0.5: 0, 1.5: 4}),
+        ([10], 8, "periodic", {0.1: 0, 0.35: 2, 0.6: 4, 0.8: 6}),
+        ([8], 4, "open", {0.2: 0, 0.5: 2, 1.0: 4, 1.4: 6}),
+        ([3, 3], 4, "open", {0.2: 1, 1.0: 3, 2.2: 7}),
+    ],
+)
+def test_the_spin_in_a_field_is_that_of_exact_diagonalisation(shape, U, boundary, spins):
+    for field, spin in spins.items():
+        tables = in_field(shape, U, field, boundary=boundary) | {"mean_field": {"method": "uhf"}}
+        tables["fragments"] = {"shape": [1] * len(shape)}
+        assert read(tables).settings.system.spin == spin
 
 
 def test_a_solver_given_in_python_gets_a_mean_field_that_it_takes():

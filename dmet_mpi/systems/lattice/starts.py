@@ -96,9 +96,7 @@ def with_start(model: Model, options: StartOptions, name: str | None) -> tuple[M
     if start == "spiral":
         return replace(model, start=spiral(model, options.wave_vector, name)), method
     if start == "moments":
-        return replace(
-            model, start=_tiled(options, model.torus.shape, len(model.cell.positions))
-        ), method
+        return replace(model, start=_tiled(options, model)), method
     found = Order(_pattern(start, model, options), start == "charge")
     return replace(model, start=_oriented(found, model)), method
 
@@ -168,20 +166,22 @@ def _pattern(start: str, model: Model, options: StartOptions) -> Array:
     return {"ferromagnetic": 1 + 0 * neel, "paramagnetic": 0 * neel}.get(start, neel)
 
 
-def _tiled(options: StartOptions, shape: tuple[int, ...], n_sites: int) -> Order:
-    """Moments by site of a magnetic cell, which is by default one cell or the whole lattice."""
-    given = options.moments or []
+def _tiled(options: StartOptions, model: Model) -> Order:
+    """Moments by site of a magnetic cell, which is by default one cell or the whole lattice. An
+    open edge may cut the last copy short."""
+    given, shape, n_sites = options.moments or [], model.torus.shape, len(model.cell.positions)
+    is_closed = np.not_equal(model.torus.boundary, "open")
     moments = np.array([each if isinstance(each, list) else [0, 0, each] for each in given])
     block = tuple(options.magnetic_cell or (shape if len(moments) > n_sites else [1] * len(shape)))
-    if len(block) != len(shape) or np.mod(shape, block).any():
+    if len(block) != len(shape) or np.mod(shape, block)[is_closed].any():
         raise InputError(f"mean_field.magnetic_cell: does not divide the lattice {list(shape)}")
     if len(moments) != math.prod(block) * n_sites:
         raise InputError(
             f"mean_field.moments: has {len(moments)} entries, and the magnetic_cell {list(block)} "
             f"has {math.prod(block) * n_sites} sites"
         )
-    copies = (*np.floor_divide(shape, block), 1, 1)
-    moments = np.tile(moments.reshape(*block, n_sites, 3), copies).reshape(-1, 3)
+    places = np.ix_(*(np.arange(length) % size for length, size in zip(shape, block, strict=True)))
+    moments = moments.reshape(*block, n_sites, 3)[places].reshape(-1, 3)
     lengths = np.linalg.norm(moments, axis=1)
     if not moments[:, :2].any():
         return Order(moments[:, 2] / max(lengths.max(), 1))

@@ -53,7 +53,7 @@ def noncollinear_orders(model: Model) -> list[Keys]:
     if (2 * vector % 1).any() or np.abs(spins.imag).max() > 1e-6:
         return [{"method": "ghf", "start": "spiral", "wave_vector": vector.tolist()}]
     axes = (2 * vector).astype(int)
-    if not model.fields.any() or np.mod(model.torus.shape, 1 + axes).any():
+    if not model.fields.any():
         return []
     moments = [
         [m, 0.0, 0.0] for m in neel_pattern(tuple(1 + axes), spins.real.round(), axes).tolist()
@@ -77,9 +77,12 @@ def _wave_vectors(model: Model) -> Iterator[Array]:
 
 def affords_alternation(model: Model) -> bool:
     """Where the alternation does not close, its seam costs the lattice its translations."""
+    return not has_seam(model) or len(model.orbital_sites) <= LARGEST_CELL
+
+
+def has_seam(model: Model) -> bool:
     grid = model.neel.reshape(*model.torus.shape, -1)
-    has_seam = any(
+    return any(
         length % 2 and edge != "open" and np.ptp(grid, axis=axis).any()
         for axis, (length, edge) in enumerate(zip(grid.shape, model.torus.boundary, strict=False))
     )
-    return not has_seam or len(model.orbital_sites) <= LARGEST_CELL

@@ -5,7 +5,7 @@ import numpy as np
 from dmet_mpi.systems.lattice.model import Model
 from dmet_mpi.systems.lattice.search import candidates
 from dmet_mpi.systems.lattice.search.candidates import Keys
-from dmet_mpi.systems.lattice.search.trials import Trial, Trials, bulk, is_affordable
+from dmet_mpi.systems.lattice.search.trials import Trial, Trials, bulk, is_affordable, screened
 
 # Both are free energies for each orbital, over the hopping.
 SAME_STATE = 1e-7  # starts that end this close have found one state
@@ -23,7 +23,7 @@ def lowest_order(model: Model, trials: Trials, may_turn: bool) -> Keys:
 
     An order is lower than the state without one wherever it splits a finite lattice's degenerate
     shell, however weak the interaction is. So one that gains little must be lower in the bulk
-    too.
+    too. On a doped lattice, the orders are compared with the screened interaction.
     """
     plain: Keys = {"method": "rhf"}
     if model.nelec[0] != model.nelec[1] or model.fields.any():
@@ -35,6 +35,7 @@ def lowest_order(model: Model, trials: Trials, may_turn: bool) -> Keys:
         orders += candidates.noncollinear_orders(model) if may_turn else []
     if not orders:
         return plain
+    is_bare, model = not model.is_doped, screened(model)
     large = bulk(model, orders, 0.0 if np.ptp(model.fields) else model.fields[0])
     sample = model if is_affordable(model) else large
     best, gain = _lowest(sample, trials, plain, orders)
@@ -43,7 +44,7 @@ def lowest_order(model: Model, trials: Trials, may_turn: bool) -> Keys:
     if not gain:
         return plain
     # An order that the input did not ask for must not end the run by converging slowly.
-    is_sure = sample is model and best.solution.converged
+    is_sure = is_bare and sample is model and best.solution.converged
     return best.keys if is_sure else best.keys | {"allow_unconverged": True}
 
 

@@ -54,6 +54,21 @@ class Trials:
             raise OutOfTime
 
 
+def screened(model: Model) -> Model:
+    """A doped lattice with Kanamori's U / (1 + U / W), for a band of width W (Prog. Theor. Phys.
+    30, 275). With the bare U, aligned spins are the only way for Hartree-Fock to keep moving
+    electrons apart, so it favours ferromagnetic rows, and saturates in the weakest field."""
+    if not model.is_doped:
+        return model
+    cell, bonds = model.cell, model.cell.hoppings.both_ways()
+    width = 2 * np.bincount(bonds.first, np.abs(bonds.value), 1).max()
+    factor = width / (width + max(cell.U.max(), 0)) if width else 1.0
+    V = replace(cell.V, value=factor * cell.V.value)
+    onsite = cell.onsite + (1 - factor) * cell.U / 2  # a half-filled orbital keeps its level
+    cell = replace(cell, onsite=onsite, U=factor * cell.U, V=V, J=factor * cell.J)
+    return replace(model, cell=cell)
+
+
 def is_affordable(model: Model) -> bool:
     """Whether trials on the lattice itself are quick. More is spent on one with fields, which
     the bulk cannot show in their places."""
