@@ -44,6 +44,16 @@ def test_a_doped_lattice_takes_no_ferromagnetic_rows(electrons, exact):
     assert result.converged and result.energy == pytest.approx(exact, rel=0.04)
 
 
+@pytest.mark.parametrize(
+    ("shape", "tile", "electrons", "exact"),
+    [([3, 3], [3, 1], 10, -6.291), ([4, 2], [2, 1], 6, -12.555), ([4, 3], [2, 1], 6, -13.996)],
+)
+def test_a_small_closed_shell_is_not_fitted_by_an_excited_state(shape, tile, electrons, exact):
+    """The energies are from exact diagonalisation. That fit lies about 30 % above them."""
+    result = dmet_mpi.run(hubbard(shape, 4, tile, {"electrons": electrons}))
+    assert result.converged and result.energy == pytest.approx(exact, rel=0.05)
+
+
 TRIANGULAR = lattice("triangular", [6, 6], 8)
 
 

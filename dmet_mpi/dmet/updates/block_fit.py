@@ -20,6 +20,10 @@ from dmet_mpi.fitting.result import Branch, Outcome
 
 DIIS_DEPTH = 8  # with 12, doped lattices leave for other solutions
 CLOSED_GAP = 1e-6  # of the largest element of f
+# A determinant that gets its blocks by small rotations costs at most about as much in Tr(fD) as the
+# correlated 1-RDM does (1.05 times, on Hubbard lattices). One that has moved a whole electron costs
+# 1.2 to 200 times as much.
+EXCITED = 1.2
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,10 @@ class BlockFit(Update):
         centre = rest.copy().view(fock.dtype).reshape(fock.shape) if stage.level_shift else 0 * fock
 
         step = self._fit(fock, stage.level_shift * centre, target, _branches(saved), progress)
+        if "target" not in saved and self._is_excited(step, state.density, rdm1):
+            fits = self.compare(state.density, fock, rdm1)
+            kept = "only an excited determinant has the blocks, so the mean field was not fitted"
+            return Step(state.density, fock, 0.0, fits, warnings=[kept])
         if not any(each.new_branch for each in step.fits):
             step.saved.update(history)
         if stage.level_shift:
@@ -77,6 +85,22 @@ class BlockFit(Update):
         if "passed_over" in saved:
             step.saved["passed_over"] = saved["passed_over"]
         return replace(step, change=change, provisional=stage.tied, **vars(stage))
+
+    def _is_excited(self, step: Step, density: Array, rdm1: Array) -> bool:
+        """Whether the fit has left a lattice's closed shell for an excited state. On a small
+        lattice, symmetry can pin the blocks of all determinants near the mean field's."""
+        fragmentation = self.fragmentation
+        if (
+            self.options.fit.method != "alm"
+            or fragmentation.hamiltonian.stays_near_mean_field
+            or fragmentation.spins.is_generalized
+            or fragmentation.exact
+        ):
+            return False
+        trace = np.einsum("spp->", density[:, fragmentation.cells.cell]).real
+        is_determinant = trace - np.vdot(density, density).real < GIVEN_BACK
+        fitted, correlated = (np.vdot(step.fock, m - density).real for m in (step.density, rdm1))
+        return bool(is_determinant and GIVEN_BACK < correlated < fitted / EXCITED)
 
     def _unknowns(
         self, state: State, stage: Stage, fock: Array, rdm1: Array
