@@ -78,10 +78,8 @@ class Faded:
         fock, inside, fading = fock[np.ix_(rest, rest)], turn[:, is_inside], turn[:, is_fading]
         inside = inside @ np.linalg.eigh(inside.T @ fock @ inside)[1]  # FCI converges best in these
         x = way_in[is_fading]
-        shifts, angles = (
-            (1 - x) ** 2 / (x + 1 / LARGEST_SHIFT),
-            np.pi / 2 * np.minimum(x / COUPLED, 1),
-        )
+        shifts = (1 - x) ** 2 / (x + 1 / LARGEST_SHIFT)
+        angles = np.pi / 2 * np.minimum(x / COUPLED, 1)
         outside = fading * np.cos(angles)
         levels = outside.T @ fock @ outside + sign * np.diag(shifts)
         whole = cls.whole(np.hstack([space[:, by_weight == 1], space[:, rest] @ inside]))

@@ -74,10 +74,8 @@ class ChemicalPotentialSearch:
         size = float(np.abs(error).max())
         repeated = int(len(self.tried) > 0 and np.array_equal(self.tried[-1], self.mu))
         kept = slice(len(self.tried) - repeated)
-        tried, errors = (
-            np.vstack([self.tried[kept], self.mu]),
-            np.vstack([self.errors[kept], error]),
-        )
+        tried = np.vstack([self.tried[kept], self.mu])
+        errors = np.vstack([self.errors[kept], error])
         search = replace(self, tried=tried, errors=errors, expected_error=0.0)
         if size <= (tolerance if accurate else self.solver_tolerance(0.0)):
             return replace(search, accepted=tried[-1:]) if accurate else search

@@ -238,10 +238,8 @@ class Impurities:
         return high_level, warnings
 
     def _fermi_level(self, index: int, count_is_met: bool) -> FermiLevel:
-        level, zero = (
-            self._couplings[index].fermi_level,
-            self.fragmentation.hamiltonian.zero_of_potential,
-        )
+        level = self._couplings[index].fermi_level
+        zero = self.fragmentation.hamiltonian.zero_of_potential
         if count_is_met and zero is not None:
             return replace(level, middle=zero)
         return level

@@ -85,11 +85,9 @@ def _of_spin_orbitals(spins: SpinSpace, rdm1: Array, rdm2: Array) -> tuple[Array
     filling = rdm1.diagonal().real.reshape(n, 2)
     rdm2 = rdm2.reshape((n, 2) * 4)
     numbers = np.einsum("isisjtjt->isjt", rdm2).real + np.diag(filling.ravel()).reshape(n, 2, n, 2)
-    both, total, charge = (
-        np.einsum("ii->i", numbers[:, 0, :, 1]),
-        filling.sum(axis=1),
-        filling @ charges,
-    )
+    both = np.einsum("ii->i", numbers[:, 0, :, 1])
+    total = filling.sum(axis=1)
+    charge = filling @ charges
     if spins.is_paired:  # S_z = (n_a + n_b - 1) / 2, and S+ = a+ b+
         along = (numbers.sum(axis=(1, 3)) - total[:, None] - total + 1) / 4
         spin = (

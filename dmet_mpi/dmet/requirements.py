@@ -169,10 +169,8 @@ class DmetRequirements(Requirements):
             return
         needs, program = self._needs(counted), PYTHON + self.hamiltonian.library_memory
         cause = f"system: the integrals and the fit of {self.hamiltonian.norb} orbitals need"
-        ways, shared = (
-            ["a smaller system", "its translation symmetry"],
-            self.hamiltonian.two_body.is_sliced,
-        )
+        ways = ["a smaller system", "its translation symmetry"]
+        shared = self.hamiltonian.two_body.is_sliced
         if needs.of(0) < 1.2 * program:
             cause, ways = "solver.max_memory_gb: Python and this calculation need", []
         elif 2 * self.bath.memory(self.hamiltonian, largest.n_fragment, 1) > needs.of(0):

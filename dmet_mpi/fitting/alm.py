@@ -142,10 +142,8 @@ class _Search:
         best = self._best_start()
         if paper_branch and problem.n_cells > 1:
             start = paper_start(problem, ensemble, self.scaling.scaled(0 * problem.target))
-            paper, bound = (
-                minimise(problem, start, 10.0, self._count),
-                problem.dual(ensemble.potential),
-            )
+            paper = minimise(problem, start, 10.0, self._count)
+            bound = problem.dual(ensemble.potential)
             if self.matches(paper) and self._merit(paper) - bound < 2 * (self._merit(best) - bound):
                 if self.matches(best) and self._merit(best) < self._merit(paper) - SAME_MINIMUM:
                     self.lower = best

@@ -31,10 +31,8 @@ def reference_warnings(fragmentation: Fragmentation, canonical: Canonical) -> li
                     f"the mean field's gap is only {gap:.2f} hartree, on {atoms}, {ADVICE}"
                 )
     if not fragmentation.spins.is_restricted:
-        mean_field, (alpha, beta) = (
-            fragmentation.mean_field,
-            (o.orbitals for o in canonical.occupied),
-        )
+        mean_field = fragmentation.mean_field
+        alpha, beta = (o.orbitals for o in canonical.occupied)
         width = max(alpha.shape[1], beta.shape[1])
         both = np.array([np.pad(c, ((0, 0), (0, width - c.shape[1]))) for c in (alpha, beta)])
         overlap = hamiltonian.observables.spin_overlaps(mean_field, both)[0].T @ both[1]

@@ -42,12 +42,10 @@ class LocalCc(Method[LocalState]):
 
     def __init__(self, needs: LocalRequirements, ranks: Ranks, mean_field: MeanField) -> None:
         setup = needs.setup
-        self.needs, self.options, self.terms, self.log = (
-            needs,
-            needs.options,
-            needs.terms,
-            ranks.log,
-        )
+        self.needs = needs
+        self.options = needs.options
+        self.terms = needs.terms
+        self.log = ranks.log
         cut = setup.calculation.fragments, setup.solvers, setup.settings.fragments.symmetry
         self.fragmentation = Fragmentation(setup.hamiltonian, mean_field, *cut, fills=False)
         self.crew = Crew(ranks.executor, ranks.places)

@@ -77,13 +77,11 @@ class WholeMp2:
         options: TheoryOptions,
         progress: Progress,
     ) -> "WholeMp2":
-        hamiltonian, dtype, factors, gaps, couplings = (
-            low_level.hamiltonian,
-            options.dtype,
-            [],
-            [],
-            [],
-        )
+        hamiltonian = low_level.hamiltonian
+        dtype = options.dtype
+        factors = []
+        gaps = []
+        couplings = []
         for spin, (o, v) in enumerate(zip(canonical.occupied, canonical.virtual, strict=True)):
             pair = o.orbitals, v.orbitals
             found = two_body.three_index(low_level.mean_field, spin, pair, progress)

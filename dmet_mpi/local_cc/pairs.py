@@ -94,11 +94,9 @@ def _with_distant_pairs(reference: Reference, found: Mapping[int, DomainMp2]) ->
     """Each fragment's energy within its domain and beyond it, from one fragment of each class."""
     fragmentation, domains = reference.fragmentation, reference.domains
     assert domains is not None
-    whole, mean_field, fragments = (
-        fragmentation.hamiltonian,
-        fragmentation.mean_field,
-        fragmentation.fragments,
-    )
+    whole = fragmentation.hamiltonian
+    mean_field = fragmentation.mean_field
+    fragments = fragmentation.fragments
     position = whole.observables.basis_set.intor("int1e_r")
     pairs = pair_energies(position, mean_field, reference.canonical, fragments)
     filling, energies = np.einsum("spp->p", mean_field.density), np.zeros((len(fragments), 2))

@@ -31,11 +31,9 @@ UNITED_SHARE = 0.5  # of the memory that is free before the clusters are known, 
 class LocalRequirements(Requirements):
     def __init__(self, setup: Setup, terms: Sequence[Callable[[Self], EnergyTerm[Any]]]) -> None:
         self.setup, self.settings, self.hamiltonian = setup, setup.settings, setup.hamiltonian
-        self.options, table, calculation = (
-            theory_options(self.settings),
-            self.settings.solver,
-            setup.calculation,
-        )
+        self.options = theory_options(self.settings)
+        table = self.settings.solver
+        calculation = setup.calculation
         self.solver_options = SolverOptions(
             table.max_iterations, table.bond_dimension, scratch=table.scratch
         )
@@ -137,10 +135,8 @@ class LocalRequirements(Requirements):
             return
         if (budget := self.setup.budget(*self._stages(clusters))).room >= 0:
             return
-        cause, ways = (
-            f"system: the integrals of {self.hamiltonian.norb} orbitals need",
-            "more nodes",
-        )
+        cause = f"system: the integrals of {self.hamiltonian.norb} orbitals need"
+        ways = "more nodes"
         if clusters and self.setup.budget(*self._stages([])).room >= 0:
             size = max(clusters, key=lambda each: each.occupied * each.virtual)
             cause = (

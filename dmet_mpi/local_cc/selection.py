@@ -71,11 +71,9 @@ class Selection:
         fragmentation, hamiltonian = self.fragmentation, self.fragmentation.hamiltonian
         if hamiltonian.symmetry.is_periodic:
             return [np.arange(len(fragmentation.fragments))]
-        owners, sites, mean_field = (
-            fragmentation.owners,
-            hamiltonian.orbital_sites,
-            fragmentation.mean_field,
-        )
+        owners = fragmentation.owners
+        sites = hamiltonian.orbital_sites
+        mean_field = fragmentation.mean_field
         by_fragment = csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))))
         squares = np.mean(mean_field.density**2 + mean_field.fock**2, axis=0) + (
             sites == sites[:, None]

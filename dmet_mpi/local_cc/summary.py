@@ -34,11 +34,9 @@ def summarize(
         own_plain, own_limits, own_uncovered = series(energies, share, options.thresholds)
         uncovered += weight * (own_uncovered + OF_DISTANT * abs(cluster.distant))
         drifts.append(weight * (own_limits[-1] - own_limits[-2]))
-        mp2, plain, limits = (
-            mp2 + weight * share,
-            plain + weight * own_plain,
-            limits + weight * own_limits,
-        )
+        mp2 += weight * share
+        plain = plain + weight * own_plain
+        limits = limits + weight * own_limits
         rows.append(
             {
                 "fragment": index,
@@ -51,10 +49,8 @@ def summarize(
             }
         )
     noise = NOISE * options.tolerance * np.abs(limits[-1])
-    bars, kept = (
-        error_bars(plain, limits, uncovered, np.array(drifts), noise),
-        options.has_clusters + options.has_triples,
-    )
+    bars = error_bars(plain, limits, uncovered, np.array(drifts), noise)
+    kept = options.has_clusters + options.has_triples
 
     def named(values: Array) -> dict[str, Any]:
         return {name: values[..., k].tolist() if k < kept else None for k, name in enumerate(PARTS)}

@@ -84,10 +84,8 @@ def _magnetic_shells(
     for atom in range(atoms.natm):
         charge = elements.charge(atoms.atom_pure_symbol(atom))
         for momentum, empty, _ in (series for series in SERIES if charge in series[2]):
-            space, size = (
-                np.eye(len(sites))[:, (sites == atom) & (angular == momentum)],
-                2 * momentum + 1,
-            )
+            space = np.eye(len(sites))[:, (sites == atom) & (angular == momentum)]
+            size = 2 * momentum + 1
             if space.size:
                 filling, orbitals = np.linalg.eigh(space.T @ guess @ space)
                 used = space @ orbitals[:, -size * max(round(np.sum(filling > IN_USE) / size), 1) :]

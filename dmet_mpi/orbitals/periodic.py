@@ -56,11 +56,9 @@ def intrinsic(cell: Any, minimal: Any, kpts: Array, roots: Array, density: Array
         np.reshape(minimal.pbc_intor("int1e_ovlp", kpts=kpts), (len(kpts), *[minimal.nao] * 2))
     )
     # Each atom's functions besides its minimal ones, as in a molecule.
-    rest, whole, mixed = (
-        [],
-        cell.intor("int1e_ovlp"),
-        gto.intor_cross("int1e_ovlp", cell.to_mol(), minimal.to_mol()),
-    )
+    rest = []
+    whole = cell.intor("int1e_ovlp")
+    mixed = gto.intor_cross("int1e_ovlp", cell.to_mol(), minimal.to_mol())
     for own, free in zip(*(each.aoslice_by_atom()[:, 2:] for each in (cell, minimal)), strict=True):
         rows = slice(*own)
         atom = Overlap(whole[rows, rows])

@@ -19,11 +19,9 @@ def maximal_subgroup(
 ) -> Array:
     """A maximal group of symmetries in which only the identity has one of the flat indices
     `within`. The shifts that are not marked as `likely` are known to be none."""
-    group, untried, barred = (
-        np.zeros((1, len(shape)), dtype=int),
-        likely.copy(),
-        _mask(within, shape),
-    )
+    group = np.zeros((1, len(shape)), dtype=int)
+    untried = likely.copy()
+    barred = _mask(within, shape)
     untried[0] = False
     while untried.any():
         shift = np.array(np.unravel_index(untried.argmax(), shape))

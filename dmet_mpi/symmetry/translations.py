@@ -128,10 +128,8 @@ class Translations:
 
     def columns(self, matrices: Array, wanted: Array, progress: Progress = silent) -> Array:
         """Any columns (nspin, norb, len(wanted)) of stored matrices (nspin, norb, ncell)."""
-        result, copies = (
-            np.empty((*matrices.shape[:2], len(wanted)), matrices.dtype),
-            self._places[wanted] // len(self.cell),
-        )
+        result = np.empty((*matrices.shape[:2], len(wanted)), matrices.dtype)
+        copies = self._places[wanted] // len(self.cell)
         for copy in np.unique(copies):
             progress("one-body matrices")
             (chosen,) = np.nonzero(copies == copy)

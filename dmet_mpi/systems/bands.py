@@ -74,10 +74,8 @@ class _Spin:
 
     def levels_at(self, torus: Torus, k: Array, stride: int) -> list[list[float]]:
         """The energy, the weight and the occupation of each level with a part at k."""
-        phases, kinds = (
-            2 * np.pi * torus.positions @ k,
-            np.arange(len(torus.positions)) % torus.width,
-        )
+        phases = 2 * np.pi * torus.positions @ k
+        kinds = np.arange(len(torus.positions)) % torus.width
         parts = [np.exp(1j * phases)] if self.cells.is_complex else [np.cos(phases), np.sin(phases)]
         waves = np.hstack([part[:, None] * np.eye(torus.width)[kinds, ::stride] for part in parts])
         weights = np.sum(np.abs(self.orbitals.conj().mT @ self.cells.to_k(waves)) ** 2, axis=2)

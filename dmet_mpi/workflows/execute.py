@@ -85,10 +85,8 @@ def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Res
     if request.check:
         return _check(request, work, runs, workplace, log)
     with ExitStack() as stack:
-        warnings, site = (
-            thread_warnings(places),
-            Site(ranks, request.own, request.output, planned=runs),
-        )
+        warnings = thread_warnings(places)
+        site = Site(ranks, request.own, request.output, planned=runs)
         if workplace:
             warnings += workplace.claim(stack)
             _require_usable(workplace, work, runs)

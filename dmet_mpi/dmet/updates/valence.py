@@ -22,11 +22,9 @@ class ValenceOnly(Update):
         self, fragmentation: Fragmentation, update: Callable[[Fragmentation], Update]
     ) -> None:
         super().__init__(fragmentation)
-        valence, cells, whole = (
-            fragmentation.hamiltonian.valence,
-            fragmentation.cells,
-            fragmentation.mean_field,
-        )
+        valence = fragmentation.hamiltonian.valence
+        cells = fragmentation.cells
+        whole = fragmentation.mean_field
         assert valence is not None
         own, numbers = valence[cells.cell], valence.cumsum() - 1
         self._block: Any = (..., *np.ix_(valence, own))

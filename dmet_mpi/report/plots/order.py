@@ -89,10 +89,8 @@ def _pairs(figure: Figure, axes: Axes, run: Record) -> None:
     """Those of the first magnetic cell: lines for bonds, and dots for sites."""
     geometry, bonds, places = run["geometry"], run["observables"]["bond_pairing"], _sites(run)[1]
     sites, inside = np.array(geometry["sites"]), np.array(geometry["positions"])
-    (cell, first), second = (
-        np.divmod([b["from"] for b in bonds], len(sites)),
-        [b["to"] for b in bonds],
-    )
+    cell, first = np.divmod([b["from"] for b in bonds], len(sites))
+    second = [b["to"] for b in bonds]
     starts = places[cell * len(inside) + sites[first]]
     steps = np.array([bond["cell"] for bond in bonds]) @ geometry["vectors"]
     steps = _in_plane(steps + inside[sites[np.mod(second, len(sites))]] - inside[sites[first]])

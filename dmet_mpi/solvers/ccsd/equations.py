@@ -102,10 +102,8 @@ def _residual(
     doubles = []
     for (s, t), ladder, own in zip(SpinSpace.of(nocc).pairs, ladders, share.pairs, strict=True):
         same, i, j = s == t and not restricted, own.i, own.j
-        first, second = (
-            contract("xi,iq->xq", own.first, y[s]),
-            contract("xj,js->xs", own.second, y[t]),
-        )
+        first = contract("xi,iq->xq", own.first, y[s])
+        second = contract("xj,js->xs", own.second, y[t])
         pairs = contract("xq,xs->xqs", first, second)
         pairs = pairs - pairs.transpose(0, 2, 1) if same else pairs
         z = ladder(pairs + padded(t2[s, t][i, :, j], (..., v[s], v[t]), pairs.shape))

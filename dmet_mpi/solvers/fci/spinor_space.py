@@ -79,10 +79,8 @@ class SpinorSpace(CiSpace):
     def mean_field_ci(self) -> Array:
         """The determinant of the mean field's most occupied orbitals."""
         natural = np.linalg.eigh(-self.impurity.mean_field_rdm1)[1]
-        orbitals, (n_alpha, n_beta) = (
-            self.hamiltonian.over_spin_orbitals(natural),
-            self.impurity.nelec,
-        )
+        orbitals = self.hamiltonian.over_spin_orbitals(natural)
+        n_alpha, n_beta = self.impurity.nelec
         if self.impurity.spins.is_generalized:
             filled = orbitals[:, :n_alpha]
         else:

@@ -266,10 +266,8 @@ def _annihilators(coefficients: Array, nelec: int) -> csr_array:
     """sum_q c[p, q] a_q for each row p, one below the other: (p * shorter strings, strings)."""
     one = removal(coefficients.shape[1], nelec, 1)
     (q, shorter), (count, size) = np.nonzero(one.sign), (len(coefficients), one.sign.shape[1])
-    rows, values = (
-        np.arange(count)[:, None] * size + shorter,
-        coefficients[:, q] * one.sign[q, shorter],
-    )
+    rows = np.arange(count)[:, None] * size + shorter
+    values = coefficients[:, q] * one.sign[q, shorter]
     places = rows.ravel(), np.tile(one.address[q, shorter], count)
     return csr_array((values.ravel(), places), (count * size, comb(len(one.sign), nelec)))
 

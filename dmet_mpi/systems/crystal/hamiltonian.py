@@ -62,10 +62,8 @@ class Crystal(Hamiltonian):
             np.arange(self.basis.cell.nao) - np.searchsorted(self._ao_sites, self._ao_sites)
             >= self._cores[self._ao_sites]
         )
-        self._sites, self.valence = (
-            self._ao_sites[kept],
-            None if valence.all() else np.tile(valence[kept], n),
-        )
+        self._sites = self._ao_sites[kept]
+        self.valence = None if valence.all() else np.tile(valence[kept], n)
         self.torus = Torus(system.kmesh, ("periodic",) * 3, len(self._sites))
         self.orbital_sites = (len(names) * np.arange(n)[:, None] + self._sites).ravel()
         self.site_names, self.frozen_electrons = names * n, np.tile(2 * self._cores, n)
@@ -210,11 +208,9 @@ class Crystal(Hamiltonian):
                 fock - level_shift * density, self._ao_sites, self._cores
             )
             shielded = hcore + veff(core)
-            orbitals, core_energy, hcore = (
-                self._outside(core, orbitals),
-                energy(core, shielded),
-                shielded,
-            )
+            orbitals = self._outside(core, orbitals)
+            core_energy = energy(core, shielded)
+            hcore = shielded
 
         cells = self.symmetry.translations(fragments)
         matrices = (mesh.real(orbitals.conj().mT @ m @ orbitals) for m in (hcore, fock, density))

@@ -28,11 +28,9 @@ class CrystalTwoBody(TwoBody):
         return True
 
     def veff(self, mean_field: MeanField, density: Array, progress: Progress) -> Array:
-        mesh, cells, orbitals = (
-            self.mesh,
-            mean_field.translations,
-            self.basis.local_orbitals(mean_field)[:, None],
-        )
+        mesh = self.mesh
+        cells = mean_field.translations
+        orbitals = self.basis.local_orbitals(mean_field)[:, None]
         offsets = mesh.couplings(cells)
         shifted = orbitals[:, 0][:, [mesh.plus(g) for g in offsets]]
         blocks = orbitals @ mesh.blocks(cells, density, offsets) @ shifted.conj().mT

@@ -62,10 +62,8 @@ class Lattice(Hamiltonian):
 
     @cached_property
     def site_names(self) -> list[str]:  # type: ignore[override]
-        cells, count = (
-            self.model.torus.positions[:: self.model.torus.width],
-            len(self.model.cell.positions),
-        )
+        cells = self.model.torus.positions[:: self.model.torus.width]
+        count = len(self.model.cell.positions)
         endings = [f":{site}" for site in range(count)] if count > 1 else [""]
         return [",".join(map(str, at)) + ending for at in cells.tolist() for ending in endings]
 

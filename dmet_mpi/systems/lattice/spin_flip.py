@@ -24,10 +24,8 @@ def spin_flip(
     if mean_field.spins != UNRESTRICTED or model.nelec[0] != model.nelec[1]:
         return None
     cells, order = mean_field.translations, np.arange(len(owners))
-    filling, first = (
-        cells.diagonal(mean_field.density),
-        np.unique(owners, return_index=True)[1][owners],
-    )
+    filling = cells.diagonal(mean_field.density)
+    first = np.unique(owners, return_index=True)[1][owners]
     hcore = np.broadcast_to(mean_field.hcore, mean_field.fock.shape)
     for images, signs in _operations(model, cells.cell):
         whole = np.array_equal(owners[images], owners[images[first]])

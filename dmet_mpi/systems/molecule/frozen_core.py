@@ -38,10 +38,8 @@ class FrozenCore(Hamiltonian):
                 f"system.frozen_core: the electrons or the basis do not fill the {sum(cores)} core "
                 "orbitals; set it to false"
             )
-        self.orbital_sites, self.frozen_electrons = (
-            np.repeat(range(len(cores)), sizes),
-            2 * self.cores,
-        )
+        self.orbital_sites = np.repeat(range(len(cores)), sizes)
+        self.frozen_electrons = 2 * self.cores
 
     @property
     def two_body(self) -> TwoBody:
