@@ -1,11 +1,14 @@
 """What all tests share: starting real jobs, and the option that turns a skip into a failure."""
 
+import compileall
+import gc
 import os
 import shutil
 import subprocess
 import sys
 import time
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
@@ -22,6 +25,13 @@ PATIENCE = 300  # seconds; only a hang takes this long
 
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")  # the tests themselves run side by side
+
+# PySCF's OpenBLAS takes its slowest kernels on a processor that it does not know.
+with suppress(OSError):
+    if {"avx2", "fma"} <= set(Path("/proc/cpuinfo").read_text().split()):
+        os.environ.setdefault("OPENBLAS_CORETYPE", "Haswell")
+
+gc.set_threshold(20_000)  # with the default, the collector takes 6 % of the time
 
 
 class Launcher:
@@ -100,6 +110,15 @@ def launch(tmp_path):
     launcher = Launcher(tmp_path)
     yield launcher
     launcher.close()
+
+
+def pytest_sessionstart():
+    """Where Python writes no bytecode, each of some hundred ranks would compile the package."""
+    compileall.compile_dir(Path(find_spec("dmet_mpi").origin).parent, quiet=2)
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the collector need not search the imported modules again and again
 
 
 def pytest_addoption(parser):

@@ -54,12 +54,20 @@ def test_two_ranks_give_one_ranks_energy(launch, monkeypatch, capsys):
     assert "| 6x6, no symmetry |" in out and "extrapolated" in out and "other energy" not in out
 
 
-def test_update_rewrites_its_own_table_alone(page, monkeypatch, capsys):
+@pytest.mark.slow
+def test_the_growth_of_a_fit_is_measured(monkeypatch, capsys):
     monkeypatch.setattr(fits, "LENGTHS", (6,))
+    assert command.main(["fit-growth", "--repeats", "1"]) == 0
+    printed = capsys.readouterr().out
+    assert "| aufbau |" in printed and "| non-aufbau |" in printed
+
+
+def test_update_rewrites_its_own_table_alone(page, monkeypatch, capsys):
+    monkeypatch.setitem(command.PARTS, "fit-growth", lambda bench: "| a table |")
     before = page.read_text(encoding="utf-8")
-    assert command.main(["fit-growth", "--repeats", "1", "--update-docs"]) == 0
+    assert command.main(["fit-growth", "--update-docs"]) == 0
     printed = capsys.readouterr().out.removeprefix("## fit-growth\n")
-    assert "| aufbau |" in printed and "| non-aufbau |" in printed and "numpy" in printed
+    assert "| a table |" in printed and "numpy" in printed
     head, marker, rest = before.partition("<!-- table fit-growth -->\n")
     assert page.read_text(encoding="utf-8") == head + marker + printed + rest[rest.index("<!--") :]
 

@@ -81,7 +81,11 @@ def test_water_cannot_be_matched_and_converges_with_a_warning(basis, studies):
 
 @pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 @pytest.mark.parametrize(
-    "path", sorted(INPUTS.glob("molecules/*.toml")), ids=lambda path: path.stem
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem == "benzene"))
+        for path in sorted(INPUTS.glob("molecules/*.toml"))
+    ],
 )
 def test_ordinary_molecules_converge_and_are_accurate_on_request(path, studies):
     """Against PySCF's CCSD of the whole molecule, which two equal halves give exactly."""

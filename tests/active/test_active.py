@@ -1,5 +1,7 @@
 """[active], against PySCF's CASCI in the same integrals and against its exact limits."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from pyscf import gto, lo, mcscf
@@ -31,6 +33,7 @@ def mean_field(atoms=WATER, basis="6-31g", spin=0):
     return (mol.ROHF() if spin else mol.RHF()).density_fit(AUXILIARY).run(conv_tol=1e-12)
 
 
+@cache
 def whole(theory, **keys):
     tables = molecule(None, **keys) | {"dmet": {"theory": theory, "accuracy": "exact"}}
     del tables["active"]
@@ -54,17 +57,23 @@ def test_with_all_orbitals_the_energy_is_the_solvers(environment, keys):
     assert result.energy == pytest.approx(whole("ccsd", **keys), abs=1e-7)
 
 
+@cache
+def pyscf_states(atoms, reference, spin):
+    mf = mean_field(atoms, "sto-3g", reference)
+    valence = mf.mol.nelectron - 2
+    casci = mcscf.CASCI(mf, 6, ((valence + spin) // 2, (valence - spin) // 2))
+    casci.fix_spin_(1.0, spin / 2 * (spin / 2 + 1)).fcisolver.set(nroots=8, conv_tol=1e-12)
+    return casci.run()
+
+
 @pytest.mark.parametrize(
     ("atoms", "reference", "spin"),
     [(WATER, 0, 0), (WATER, 0, 2), (METHYLENE, 2, 2), (METHYLENE, 2, 0)],
 )
 @pytest.mark.parametrize("environment", ["hf", "mp2"])
 def test_all_of_a_minimal_basis_gives_pyscfs_states(atoms, reference, spin, environment):
-    mf = mean_field(atoms, "sto-3g", reference)
-    valence = mf.mol.nelectron - 2
-    casci = mcscf.CASCI(mf, 6, ((valence + spin) // 2, (valence - spin) // 2))
-    casci.fix_spin_(1.0, spin / 2 * (spin / 2 + 1)).fcisolver.set(nroots=8, conv_tol=1e-12)
-    energies = casci.run().e_tot[:3]
+    casci = pyscf_states(atoms, reference, spin)
+    energies = casci.e_tot[:3]
     active = {"atoms": "0-2", "environment": environment, "spin": spin, "roots": 3}
     result = dmet_mpi.run(molecule(active, atoms, "sto-3g", spin=reference))
     assert result.energy == pytest.approx(energies[0], abs=2e-7)

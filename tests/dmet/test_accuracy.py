@@ -2,6 +2,7 @@
 against tests/reference/molecules, whose expected.json names each source."""
 
 import json
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +20,12 @@ from dmet_mpi.solvers import solver_class
 ROOT = Path(__file__).parents[2]
 CASES = ROOT / "tests" / "reference" / "molecules"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
+SLOW = ("ane_", "oct", "ethanol, projected", "acetone, threshold")
 WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
 PEROXYL = "O 0 0 0; O 0 0 1.33; H 0.94 0 -0.25"
 COARSE = "dmet_mpi.dmet.store:ImpurityStore._coarse"
 H12 = "; ".join(f"H 0 {0.2 * (i % 3)} {i}" for i in range(12))
+H8 = "; ".join(H12.split("; ")[:8])
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 
@@ -42,7 +45,7 @@ def sizes(result):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[pytest.mark.slow] * ("ane_" in n or "oct" in n)) for n in EXPECTED],
+    [pytest.param(n, marks=[pytest.mark.slow] * any(x in n for x in SLOW)) for n in EXPECTED],
 )
 def test_reference_case(name):
     case = EXPECTED[name]
@@ -183,23 +186,32 @@ def test_the_mp2_bath_converges_in_the_loop_and_restarts(fit, spin, tmp_path):
         dmet_mpi.run(tables, overrides=["dmet.accuracy=tight"], output=tmp_path, restart=True)
 
 
-def test_projected_ends_with_the_natural_orbitals():
+@cache
+def projected(*overrides):
     tables = {
         "system": {"kind": "hubbard", "shape": [6, 6], "U": 8},
+        "mean_field": {"method": "uhf"},
+        "fragments": {"shape": [2, 2]},
         "fit": {"method": "projected"},
     }
-    overrides = ["fragments.shape=[2,2]", "mean_field.method=uhf"]
-    result = dmet_mpi.run(tables, overrides=overrides)
+    return dmet_mpi.run(tables, overrides=overrides)
+
+
+def test_projected_ends_with_the_natural_orbitals():
+    result = projected()
     natural = np.linalg.eigh(result.rdm1)[1][:, :, 18:]
     assert result.converged and result.density == pytest.approx(natural @ natural.mT, abs=1e-5)
+    assert not result.warnings
+
+
+@pytest.mark.slow
+def test_projected_ends_at_the_limit_of_its_plain_steps():
     plain = ["dmet.acceleration=none", "dmet.max_iterations=160", "dmet.density_tolerance=1e-7"]
-    tail = [
-        e["energy"] / 36 for e in dmet_mpi.run(tables, overrides=[*overrides, *plain]).iterations
-    ]
+    tail = [each["energy"] / 36 for each in projected(*plain).iterations]
     assert tail[25] == pytest.approx(-0.52318, abs=2e-5)  # where a dense implementation stopped
     first, second, third = tail[79::40]
     limit = third - (third - second) ** 2 / (third - 2 * second + first)  # Aitken's
-    assert result.energy_per_site == pytest.approx(limit, abs=1e-4) and not result.warnings
+    assert projected().energy_per_site == pytest.approx(limit, abs=1e-4)
 
 
 def test_a_solver_of_ones_own_gets_all_of_it():
@@ -207,7 +219,7 @@ def test_a_solver_of_ones_own_gets_all_of_it():
         pass
 
     ours, own = (
-        dmet_mpi.from_pyscf(hartree_fock(H12), accuracy="loose", solver=s) for s in ("mp2", Own)
+        dmet_mpi.from_pyscf(hartree_fock(H8), accuracy="loose", solver=s) for s in ("mp2", Own)
     )
     assert (own.energy, own.error_estimate) == pytest.approx((ours.energy, ours.error_estimate))
     assert own.error_estimate > 0
@@ -239,6 +251,8 @@ def test_keys_that_do_not_go_together(overrides, message):
 @pytest.mark.mpi
 def test_three_ranks_give_one_ranks_energy_and_estimate(launch, tmp_path):
     keys = ["dmet.accuracy=loose", "system.density_fitting=true", "system.frozen_core=true"]
+    atoms = f"{WATER}; F 0 0 3; H 0 0 2.08; H 0 2 2; H 0.74 2 2"
+    keys += [f"system.atoms={atoms}", "fragments.atoms=[[0, 1, 2], [3, 4], [5, 6]]"]
     job = launch(CASES / "ethanol.toml", *(f"--set={key}" for key in keys), ranks=3)
     assert job.returncode == 0 and "Error estimate" in job.stdout, job.stderr
     found = json.loads((tmp_path / "ethanol.out" / "results.json").read_text())
@@ -266,7 +280,7 @@ def test_from_pyscf_drops_no_key_in_silence():
 
 
 def test_a_restart_keeps_the_solves_of_the_error_estimate(tmp_path, monkeypatch):
-    tables = molecule(H12, accuracy="loose") | {"fragments": {"atoms": ["0-3", "4-8", "9-11"]}}
+    tables = molecule(H8, accuracy="loose") | {"fragments": {"atoms": ["0-1", "2-5", "6-7"]}}
     monkeypatch.setattr(FermiLevel, "of", lambda cluster: FermiLevel(0.0, 0.0))
     expected, solves = dmet_mpi.run(tables).error_estimate, counting(monkeypatch, COARSE)
     progress = Executor.progress

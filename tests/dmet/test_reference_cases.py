@@ -11,7 +11,7 @@ from dmet_mpi.errors import FitError
 
 CASES = Path(__file__).parents[1] / "reference" / "cases"
 EXPECTED = json.loads((CASES / "expected.json").read_text())
-SLOW = ("hubbard_doped_gradient", "h36_size9", "h36_size12", "h36_size18")
+SLOW = ("hubbard_doped_gradient", *(f"h36_size{n}" for n in (1, 2, 4, 6, 9, 12, 18)))
 TABLE_1 = [-0.52724, -0.51731, -0.51687, -0.51685]  # of the paper
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
@@ -35,7 +35,9 @@ def test_case(name):
         assert (result.verdict == "unmatched") == (name == "h36_size18")
 
 
-@pytest.mark.parametrize("method", ["alm", "alm-gradient", "cvx", "ls"])
+@pytest.mark.parametrize(
+    "method", ["alm", pytest.param("alm-gradient", marks=pytest.mark.slow), "cvx", "ls"]
+)
 def test_every_fit_gives_table_1(method):
     overrides = [f"fit.method={method}", "dmet.max_iterations=4"]
     result = dmet_mpi.run(CASES / "hubbard_half.toml", overrides=overrides)

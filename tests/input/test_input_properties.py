@@ -71,6 +71,7 @@ def check(source, overrides=()):
 @given(data=st.data())
 def test_any_file(tmp_path, kind, data):
     path = tmp_path / "file"
+    path.unlink(missing_ok=True)  # to overwrite it, ext4 waits for the disk
     path.write_bytes(data.draw(damaged(SAMPLES[kind]) | st.binary(max_size=40)))
     tables = {"system": {"kind": "fcidump", "file": path}, "fragments": {"atoms_per_fragment": 1}}
     if kind == "xyz":

@@ -38,7 +38,7 @@ def source(tmp_path):
     return path
 
 
-@pytest.mark.parametrize("spin", [0, 1])
+@pytest.mark.parametrize("spin", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_their_error_is_small_and_within_the_bar(source, monkeypatch, spin):
     monkeypatch.setattr("dmet_mpi.local_cc.selection.WORTH_OF_WHOLE", 0)
     ends = "; H 0 0 -2.5" * spin

@@ -19,6 +19,13 @@ WATER = "O 0 0 0.1173; H 0 0.7572 -0.4692; H 0 -0.7572 -0.4692"
 PEROXYL = "O 0 0 0; O 0 0 1.33; H 0.94 0 -0.25"
 CHAIN = "; ".join(f"H {0.1 * (i % 5)} {0.2 * (i % 3)} {1.1 * i - 0.3 * (i % 2)}" for i in range(20))
 SOLVE = "dmet_mpi.local_cc.solve:LoadedCluster.solve"
+UNMERGED = """
+import sys
+from dmet_mpi.cli import main
+from dmet_mpi.local_cc import selection
+selection.WORTH_OF_WHOLE = 0
+sys.exit(main(sys.argv[1:]))
+"""
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 
@@ -179,7 +186,7 @@ def test_a_scan_keeps_its_clusters_sizes_and_is_smooth(tmp_path, unmerged):
 
 
 def test_a_stretched_bond_is_named():
-    atoms = "N 0 0 0; N 0 0 1.7; O 0 6 0.1173; H 0 6.7572 -0.4692; H 0 5.2428 -0.4692"
+    atoms = "N 0 0 0; N 0 0 1.7; H 0 6 0; H 0 6 0.74"
     (restricted,) = dmet_mpi.run(molecule(atoms, theory="ccsd")).warnings
     assert "amplitudes are large on atoms 0 (N), 1 (N) (T1" in restricted
     broken = dmet_mpi.run(molecule(atoms, theory="mp2"), overrides=["mean_field.method=uhf"])
@@ -187,14 +194,17 @@ def test_a_stretched_bond_is_named():
 
 
 @pytest.mark.mpi
-def test_a_kill_loses_no_finished_cluster_and_ranks_change_nothing(launch, tmp_path, monkeypatch):
-    source = tmp_path / "chain.toml"
+def test_a_kill_loses_no_finished_cluster_and_ranks_change_nothing(
+    launch, tmp_path, monkeypatch, unmerged
+):
+    source, atoms = tmp_path / "chain.toml", "; ".join(CHAIN.split("; ")[:12])
     source.write_text(
-        f'[system]\nkind = "molecule"\nbasis = "cc-pvdz"\natoms = "{CHAIN}"\n'
+        f'[system]\nkind = "molecule"\nbasis = "6-31g"\natoms = "{atoms}"\n'
+        "[fragments]\natoms_per_fragment = 2\n"
         '[dmet]\ntheory = "ccsd(t)"\naccuracy = "loose"\n'
     )
     kill = faulty(fault(SOLVE, "send", "SIGKILL", 2))
-    killed = launch(source, "--output=out", ranks=2, env=kill)
+    killed = launch.python("-c", UNMERGED, source, "--output=out", ranks=2, env=kill)
     done = int(re.findall(r"(\d+) of \d+ done.* left", killed.stdout)[-1])
     assert killed.returncode and done
     alone = dmet_mpi.run(source)

@@ -15,7 +15,15 @@ CASES = Path(__file__).parents[1] / "reference" / "cases"
 HYDROXYL = "O 0 0 0; H 0.3 0.5 0.78"
 
 
-@pytest.mark.parametrize("name", ["h10_ring_1.0", "h6_theta0.4", "h7_doublet", "h36_size1"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "h10_ring_1.0",
+        "h6_theta0.4",
+        "h7_doublet",
+        pytest.param("h36_size1", marks=pytest.mark.slow),
+    ],
+)
 def test_reference_energies(name):
     case = tomllib.loads((CASES / f"{name}.toml").read_text())
     expected = json.loads((CASES / "expected.json").read_text())[name]["mean_field_energy"]

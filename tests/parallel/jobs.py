@@ -73,6 +73,15 @@ def counting(monkeypatch, target):
 
 
 @cache
+def solves_alone():
+    """The number of solves of the undisturbed ring."""
+    with pytest.MonkeyPatch.context() as patch:
+        calls = counting(patch, SOLVE)
+        run(*RING)
+    return len(calls)
+
+
+@cache
 def is_open_mpi():
     """Asked in another process: once MPI has started in this one, its mpirun would fail."""
     ask = "import mpi4py; mpi4py.rc.initialize = 0; from mpi4py.MPI import *; print(get_vendor())"

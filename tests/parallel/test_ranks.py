@@ -22,14 +22,7 @@ def test_any_number_of_ranks_shares_the_solves_and_agrees(launch, tmp_path, rank
     assert sorted(solves) == list(range(min(ranks, 5)))
     owners = [each["rank"] for each in record["iterations"][0]["impurities"]]
     assert len(owners) == 5 and max(map(owners.count, owners)) == -(-5 // ranks)
-    assert sum(solves.values()) == solves_alone()
-
-
-def solves_alone():
-    with pytest.MonkeyPatch.context() as patch:
-        calls = jobs.counting(patch, SOLVE)
-        jobs.run(*RING)
-    return len(calls)
+    assert sum(solves.values()) == jobs.solves_alone()
 
 
 @pytest.mark.slow
@@ -47,7 +40,12 @@ def test_an_error_off_the_root_ends_the_job_with_one_message(launch, tmp_path):
     assert "Traceback" not in job.stdout + job.stderr
     assert "Traceback" in (tmp_path / "out" / "run.log").read_text()
     assert jobs.results(tmp_path)["status"] == "failed"
-    jobs.assert_ends_undisturbed(launch(*arguments(*RING), "--restart"), tmp_path)
+    restarted, expected = (
+        jobs.run(*RING, output=tmp_path / "out", restart=True),
+        jobs.undisturbed(*RING),
+    )
+    assert restarted.energy == pytest.approx(expected.energy, abs=1e-9, rel=0)
+    assert restarted.converged and restarted.n_iterations == expected.n_iterations
 
 
 @pytest.mark.parametrize("failing, deaf", [(1, 0), (0, 1)])

@@ -31,9 +31,8 @@ def test_sigusr1_at_any_stage_loses_no_solve(launch, tmp_path, monkeypatch, plac
     solves = jobs.counting(monkeypatch, SOLVE)
     result = jobs.run(*RING, output=tmp_path / "out", restart=True)
     both_jobs = len(solves) + sum(jobs.notes(tmp_path, "solved").values())
-    solves.clear()
-    assert result.energy == pytest.approx(jobs.run(*RING).energy, abs=1e-9, rel=0)
-    assert both_jobs == len(solves)
+    assert result.energy == pytest.approx(jobs.undisturbed(*RING).energy, abs=1e-9, rel=0)
+    assert both_jobs == jobs.solves_alone()
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """A solver function with a context, and one with noise. The reference is PySCF's FCI."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from pyscf import fci, gto
@@ -17,6 +19,11 @@ def exact(h1, eri, nelec):
     energy, vector = fci.direct_spin1.kernel(h1[0], eri[0], len(eri[0]), nelec, tol=1e-13)
     rdm1, rdm2 = fci.direct_spin1.make_rdm12(vector, len(eri[0]), nelec)
     return energy, rdm1[None] / 2, rdm2[None]
+
+
+@cache
+def quiet_energy():
+    return dmet_mpi.run(TABLES).energy
 
 
 def noisy(seed, of_energy, of_rdms, declared):
@@ -55,7 +62,7 @@ def test_the_context_places_the_impurity_in_the_molecule():
 def test_a_noisy_solver_converges_to_within_its_bar(seed, of_rdms, declared):
     result = dmet_mpi.run(TABLES, solver=noisy(seed, 1e-3, of_rdms, [declared]))
     assert result.converged and 1e-3 < result.error_estimate < 3e-3 + 30 * of_rdms
-    assert abs(result.energy - dmet_mpi.run(TABLES).energy) < 3 * result.error_estimate
+    assert abs(result.energy - quiet_energy()) < 3 * result.error_estimate
 
 
 def test_a_noisy_solver_on_a_region_has_its_own_bar():

@@ -1,6 +1,7 @@
 """The FCI of large lattice impurities, made to take small ones, against PySCF's FCI."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from itertools import islice
 from threading import Barrier
 
@@ -79,20 +80,25 @@ def pyscf_solution(impurity):
     return energy, ci, *map(np.array, fci.direct_spin1.make_rdm12s(ci, *sizes))
 
 
+@cache
+def solved(case):
+    impurity = lattice_impurity(*case)
+    return impurity, pyscf_solution(impurity)
+
+
 @pytest.mark.parametrize("size", [1, 3, 9])
 @pytest.mark.parametrize(
     "case",
     [(3, 3, (3, 3), 1), (3, 3, (3, 3), 2), (4, 3, (5, 2), 2), (6, 0, (3, 3), 1), (2, 4, (1, 3), 2)],
 )
 def test_energy_and_density_matrices(case, size):
-    impurity = lattice_impurity(*case)
+    impurity, (energy, _, rdm1, rdm2) = solved(case)
 
     def work(solver):
         solution = solver.solve(impurity.h1, None, 1e-10, silent)
         assert solver.diagnostics(impurity.h1, solution, silent) == []
         return solution.energy, solution.rdm1, solver.rdm2(impurity.h1, solution, silent)
 
-    energy, _, rdm1, rdm2 = pyscf_solution(impurity)
     for found in on_team(size, impurity, work):
         assert found[0] == pytest.approx(energy, abs=1e-10)
         assert found[1] == pytest.approx(rdm1, abs=1e-6)

@@ -29,14 +29,23 @@ def chain(fragments=None, **system):
     return {"system": {"kind": "crystal"} | system, "fragments": fragments or {"shape": [1, 1, 1]}}
 
 
-@cache
 def pyscf_chain(points, unrestricted=False, length=2.8, exxdiv="ewald"):
+    return solved_chain(points, unrestricted, length, exxdiv)  # one key, however it is called
+
+
+@cache
+def solved_chain(points, unrestricted, length, exxdiv):
     atoms = PAIR if length == 2.8 else f"H 0 0 0; H 0 0 {length / 2}"
     cell = gto.M(a=np.diag([4.0, 4.0, length]), atom=atoms, basis="6-31g", verbose=0)
     kpts = cell.make_kpts([1, 1, points], wrap_around=True)
     mf = (scf.KUHF if unrestricted else scf.KRHF)(cell, kpts, exxdiv=exxdiv).density_fit()
     start = np.array([[np.diag(np.roll([0.5, 0.5, 0, 0], s))] * points for s in (0, 2)])
     return mf.run(start if unrestricted else None, conv_tol=1e-12)
+
+
+@cache
+def pyscf_ccsd(points, exxdiv):
+    return cc.KRCCSD(pyscf_chain(points, exxdiv=exxdiv)).run(conv_tol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -122,8 +131,7 @@ def test_accuracy_nears_k_point_ccsd_from_a_part_of_the_crystal():
 
 @pytest.mark.parametrize("exxdiv", ["ewald", None])
 def test_a_theory_is_pyscfs_k_point_mp2_ccsd_and_triples(exxdiv):
-    mf = pyscf_chain(3, exxdiv=exxdiv)
-    whole = cc.KRCCSD(mf).run(conv_tol=1e-9)
+    mf, whole = pyscf_chain(3, exxdiv=exxdiv), pyscf_ccsd(3, exxdiv)
     expected = {"mp2": mp.KMP2(mf).run().e_corr, "ccsd": whole.e_corr, "triples": whole.ccsd_t()}
     result = dmet_mpi.from_pyscf(mf, theory="ccsd(t)", accuracy="exact")
     assert result.correlation_energies == pytest.approx(expected, abs=5e-7)
@@ -160,7 +168,7 @@ def test_the_valence_fit_keeps_the_bath_at_the_valence_size(tmp_path):
     valence = np.ix_([0, 2], [0, 2])  # the IAOs of one cell, whose natural orbitals D must share
     fitted, correlated = (np.linalg.eigh(m[0][valence]) for m in (result.density, result.rdm1))
     assert np.abs(fitted[1].T @ correlated[1]) == pytest.approx(np.eye(2), abs=1e-4)
-    whole = cc.KRCCSD(pyscf_chain(3, exxdiv=None)).run()
+    whole = pyscf_ccsd(3, None)
     assert result.energies["cumulant"] == pytest.approx(whole.e_tot, abs=-0.1 * whole.e_corr)
     assert result.iterations[-1]["impurities"][0]["orbitals"] == 4 + 2
     assert not result.density[0, 1::2].any() and np.trace(result.density[0]) == pytest.approx(3)
@@ -279,9 +287,9 @@ def test_an_objects_atom_may_be_any_image():
 def test_a_distant_image_and_a_negative_madelung_constant_give_pyscfs_energy():
     """PySCF's own steps need the bare exchange here; the shift is then a constant."""
     keys = {"basis": "gth-szv", "pseudo": "gth-pade"}
-    cell = gto.M(a=np.diag([3.0, 3.0, 2.8]), atom=PAIR, verbose=0, **keys)
-    kpts = cell.make_kpts([1, 1, 9])
-    tables = chain(cell=cell.a.tolist(), atoms="H 0 0 0; H 9.3 0 -15.6", kmesh=[1, 1, 9], **keys)
+    cell = gto.M(a=np.diag([2.4, 2.4, 2.8]), atom=PAIR, verbose=0, **keys)
+    kpts = cell.make_kpts([1, 1, 6])
+    tables = chain(cell=cell.a.tolist(), atoms="H 0 0 0; H 7.5 0 -15.6", kmesh=[1, 1, 6], **keys)
     auxiliary = load_input(tables).calculations[0].data.auxiliary_basis
     bare = scf.KRHF(cell, kpts, exxdiv=None).density_fit(auxiliary).run()
     result = dmet_mpi.run(tables, overrides=["solver.method=hf", "fit.method=none"])

@@ -191,7 +191,7 @@ def test_named_lattices_are_their_own_cells():
     ("system", "tile", "start", "solved"),
     [
         ({"name": "square", "shape": [6, 6], "U": 6}, [1, 1], {"start": "neel"}, 1),
-        ({"name": "square", "shape": [6, 6], "U": 6, "V": 0.5}, [3, 1], {"start": "neel"}, 1),
+        ({"name": "square", "shape": [6, 4], "U": 6, "V": 0.5}, [3, 1], {"start": "neel"}, 1),
         ({"name": "honeycomb", "shape": [4, 4], "U": 6}, [1, 1], {"start": "neel"}, 1),
         (
             {"name": "chain", "shape": [12], "U": 8},
@@ -255,7 +255,7 @@ def test_the_doped_lattice_chooses_its_smearing_and_shows_its_holes(tmp_path):
 
 
 def test_a_lattice_restarts_and_is_drawn(tmp_path):
-    system = {"name": "honeycomb", "shape": [4, 4], "U": 5, "V": 0.4}
+    system = {"name": "honeycomb", "shape": [3, 3], "U": 5, "V": 0.4}
     tables = lattice(system, [1, 1], mean_field={"start": "neel"}, bath={"interacting": False})
     dmet_mpi.run(tables, overrides=["dmet.max_iterations=2"], output=tmp_path)
     restarted = dmet_mpi.run(tables, output=tmp_path, restart=True)

@@ -192,7 +192,7 @@ def test_a_solver_that_fails_on_another_rank_loses_one_point(ring, launch, tmp_p
 )
 def test_a_killed_scan_restarts_to_the_same_table(ring, launch, tmp_path, seed):
     chance, out = random.Random(seed), tmp_path / "ring.out"
-    values = "scan.values=[1, 2, 3, 4, 5, 6, 7, 8]"
+    values = "scan.values=[1, 1.2, 1.4, 1.6, 1.8, 2, 2.2, 2.4]"
     dmet_mpi.run(ring, overrides=[values], output=tmp_path / "calm")
     for point, ranks in ((chance.randrange(2), 2), (chance.randrange(3, 5), None)):
         job = launch.start("-m", "dmet_mpi", ring, "--restart", f"--set={values}", ranks=ranks)

@@ -19,6 +19,7 @@ COLUMNS = ("label", "fract_x", "fract_y", "fract_z")
 @pytest.fixture
 def read(tmp_path):
     def frame_of(text):
+        (tmp_path / "file").unlink(missing_ok=True)  # to overwrite it, ext4 waits for the disk
         (tmp_path / "file").write_text(text)
         return read_crystal(tmp_path / "file")[0]
 
