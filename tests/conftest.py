@@ -119,6 +119,8 @@ def pytest_sessionstart():
 
 def pytest_collection_finish():
     gc.freeze()  # the collector need not search the imported modules again and again
+    if pyscf := sys.modules.get("pyscf"):
+        pyscf.lib.misc.ASYNC_IO = False  # its threads take a third of a small reference CCSD
 
 
 def pytest_addoption(parser):

@@ -3,6 +3,7 @@ against tests/reference/molecules, whose expected.json names each source."""
 
 import json
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -66,9 +67,13 @@ def test_the_first_example_keeps_its_promise_without_a_warning():
     assert result.warnings == [] and len(result.fragments) == 3
 
 
-@pytest.mark.parametrize("fitted", [False, True])
-@pytest.mark.parametrize("frozen", [False, True])
-@pytest.mark.parametrize("solver", ["mp2", "ccsd"])
+@pytest.mark.parametrize(
+    ("solver", "frozen", "fitted"),
+    [
+        pytest.param(s, a, b, marks=[pytest.mark.slow] * (s == "ccsd" and a != b))
+        for s, a, b in product(("mp2", "ccsd"), (False, True), (False, True))
+    ],
+)
 @pytest.mark.parametrize(("atoms", "spin"), [(WATER, 0), (PEROXYL, 1)])
 def test_a_complete_bath_gives_the_whole_molecule(atoms, spin, solver, frozen, fitted):
     mol = gto.M(atom=atoms, basis="6-31g" if atoms == WATER else "sto-3g", spin=spin, verbose=0)

@@ -68,7 +68,13 @@ def test_the_lowest_branch_is_lower_than_the_papers():
     assert fits["lowest"]["objective"] < 0.95
 
 
-@pytest.mark.parametrize("theta", np.linspace(0, np.pi / 2, 9).round(3))
+@pytest.mark.parametrize(
+    "theta",
+    [
+        pytest.param(theta, marks=[pytest.mark.slow] * (k in (3, 5, 7)))
+        for k, theta in enumerate(np.linspace(0, np.pi / 2, 9).round(3))
+    ],
+)
 def test_h6_is_matched_at_every_angle(theta):
     rows = [
         (side * (0.5 + k * np.sin(theta)), k * np.cos(theta)) for side in (-1, 1) for k in range(3)

@@ -186,7 +186,7 @@ def test_a_scan_keeps_its_clusters_sizes_and_is_smooth(tmp_path, unmerged):
 
 
 def test_a_stretched_bond_is_named():
-    atoms = "N 0 0 0; N 0 0 1.7; H 0 6 0; H 0 6 0.74"
+    atoms = "N 0 0 0; N 0 0 1.7; H 0 0 7; H 0 0 7.74"
     (restricted,) = dmet_mpi.run(molecule(atoms, theory="ccsd")).warnings
     assert "amplitudes are large on atoms 0 (N), 1 (N) (T1" in restricted
     broken = dmet_mpi.run(molecule(atoms, theory="mp2"), overrides=["mean_field.method=uhf"])

@@ -11,7 +11,9 @@ from parallel.jobs import RING, SOLVE, arguments, fault, faulty
 pytestmark = pytest.mark.mpi
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, pytest.param(6, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "ranks", [1, 3, *(pytest.param(n, marks=pytest.mark.slow) for n in (2, 6))]
+)
 def test_any_number_of_ranks_shares_the_solves_and_agrees(launch, tmp_path, ranks):
     job = launch(*arguments(*RING), ranks=ranks, env=faulty(fault(SOLVE, "note", "solved")))
     jobs.assert_ends_undisturbed(job, tmp_path)

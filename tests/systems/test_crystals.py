@@ -287,9 +287,9 @@ def test_an_objects_atom_may_be_any_image():
 def test_a_distant_image_and_a_negative_madelung_constant_give_pyscfs_energy():
     """PySCF's own steps need the bare exchange here; the shift is then a constant."""
     keys = {"basis": "gth-szv", "pseudo": "gth-pade"}
-    cell = gto.M(a=np.diag([2.4, 2.4, 2.8]), atom=PAIR, verbose=0, **keys)
-    kpts = cell.make_kpts([1, 1, 6])
-    tables = chain(cell=cell.a.tolist(), atoms="H 0 0 0; H 7.5 0 -15.6", kmesh=[1, 1, 6], **keys)
+    cell = gto.M(a=np.diag([2.3, 2.3, 4.2]), atom=PAIR, verbose=0, **keys)
+    kpts = cell.make_kpts([1, 1, 4])
+    tables = chain(cell=cell.a.tolist(), atoms="H 0 0 0; H 7.2 0 -24", kmesh=[1, 1, 4], **keys)
     auxiliary = load_input(tables).calculations[0].data.auxiliary_basis
     bare = scf.KRHF(cell, kpts, exxdiv=None).density_fit(auxiliary).run()
     result = dmet_mpi.run(tables, overrides=["solver.method=hf", "fit.method=none"])

@@ -120,8 +120,15 @@ def test_a_ring_with_a_flux_is_exact(U, nelec, mean_field):
     assert result.energy == pytest.approx(exact, abs=1e-7)
 
 
-@pytest.mark.parametrize("region", ["fragment", "impurity"])
-@pytest.mark.parametrize("interacting", [True, False])
+@pytest.mark.parametrize(
+    ("interacting", "region"),
+    [
+        (True, "fragment"),
+        (False, "impurity"),
+        pytest.param(True, "impurity", marks=pytest.mark.slow),
+        pytest.param(False, "fragment", marks=pytest.mark.slow),
+    ],
+)
 def test_each_space_reduces_to_the_collinear_real_one(region, interacting):
     tables = hubbard([6, 4], 5, [2, 1], {"boundary": ["antiperiodic", "periodic"]}, **TIGHT)
     tables |= {"fit": {"region": region}, "bath": {"interacting": interacting}}

@@ -110,10 +110,15 @@ def test_the_mean_field_is_pyscfs_and_the_hf_solver_returns_it(terms, method):
         assert energy == pytest.approx(result.mean_field_energy, abs=1e-7)
 
 
-@pytest.mark.parametrize("bath", ["dmet", "mp2"])
-@pytest.mark.parametrize("terms", INTERACTIONS.values(), ids=INTERACTIONS)
+@pytest.mark.parametrize(
+    ("terms", "bath"),
+    [
+        pytest.param(*case, marks=[pytest.mark.slow] * (case == ("open", "mp2")))
+        for case in itertools.product(INTERACTIONS, ("dmet", "mp2"))
+    ],
+)
 def test_the_model_as_a_fcidump_gives_the_same_energy(terms, bath, tmp_path):
-    system = LADDER | terms
+    system = LADDER | INTERACTIONS[terms]
     fcidump.from_integrals(tmp_path / "f", *dense(system), 12, 12)
     shared = {"bath": {"method": bath}, "fit": {"method": "none"}, "solver": {"method": "ccsd"}}
     shared["solver"] |= {"tolerance": 1e-10, "electron_tolerance": 1e-9}

@@ -30,7 +30,9 @@ def fitted(mf):
     return mf.density_fit(df.make_auxbasis(mf.mol))
 
 
-@pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "counterpoise")) for n in EXPECTED]
+)
 def test_reference_case(name):
     case = EXPECTED[name]
     record = dmet_mpi.run(CASES / case["input"], overrides=case["set"]).record

@@ -33,6 +33,8 @@ values = [0, 1, 2, 3]
 """
 # Eight electrons leave the ring's Fermi level degenerate, which RHF without smearing refuses.
 FILLINGS = ["scan.key=system.electrons", "scan.values=[10, 8, 6]", "fit.method=cvx"]
+# Two runs that take the same steps agree without converging tightly.
+FEW_STEPS = ["dmet.energy_tolerance=1e-5", "dmet.density_tolerance=1e-4"]
 
 
 @pytest.fixture
@@ -147,12 +149,13 @@ def test_an_unconverged_point_makes_the_scan_unconverged(ring):
 
 @pytest.mark.mpi
 def test_a_failed_point_loses_no_other_under_mpi(ring, launch, tmp_path):
-    done = launch(ring, *(f"--set={each}" for each in FILLINGS), ranks=2)
+    overrides = [*FILLINGS, *FEW_STEPS]
+    done = launch(ring, *(f"--set={each}" for each in overrides), ranks=2)
     assert done.returncode == 1 and "gap has closed" in done.stdout
     rows = table(tmp_path / "ring.out")
     assert [row["status"] for row in rows] == ["converged", "failed", "converged"]
     assert rows[1]["energy"] == ""
-    serial = dmet_mpi.run(ring, overrides=FILLINGS, output=tmp_path / "serial")
+    serial = dmet_mpi.run(ring, overrides=overrides, output=tmp_path / "serial")
     assert_same_table(rows, table(tmp_path / "serial"))
     assert serial.points[1].energy is None and "gap has closed" in serial.points[1].error
     assert min(results(tmp_path / "ring.out")["points"][2]["iterations"][0]["rank_seconds"]) > 0
@@ -192,15 +195,16 @@ def test_a_solver_that_fails_on_another_rank_loses_one_point(ring, launch, tmp_p
 )
 def test_a_killed_scan_restarts_to_the_same_table(ring, launch, tmp_path, seed):
     chance, out = random.Random(seed), tmp_path / "ring.out"
-    values = "scan.values=[1, 1.2, 1.4, 1.6, 1.8, 2, 2.2, 2.4]"
-    dmet_mpi.run(ring, overrides=[values], output=tmp_path / "calm")
+    overrides = ["scan.values=[1, 1.5, 2, 2.5, 3, 3.5, 4, 4.5]", *FEW_STEPS]
+    line = ring, "--restart", *(f"--set={each}" for each in overrides)
+    dmet_mpi.run(ring, overrides=overrides, output=tmp_path / "calm")
     for point, ranks in ((chance.randrange(2), 2), (chance.randrange(3, 5), None)):
-        job = launch.start("-m", "dmet_mpi", ring, "--restart", f"--set={values}", ranks=ranks)
+        job = launch.start("-m", "dmet_mpi", *line, ranks=ranks)
         launch.wait_until(job, (out / f"point_{point:03d}" / "checkpoint.h5").exists)
         time.sleep(chance.uniform(0, 0.1))
         launch.kill(job)
         assert results(out)["status"] == "running"
-    assert launch(ring, "--restart", f"--set={values}", ranks=2).returncode == 0
+    assert launch(*line, ranks=2).returncode == 0
     assert_same_table(table(out), table(tmp_path / "calm"))
 
 
