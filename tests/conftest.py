@@ -26,11 +26,6 @@ PATIENCE = 300  # seconds; only a hang takes this long
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(variable, "1")  # the tests themselves run side by side
 
-# PySCF's OpenBLAS takes its slowest kernels on a processor that it does not know.
-with suppress(OSError):
-    if {"avx2", "fma"} <= set(Path("/proc/cpuinfo").read_text().split()):
-        os.environ.setdefault("OPENBLAS_CORETYPE", "Haswell")
-
 gc.set_threshold(20_000)  # with the default, the collector takes 6 % of the time
 
 
