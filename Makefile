@@ -16,10 +16,7 @@ export PIP_DISABLE_PIP_VERSION_CHECK = 1
 demo: venv
 	$(VENV)/mpirun -n 2 $(VENV)/python -m dmet_mpi inputs/hubbard_half.toml --overwrite
 
-# The tests start hundreds of processes, which would each compile the package where Python is told
-# to keep no bytecode.
 test: venv
-	$(VENV)/python -m compileall -q dmet_mpi
 	$(VENV)/python -m pytest -n 2
 
 test-slow: venv

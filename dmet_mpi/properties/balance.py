@@ -1,5 +1,6 @@
 """Whether a weighted sum of runs is a reaction, and what its k-point meshes leave uncancelled."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,6 +19,12 @@ SPREAD = 3.0
 def require_balance(weights: Sequence[float], runs: Sequence[Record]) -> None:
     """Electrons may be left over, as in an ionisation, and so may protons, which have no energy."""
     held = [run["composition"] for run in runs]
+    cores = {pair for each in held for pair in each.get("cores", {}).items()}
+    if unlike := [x for x, n in Counter(element for element, _ in cores).items() if n > 1]:
+        raise InputError(
+            f"compare: the runs' ECPs replace different numbers of electrons of {min(unlike)}, so "
+            "their energies have no common zero; run them alike"
+        )
     surplus = {
         element: float(np.dot(weights, [each["atoms"].get(element, 0) for each in held]))
         for element in sorted({element for each in held for element in each["atoms"]})

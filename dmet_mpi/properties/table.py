@@ -27,11 +27,14 @@ def bands(state: ElectronicState) -> dict[str, Any] | None:
 
 def composition(state: ElectronicState) -> dict[str, Any] | None:
     """Of a molecule without its ghosts, or of one cell of a crystal; for `compare`."""
-    if state.correlated:
+    if state.correlated or not state.is_final:
         return None
     whole, cell = state.fragmentation.hamiltonian, geometry(state)
     atoms, cells = Counter(name for name in whole.site_names if "-" not in name), whole.n_unit_cells
+    mol = whole.observables.basis_set
+    cores = {mol.atom_pure_symbol(k): int(mol.atom_nelec_core(k)) for k in range(mol.natm)}
     return {
+        "cores": {element: cores[element] for element in atoms if element in cores},
         "atoms": {element: count // cells for element, count in atoms.items()},
         "electrons": sum(whole.nelec) / cells,
         "supercell_volume": cell and cells * abs(np.linalg.det(cell["vectors"])),

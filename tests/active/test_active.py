@@ -243,6 +243,15 @@ def test_a_cluster_beyond_fci_is_refused_before_the_mean_field(atoms, basis, lab
         dmet_mpi.run(tables)
 
 
+@pytest.mark.parametrize("atom", [0, 1])
+def test_a_grown_cluster_too_large_for_fci_is_refused_before_the_mean_field(atom, monkeypatch):
+    """The true clusters have 57 and 50 orbitals."""
+    monkeypatch.setattr("dmet_mpi.systems.dense.DenseHamiltonian.mean_field", None)
+    tables = molecule({"atoms": [atom]}, "O 0 0 0; H 0.757 0 -0.586; H -0.757 0 -0.586", "cc-pvtz")
+    with pytest.raises(dmet_mpi.InputError, match="active: its cluster of"):
+        dmet_mpi.run(tables, overrides=["bath.threshold=1e-5", "solver.max_memory_gb=8"])
+
+
 def test_a_check_knows_that_a_pi_system_has_no_bath(launch, tmp_path):
     """Twelve orbitals fit, and the 24 of a region with a whole bath would not."""
     turns = np.exp(2j * np.pi * np.arange(12) / 12)

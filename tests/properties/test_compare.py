@@ -88,3 +88,13 @@ def test_a_crystal_less_its_molecule_needs_the_infinite_mesh():
         dmet_mpi.compare([(1, scan.points[0]), (-1, atom)])
     found = dmet_mpi.compare([(1, scan), (-1, atom)])
     assert abs(found.kcal_per_mol) < 0.2 and found.error_estimate >= scan.extrapolation["error"]
+
+
+def test_runs_whose_ecps_differ_have_no_common_zero():
+    def chloride(**keys):
+        system = {"kind": "molecule", "atoms": "Cl 0 0 0", "charge": -1, **keys}
+        return dmet_mpi.run({"system": system, "dmet": {"theory": "mp2"}})
+
+    runs = chloride(basis="lanl2dz", ecp="lanl2dz"), chloride(basis="6-31g")
+    with pytest.raises(dmet_mpi.InputError, match="different numbers of electrons of Cl"):
+        dmet_mpi.compare(list(zip((1, -1), runs, strict=True)))

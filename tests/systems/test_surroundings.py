@@ -124,11 +124,19 @@ def test_orcas_charges_come_first(name, text, tmp_path):
     assert data.point_charges * [*[0.52917721] * 3, 1] == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("text", ["1\n1.0 0 0 3.0\n", "2\n1 3 0 1.5\n1 0 3 -1.5\n"])
-def test_a_charge_that_may_be_first_or_last_is_refused(text, tmp_path):
-    (tmp_path / "q.pc").write_text(text)
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("q.pc", "1\n1.0 0 0 3.0\n"),
+        ("q.pc", "2\n1 3 0 1.5\n1 0 3 -1.5\n"),
+        ("q.txt", "1\n1.0 0 0 3.0\n"),
+        ("q.xyz", "2\n-0.8 0 0 3\n0.4 0 2 4\n"),
+    ],
+)
+def test_a_charge_that_may_be_first_or_last_is_refused(name, text, tmp_path):
+    (tmp_path / name).write_text(text)
     with pytest.raises(dmet_mpi.InputError, match="ORCA.*# q x y z"):
-        load_input(molecule(point_charges=str(tmp_path / "q.pc")))
+        load_input(molecule(point_charges=str(tmp_path / name)))
 
 
 @pytest.mark.parametrize(

@@ -43,7 +43,8 @@ def _has_charge_first(table: Array, path: Path, is_counted: bool) -> bool:
     is_named, is_spread = path.suffix.lower() == ".pc", np.abs(table[:, 3]).max() > LARGEST
     if first > last and is_counted and (is_named or is_spread):
         return True
-    if first > last and (is_counted or is_spread) or is_named and first >= np.clip(last, 1, 2):
+    is_likelier = first > last and (is_counted or is_spread)
+    if is_likelier or is_named and first >= np.clip(last, 1, 2) or is_counted and first == last > 0:
         raise InputError(
             f"{path.name} may have q before x, y and z, as ORCA's files do; say which with a line "
             '"# q x y z" or "# x y z q"'

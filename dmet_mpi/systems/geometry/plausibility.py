@@ -35,12 +35,12 @@ def strain(symbols: Sequence[str], points: Array) -> float:
     return float(np.abs(np.log(distances[:, 0] / (radii + radii[nearest[:, 0]]))).mean())
 
 
-def unsaturated(symbols: Sequence[str], points: Array) -> Array:
-    """For each atom, whether its bonds are so few and so long that it lacks a whole one."""
+def unsaturated(symbols: Sequence[str], points: Array, lacking: float = 0.9) -> Array:
+    """For each atom, whether its bonds are so few and so long that it lacks so many."""
     radii = np.append(_radii(symbols), 0.0)  # the tree gives one more index for "no neighbour"
     distances, nearest = KDTree(points).query(points, k=list(range(2, _NEIGHBOURS + 3)))
     orders = np.exp((radii[:-1, None] + radii[nearest] - distances) / _PAULING).sum(axis=1)
-    is_short = orders < np.array([VALENCE.get(symbol, 0) for symbol in symbols]) - 0.9
+    is_short = orders < np.array([VALENCE.get(symbol, 0) for symbol in symbols]) - lacking
     return is_short & (distances[0, 0] > _DIATOMICS.get(tuple(sorted(symbols)), 0.0))
 
 

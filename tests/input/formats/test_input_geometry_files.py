@@ -314,6 +314,24 @@ def test_missing_hydrogens_are_refused_until_the_formula_is_confirmed(load, name
         assert len(load(in_a_line(name, **places), name).data.symbols) == len(places)
 
 
+def test_a_pdb_file_with_only_some_of_its_hydrogens_is_refused(load):
+    """Ethanol as docking programs keep it, and a whole water beside one of a crystal."""
+
+    def pdb(*atoms):
+        return "".join(
+            f"HETATM{k:5d}  {x:<3} {residue}    {at:8.3f}{y:8.3f}{0:8.3f}{x:>24}\n"
+            for k, (x, residue, at, y) in enumerate(atoms, 1)
+        )
+
+    one, two = "HOH A   1", "HOH A   2"
+    skeleton = ("C", 0, 0), ("C", 1.52, 0), ("O", 2, 1.35), ("H", 2.96, 1.35)
+    water = ("O", one, 0, 0), ("H", one, 0.76, 0.59), ("H", one, -0.76, 0.59)
+    for atoms in ([(x, "EOH A   1", *at) for x, *at in skeleton], [*water, ("O", two, 0, -2.9)]):
+        with pytest.raises(InputError, match="lack their hydrogens.*system.formula"):
+            load(pdb(*atoms), "m.pdb")
+    assert not load(pdb(*water), "m.pdb").warnings
+
+
 def test_a_drawing_is_no_molecule(load):
     with pytest.raises(InputError, match="marked 2D.*system.formula"):
         load(molfile(dimension="2D"), "m.mol")

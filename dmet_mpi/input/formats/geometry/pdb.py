@@ -1,10 +1,11 @@
 """Protein Data Bank files."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
 from pyscf.data.nist import BOHR
 
 from dmet_mpi.errors import InputError
@@ -14,6 +15,7 @@ from dmet_mpi.systems.elements import element
 from dmet_mpi.systems.geometry.frame import Frame, Row, Stated
 from dmet_mpi.systems.geometry.plausibility import better_as, unsaturated
 
+_WATERS = ("HOH", "WAT", "SOL", "DOD")
 _TEXT = ("REMARK", "TITLE", "HEADER", "COMPND")
 
 
@@ -48,9 +50,12 @@ def _model(rows: list[Row]) -> Frame:
     ]
     frame = frame_of(atoms, Columns())
     doubts = _shifted_names(rows, frame)
-    if "H" not in frame.symbols and unsaturated(frame.symbols, frame.coordinates / BOHR).any():
+    if "H" in frame.symbols:
+        if _has_united_atoms(rows, frame):
+            doubts.append("some atoms of the PDB file lack their hydrogens; add the hydrogens")
+    elif unsaturated(frame.symbols, frame.coordinates / BOHR).any():
         doubts.append("the PDB file has no hydrogens, and its atoms lack bonds; add the hydrogens")
-    elif "H" not in frame.symbols and {"C", "N", "O"} & set(frame.symbols):
+    elif {"C", "N", "O"} & set(frame.symbols):
         warnings.append("the PDB file has no hydrogens, and none are added")
     ions = [re.fullmatch(r"(\d)([+-])|([+-]\d)", line[78:80]) for _, line in rows]
     charge = sum(int(ion[3] or ion[2] + ion[1]) for ion in ions if ion)
@@ -58,6 +63,14 @@ def _model(rows: list[Row]) -> Frame:
     return replace(
         frame, unit="angstrom", stated=stated, warnings=tuple(warnings), doubts=tuple(doubts)
     )
+
+
+def _has_united_atoms(rows: list[Row], frame: Frame) -> bool:
+    """Whether a water is one atom, or several carbons lack bonds. An ion or a radical has a single
+    one that does, and a triple bond passes for little more than two."""
+    lacks = unsaturated(frame.symbols, frame.coordinates / BOHR, lacking=1.4)
+    waters = Counter(line[21:27] for _, line in rows if line[17:20] in _WATERS)
+    return np.count_nonzero(lacks & np.equal(frame.symbols, "C")) > 1 or 1 in waters.values()
 
 
 def _first_locations(rows: list[Row]) -> list[Row]:
