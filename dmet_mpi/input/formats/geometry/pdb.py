@@ -70,7 +70,7 @@ def _has_united_atoms(rows: list[Row], frame: Frame) -> bool:
     one that does, and a triple bond passes for little more than two."""
     lacks = unsaturated(frame.symbols, frame.coordinates / BOHR, lacking=1.4)
     waters = Counter(line[21:27] for _, line in rows if line[17:20] in _WATERS)
-    return np.count_nonzero(lacks & np.equal(frame.symbols, "C")) > 1 or 1 in waters.values()
+    return sum(lacks[np.equal(frame.symbols, "C")].tolist()) > 1 or 1 in waters.values()
 
 
 def _first_locations(rows: list[Row]) -> list[Row]:
