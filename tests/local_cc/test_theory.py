@@ -63,14 +63,14 @@ def solved_as_expected(name, *overrides):
     found["mean_field_energy"] = result.mean_field_energy
     assert found == pytest.approx(case["expect"], abs=case["tolerance"])
     assert result.energy == pytest.approx(sum(found.values()) - result.correlation_energies["mp2"])
-    assert len(result.warnings) == name.startswith("allyl")  # which is spin contaminated
     return result
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EXPECTED)
 def test_reference_case(name):
-    solved_as_expected(name)
+    warnings = solved_as_expected(name).warnings
+    assert len(warnings) == name.startswith("allyl")  # which is spin contaminated
 
 
 @pytest.mark.slow

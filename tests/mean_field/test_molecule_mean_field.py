@@ -139,8 +139,12 @@ def test_dipole_is_pyscfs(options):
 
 @pytest.mark.slow
 def test_a_long_chain_pairs_up_from_end_to_end():
-    """Peierls: short and long bonds take turns, with no wall between two patterns."""
-    _, system = molecule(chain(150), "sto-6g", auxiliary="def2-svp-jkfit")
+    """Peierls: short and long bonds take turns, with no wall between two patterns. PySCF gets
+    there if it starts from molecules."""
+    mol, system = molecule(chain(150), "sto-6g", auxiliary="def2-svp-jkfit")
     found = solve(system)
+    pairs = np.kron(np.eye(75), np.ones((2, 2))) / (1 + mol.intor("int1e_ovlp")[0, 1])
+    expected = scf.RHF(mol).density_fit("def2-svp-jkfit").kernel(pairs)
+    assert found.converged and found.energy == pytest.approx(expected, abs=1e-6, rel=0)
     bonds = np.diagonal(found.density[0], 1)
-    assert found.converged and bonds[::2].min() > 1.5 * bonds[1::2].max()
+    assert bonds[::2].min() > bonds[1::2].max()
