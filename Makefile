@@ -20,7 +20,7 @@ test: venv
 	$(VENV)/python -m pytest -n 2
 
 test-slow: venv
-	$(VENV)/python -m pytest -m slow
+	$(VENV)/python -m pytest -m "thorough or slow"
 
 lint: venv
 	$(VENV)/ruff check .

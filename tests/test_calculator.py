@@ -77,6 +77,7 @@ def test_changes_of_the_info_and_of_any_keyword_count(tmp_path):
     json.dumps(atoms.calc.todict())
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_ase_learns_of_mpi_although_it_has_read_a_file(launch, tmp_path):
     hydrogens().write(tmp_path / "start.xyz")

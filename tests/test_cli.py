@@ -13,6 +13,7 @@ from dmet_mpi import cli
 INPUT = jobs.CASES / "hubbard_ring10.toml"
 
 
+@pytest.mark.thorough
 def test_the_default_folder_is_kept_restarted_or_overwritten(launch, tmp_path):
     out = tmp_path / "hubbard_ring10.out"
     unfinished = launch(INPUT, "--set", "dmet.max_iterations=2")

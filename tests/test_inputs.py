@@ -115,6 +115,7 @@ def test_bethe_energy_has_the_published_values(studies):
     assert energies == pytest.approx([-0.573729, -0.327531], abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_every_task_of_the_studies_is_a_valid_input_with_a_name_of_its_own(studies):
     tasks = {task for study in studies.__main__.STUDIES.values() for task in study.tasks}
     assert len({task.name for task in tasks}) == len(tasks)
@@ -122,6 +123,7 @@ def test_every_task_of_the_studies_is_a_valid_input_with_a_name_of_its_own(studi
         assert load_input(INPUTS / f"{task.source}.toml", task.arguments).calculations
 
 
+@pytest.mark.thorough
 def test_runner_skips_what_is_done_redoes_what_changed_and_reports_failures(studies, tmp_path):
     runner, folder = studies.runner, studies.runner.Folder(tmp_path)
     task = runner.dmet("a", "hubbard_chain", "scan=null", "system.U=0")

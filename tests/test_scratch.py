@@ -114,6 +114,7 @@ def assert_is_pyscfs(energy):
     assert energy == pytest.approx(mp.KMP2(pyscf_chain(3)).run().e_tot, abs=5e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_more_ranks_than_blocks_all_take_a_share_and_spill(launch, tmp_path, disk):
     spills = (
@@ -155,6 +156,7 @@ def test_one_rank_builds_in_batches_and_again_if_a_cached_piece_is_damaged(disk,
     assert len(blocks) == 2
 
 
+@pytest.mark.thorough
 def test_a_check_states_the_scratch_space_and_the_nodes_that_need_none(capsys):
     """The tensors have 36 q, 64 k, 878 auxiliary functions and 78 orbitals, so 197 GB."""
     source = Path(__file__).parents[1] / "inputs" / "crystals" / "nickel_oxide.toml"

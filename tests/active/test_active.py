@@ -125,6 +125,7 @@ def test_unrestricted_fci_of_two_electrons_is_ccsd():
     assert result.correlation_energies["active"] == pytest.approx(0, abs=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_bond_breaks_smoothly_and_a_failing_environment_warns(tmp_path):
     lengths = (1.5, 2.0, 2.5, 3.0, 3.5)
     frames = ("8\n\n" + ETHANE.format(r, r + 0.38).replace("; ", "\n") + "\n" for r in lengths)
@@ -180,6 +181,7 @@ def test_dmrg_gives_the_states_of_fci(spin, roots):
         assert dmrg.active[key] == pytest.approx(exact.active[key], abs=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_two_ranks_give_one_ranks_energy_and_a_restart_keeps_it(launch, tmp_path):
     (tmp_path / "in.toml").write_text(

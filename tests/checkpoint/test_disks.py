@@ -49,12 +49,14 @@ def assert_fails_and_recovers(job, out, cause):
     assert result.energy == pytest.approx(jobs.undisturbed(*RING).energy, abs=1e-9, rel=0)
 
 
+@pytest.mark.thorough
 def test_a_full_disk_leaves_the_last_checkpoint(launch, tmp_path, mounting):
     filling = faulty(fault(FIT, "fill_disk", "out/filler", call=3, rank=0))
     job = launch(*arguments(*RING), ranks=2, prefix=in_tmpfs("size=2m"), env=filling)
     assert_fails_and_recovers(job, tmp_path / "kept", "No space left")
 
 
+@pytest.mark.thorough
 def test_a_limit_on_file_sizes_leaves_the_last_checkpoint(launch, tmp_path):
     limit = faulty(fault(FIT, "limit_files", 20_000, call=3, rank=0))
     job = launch(*arguments(*RING), ranks=2, env=limit)

@@ -30,6 +30,7 @@ def moment(name, seed):
     return fault(place, "freeze", delay, call, rank=0), chance.sample((1, 2, 3), 2)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name, seed",
     [

@@ -14,6 +14,7 @@ import dmet_mpi
 SCRIPT = Path(__file__).with_name("own_parts.py")
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_they_run_and_restart_on_two_ranks(launch, tmp_path):
     def run(*arguments):

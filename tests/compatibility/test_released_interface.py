@@ -189,6 +189,7 @@ def test_fit_density_has_every_field():
     assert paper.verdict == "unmatched" and paper.warning
 
 
+@pytest.mark.thorough
 def test_every_flag_and_exit_code(launch, tmp_path):
     source = Path(__file__).with_name("inputs") / "scan.toml"
     one = [source, "--output", "out", "--set", "scan=null", "--set", "system.U=2"]

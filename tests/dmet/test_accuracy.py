@@ -253,6 +253,7 @@ def test_keys_that_do_not_go_together(overrides, message):
         dmet_mpi.run(molecule(WATER), overrides=overrides)
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_three_ranks_give_one_ranks_energy_and_estimate(launch, tmp_path):
     keys = ["dmet.accuracy=loose", "system.density_fitting=true", "system.frozen_core=true"]
@@ -284,6 +285,7 @@ def test_from_pyscf_drops_no_key_in_silence():
         dmet_mpi.from_pyscf(mf, system={"charge": 2}, **keys)
 
 
+@pytest.mark.thorough
 def test_a_restart_keeps_the_solves_of_the_error_estimate(tmp_path, monkeypatch):
     tables = molecule(H8, accuracy="loose") | {"fragments": {"atoms": ["0-1", "2-5", "6-7"]}}
     monkeypatch.setattr(FermiLevel, "of", lambda cluster: FermiLevel(0.0, 0.0))
@@ -305,6 +307,7 @@ def test_a_restart_keeps_the_solves_of_the_error_estimate(tmp_path, monkeypatch)
     assert len(solves) == 3 and found == pytest.approx(expected, abs=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_a_kill_keeps_the_solved_impurities_of_a_long_one_shot_run(launch, tmp_path, monkeypatch):
     source, solve = tmp_path / "h12.toml", "dmet_mpi.solvers.ccsd.solver:CcsdSolver.solve"

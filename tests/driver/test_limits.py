@@ -16,6 +16,7 @@ def chain(length, U, scan, **tables):
     return {"system": {"kind": "hubbard", "shape": [length], "U": U}, "scan": scan, **tables}
 
 
+@pytest.mark.thorough
 def test_growing_fragments_extrapolate_to_the_bethe_ansatz(tmp_path):
     tables = chain(36, 4, {"key": "fragments.shape", "values": [[2], [4], [3]]})
     tables |= {"mean_field": {"start": "neel"}, "fit": {"region": "impurity"}}

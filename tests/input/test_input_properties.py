@@ -79,6 +79,7 @@ def test_any_file(tmp_path, kind, data):
     check(path if kind == "toml" else tables)
 
 
+@pytest.mark.thorough
 @settings(seeded, max_examples=400)
 @given(
     system=st.sampled_from(

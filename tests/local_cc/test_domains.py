@@ -81,6 +81,7 @@ def as_large(monkeypatch):
     monkeypatch.setattr("dmet_mpi.systems.molecule.local_exchange.FEWEST_ELECTRONS", 0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("charge", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_local_exchange_leaves_pyscfs_mean_field_energy(source, as_large, capsys, charge):
     keys = [f"system.charge={charge}", f"system.spin={charge}"]
@@ -93,6 +94,7 @@ def test_local_exchange_leaves_pyscfs_mean_field_energy(source, as_large, capsys
     assert abs(local.energy - whole.energy) < 3e-4 * (whole.mean_field_energy - whole.energy)
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     ("action", "argument", "code"),

@@ -152,6 +152,7 @@ def test_an_atom_without_room_for_an_excitation_has_no_correlation(atom, spin):
     assert result.energy == pytest.approx(result.mean_field_energy, abs=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_scan_of_the_threshold_takes_new_clusters_and_bars_the_empty_ones(unmerged):
     expected, scan = whole(WATER)[1], {"key": "bath.threshold", "values": [1e-5, 0.9]}
     fine, empty = dmet_mpi.run(molecule(WATER, theory="ccsd") | {"scan": scan}).points
@@ -167,6 +168,7 @@ def test_equivalent_fragments_share_a_cluster(unmerged):
     assert shared.energy == pytest.approx(apart.energy, abs=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_scan_keeps_its_clusters_sizes_and_is_smooth(tmp_path, unmerged):
     def frame(stretch):
         rows = (f"H {0.1 * (i % 5)} 0 {stretch * (1.1 * i - 0.3 * (i % 2))}" for i in range(12))
@@ -193,6 +195,7 @@ def test_a_stretched_bond_is_named():
     assert "spin contaminated" in broken.warnings[0] and "0 (N), 1 (N)," in broken.warnings[0]
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_a_kill_loses_no_finished_cluster_and_ranks_change_nothing(
     launch, tmp_path, monkeypatch, unmerged

@@ -76,6 +76,7 @@ def test_one_node_is_stopped_and_ranks_with_threads_go_on(sbatch, tmp_path):
     assert "2 ranks on 1 node" in done.stdout and "from checkpoint.h5" in done.stdout
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_the_pbs_script_runs_in_a_shell_with_the_variables_of_pbs(launch, tmp_path):
     if not Path(sys.prefix, "bin", "activate").exists():

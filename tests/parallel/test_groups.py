@@ -46,6 +46,7 @@ def assert_as_alone(job, folder, *case):
     assert results(folder)["energies"] == pytest.approx(alone(*case).energies, abs=1e-8, rel=0)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("ranks", "overrides"),
     [

@@ -33,6 +33,7 @@ def test_a_molecule_agrees_on_three_ranks(launch, tmp_path):
     jobs.assert_ends_undisturbed(launch(*arguments(*case), ranks=3), tmp_path, case)
 
 
+@pytest.mark.thorough
 def test_an_error_off_the_root_ends_the_job_with_one_message(launch, tmp_path):
     failure = fault(SOLVE, "fail", "no luck", call=5, rank=1)
     job = launch(*arguments(*RING), ranks=3, env=faulty(failure))
@@ -73,6 +74,7 @@ def test_a_scan_outlives_an_error_off_the_root(launch, tmp_path):
     assert solved["energy"] == pytest.approx(jobs.undisturbed(*RING).energy, abs=1e-9, rel=0)
 
 
+@pytest.mark.thorough
 def test_a_waiting_rank_sleeps(launch, tmp_path):
     """Counted in voluntary context switches, of which a rank that spins in MPI makes none."""
     faults = faulty(fault(jobs.FIT, "block", "go", rank=0), fault(SOLVE, "note_pid", "pid", 1, 1))

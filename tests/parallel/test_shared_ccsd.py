@@ -68,6 +68,7 @@ def cluster_case(name, options, own=slice(None)):
     return loaded, np.array([counts // 2, counts]), options
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_every_member_of_a_team_gets_pyscfs_results(launch, tmp_path, ranks):

@@ -41,6 +41,7 @@ sys.exit(code)
 """
 
 
+@pytest.mark.thorough
 def test_a_stop_does_not_wait_for_a_step_of_the_mean_field(launch, tmp_path):
     job = launch.start("-c", DEAF, *arguments(*RING))
     launch.wait_until(job, (tmp_path / "waiting").exists)
@@ -55,6 +56,7 @@ def test_a_late_sigterm_leaves_the_exit_code(launch, tmp_path):
     assert done.returncode == 75 and "stopped by the file stop" in done.stdout
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_the_one_node_script_saves_under_a_launcher_that_dies_of_signals(launch, tmp_path):
     """Intel's mpirun is a shell script, as this one is."""

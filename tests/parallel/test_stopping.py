@@ -11,6 +11,7 @@ pytestmark = pytest.mark.mpi
 slow = pytest.mark.slow
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "place, call, rank",
     [
@@ -77,6 +78,7 @@ def test_a_stop_before_any_work_keeps_an_earlier_run(launch, tmp_path):
     assert jobs.contents(tmp_path / "out") == before
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "place",
     [

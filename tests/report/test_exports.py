@@ -100,6 +100,7 @@ def test_molden_has_pyscfs_core_levels_and_a_ghost_without_a_nucleus(tmp_path):
     assert "\nX   4   0 " in (tmp_path / "mean_field.molden").read_text()
 
 
+@pytest.mark.thorough
 def test_h_functions_are_refused_for_molden_before_the_run():
     tables = molecule("molden", "Ne 0 0 0", "cc-pv5z") | {"dmet": {"theory": "mp2"}}
     with pytest.raises(dmet_mpi.InputError, match="molden cannot hold the h functions"):

@@ -54,6 +54,7 @@ def hole_rows(figure):
     return axes.transData.inverted().transform(np.c_[columns, rows + 0.5][inside])[:, 1]
 
 
+@pytest.mark.thorough
 def test_command_draws_a_finished_run_without_a_display(launch, tmp_path):
     dmet_mpi.run(lattice([6]), output=tmp_path / "out")
     done = launch("plot", "out", env={"DISPLAY": None, "MPLBACKEND": "TkAgg"})
@@ -111,6 +112,7 @@ def test_an_aufbau_profile_shows_no_hole():
     assert not len(hole_rows(plot_occupations.figure([iteration(occupations, "aufbau")], [1], "x")))
 
 
+@pytest.mark.thorough
 def test_a_scan_with_a_failed_point_and_changing_spin_is_drawn(tmp_path):
     source = lattice([10], scan={"key": "system.electrons", "values": [10, 8, 9, 6]}, **ONE_SHOT)
     source["system"]["U"] = 1

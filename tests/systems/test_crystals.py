@@ -80,6 +80,7 @@ def test_hartree_fock_in_hartree_fock_is_pyscfs(keys):
         assert energy == pytest.approx(mf.e_tot, abs=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_fragment_of_several_cells_is_a_larger_cell():
     """Its density joins k-points, which the larger cell's does not."""
     doubled = {"cell": np.diag([4.0, 4.0, 5.6]).tolist(), "atoms": f"{PAIR}; H 0 0 2.8; H 0.3 0 4"}
@@ -90,6 +91,7 @@ def test_a_fragment_of_several_cells_is_a_larger_cell():
     assert tiled.energies == pytest.approx({k: e / 2 for k, e in larger.energies.items()}, abs=2e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("unrestricted", [False, True])
 def test_two_cells_give_k_point_ccsd(unrestricted):
     length = 3.8 if unrestricted else 2.8
@@ -129,6 +131,7 @@ def test_accuracy_nears_k_point_ccsd_from_a_part_of_the_crystal():
     )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("exxdiv", ["ewald", None])
 def test_a_theory_is_pyscfs_k_point_mp2_ccsd_and_triples(exxdiv):
     mf, whole = pyscf_chain(3, exxdiv=exxdiv), pyscf_ccsd(3, exxdiv)
@@ -160,6 +163,7 @@ def test_the_spin_of_a_determinant_in_intrinsic_orbitals_is_pyscfs():
     assert spins == pytest.approx([mf.spin_square()[0]] * 2, abs=1e-5)
 
 
+@pytest.mark.thorough
 def test_the_valence_fit_keeps_the_bath_at_the_valence_size(tmp_path):
     result = dmet_mpi.from_pyscf(
         pyscf_chain(3, exxdiv=None), shape=[1, 1, 1], localization="iao", output=tmp_path
@@ -209,6 +213,7 @@ def test_a_stop_keeps_the_tensors_and_the_steps_for_other_ranks(launch, tmp_path
     assert results(tmp_path)["energy"] == pytest.approx(alone.energy, abs=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     "name, kmesh, ranks",

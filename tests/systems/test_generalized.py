@@ -54,6 +54,7 @@ def test_reference_cases(name):
     )
 
 
+@pytest.mark.thorough
 def test_a_run_that_diis_holds_short_of_its_solution_goes_on_by_plain_steps():
     """The energy is libDMET's."""
     tables = hubbard([40, 40], 4, [2, 2], {"electrons": 1400}, mean_field={"method": "uhf"})
@@ -120,6 +121,7 @@ def test_a_ring_with_a_flux_is_exact(U, nelec, mean_field):
     assert result.energy == pytest.approx(exact, abs=1e-7)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("interacting", "region"),
     [
@@ -224,6 +226,7 @@ def triangular(U, **mean_field):
     return {"system": system, "fragments": {"shape": [1, 1]}, "mean_field": mean_field}
 
 
+@pytest.mark.thorough
 def test_the_triangular_lattice_orders_at_120_degrees(tmp_path):
     result = dmet_mpi.run(triangular(12, start="spiral"), output=tmp_path)
     moments = np.array(result.observables["moment_vectors"])[[0, 1, 6]]

@@ -112,6 +112,7 @@ def test_an_unconverged_mean_field_is_an_error_unless_allowed():
     assert not ours.converged and ours.warnings
 
 
+@pytest.mark.thorough
 def test_a_large_lattice_stores_no_matrix_of_its_size():
     tables = {
         "system": {"kind": "hubbard", "shape": [60, 60], "U": 8},

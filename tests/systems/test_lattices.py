@@ -246,6 +246,7 @@ def test_each_start_gives_its_order():
     assert moments({"start": "charge"}, U=2, V=2)[1]["order_parameter"] > 0.4
 
 
+@pytest.mark.thorough
 def test_the_doped_lattice_chooses_its_smearing_and_shows_its_holes(tmp_path):
     system = {"kind": "hubbard", "shape": [6, 6], "U": 8, "electrons": 32}
     result = dmet_mpi.run(lattice(system, [2, 2], mean_field={"method": "uhf"}), output=tmp_path)
@@ -259,6 +260,7 @@ def test_the_doped_lattice_chooses_its_smearing_and_shows_its_holes(tmp_path):
     assert tmp_path / "bands.png" in draw_folder(tmp_path)
 
 
+@pytest.mark.thorough
 def test_a_lattice_restarts_and_is_drawn(tmp_path):
     system = {"name": "honeycomb", "shape": [3, 3], "U": 5, "V": 0.4}
     tables = lattice(system, [1, 1], mean_field={"start": "neel"}, bath={"interacting": False})
@@ -380,6 +382,7 @@ def test_stripes_must_close_on_a_lattice_whose_cells_do_not_alternate():
         stripes(9)
 
 
+@pytest.mark.thorough
 def test_doubtful_lattice_runs_name_a_better_setting():
     def warnings(tables):
         return " ".join(dmet_mpi.run(tables).warnings)

@@ -65,6 +65,7 @@ def test_a_mean_field_that_breaks_the_symmetry_has_forces_that_break_it():
     assert np.ptp(np.abs(gradient[0, :2])) > 0.01
 
 
+@pytest.mark.thorough
 def test_displaced_clusters_keep_their_sizes_and_give_the_whole_molecules_forces(
     tmp_path, monkeypatch
 ):
@@ -83,6 +84,7 @@ def test_displaced_clusters_keep_their_sizes_and_give_the_whole_molecules_forces
     assert sizes == [[each["orbitals"] for each in result.clusters]] * 6
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_ranks_share_the_displacements_and_a_restart_keeps_those_that_are_done(launch, tmp_path):
     (tmp_path / "in.toml").write_text(
@@ -125,6 +127,7 @@ def test_the_optimiser_finds_the_bond_of_hydrogen(tmp_path):
     assert atoms.get_distance(0, 1) / units.Bohr == pytest.approx(1.389, abs=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_a_script_under_mpirun_writes_its_log_once(launch, tmp_path):
     (tmp_path / "relax.py").write_text(

@@ -117,6 +117,7 @@ def test_frames_may_be_different_molecules(tmp_path):
     assert [p.energy for p in scan.points] == pytest.approx([r.energy for r in alone], abs=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_change_of_occupation_pattern_is_flagged(tmp_path):
     """The paper finds Aufbau for H6 at theta = 0.4, and not from 0.5 on."""
     lines = (INPUTS / "h6_theta.xyz").read_text().splitlines(keepends=True)
@@ -147,6 +148,7 @@ def test_an_unconverged_point_makes_the_scan_unconverged(ring):
     assert result.status == "not converged" and not result.converged
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_a_failed_point_loses_no_other_under_mpi(ring, launch, tmp_path):
     overrides = [*FILLINGS, *FEW_STEPS]
@@ -161,6 +163,7 @@ def test_a_failed_point_loses_no_other_under_mpi(ring, launch, tmp_path):
     assert min(results(tmp_path / "ring.out")["points"][2]["iterations"][0]["rank_seconds"]) > 0
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_a_solver_that_fails_on_another_rank_loses_one_point(ring, launch, tmp_path):
     (tmp_path / "faulty.py").write_text(
@@ -189,6 +192,7 @@ def test_a_solver_that_fails_on_another_rank_loses_one_point(ring, launch, tmp_p
     assert points[3]["energy"] == pytest.approx(alone.energy, abs=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 6))]

@@ -47,6 +47,7 @@ def assert_same_points(found, expected):
     assert len(found) == len(expected) and distances.min(axis=0).max() < 1e-7
 
 
+@pytest.mark.thorough
 def test_random_structures_in_every_setting(read):
     """The file names its group in one of three ways. The cell is a random one, made symmetric."""
     random = np.random.default_rng(7)

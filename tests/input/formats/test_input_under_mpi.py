@@ -49,6 +49,7 @@ def write_files(folder):
     fcidump.from_integrals(str(folder / "FCIDUMP"), np.eye(N_ORBITALS), eri, N_ORBITALS, 2, 1.0)
 
 
+@pytest.mark.thorough
 @pytest.mark.mpi
 def test_the_root_reads_every_format_alone(launch, tmp_path):
     write_files(tmp_path)
