@@ -97,10 +97,10 @@ def test_a_group_stops_and_its_slices_restart_on_other_ranks(launch, tmp_path, r
 @pytest.mark.slow
 def test_points_without_continuation_run_side_by_side(launch, tmp_path):
     case = LATTICE, "scan.key=system.U", "scan.values=[2,4,6,8,10]", "scan.continuation=false"
-    stop = fault("dmet_mpi.systems.lattice.hamiltonian:Lattice.mean_field", "send", "SIGUSR1", 2, 1)
+    stop = fault(MEAN_FIELD, "send", "SIGUSR1", 2, 2)  # the last rank leads a group in both waves
     assert launch(*line(*case), ranks=3, env=faulty(stop)).returncode == 75
     job = launch(*line(*case), "--restart", ranks=2)
-    assert job.returncode == 0 and "2 points at a time" in job.stdout, job.stdout + job.stderr
+    assert job.returncode == 0 and "2 at a time" in job.stdout, job.stdout + job.stderr
     assert job.stdout.count("Converged after") == 5 and "Restart" in job.stdout
     energies = [point["energy"] for point in results(tmp_path)["points"]]
     assert energies == pytest.approx([each.energy for each in alone(*case).points], abs=1e-8)
