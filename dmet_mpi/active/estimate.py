@@ -50,14 +50,15 @@ def estimated_counts(region: Region, hamiltonian: Hamiltonian) -> Array:
         overlaps = shell_overlaps(mol, shells, sorted(set(nearby) - set(shells)))
         return 0 if region.least_weight else int(np.sum(np.linalg.svdvals(overlaps) > ENTANGLING))
 
-    correlated = min(pairs_in(outer(own)) + bonds_from(own) / 2, 4 * len(atoms))  # octets
+    bonds = bonds_from(own)
+    correlated = min(pairs_in(outer(own)) + bonds / 2, 4 * len(atoms))  # octets
     if threshold <= ADDS_NEIGHBOURS:
         radii = covalent_radii(np.array([NUCLEAR_CHARGE[mol.atom_pure_symbol(k)] for k in near]))
         is_own = np.isin(near, list(atoms))
         lengths = cdist(points[near], points[near[is_own]]) / np.add.outer(radii, radii[is_own])
         bonded = near[~is_own & (lengths.min(axis=1) < BOND)]
         own = own + outer([each for each in nearby if each[0] in bonded])
-    bonds = bonds_from(own)
+        bonds = bonds_from(own)
     nelec, n_iaos = np.array(hamiltonian.nelec), len(names) * hamiltonian.n_unit_cells
     bonds = min(bonds, nelec.max(), n_iaos - nelec.min())
     size = len(own) + bonds

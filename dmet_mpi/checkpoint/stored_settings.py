@@ -113,15 +113,18 @@ class StoredSettings:
 
     def begun(self) -> Tables:
         """Those of any calculation that has a checkpoint in this folder or below it."""
-        folders = [self.folder, *filter(Path.is_dir, ownership.contents(self.folder))]
-        return next((settings_of(each) for folder in folders for each in _readers(folder)), {})
+        reader = next(_readers(self.folder), None) or self._first_below()
+        return settings_of(reader) if reader else {}
+
+    def _first_below(self) -> Reader | None:
+        folders = filter(Path.is_dir, ownership.contents(self.folder))
+        return next((each for folder in folders for each in _readers(folder)), None)
 
     @cached_property
     def _of_the_others(self) -> Tables:
         """A calculation that has not begun must match those of its job that have. It needs help
         with that only if they began under the defaults of an older release."""
-        folders = (path for path in ownership.contents(self.folder) if path.is_dir())
-        reader = next((each for folder in folders for each in _readers(folder)), None)
+        reader = self._first_below()
         if not reader or first_format(reader) == FORMAT_VERSION:
             return {}
         tables = settings_of(reader)

@@ -4,7 +4,6 @@ A new kind of system gets its line in the table here, and its table in the schem
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 from dmet_mpi.input.calculation import Calculation
@@ -25,11 +24,12 @@ def _lattice(model: Model, table: Any) -> Hamiltonian:
 
 def _molecule(data: MoleculeData, table: Any) -> Hamiltonian:
     from dmet_mpi.systems.molecule.frozen_core import FrozenCore  # only these need PySCF
-    from dmet_mpi.systems.molecule.hamiltonian import Molecule
+    from dmet_mpi.systems.molecule.hamiltonian import Molecule, MoleculeOptions
 
     auxiliary = data.auxiliary_basis and data.mole(data.auxiliary_basis)
-    options = replace(
-        _molecule_options(table),
+    options = MoleculeOptions(
+        table.localization,
+        table.pre_orthogonalization,
         point_charges=data.point_charges,
         dielectric=data.dielectric,
         is_relativistic=table.relativity == "x2c",
@@ -67,12 +67,6 @@ def build_hamiltonian(calculation: Calculation, terms: Sequence[Term] = ()) -> H
     hamiltonian = HAMILTONIANS[table.kind](calculation.data, table)
     hamiltonian.add_terms(terms)
     return hamiltonian
-
-
-def _molecule_options(table: Any) -> Any:
-    from dmet_mpi.systems.molecule.hamiltonian import MoleculeOptions
-
-    return MoleculeOptions(table.localization, table.pre_orthogonalization)
 
 
 def spin_space(settings: Settings) -> SpinSpace:

@@ -5,8 +5,7 @@ asks: the embedding uses `two_body`, the fragmentation `symmetry`, and the resul
 """
 
 from abc import ABC, abstractmethod
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from dmet_mpi.common import Array, Cache, Progress
 from dmet_mpi.errors import InputError
@@ -140,8 +139,3 @@ class Hamiltonian(ABC):
 
     def transform_memory(self, nspin: int, size: int, other: int | None = None) -> float:
         return self.two_body.transform_memory(nspin, size, other)
-
-
-def formula_of(symbols: Iterable[str]) -> str:
-    """As in "C2 H6 O", with the elements in the order of their first atoms."""
-    return " ".join(name + (str(n) if n > 1 else "") for name, n in Counter(symbols).items())

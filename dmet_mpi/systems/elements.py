@@ -25,6 +25,7 @@ def element(word: str) -> str | None:
 
 
 def formula_of(symbols: Iterable[str]) -> str:
+    """As in "C2 H6 O", with the elements in the order of their first atoms."""
     return " ".join(name + (str(n) if n > 1 else "") for name, n in Counter(symbols).items())
 
 

@@ -27,10 +27,11 @@ from dmet_mpi.symmetry.displacements import Displacements
 from dmet_mpi.symmetry.k_mesh import Mesh
 from dmet_mpi.symmetry.torus import Torus
 from dmet_mpi.symmetry.translations import Translations
-from dmet_mpi.systems.base import Hamiltonian, formula_of
+from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.crystal.basis import BlochBasis
 from dmet_mpi.systems.crystal.observables import CrystalObservables
 from dmet_mpi.systems.crystal.two_body import CrystalTwoBody
+from dmet_mpi.systems.elements import formula_of
 from dmet_mpi.systems.fingerprint import digest
 from dmet_mpi.systems.molecule.hamiltonian import Molecule, atom_sites, free_atoms
 from dmet_mpi.systems.observables import Observables

@@ -14,7 +14,6 @@ from dmet_mpi.common import Array
 from dmet_mpi.numerics.tensors import adjoint
 from dmet_mpi.systems.lattice.model import Bonds, Cell, Model
 
-MAGNETIC = 0.6  # of the largest U; an empty or full site with less is a ligand, without a moment
 TIE = 1e-9  # between two levels
 
 
@@ -76,12 +75,11 @@ class Superexchange:
     @cached_property
     def _is_magnetic(self) -> Array:
         """The sites of large U, and those with an orbital that holds about one electron without
-        hopping."""
+        hopping. Any other is a ligand, without a moment."""
         cell, electrons = self.cell, round(self.electrons)
         levels = np.array([cell.onsite, cell.onsite + cell.U])
         fermi = np.sort(levels, axis=None)[max(electrons, 1) - 1]
         below, tied = levels < fermi - TIE, np.abs(levels - fermi) <= TIE
         filling = (below + tied * (electrons - below.sum()) / tied.sum()).sum(axis=0)
         single = (np.abs(filling - 1) < 0.5) & (cell.U > 0)
-        large = np.abs(cell.U) >= MAGNETIC * np.abs(cell.U).max()
-        return np.bincount(cell.sites, single | large) > 0
+        return np.bincount(cell.sites, single | cell.is_correlated) > 0

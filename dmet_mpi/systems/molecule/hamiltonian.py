@@ -20,8 +20,8 @@ from dmet_mpi.orbitals.labels import shell_labels
 from dmet_mpi.orbitals.molecular import localize, minimal_basis
 from dmet_mpi.orbitals.overlap import Overlap
 from dmet_mpi.symmetry.point_group import atom_signatures
-from dmet_mpi.systems.base import formula_of
 from dmet_mpi.systems.dense import DenseHamiltonian
+from dmet_mpi.systems.elements import formula_of
 from dmet_mpi.systems.fingerprint import digest, parts_of
 from dmet_mpi.systems.molecule import surroundings
 from dmet_mpi.systems.molecule.local_exchange import LocalExchangeTwoBody
