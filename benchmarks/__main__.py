@@ -8,6 +8,7 @@ from pathlib import Path
 from benchmarks import (
     accuracy,
     binding,
+    compact,
     fits,
     libraries,
     one_core,
@@ -35,7 +36,10 @@ PARTS = {
     "theory-growth": scaling.growth,
     "theory-domains": scaling.domains,
     "theory-two": scaling.two_ranks,
-    "theory-many": scaling.many_ranks,
+    "theory-many": compact.many_ranks,
+    "theory-large": compact.large,
+    "theory-waters": compact.waters,
+    "theory-mp2": compact.mp2,
     "theory-kernels": theory.kernels,
     "accuracy-errors": accuracy.against_error,
     "accuracy-growth": accuracy.growth,
@@ -69,9 +73,9 @@ def main(arguments: list[str]) -> int:
             command += " ".join([" --stock", *map(str, options.stock)])
         elif name == "one-core-paired" and options.libdmet:
             command += " --libdmet PYTHON"
-        elif name == "theory-binding" and options.psi4:
+        elif name in ("theory-binding", "theory-mp2") and options.psi4:
             command += " --psi4 PYTHON"
-        elif name == "theory-domains" and options.molecules:
+        elif name in ("theory-domains", "theory-large") and options.molecules:
             command += " ".join([" --molecules", *(path.name for path in options.molecules)])
         text = f"{PARTS[name](bench)}\n\n`{command}` on {report.machine()}."
         print(f"## {name}\n\n{text}\n", flush=True)
@@ -115,7 +119,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         type=Path,
         default=[],
         metavar="XYZ",
-        help="for theory-domains (default: caffeine)",
+        help=f"for theory-domains (default: caffeine), or theory-large: {list(compact.LARGE)}",
     )
     add(
         "--output",

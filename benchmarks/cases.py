@@ -1,6 +1,9 @@
 """The inputs that are timed, as the tables that `dmet_mpi.run` takes."""
 
+from itertools import product
 from typing import Any
+
+import numpy as np
 
 Tables = dict[str, dict[str, Any]]
 
@@ -68,6 +71,23 @@ def alkane(carbons: int, basis: str = "6-31g") -> Tables:
             atoms += [("H", x + 1.09 * along * end, y - 1.09 * across * side, 0.0)]
     geometry = "\n".join(f"{symbol} {x:.10f} {y:.10f} {z:.10f}" for symbol, x, y, z in atoms)
     return {"system": {"kind": "molecule", "atoms": geometry, "basis": basis}}
+
+
+def ice(molecules: int) -> Tables:
+    """A ball of cubic ice, with the oxygens 2.76 angstrom apart. Its chains of hydrogen bonds
+    point in turn one way and the other, so it has no large dipole."""
+    bonds = np.array([[1, 1, 1], [-1, -1, 1], [1, -1, -1], [-1, 1, -1]])
+    cells = [x for x in product(range(-12, 13, 2), repeat=3) if sum(x) % 4 == 0]
+    oxygens = [(np.add(x, k), (1 - 2 * k) * bonds) for x in cells for k in (0, 1)]
+    oxygens.sort(key=lambda each: np.linalg.norm(each[0] - (0.3, 0.5, 0.8)))
+    lines = []
+    for place, towards in oxygens[:molecules]:
+        given = [x for x in towards if (x[0] > 0) == (2 * place[2] + x[2]) // 4 % 2]
+        points = [2.76 * place, *(2.76 * place + 0.96 * x for x in given)] / np.sqrt(3)
+        lines += [
+            f"{s} {x:.8f} {y:.8f} {z:.8f}" for s, (x, y, z) in zip("OHH", points, strict=True)
+        ]
+    return {"system": {"kind": "molecule", "atoms": "\n".join(lines), "basis": "cc-pvdz"}}
 
 
 def accurate(tables: Tables, level: str) -> Tables:

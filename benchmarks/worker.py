@@ -55,6 +55,12 @@ def job(tables: Tables) -> Record:
         "memory": max(peaks),
         "all_memory": sum(peaks),
         "bar": result.error_estimate,
+        "interaction": (x := result.interaction)
+        and [
+            result.interaction_energy,
+            x["error_estimate"],
+            x["parts"]["mean_field"] + x["parts"]["mp2"],
+        ],
         "domain": max((len(each.get("domain") or ()) for each in result.clusters or ()), default=0),
     }
 

@@ -86,6 +86,8 @@ def _run(options: argparse.Namespace, comm: Any, stop: StopRequest, threads: Thr
         overwrite=options.overwrite,
         check=options.check,
         ranks=options.ranks,
+        node_cores=options.node_cores,
+        node_memory=options.node_memory,
         verbose=True,
         forces=options.forces,
     )
@@ -168,6 +170,8 @@ def _run_parser() -> argparse.ArgumentParser:
     earlier("--overwrite", action="store_true", help="discard an earlier run in the output folder")
     add("--check", action="store_true", help="validate, show sizes and useful ranks; solve nothing")
     add("--ranks", type=_ranks, metavar="N", help="with --check: plan the nodes for N ranks")
+    add("--node-cores", type=_ranks, metavar="N", help="with --check: a node's cores")
+    add("--node-memory", type=_gigabytes, metavar="GB", help="with --check: a node's memory")
     add("--forces", action="store_true", help="also compute the forces, by central differences")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="override an input key")
     add("--max-time", type=_seconds, metavar="HH:MM:SS", help="save and stop before this wall time")
@@ -194,9 +198,16 @@ def _compare_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _gigabytes(text: str) -> float:
+    """In bytes."""
+    if not (found := re.fullmatch(r"(\d{1,6}\.?\d*) ?(GB?)?", text, re.I)) or not float(found[1]):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of gigabytes, as in 192")
+    return 1e9 * float(found[1])
+
+
 def _ranks(text: str) -> int:
     if not re.fullmatch(r"[1-9]\d{0,4}", text):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number of ranks from 1 to 99,999")
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to 99,999")
     return int(text)
 
 

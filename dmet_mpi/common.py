@@ -43,3 +43,6 @@ class Cache:
 
     def save(self, name: str, arrays: Saved) -> None:
         pass
+
+    def discard(self, prefix: str) -> None:
+        """Remove all whose names begin so."""

@@ -116,6 +116,14 @@ def require_room(purpose: str, needed: float) -> None:
         )
 
 
+def free_bytes() -> float:
+    """Those of the scratch disk, once abandoned folders are gone. 0 if it cannot be used."""
+    with suppress(OSError):
+        _remove_abandoned(base := base_folder(_named))
+        return shutil.disk_usage(base).free * os.access(base, os.W_OK)
+    return 0.0
+
+
 def disk_number() -> int:
     """A number that is the same for the ranks of a node that have their scratch on one disk."""
     with suppress(OSError):

@@ -135,10 +135,11 @@ def test_the_model_follows_amdahls_law_until_the_impurities_run_out():
         "sizes",
         "large-impurity",
         "accuracy",
-        "theory-growth",
+        "theory-waters",
         "theory-domains",
         "theory-two",
         "theory-many",
+        "theory-mp2",
     ],
 )
 def test_the_other_parts_run_on_their_smallest_case(part, launch, monkeypatch, capsys):

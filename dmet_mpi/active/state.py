@@ -38,12 +38,11 @@ class RegionCluster:
     presence: Array | None = None  # (nspin, m) and
     levels: Array | None = None  # (nspin, m, m); see `fading.py`
     cuts: Cuts | None = None
-    domain: Array | None = None  # all atoms, if the environment's integrals are made in domains
     solution: RegionSolution | None = None
 
     def loaded(self, low_level: LowLevel, progress: Progress) -> LoadedCluster:
         everything = np.arange(self.orbitals.shape[1])  # all of the cluster's energy counts
-        loaded = LoadedCluster.of(low_level, self.orbitals, everything, self.domain, progress)
+        loaded = LoadedCluster.of(low_level, self.orbitals, everything, None, progress)
         if self.presence is None or self.levels is None or not self.levels.any():
             return loaded
         scale = self.presence[:, None] * np.eye(loaded.cluster.norb)

@@ -135,9 +135,7 @@ class ActiveTerm(EnergyTerm[RegionCluster]):
         vectors = self.region.vectors(self.hamiltonian, reference.fragmentation.mean_field)
         natural = pairs.choices[REGION].natural if self.sources else None
         is_rohf = reference.options.is_rohf
-        cluster = region_cluster(self.region, vectors, reference.canonical, natural, is_rohf, guide)
-        atoms = np.arange(len(self.hamiltonian.site_names))  # a bath has no edge
-        return replace(cluster, domain=atoms) if reference.domains else cluster
+        return region_cluster(self.region, vectors, reference.canonical, natural, is_rohf, guide)
 
     def solved(self, reference: Reference, state: RegionCluster, log: Log) -> RegionCluster:
         if state.solution:
@@ -150,7 +148,7 @@ class ActiveTerm(EnergyTerm[RegionCluster]):
             rdm1 = (np.arange(norb) < counts[:, :1])[:, None] * np.eye(norb)
             return replace(state, solution=RegionSolution(np.zeros(1), 0.0, rdm1))
         size, is_shared = Size.of(counts), self.region.solver in LADDER and self.ladder.has_clusters
-        is_served = state.domain is None and self.hamiltonian.two_body.is_sliced
+        is_served = self.hamiltonian.two_body.is_sliced
         job = Job(
             task(solve_region, state, self.region, reference.options),
             size.seconds(self.ladder) if is_shared else np.inf,

@@ -38,5 +38,10 @@ class FolderCache(Cache):
                 path, [named | container.header_arrays({}, container.describe(named))]
             )
 
+    def discard(self, prefix: str) -> None:
+        for path in self.folder.glob(self._path(f"{prefix}*").name):
+            with suppress(OSError):
+                path.unlink()
+
     def _path(self, name: str) -> Path:
         return self.folder / CACHED.replace("*", f"{self.fingerprint[:16]}-{name}")

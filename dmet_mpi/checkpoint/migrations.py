@@ -47,10 +47,13 @@ def state_of(reader: Reader) -> Tree:
     header, arrays = reader.header, renamed(reader.arrays("state/"), reader.version)
     records = {"iterations": [dict(each) for each in header["iterations"]]}
     state = nest(arrays | header.get("tuples", {}) | records)
+    dmet = header["input"]["dmet"]
     if reader.version < 5:
         state["mean_field"]["warnings"] = header["mean_field_warnings"]
-        if header["input"]["dmet"].get("theory") or header["input"].get("active"):
-            return _as_local_state(state)
+    if dmet.get("theory") or header["input"].get("active"):
+        state = _as_local_state(state) if reader.version < 5 else state
+        is_screened = dmet.get("weak_pairs") == "screened"
+        return _without_distant(state, is_screened) if reader.version < 7 else state
     for record in state["iterations"]:
         record.setdefault("energies", {"democratic": record["energy"], "cumulant": None})
     # Format 1 could subtract a fixed anchor from f. The stored f has that in it, and is kept.
@@ -80,6 +83,16 @@ def _as_local_state(old: Tree) -> Tree:
         return state
     guide = {"threshold": first["threshold"], "is_fixed": "is_fixed" in first, "sizes": bases}
     return state | {"guide": guide | {"terms": {"active": region} if region else {}}}
+
+
+def _without_distant(state: Tree, is_screened: bool) -> Tree:
+    """Up to format 6, the pairs beyond a domain had an energy of their own, from dipoles. Beside
+    screened pairs it stayed at MP2, as the faint ones do, and the bar held five times its size."""
+    for cluster in state.get("clusters", {}).values():
+        distant = cluster.pop("distant", 0.0)
+        cluster["faint"] = cluster.get("faint", 0.0) + distant * is_screened
+        cluster["doubt"] = 5 * abs(distant)
+    return state
 
 
 def _with_solution(cluster: Tree) -> Tree:

@@ -48,6 +48,12 @@ def settings_of(reader: Reader) -> Tables:
     if reader.version < 6:
         has_theory = tables["dmet"].get("theory") or "active" in tables
         tables["dmet"]["weak_pairs"] = "mp2" if has_theory else "screened"
+    if (
+        reader.version < 7
+        and tables["dmet"].get("theory")
+        and tables["dmet"].get("domains") is None
+    ):
+        tables["dmet"]["domains"] = _had_domains(reader)
     if reader.version < 5:
         for name in LACKING.keys() - ({"active"} - tables.keys()):
             tables[name] = LACKING[name] | tables.get(name, {})
@@ -56,6 +62,12 @@ def settings_of(reader: Reader) -> Tables:
         if fit["region"] == "impurity" and not tables["mean_field"]["pairing"]:
             fit["smearing_beta"] = fit.get("smearing_beta") or _thermal_beta(reader)
     return tables
+
+
+def _had_domains(reader: Reader) -> bool | None:
+    """Up to format 6, only long molecules got them. None if no clusters are chosen yet."""
+    fields = {name.rpartition("/")[2] for name in reader.header["checksums"]}
+    return "domain" in fields if "counts" in fields else None
 
 
 def _spell_out_defaults(tables: Tables, reader: Reader) -> None:

@@ -121,7 +121,7 @@ def _plan(setup: Setup) -> Plan:
 
 def plan_for_ranks(calculation: Calculation, own: OwnParts, node: Place, ranks: int) -> Plan:
     """The plan for so many ranks, on the fewest such nodes that have the cores and the memory.
-    Its integrals spill only if they would on any number of nodes."""
+    Unless its integrals are streamed, they spill only if they would on any number of nodes."""
     spilling: list[Plan] = []
     for nodes in sorted({-(-ranks // each) for each in range(1, min(node.core_limit, ranks) + 1)}):
         try:
@@ -130,7 +130,7 @@ def plan_for_ranks(calculation: Calculation, own: OwnParts, node: Place, ranks: 
             if nodes == ranks and not spilling:
                 raise
         else:
-            if not plan.spills:
+            if not plan.spills or plan.setup.hamiltonian.two_body.is_streamed:
                 return plan
             spilling.append(plan)
     return spilling[0]

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,26 +18,29 @@ from dmet_mpi.checkpoint.container import FORMAT_VERSION, Reader
 from dmet_mpi.checkpoint.migrations import state_of
 from dmet_mpi.checkpoint.saving import Checkpoints, newest
 from dmet_mpi.checkpoint.stored_settings import first_format
+from dmet_mpi.common import Cache
 from dmet_mpi.driver.planning import Plan
 from dmet_mpi.embedding.held import open_calculation
 from dmet_mpi.errors import DmetError, InputError, Stopped, StorageError
 from dmet_mpi.input.calculation import Rungs
+from dmet_mpi.mean_field import saved_steps
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.method.base import Method, Neighbour, Ranks
 from dmet_mpi.method.result import Result, empty, provenance
 from dmet_mpi.method.system import mean_field_options
+from dmet_mpi.numerics.dense import helped_by
 from dmet_mpi.parallel.executor import task
 from dmet_mpi.parallel.ledger import Stopwatch
 from dmet_mpi.parallel.machine import core_share
 from dmet_mpi.parallel.signals import NOTHING_TO_SAVE, WHILE_SAVING
-from dmet_mpi.parallel.worker import Worker
+from dmet_mpi.parallel.worker import Worker, call_helpers
 from dmet_mpi.properties.table import PROPERTIES
 from dmet_mpi.report import text
 from dmet_mpi.spelling import listed
 
 THREADED_ROOT = 150  # orbitals from which the root's own linear algebra gains from threads
 LARGEST_PLAIN = 1024  # orbitals up to which the final matrices are also stored in plain form
-SAVING = 0.02  # the share of the time that checkpoints between clusters may take, beyond a second
+SAVING = 0.003  # the share of the time that checkpoints between clusters may take, beyond a second
 
 Publish = Callable[[Result], None]
 
@@ -77,7 +81,12 @@ class Run:
         self, ranks: Ranks, publish: Publish, neighbour: Neighbour | None, rungs: Rungs
     ) -> Result:
         """Run to the end, from the checkpoint if one was found, or else from the `neighbour`."""
-        self.ranks, self.executor, self._publish, log = ranks, ranks.executor, publish, ranks.log
+        self.ranks, self.executor, self._publish = ranks, ranks.executor, publish
+        with helped_by(partial(call_helpers, ranks.executor)):
+            return self._to_the_end(neighbour, rungs)
+
+    def _to_the_end(self, neighbour: Neighbour | None, rungs: Rungs) -> Result:
+        log = self.ranks.log
         self._watch = Stopwatch(self.executor.ledger)
         self._saved, self._allowance = time.monotonic(), 1.0  # seconds
         self.executor.ledger.clear()
@@ -94,6 +103,7 @@ class Run:
         is_stored = reader and reader.version == FORMAT_VERSION
         is_due = reader and is_finished and not reader.header["finished"]
         result = self._report(save=bool(is_due or not is_stored))
+        self._cache.discard(saved_steps.PREFIX)  # the checkpoint now has the mean field
         is_rohf = self.settings.mean_field.method == "rohf"
         log(
             text.mean_field_line(mean_field, self.setup.hamiltonian.n_sites, is_rohf),
@@ -118,8 +128,10 @@ class Run:
         self.checkpoints = self.folder and Checkpoints(
             self.folder, executor, not method.ranks_hold_state
         )
+        self._cache = Cache()
         if self.folder:
-            whole.use_cache(FolderCache(self.folder, setup.identity["fingerprint"]))
+            self._cache = FolderCache(self.folder, setup.identity["fingerprint"])
+        whole.use_cache(self._cache)
         names = [solver for solver in setup.solvers if isinstance(solver, str)]
         names, n = names * (len(names) == len(setup.solvers)), len(setup.solvers)
         executor.call_all(task(open_calculation, method.held, whole, names, n, options))
@@ -167,7 +179,8 @@ class Run:
         return neighbour if neighbour and neighbour.makeup == self.setup.makeup else None
 
     def _mean_field(self, neighbour: Neighbour | None) -> MeanField:
-        setup, options = self.setup, mean_field_options(self.settings)
+        setup, tolerance = self.setup, self.plan.needs.mean_field_tolerance
+        options = replace(mean_field_options(self.settings), tolerance=tolerance)
         if neighbour and neighbour.is_displaced and not setup.hamiltonian.symmetry.is_periodic:
             nearby = neighbour.mean_field
             options = replace(options, start=nearby.basis_density(nearby.density))

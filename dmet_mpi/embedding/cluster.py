@@ -8,6 +8,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.numerics.dense import product
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.tensors import adjoint
 
@@ -21,8 +22,8 @@ class Levels:
 
     @classmethod
     def within(cls, space: Array, fock: Array) -> Self:
-        mo_energy, turn = np.linalg.eigh(adjoint(space) @ fock @ space)
-        return cls(mo_energy, space @ turn)
+        mo_energy, turn = np.linalg.eigh(product(adjoint(space), fock, space))
+        return cls(mo_energy, product(space, turn))
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.base import Hamiltonian
 
 ISOLATED = 1e-4  # a coupling in D that is worth about 1e-8 hartree
+ROUGH = 2e-4  # above the noise of a rough D, and far below a symmetry that it breaks by itself
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,7 @@ class Fragmentation:
     solvers: Sequence[SolverChoice]  # one for each fragment
     use_symmetry: bool
     fills: bool = True  # whether a small environment is taken whole, and with its interaction
+    is_rough: bool = False  # whether the mean field is less precise than a symmetry's usual test
 
     @property
     def cells(self) -> Translations:
@@ -71,6 +73,10 @@ class Fragmentation:
             found := self.hamiltonian.symmetry.point_operations(self.mean_field)
         ):
             return []
+        if self.is_rough:  # the Fock matrix has its noise enlarged in nearly dependent functions
+            return fragment_symmetries(
+                found, self.mean_field.density, self.fragments, self.solvers, ROUGH
+            )
         return fragment_symmetries(found, self.mean_field.fock, self.fragments, self.solvers)
 
     @cached_property

@@ -37,7 +37,6 @@ class Calculation:
     data: Any  # a record above or a lattice model; for `from_pyscf`, the Hamiltonian itself
     fragments: tuple[Array, ...]  # sorted local-orbital indices; together, each orbital once
     warnings: tuple[str, ...] = ()
-    undisplaced: Array | None = None  # for a force: the atoms' places, whose domains it keeps
     recipe: "Recipe | None" = None  # what it was resolved from; only the root has that
 
     def __getstate__(self) -> dict[str, Any]:

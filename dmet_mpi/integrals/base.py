@@ -41,9 +41,12 @@ class Integrals(ABC):
     def serve(self, progress: Progress) -> None:  # noqa: B027
         """See `TwoBody.serve`."""
 
-    def energy_error(self, density: Array, lowdin: Array, progress: Progress) -> float:
-        """By how much an approximate `get_jk` puts the energy of a determinant too high. The
-        density (nspin, nao, nao) is in the orthonormal orbitals `lowdin`."""
+    def refine(self, density: Array, progress: Progress) -> None:  # noqa: B027
+        """Make a `get_jk` that has a `gradient_noise` accurate near this density (nspin, nao,
+        nao), which is nearly that of the mean field."""
+
+    def energy_error(self, density: Array, progress: Progress) -> float:
+        """By how much Tr(V D) / 2 is too high, if the integrals were refined at another density."""
         return 0.0
 
     def veff(self, density: Array, progress: Progress) -> Array:

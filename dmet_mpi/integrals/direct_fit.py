@@ -1,66 +1,64 @@
-"""Fitted products of orbitals, which a team makes in one pass that keeps no other integrals."""
+"""Fitted products of orbitals, from one pass over the three-centre integrals that keeps none.
 
-from itertools import pairwise
+Whatever uses them is a sum over the auxiliary functions P. So it takes them for one range of P
+after the other, while the rest wait in the scratch folder.
+"""
+
+from collections.abc import Iterator
 
 import numpy as np
-from pyscf import df, gto, lib
+from pyscf import gto
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.integrals.local_fit import BLOCK_BYTES
-from dmet_mpi.integrals.metric import orthonormalizer
+from dmet_mpi.integrals.streamed import OF_PIECES, StreamedIntegrals
 from dmet_mpi.numerics.team import Team
+from dmet_mpi.scratch import Shelf
 
-SCREEN = 1e-10  # products of primitive Gaussians that are smaller are left out
-
-
-def fitted_products(
-    mol: gto.Mole,
-    auxiliary: gto.Mole,
-    few: Array,
-    many: Array,
-    team: Team,
-    progress: Progress,
-    dtype: type = np.float32,
-) -> Array:
-    """L[i, p, P] for the orbitals i of `few` and p of `many`."""
-    raw = _three_centre(mol, auxiliary, few, many, team, progress)
-    fit = orthonormalizer(auxiliary, team, progress)
-    packing = 8 // np.dtype(dtype).itemsize  # a common array is made of doubles
-    with team.common(*raw.shape[:2], -(-auxiliary.nao // packing)) as common:
-        factors: Array = common.view(dtype)[:, :, : auxiliary.nao]
-        for i in range(len(raw))[team.share(len(raw))]:
-            progress("fitting")
-            factors[i] = fit(raw[i].copy())
-    return factors
+PRECISION = 1e-10  # pairs of functions that overlap by less are left out
+ROOM = 1.2e9  # bytes of one range, and likewise of what waits in the memory of all ranks
 
 
-def fit_coefficients(
-    mol: gto.Mole, auxiliary: gto.Mole, orbitals: Array, team: Team, progress: Progress
-) -> Array:
-    """c[i, j, P], with phi_i phi_j = sum_P c chi_P as nearly as the Coulomb metric allows."""
-    raw = _three_centre(mol, auxiliary, orbitals, orbitals, team, progress)
-    root = orthonormalizer(auxiliary, team, progress)(np.eye(auxiliary.nao))
-    with team.common(*raw.shape) as found:
-        own = team.share(len(raw))
-        found[own] = raw[own] @ root @ root.T
-    return found
+class DirectFit:
+    """All members of the team make this together, and go through all that it yields."""
+
+    def __init__(self, mol: gto.Mole, auxiliary: gto.Mole, team: Team, progress: Progress) -> None:
+        self.team, self.progress, self.n_auxiliary = team, progress, auxiliary.nao
+        self.integrals = StreamedIntegrals(mol, auxiliary, PRECISION, ROOM / OF_PIECES)
+        self.integrals.team = team
+
+    def factors(self, few: Array, many: Array, dtype: type) -> Iterator[tuple[slice, Array]]:
+        """Ranges of P, each with L[i, p, P] for the orbitals i of `few` and p of `many`."""
+        rounds = self.integrals.factors(few, many, self.progress)
+        return self._ranges(rounds, (few.shape[1], many.shape[1]), dtype)
+
+    def coefficients(self, few: Array, many: Array) -> Iterator[tuple[slice, Array]]:
+        """Likewise c[i, p, P], with phi_i phi_p = sum_P c chi_P as nearly as the metric allows."""
+        rounds = self.integrals.coefficients(few, many, self.progress)
+        return self._ranges(rounds, (few.shape[1], many.shape[1]), float)
+
+    def _ranges(
+        self, rounds: Iterator[tuple[int, Array] | None], shape: tuple[int, int], dtype: type
+    ) -> Iterator[tuple[slice, Array]]:
+        team, naux, own = self.team, self.n_auxiliary, []
+        width = int(ROOM / np.dtype(dtype).itemsize / max(shape[0] * shape[1], 1)) + 1
+        ranges = [slice(start, min(start + width, naux)) for start in range(0, naux, width)]
+        shelf = Shelf("the fitted products of orbitals", ROOM / team.size)
+        for index, values in filter(None, rounds):
+            own.append(index)
+            for some in ranges:
+                shelf[index, some.start] = values[:, some].astype(dtype)
+        common = team.common if dtype is float else team.common_single
+        for some in ranges:
+            with common(*shape, some.stop - some.start) as found:
+                for index in own:
+                    found[index] = shelf.pop((index, some.start))
+            yield some, found
+        shelf.close()
 
 
-def _three_centre(
-    mol: gto.Mole, auxiliary: gto.Mole, few: Array, many: Array, team: Team, progress: Progress
-) -> Array:
-    """(ip|P) as [i, p, P], which the members of a node have in common."""
-    offsets = auxiliary.ao_loc_nr()
-    with mol.with_integral_screen(SCREEN):
-        tables = gto.moleintor.make_cintopt(mol._atm, mol._bas, mol._env, "int3c2e")
-    width = max(min(BLOCK_BYTES // (8 * mol.nao**2), offsets[-1] // team.size), 1)
-    cuts = np.unique([*np.searchsorted(offsets, np.arange(0, offsets[-1], width)), auxiliary.nbas])
-    with team.common(few.shape[1], many.shape[1], auxiliary.nao) as found:
-        for first, end in list(pairwise(cuts.tolist()))[team.rank :: team.size]:
-            progress(f"three-centre integrals, {100 * first // auxiliary.nbas}%")
-            shells = (0, mol.nbas, 0, mol.nbas, first, end)
-            packed = df.incore.aux_e2(mol, auxiliary, "int3c2e", "s2ij", None, None, tables, shells)
-            half = lib.unpack_tril(packed.T).reshape(-1, mol.nao) @ few
-            block = half.reshape(packed.shape[1], mol.nao, few.shape[1]).mT @ many
-            found[:, :, offsets[first] : offsets[end]] = block.transpose(1, 2, 0)
-    return found
+def direct_memory(mol: gto.Mole, auxiliary: gto.Mole, products: int) -> tuple[float, float]:
+    """For so many products of orbitals: the bytes that each rank needs, and those that the ranks
+    of a node share."""
+    nao, naux = mol.nao, auxiliary.nao
+    own = 8.0 * (4 * nao * naux + 6 * nao**2) + min(8e8, 12.0 * nao**2 * naux)
+    return own, 8.0 * naux**2 + 3 * min(ROOM, 8.0 * products * naux)

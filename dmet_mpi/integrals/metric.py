@@ -20,6 +20,11 @@ def metric_factor(
 ) -> Array | None:
     """The Cholesky factor L of V + ridge = L L^T, or None if that matrix is singular."""
     offsets = auxiliary.ao_loc_nr()
+    if team.size == 1:
+        metric = auxiliary.intor("int2c2e", hermi=1)
+        metric[np.diag_indices(len(metric))] += ridge
+        lower, failed = scipy.linalg.lapack.dpotrf(metric, lower=True, overwrite_a=True)
+        return None if failed else lower
     shells = np.unique(np.searchsorted(offsets, [*range(0, offsets[-1], PANEL), offsets[-1]]))
 
     def panel(k: int) -> Array:
@@ -38,13 +43,21 @@ def orthonormal_functions(metric: Array, cutoff: float) -> Array:
 
 
 def orthonormalizer(
-    auxiliary: gto.Mole, team: Team, progress: Progress
+    auxiliary: gto.Mole, team: Team, progress: Progress, ridge: float = 0.0
 ) -> Callable[[Array], Array]:
     """The product of (any, P) with an inverse square root of V. It may overwrite its argument."""
-    if (lower := metric_factor(auxiliary, team, progress)) is None:
+    if (lower := metric_factor(auxiliary, team, progress, ridge)) is None:
         functions = orthonormal_functions(auxiliary.intor("int2c2e"), METRIC_CUTOFF)
         # Symmetric, so that it does not hang on the signs that each rank's library picks.
         root = functions @ (functions / np.linalg.norm(functions, axis=0)).T
         return lambda values: values @ root
-    solve = partial(scipy.linalg.solve_triangular, lower=True, overwrite_b=True, check_finite=False)
-    return lambda values: solve(lower, values.T).T
+    solve = partial(scipy.linalg.blas.dtrsm, 1.0, lower, lower=True, overwrite_b=True)
+
+    def solved(values: Array) -> Array:
+        """BLAS takes either layout of the values as it is."""
+        if not values.size:
+            return values
+        is_by_columns = values.flags.f_contiguous
+        return solve(values, side=1, trans_a=1) if is_by_columns else solve(values.T).T
+
+    return solved

@@ -17,7 +17,7 @@ from dmet_mpi.integrals.cluster import ClusterIntegrals, ThreeIndexIntegrals
 from dmet_mpi.numerics.team import ALONE, Team
 
 Pair = tuple[Array, Array]  # two sets of orbitals; only p >= q is kept if they are one object
-Request = tuple[Callable[..., Array], tuple[Array, ...]]
+Request = tuple[Callable[..., Array], tuple[Any, ...]]
 
 
 class Sliced(ABC):

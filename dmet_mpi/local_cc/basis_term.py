@@ -35,9 +35,10 @@ class BasisTerm(EnergyTerm[Correction]):
         self.needs = weakref.proxy(needs)  # it holds this term, and a cycle would keep integrals
 
     def require_room(self) -> None:
-        own, common = memory(self.needs.hamiltonian, len(self.needs.setup.spins))
+        own, common, root = memory(self.needs.hamiltonian, len(self.needs.setup.spins))
         ranks = len(self.needs.setup.places)
-        if (budget := self.needs.budget_for(own + self.needs.part_of(common), ranks)).room < 0:
+        budget = self.needs.budget_for(own + self.needs.part_of(common), ranks, root)
+        if budget.room < 0:
             raise InputError(
                 f"system.basis_correction: needs {budget}. Use fewer ranks a node, or set "
                 "solver.max_memory_gb if there is more."
@@ -55,7 +56,7 @@ class BasisTerm(EnergyTerm[Correction]):
             return state
         correlates, crew = reference.options.theory != "hf", reference.crew
         others, own = (task(_correct, x, correlates) for x in (None, _channels(reference)))
-        job = Job(others, cost=1.0, useful_ranks=crew.executor.size, at_root=own)
+        job = Job(others, cost=1.0, useful_ranks=crew.executor.size, at_first=lambda: own)
         return Correction(True, *run_jobs(crew, {BASIS: job})[BASIS])
 
     def added_to(self, summary: Record, state: Correction) -> Record:

@@ -5,22 +5,21 @@ responses Pi_A of `screening.py`, the direct term is -sum_(A<B) int Tr Pi_A Pi_B
 screening is that of all monomers together less that of each alone.
 """
 
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.embedding.cluster import Levels
-from dmet_mpi.integrals.direct_fit import fitted_products
+from dmet_mpi.integrals.direct_fit import ROOM, DirectFit
 from dmet_mpi.local_cc.screening import FREQUENCIES, WEIGHTS, beyond_second_order, responding
 from dmet_mpi.local_cc.weak_pairs import outer_energies
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.numerics.team import Team
-
-BATCH_BYTES = 5e8  # of integrals at a time; each batch takes a pass over the three-centre ones
+from dmet_mpi.scratch import Shelf
 
 
 @dataclass(frozen=True)
@@ -51,37 +50,37 @@ def dispersion(
 ) -> float:
     """`bases` are the orbital and the auxiliary one. All members call this. Beyond MP2, the energy
     is what the weak pairs would be given."""
-    streams = [_by_orbital(bases, each, team, progress) for each in channels]
-    frequencies, weights = (each[team.rank :: team.size] for each in (FREQUENCIES, WEIGHTS))
-    total, parts = np.zeros((len(weights), *[bases[1].nao] * 2), np.float32), np.zeros(3)
-    for monomer in range(len(channels[0].occupied)):
-        response = np.zeros_like(total)
-        for spaces, stream in zip(channels, streams, strict=True):
-            for factors, gaps in islice(stream, len(spaces.occupied[monomer].mo_energy)):
-                for matrix, frequency in zip(response, frequencies, strict=True):
-                    root = responding(factors, gaps[:, None], frequency, 2 / len(channels))
-                    matrix += root.T @ root
-        parts[0] -= weights @ np.sum(total * response, axis=(1, 2), dtype=float)
-        parts[2] -= weights @ [_screening(each, progress) for each in response]
-        total += response
-    parts[2] += weights @ [_screening(each, progress) for each in total]
+    fit, parts = DirectFit(*bases, team, progress), np.zeros(3)
+    shelf = Shelf("the dispersion", ROOM / team.size)
+    own = defaultdict[int, list[tuple[int, int, Array]]](list)  # this member's part of each monomer
+    for spin, spaces in enumerate(channels):
+        orbitals, virtual = np.hstack([x.orbitals for x in spaces.occupied]), spaces.virtual
+        levels = [(k, level) for k, x in enumerate(spaces.occupied) for level in x.mo_energy]
+        for i, factors in filter(None, fit.integrals.factors(orbitals, virtual.orbitals, progress)):
+            shelf[spin, i] = factors.astype(np.float32)
+            own[levels[i][0]].append((spin, i, virtual.mo_energy[:, None] - levels[i][1]))
+    for first in range(0, len(WEIGHTS), team.size):  # each member takes one of the frequencies
+        mine, total = first + team.rank, np.zeros((bases[1].nao,) * 2, np.float32)
+        weight = WEIGHTS[mine] if mine < len(WEIGHTS) else 0.0
+        for monomer in range(len(channels[0].occupied)):
+            response = np.zeros_like(total)
+            for rank, frequency in enumerate(FREQUENCIES[first : first + team.size]):
+                part = np.zeros_like(total)
+                for spin, i, gaps in own[monomer]:
+                    progress("dispersion")
+                    root = responding(shelf[spin, i], gaps, frequency, 2 / len(channels))
+                    part += root.T @ root
+                part = team.sum_to(part, rank)
+                response += part if rank == team.rank else 0.0
+            parts[0] -= weight * np.sum(total * response, dtype=float)
+            parts[2] -= weight and weight * _screening(response)
+            total += response
+        parts[2] += weight and weight * _screening(total)
+    shelf.close()
     parts = team.sum(parts)
     ccsd, triples = outer_energies(parts)
     return float({"mp2": parts[0], "ccsd": ccsd, "ccsd(t)": ccsd + triples}[theory])
 
 
-def _screening(response: Array, progress: Progress) -> float:
-    progress("dispersion")
+def _screening(response: Array) -> float:
     return float(beyond_second_order(np.linalg.eigvalsh(response.astype(float))).sum())
-
-
-def _by_orbital(
-    bases: tuple[Any, Any], spaces: Spaces, team: Team, progress: Progress
-) -> Iterator[tuple[Array, Array]]:
-    """L[a, P] and the gaps of one occupied orbital after the other."""
-    orbitals, virtual = np.hstack([each.orbitals for each in spaces.occupied]), spaces.virtual
-    levels = np.concatenate([each.mo_energy for each in spaces.occupied])
-    step = int(BATCH_BYTES / 12 / bases[0].nao / bases[1].nao) + 1
-    for some in (slice(start, start + step) for start in range(0, len(levels), step)):
-        factors = fitted_products(*bases, orbitals[:, some], virtual.orbitals, team, progress)
-        yield from zip(factors, virtual.mo_energy - levels[some, None], strict=True)

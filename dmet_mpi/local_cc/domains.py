@@ -1,121 +1,114 @@
-"""Each fragment's MP2 within the atoms near it, which makes a large molecule's cost linear."""
+"""The domain of a fragment: the orbitals and the auxiliary functions that its strong pairs need.
 
-from collections.abc import Mapping, Sequence
+They are chosen by their weight in estimates of those pairs, and not by their distance. So their
+number follows the chemistry, and does not grow with the molecule.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
-from dmet_mpi.common import Array, Progress
+from dmet_mpi.common import Array
 from dmet_mpi.embedding.cluster import Levels
-from dmet_mpi.embedding.low_level import LowLevel
-from dmet_mpi.local_cc.cost import RATE
-from dmet_mpi.local_cc.options import TheoryOptions
-from dmet_mpi.local_cc.pair_densities import Canonical, Source, WholeMp2
-from dmet_mpi.local_cc.weak_pairs import Choice, choices
-from dmet_mpi.systems.base import Hamiltonian
-from dmet_mpi.systems.molecule.domain import DomainTwoBody
-from dmet_mpi.systems.molecule.two_body import MoleculeTwoBody
+from dmet_mpi.local_cc.compressed import Compressed, LocalSpace
+from dmet_mpi.local_cc.pair_densities import Canonical, WholeMp2
+from dmet_mpi.numerics.subspace import leading
 
-INSIDE = 1e-4  # the least weight of an orbital on its domain; with 0.2 the error is twice as large
-SMALL = 20.0  # seconds of MP2, for which nobody would take any error
-INTEGRAL_SECONDS = 3e-8  # for one three-centre integral, on the machine of `RATE`
+# The least weights, over the clusters' threshold: of a row of the compressed factors, of the
+# fragment's own auxiliary functions and virtual orbitals, and of its partners' virtual and
+# occupied orbitals. The last two are occupations, of which a cluster needs 0.1 and 1.
+OF_ROWS, OF_OWN, OF_PARTICLES, OF_HOLES = 2e-3, 1e-2, 5e-3, 3e-2
+PROBES = 48  # of the fragment's strongest auxiliary functions, with which its partners are found
+EXCITATIONS = np.array([1.0, 4.0])  # hartree above the highest occupied level: the range of gaps
 
 
 @dataclass(frozen=True)
-class Domains:
-    atoms: list[Array]  # for each fragment: those of all fragments that come near it
-    shares: Array  # each domain's part of all orbitals
+class Domain:
+    """For each channel, its canonical orbitals over those of the whole molecule."""
+
+    occupied: list[Levels]
+    virtual: list[Levels]
+    local: list[Array]  # the occupied ones over the local occupied orbitals, of which most lack
+    auxiliary: Array  # (P, any)
 
     @classmethod
     def of(
         cls,
-        hamiltonian: Hamiltonian,
-        fragments: Sequence[Array],
-        options: TheoryOptions,
-        points: Array | None,
-    ) -> Self | None:
-        """None where the whole system's MP2 is to be used: by default, wherever it costs less.
-        The atoms are taken to be at these `points`, if any are given."""
-        two_body, sites = hamiltonian.correlation_two_body, hamiltonian.orbital_sites
-        if not options.has_natural_orbitals or options.domains is False:
-            return None
-        if not isinstance(two_body, MoleculeTwoBody) or two_body.auxiliary is None:
-            return None
-        points = two_body.mol.atom_coords() if points is None else points
-        sizes = np.bincount(sites, minlength=len(points))
-        owners = np.repeat(np.arange(len(fragments)), list(map(len, fragments)))
-        places = owners, sites[np.concatenate(fragments)]
-        has = csr_array((np.ones(len(owners)), places), (len(fragments), len(points)))
-        pairs = KDTree(points).query_pairs(options.radius, output_type="ndarray")
-        near = csr_array((np.ones(len(pairs)), pairs.T), (len(points),) * 2)
-        reached = (has + has @ (near + near.T)).tocsr()
-        inside = (reached + reached @ has.T @ has).tocsr()
-        atoms = [
-            np.sort(each).astype(int) for each in np.split(inside.indices, inside.indptr[1:-1])
-        ]
-        found = cls(atoms, np.array([sizes[each].sum() / len(sites) for each in atoms]))
-        occupied = float(np.mean(hamiltonian.nelec))
-        mp2 = 2 * (occupied * (len(sites) - occupied)) ** 2 * two_body.n_auxiliary / RATE
-        integrals = INTEGRAL_SECONDS * two_body.nao**2 / 2 * two_body.n_auxiliary
-        # A domain's integrals are made for its MP2, and again for its cluster.
-        apart = np.sum(mp2 * found.shares**5 + 2 * integrals * found.shares**3)
-        return found if options.domains or max(apart, SMALL) < mp2 + integrals else None
-
-
-@dataclass(frozen=True)
-class DomainMp2:
-    """What a fragment's domain gives."""
-
-    choice: Choice
-    energy: float  # the fragment's share of the pairs within the domain
-    covered: Array  # (norb,): how much of each local orbital's occupation those pairs take in
-
-    @classmethod
-    def of(
-        cls,
-        low_level: LowLevel,
-        fragments: Mapping[int, Source],
-        atoms: Array,
-        options: TheoryOptions,
-        progress: Progress,
-    ) -> dict[int, Self]:
-        """For all the `fragments` that have this domain."""
-        canonical = _canonical(low_level, np.isin(low_level.hamiltonian.orbital_sites, atoms))
-        mp2 = WholeMp2.of(low_level, two_body_of(low_level, atoms), canonical, options, progress)
-        energies, found = choices(mp2, fragments, options, progress)
-        covered = np.sum(np.hstack([each.orbitals for each in canonical.occupied]) ** 2, axis=1)
-        return {
-            index: cls(
-                found[index],
-                float(sum(map(np.vdot, canonical.projectors(fragment.orbitals), energies))),
-                covered,
+        channels: Sequence[Compressed],
+        own: Sequence[Array],
+        couplings: Sequence[Array],
+        threshold: float,
+    ) -> Self:
+        """`own` are the fragment's directions (canonical, any) in each channel, and `couplings`
+        the f_ia of ROHF."""
+        spread = [_spread(each.space, x) for each, x in zip(channels, own, strict=True)]
+        shares, least = [np.sum(x**2, axis=1) for x in spread], OF_OWN * threshold
+        rows = [weighted_rows(x, w, least)[0] for x, w in zip(channels, shares, strict=True)]
+        strengths, functions = leading(np.vstack(rows), least * len(channels))
+        probes = functions[:PROBES].T * np.sqrt(strengths[:PROBES] / len(channels))
+        occupied, virtual, local = [], [], []
+        for spin, channel in enumerate(channels):
+            space, seen = channel.space, channel.auxiliary @ probes.astype(np.float32)
+            holes = np.bincount(channel.owners, np.sum(seen**2, axis=1), len(space.turn))
+            near = np.flatnonzero(holes + shares[spin] > OF_HOLES * threshold / 3)
+            partners = [seen[x].T @ channel.virtual[x] for x in map(channel.rows, near.tolist())]
+            rows = [weighted_rows(channel, shares[spin], least)[1] / np.sqrt(OF_OWN)]
+            rows += [_reduced(x / np.sqrt(OF_PARTICLES), threshold) for x in partners]
+            if couplings:
+                rows.append(own[spin].T @ couplings[spin] / space.scale / np.sqrt(OF_OWN))
+            particles = leading(np.vstack(rows, dtype=np.float32), threshold)[1].T
+            flat = np.reshape(partners, (len(near), probes.shape[1] * len(space.scale)))
+            weights, turn = np.linalg.eigh(
+                flat @ flat.T + spread[spin][near] @ spread[spin][near].T * 10
             )
-            for index, fragment in fragments.items()
-        }
+            turn = turn[:, weights > OF_HOLES * threshold]
+            fock = (space.turn[:, near].T * space.occupied.mo_energy) @ space.turn[:, near]
+            levels = Levels.within(turn, fock)
+            local.append(np.zeros((len(space.turn), turn.shape[1])))
+            local[-1][near] = levels.orbitals
+            occupied.append(Levels(levels.mo_energy, space.turn @ local[-1]))
+            upper, turn = np.linalg.eigh((particles.T * space.virtual.mo_energy) @ particles)
+            virtual.append(Levels(upper, particles @ turn))
+        return cls(occupied, virtual, local, functions.T.astype(np.float32))
+
+    def mp2(self, channels: Sequence[Compressed], couplings: Sequence[Array]) -> WholeMp2:
+        spaces = list(zip(channels, self.occupied, self.virtual, strict=True))
+        factors = [
+            np.ascontiguousarray(x.factors(local, v.orbitals, self.auxiliary).transpose(2, 0, 1))
+            for (x, _, v), local in zip(spaces, self.local, strict=True)
+        ]
+        canonical = Canonical(
+            [Levels(o.mo_energy, x.space.occupied.orbitals @ o.orbitals) for x, o, _ in spaces],
+            [Levels(v.mo_energy, x.space.virtual.orbitals @ v.orbitals) for x, _, v in spaces],
+        )
+        gaps = [(v.mo_energy - o.mo_energy[:, None]).astype(np.float32) for _, o, v in spaces]
+        within = [
+            o.orbitals.T @ f @ v.orbitals for f, (_, o, v) in zip(couplings, spaces, strict=False)
+        ]
+        return WholeMp2(factors, gaps, canonical, within)
 
 
-def two_body_of(low_level: LowLevel, atoms: Array) -> DomainTwoBody:
-    whole = low_level.hamiltonian.correlation_two_body
-    assert isinstance(whole, MoleculeTwoBody)
-    return DomainTwoBody(whole, atoms)
+def weighted_rows(channel: Compressed, shares: Array, least: float) -> tuple[Array, Array]:
+    """The rows R and U of orbitals that count with these `shares`, as far as they could add to a
+    direction with the `least` weight. Each has the norm of its weight."""
+    weights = shares[channel.owners] * channel.weights
+    kept = np.flatnonzero(weights > least / 10)
+    first, second = (np.sqrt(x[kept, None], dtype="f4") for x in (shares[channel.owners], weights))
+    return first * channel.auxiliary[kept], second * channel.virtual[kept]
 
 
-def _canonical(low_level: LowLevel, is_inside: Array) -> Canonical:
-    """The occupied and the virtual orbitals that lie on these local ones.
+def _spread(space: LocalSpace, own: Array) -> Array:
+    """The directions over the local orbitals, as the denominators of MP2 spread them."""
+    levels = space.occupied.mo_energy
+    gaps = levels.max(initial=-np.inf) + EXCITATIONS[:, None] - levels
+    spread = [own / gap[:, None] for gap in gaps]
+    spread = [x * np.linalg.norm(own, axis=0) / np.linalg.norm(x, axis=0) for x in spread]
+    return space.turn.T @ np.hstack([own, *spread]) / np.sqrt(1 + len(spread))
 
-    An eigenvector u of D's block, with the eigenvalue w, gives the occupied orbital D u, whose
-    weight on the block is w, and the virtual one (1 - D) u, whose weight is 1 - w.
-    """
-    occupied, virtual = list[Levels](), list[Levels]()
-    for density, fock in zip(low_level.density, low_level.fock, strict=True):
-        weights, vectors = np.linalg.eigh(density[is_inside][:, is_inside])
-        filled = density[:, is_inside] @ vectors
-        empty = -filled
-        empty[is_inside] += vectors
-        for levels, parts, share in ((occupied, filled, weights), (virtual, empty, 1 - weights)):
-            kept = share > INSIDE
-            levels.append(Levels.within(parts[:, kept] / np.sqrt(share[kept]), fock))
-    return Canonical(occupied, virtual)
+
+def _reduced(rows: Array, least: float) -> Array:
+    """Fewer rows with the same A^T A, but for what cannot matter to the `least` weight."""
+    weights, turn = np.linalg.eigh(rows @ rows.T)
+    return turn[:, weights > least / 10].T @ rows

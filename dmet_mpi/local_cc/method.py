@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,18 +19,19 @@ from dmet_mpi.input.calculation import Rungs
 from dmet_mpi.local_cc import pairs
 from dmet_mpi.local_cc.cost import Size
 from dmet_mpi.local_cc.doubts import amplitude_warnings, reference_warnings
+from dmet_mpi.local_cc.loading import Loaded
 from dmet_mpi.local_cc.reference import Reference
 from dmet_mpi.local_cc.requirements import LocalRequirements
 from dmet_mpi.local_cc.selection import Selection, cluster_seconds, fragment_sources
 from dmet_mpi.local_cc.solve import ClusterSolution
-from dmet_mpi.local_cc.state import Guide, LocalState, Pass, Sizes
+from dmet_mpi.local_cc.state import Guide, LocalCluster, LocalState, Pass, Sizes
 from dmet_mpi.local_cc.summary import beyond_mean_field, summarize
 from dmet_mpi.local_cc.tasks import ClusterStore, begin_correlation, unite_integrals
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.method.base import ClusterHamiltonian, Method, Neighbour, Ranks
 from dmet_mpi.method.result import Record, work_done
 from dmet_mpi.parallel.crew import Crew
-from dmet_mpi.parallel.executor import task
+from dmet_mpi.parallel.executor import Task, task
 from dmet_mpi.parallel.jobs import Job, run_jobs
 from dmet_mpi.parallel.ledger import Stopwatch
 from dmet_mpi.report.text import duration, entry
@@ -48,25 +50,32 @@ class LocalCc(Method[LocalState]):
         self.log = ranks.log
         self.rungs: Rungs = {}
         cut = setup.calculation.fragments, setup.solvers, setup.settings.fragments.symmetry
-        self.fragmentation = Fragmentation(setup.hamiltonian, mean_field, *cut, fills=False)
+        self.fragmentation = Fragmentation(
+            setup.hamiltonian,
+            mean_field,
+            *cut,
+            fills=False,
+            is_rough=bool(needs.mean_field_tolerance or needs.is_streamed),
+        )
         self.crew = Crew(ranks.executor, ranks.places)
-        self.reference = Reference(self.fragmentation, self.options, needs.domains, self.crew)
+        self.reference = Reference(self.fragmentation, self.options, self.crew)
 
     def states(self, state: LocalState, keep: Callable[[LocalState], None]) -> Iterator[LocalState]:
         if self.status(state) == "converged":
             return
         watch = Stopwatch(self.crew.executor.ledger)
         share_low_level(self.crew, self.reference.low_level, is_first=True)
-        self.crew.call_world(task(begin_correlation, self._in_domains(state)))
+        self._begin(state)
         state = replace(state, iterations=()) if self._is_chosen(state) else self._chosen(state)
         self.crew.times.clear()
-        watch.lap("embedding")
         yield state
+        loaded = self._loaded(state)
+        watch.lap("embedding")
         for term in self.terms:
             solved = term.solved(self.reference, state.terms[term.name], self.log)
             if solved is not state.terms[term.name]:
                 yield (state := replace(state, terms=state.terms | {term.name: solved}))
-        state = self._solved(state, keep)
+        state = self._solved(state, loaded, keep)
         watch.lap("impurities")
         yield replace(state, iterations=(self._summed(state, watch),))
 
@@ -89,13 +98,13 @@ class LocalCc(Method[LocalState]):
         reference, fragmentation, options = self.reference, self.fragmentation, self.options
         new_terms = [term for term in self.terms if term.name not in state.terms]
         sources = {index: x for term in new_terms for index, x in term.sources.items()}
-        if options.has_natural_orbitals:
+        if options.has_natural_orbitals or self.needs.has_domains and options.theory == "mp2":
             reached = {int(k): x.rung for x in state.clusters.values() for k in x.members}
             rungs = reached | {k: max(n, reached.get(k, 0)) for k, n in self.rungs.items()}
             sources |= fragment_sources(fragmentation, options, state.guide, rungs)
         model: pairs.PairModel = pairs.no_pairs
         if sources or options.theory == "mp2":
-            model = pairs.domain_pairs if self._in_domains(state) else pairs.whole_pairs
+            model = pairs.domain_pairs if self.needs.has_domains else pairs.whole_pairs
         found, guides = model(reference, sources), state.guide.terms if state.guide else {}
         selection = Selection(fragmentation, reference.canonical, options, sources, found)
         clusters = selection.clusters(state.guide)
@@ -105,31 +114,50 @@ class LocalCc(Method[LocalState]):
         terms = {x.name: x.first_state(reference, found, guides.get(x.name)) for x in new_terms}
         return LocalState(state.mean_field, None, clusters, state.terms | terms)
 
-    def _in_domains(self, state: LocalState) -> bool:
-        return state.has_domains if self._is_chosen(state) else bool(self.reference.domains)
+    def _begin(self, state: LocalState) -> None:
+        """Clusters keep their domains, whatever a new run would choose."""
+        self.crew.call_world(task(begin_correlation, self.needs.is_streamed or state.has_domains))
 
-    def _solved(self, state: LocalState, keep: Callable[[LocalState], None]) -> LocalState:
+    def _unsolved(self, state: LocalState) -> dict[int, LocalCluster]:
         """A cluster keeps its solution, so a restart solves only those that need it."""
-        clusters, options, crew = dict(state.clusters), self.options, self.crew
-        costs = {
-            index: cluster_seconds(each, options)
-            for index, each in clusters.items()
+        return {
+            index: each
+            for index, each in state.clusters.items()
             if each.orbitals.size
-            and (not each.solution or each.solution.tolerance > options.at(each.rung).tolerance)
+            and (
+                not each.solution or each.solution.tolerance > self.options.at(each.rung).tolerance
+            )
         }
+
+    def _loaded(self, state: LocalState) -> Loaded | None:
+        """Streamed integrals serve all clusters at once, and any others each in its turn."""
+        if clusters := self._unsolved(state):
+            self.needs.require_room([Size.of(each.counts[-1]) for each in clusters.values()])
+        is_streamed = self.fragmentation.hamiltonian.two_body.is_streamed
+        return Loaded(self.crew, clusters, self.options) if is_streamed else None
+
+    def _solved(
+        self, state: LocalState, loaded: Loaded | None, keep: Callable[[LocalState], None]
+    ) -> LocalState:
+        clusters, options, crew = dict(state.clusters), self.options, self.crew
+        costs = {index: cluster_seconds(x, options) for index, x in self._unsolved(state).items()}
         order = sorted(costs, key=lambda index: -costs[index])
         waiting = {index: Size.of(clusters[index].counts[-1]) for index in order}
         if not waiting:
             return state
-        self.needs.require_room(list(waiting.values()))
-        if not state.has_domains:
+        if not loaded:
             crew.call_world(task(unite_integrals))
         two_body, began = self.fragmentation.hamiltonian.two_body, time.monotonic()
-        is_served = two_body.is_sliced and not (state.has_domains or two_body.is_united)
+        is_served = two_body.is_sliced and not (loaded or two_body.is_united)
+
+        def solve(index: int, source: Loaded | None = None) -> Task[ClusterStore, ClusterSolution]:
+            each = clusters[index]
+            own = source.take(index) if source else None
+            return task(ClusterStore.solve, index, each, options.at(each.rung), own)
 
         def report() -> None:
-            left = sum(costs[index] for index in waiting)
-            done, size = sum(costs.values()) - left, next(iter(waiting.values()))
+            left, size = sum(costs[index] for index in waiting), next(iter(waiting.values()))
+            done = sum(cost for index, cost in costs.items() if index not in waiting)
             pace = (time.monotonic() - began) / done if done else 1 / crew.executor.size
             where = f"{len(clusters) - len(waiting)} of {len(clusters)} done"
             largest = f"next up to {size.occupied:.0f} + {size.virtual:.0f} orbitals"
@@ -144,10 +172,11 @@ class LocalCc(Method[LocalState]):
 
         jobs = {
             index: Job(
-                task(ClusterStore.solve, index, clusters[index], options.at(clusters[index].rung)),
+                solve(index),
                 costs[index],
                 size.useful_ranks(options),
                 task(ClusterStore.prepare, index, clusters[index]) if is_served else None,
+                partial(solve, index, loaded),
             )
             for index, size in waiting.items()
         }
@@ -201,7 +230,8 @@ class LocalCc(Method[LocalState]):
 
     def handed_on(self, state: LocalState) -> Guide:
         sizes = {
-            i: Sizes(x.counts, x.members, x.is_merged, x.rung) for i, x in state.clusters.items()
+            i: Sizes(x.counts, x.members, x.is_merged, x.rung, x.domain)
+            for i, x in state.clusters.items()
         }
         terms = {term.name: term.handed_on(state.terms[term.name]) for term in self.terms}
         return Guide(self.options.threshold, sizes, terms)
@@ -239,7 +269,7 @@ class LocalCc(Method[LocalState]):
         return self.reference.low_level
 
     def hamiltonians(self, state: LocalState, low_level: LowLevel) -> Iterator[ClusterHamiltonian]:
-        self.crew.call_world(task(begin_correlation, state.has_domains))
+        self._begin(state)
         for index, cluster in state.clusters.items():
             if cluster.orbitals.size:
                 embedded = cluster.loaded(low_level, self.crew.executor.progress).embedded(

@@ -46,6 +46,10 @@ class NaturalOrbitals:
         return cls(orbitals, occupations, hard)
 
     @classmethod
+    def none(cls, nspin: int, norb: int) -> Self:
+        return cls([[np.zeros((norb, 0))] * 2] * nspin, [[np.zeros(0)] * 2] * nspin)
+
+    @classmethod
     def of_molecule(cls, canonical: Canonical, local: Array) -> Self:
         """All that lies on the `local` orbitals, which the mean field couples to no others."""
         orbitals = []
@@ -71,6 +75,17 @@ class NaturalOrbitals:
                 threshold = min(threshold, (1 - DEGENERATE) * needed.min(initial=np.inf))
             counts[level, spin, 1] = self.above(particles, threshold)
         return counts
+
+    def within(self, counts: Array) -> "NaturalOrbitals":
+        """Only so many (nspin, 2) of them."""
+        orbitals, occupations = (
+            [
+                [x[..., :n].copy() for x, n in zip(*both, strict=True)]
+                for both in zip(each, counts, strict=True)
+            ]
+            for each in (self.orbitals, self.occupations)
+        )
+        return NaturalOrbitals(orbitals, occupations)
 
     def basis(self, counts: Array) -> Array:
         """(nspin, norb, m) with so many (nspin, 2) occupied and then virtual orbitals. Columns of

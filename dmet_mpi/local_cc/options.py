@@ -6,9 +6,9 @@ import numpy as np
 
 from dmet_mpi.common import Array
 
+NORMAL = 3e-4  # the threshold of that level, at which most constants were fitted
 STEP = 3.0  # between the thresholds of two levels, and of two rungs
 QUIET = 2e-5  # a tolerance that single precision still reaches, and that leaves 1e-7 hartree
-LOOSE_RADIUS, WIDENING = 10.0, 1.7  # bohr
 
 
 def quiet(tolerance: float) -> float:
@@ -55,17 +55,6 @@ class TheoryOptions:
     def thresholds(self) -> Array:
         """One for each level, the loosest first."""
         return self.threshold * STEP ** np.arange(2 if self.screens_weak_pairs else 3)[::-1]
-
-    @property
-    def radius(self) -> float:
-        """Of a domain, in bohr. The error of its edge falls exponentially with it."""
-        return LOOSE_RADIUS + WIDENING * max(float(np.log(1e-3 / self.threshold)), 0)
-
-    @property
-    def least_overlap(self) -> float:
-        """The overlap's eigenvalue down to which exchange is fitted locally. The error of that fit
-        grows as a basis nears dependence, and is here about a fifth of what `accuracy` allows."""
-        return 1e-12 / self.threshold**2
 
     @property
     def dtype(self) -> np.dtype:

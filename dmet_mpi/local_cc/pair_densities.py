@@ -21,7 +21,7 @@ from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.local_cc.options import TheoryOptions
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.team import ALONE, Team
-from dmet_mpi.systems.two_body import Factors
+from dmet_mpi.systems.two_body import TwoBody
 
 FAINT = 1e-3  # a direction of which a fragment holds less adds nothing to its densities
 NOISE = 1e-10  # and of which it holds less than this, nothing at all
@@ -79,7 +79,7 @@ class WholeMp2:
     def of(
         cls,
         low_level: LowLevel,
-        two_body: Factors,
+        two_body: TwoBody,
         canonical: Canonical,
         options: TheoryOptions,
         progress: Progress,

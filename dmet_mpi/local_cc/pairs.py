@@ -4,22 +4,23 @@ A model is a function from the reference and the sources to `Pairs`. The source 
 that fragment's index, and any other has a negative one.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.local_cc.distant_pairs import pair_energies
-from dmet_mpi.local_cc.domains import DomainMp2
+from dmet_mpi.local_cc.local_pairs import FragmentPairs, LocalPairs
 from dmet_mpi.local_cc.options import TheoryOptions
-from dmet_mpi.local_cc.pair_densities import Source, WholeMp2
+from dmet_mpi.local_cc.pair_densities import Canonical, Source, WholeMp2
 from dmet_mpi.local_cc.reference import Reference
 from dmet_mpi.local_cc.tasks import ClusterStore
 from dmet_mpi.local_cc.weak_pairs import Choice, choices
 from dmet_mpi.parallel.executor import task
 from dmet_mpi.parallel.jobs import Job, run_jobs
+from dmet_mpi.parallel.worker import Worker
+
+OF_MISSED = 0.1  # the error of a fragment's share, over the part that its domain misses
 
 
 @dataclass(frozen=True)
@@ -27,14 +28,14 @@ class Share:
     """Some fragments' part of all pairs; see the same fields of `LocalCluster`."""
 
     mp2: float | None
-    distant: float = 0.0
-    domain: Array | None = None
+    doubt: float = 0.0
 
 
 @dataclass(frozen=True)
 class Pairs:
     choices: dict[int, Choice]  # of each source
     share: Callable[[Array], Share]  # of some fragments together
+    has_domains: bool = False  # whether the clusters' integrals are to be local too
 
 
 PairModel = Callable[[Reference, Mapping[int, Source]], Pairs]
@@ -50,7 +51,7 @@ def whole_pairs(reference: Reference, sources: Mapping[int, Source]) -> Pairs:
     two_body, progress = low_level.hamiltonian.two_body, crew.executor.progress
     mp2 = WholeMp2.of(low_level, two_body, canonical, reference.options, progress)
     others, own = (task(_whole_mp2, each, sources, reference.options) for each in (None, mp2))
-    job = Job(others, cost=1.0, useful_ranks=crew.executor.size, at_root=own)
+    job = Job(others, cost=1.0, useful_ranks=crew.executor.size, at_first=lambda: own)
     energies, found = run_jobs(crew, {0: job})[0]
 
     def share(members: Array) -> Share:
@@ -61,49 +62,23 @@ def whole_pairs(reference: Reference, sources: Mapping[int, Source]) -> Pairs:
 
 
 def domain_pairs(reference: Reference, sources: Mapping[int, Source]) -> Pairs:
-    """The MP2 of each source's domain on a rank of its own, and dipoles for the pairs beyond."""
-    fragmentation, domains = reference.fragmentation, reference.domains
-    assert domains is not None
-    alike = defaultdict[tuple[int, ...], dict[int, Source]](dict)
-    for index, source in sources.items():
-        near = [domains.atoms[each] for each in np.unique(fragmentation.owners[source.orbitals])]
-        alike[tuple(np.unique(np.concatenate(near)))][index] = source
-    sites = fragmentation.hamiltonian.orbital_sites
+    """All ranks compress the factors, and each source's pairs then go to a rank of their own."""
+    crew, options, fragmentation = reference.crew, reference.options, reference.fragmentation
+    tightest = options.at(max(each.rung for each in sources.values()))
+    crew.call_world(
+        task(_open_pairs, None, tightest), task(_open_pairs, reference.canonical, tightest)
+    )
     jobs = {
-        min(some): Job(
-            task(_domain_mp2, some, np.array(atoms), reference.options),
-            cost=float(np.isin(sites, atoms).mean()) ** 3,
-        )
-        for atoms, some in alike.items()
+        index: Job(task(_of_source, each, options), cost=float(len(each.orbitals)))
+        for index, each in sources.items()
     }
-    found = {i: x for some in run_jobs(reference.crew, jobs).values() for i, x in some.items()}
-    energies = _with_distant_pairs(reference, found)
-
-    def share(members: Array) -> Share:
-        within, distant = energies[members].sum(axis=0).tolist()
-        atoms = np.unique(np.concatenate([domains.atoms[each] for each in members]))
-        return Share(within + distant, distant, atoms)
-
-    return Pairs({index: each.choice for index, each in found.items()}, share)
-
-
-def _with_distant_pairs(reference: Reference, found: Mapping[int, DomainMp2]) -> Array:
-    """Each fragment's energy within its domain and beyond it, from one fragment of each class."""
-    fragmentation, domains = reference.fragmentation, reference.domains
-    assert domains is not None
-    whole = fragmentation.hamiltonian
-    mean_field = fragmentation.mean_field
-    fragments = fragmentation.fragments
-    position = whole.observables.basis_set.intor("int1e_r")
-    pairs = pair_energies(position, mean_field, reference.canonical, fragments)
-    filling, energies = np.einsum("spp->p", mean_field.density), np.zeros((len(fragments), 2))
-    sites = whole.orbital_sites[[each[0] for each in fragments]]
-    electrons = np.maximum(np.bincount(fragmentation.owners, filling), 1e-12)
-    for index, images in fragmentation.classes(mean_field.density).items():
-        outside = np.bincount(fragmentation.owners, filling - found[index].covered) / electrons
-        distant = pairs[index] @ (outside * ~np.isin(sites, domains.atoms[index]))
-        energies[[image.fragment for image in images]] = found[index].energy, distant
-    return energies
+    found, shares = run_jobs(crew, jobs), np.zeros((len(fragmentation.fragments), 2))
+    crew.call_world(task(_close_pairs))
+    for index, images in fragmentation.classes(fragmentation.mean_field.density).items():
+        if own := found.get(index):
+            shares[[image.fragment for image in images]] = own.energy, OF_MISSED * abs(own.missed)
+    choices = {index: each.choice for index, each in found.items()}
+    return Pairs(choices, lambda members: Share(*shares[members].sum(axis=0).tolist()), True)
 
 
 def _whole_mp2(
@@ -115,7 +90,19 @@ def _whole_mp2(
     return choices(shared, sources, options, store.progress, store.team)
 
 
-def _domain_mp2(
-    store: ClusterStore, sources: Mapping[int, Source], atoms: Array, options: TheoryOptions
-) -> dict[int, DomainMp2]:
-    return DomainMp2.of(store.low_level, sources, atoms, options, store.progress)
+def _open_pairs(worker: Worker, canonical: Canonical | None, options: TheoryOptions) -> None:
+    """The root is given the `canonical` orbitals."""
+    store, progress = worker.resident, worker.executor.progress
+    shared = worker.world.shared(canonical, 0)
+    assert shared is not None
+    store.pairs = worker.together(lambda: LocalPairs.of(store.low_level, shared, options, progress))
+
+
+def _of_source(store: ClusterStore, source: Source, options: TheoryOptions) -> FragmentPairs:
+    assert store.pairs is not None
+    return store.pairs.of_source(source, options, store.progress)
+
+
+def _close_pairs(worker: Worker) -> None:
+    worker.resident.pairs = None
+    worker.world.free_unused()

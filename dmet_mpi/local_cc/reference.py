@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from dmet_mpi.embedding.cluster import Cluster
+from dmet_mpi.embedding.cluster import Levels
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.errors import MeanFieldError
-from dmet_mpi.local_cc.domains import Domains
 from dmet_mpi.local_cc.options import TheoryOptions
 from dmet_mpi.local_cc.pair_densities import Canonical
+from dmet_mpi.numerics.dense import product
 from dmet_mpi.parallel.crew import Crew
 
 STATIONARY = 1e-3  # the largest f_ia that is taken for zero; its effect is then under 0.01 %
@@ -21,7 +21,6 @@ STATIONARY = 1e-3  # the largest f_ia that is taken for zero; its effect is then
 class Reference:
     fragmentation: Fragmentation
     options: TheoryOptions
-    domains: Domains | None  # for clusters that are yet to be chosen
     crew: Crew
 
     @cached_property
@@ -32,17 +31,22 @@ class Reference:
     @cached_property
     def canonical(self) -> Canonical:
         low_level = self.low_level
-        everything = np.array([np.eye(low_level.hamiltonian.norb)] * len(low_level.spins))
-        whole = Cluster.of(low_level, everything, np.zeros(0, dtype=int))
-        commutator = whole.fock @ whole.density - whole.density @ whole.fock
+        density, fock = low_level.density, low_level.fock
+        if low_level.cells.n_cells > 1:  # they have the columns of one cell
+            everything = np.array([np.eye(density.shape[1])] * len(density))
+            density, fock = (low_level.project(each, everything) for each in (density, fock))
+        half = product(fock, density)
+        commutator = half - half.mT
         commutator = commutator.sum(axis=0) if self.options.is_rohf else commutator
-        smearing = whole.density @ whole.density - whole.density
+        smearing = product(density, density) - density
         if max(np.abs(commutator).max(), np.abs(smearing).max()) > STATIONARY:
             raise MeanFieldError(
                 "dmet.theory and [active] need a converged determinant, and this mean field is "
                 "smeared or unconverged. For a metal, choose the fragments and the solver instead."
             )
-        return Canonical(whole.occupied, whole.virtual)
+        spins = zip(np.linalg.eigh(-density)[1], fock, low_level.spins.nelec(density), strict=False)
+        both = [[Levels.within(x, f) for x in np.split(c, [n], axis=1)] for c, f, n in spins]
+        return Canonical(*map(list, zip(*both, strict=True)))
 
     @property
     def gap(self) -> float | None:

@@ -30,12 +30,20 @@ LEAST_WEIGHT = 1e-3
 
 def responding(factors: Array, gaps: Array, frequency: float, occupancy: float) -> Array:
     """X, in the shape of the factors, with which their part of Pi is X X^T."""
-    return factors * np.sqrt(_response(gaps, frequency, occupancy)).astype(factors.dtype)
+    return factors * np.sqrt(excitation_weights(gaps, frequency, occupancy)).astype(factors.dtype)
 
 
 def beyond_second_order(strengths: Array) -> Array:
     """The integrand of S for each eigenvalue of Pi."""
     return np.log1p(strengths) - strengths + strengths**2 / 2
+
+
+def screening_kernel(response: Array) -> Array:
+    """The matrix k with which a part Pi_x of this response has the share Tr Pi_x k of S."""
+    strengths, modes = np.linalg.eigh(response.astype(float))
+    strengths = np.maximum(strengths, 1e-8)
+    roots = modes * np.sqrt(np.maximum(beyond_second_order(strengths), 0) / strengths)
+    return (roots @ roots.T).astype(np.float32)
 
 
 @dataclass(frozen=True)
@@ -64,6 +72,27 @@ class Screening:
             [turn**2 @ x for turn, x in zip(turns, self.gaps, strict=True)],
         )
 
+    def responses(self) -> Array:
+        """Pi for each frequency."""
+        found = np.zeros((len(FREQUENCIES), *[self.factors[0].shape[2]] * 2), np.float32)
+        for factors, gaps in zip(self.factors, self.gaps, strict=True):
+            for total, frequency in zip(found, FREQUENCIES, strict=True):
+                root = _rows(responding(factors, gaps[..., None], frequency, 2 / len(self.gaps)))
+                total += root.T @ root
+        return found
+
+    def shared_responses(self, own: Sequence[Array]) -> Array:
+        """The share of those that the projector X X^T has, for each channel's X (i, any)."""
+        found = np.zeros((len(FREQUENCIES), *[self.factors[0].shape[2]] * 2), np.float32)
+        for factors, gaps, x in zip(self.factors, self.gaps, own, strict=True):
+            plain = _rows(x.T.astype(np.float32) @ factors.swapaxes(0, 1))
+            for total, frequency in zip(found, FREQUENCIES, strict=True):
+                weights = (
+                    x.T * excitation_weights(gaps.T, frequency, 2 / len(own))[:, None]
+                )  # [a, I, i]
+                total += _rows(weights.astype(np.float32) @ factors.swapaxes(0, 1)).T @ plain
+        return found
+
     def energies(self, progress: Progress, team: Team = ALONE) -> list[Array]:
         """For each channel, the matrix e with which a projector Q has the share Tr Q e of S."""
         own = [
@@ -75,17 +104,15 @@ class Screening:
         for frequency, weight in zip(FREQUENCIES, WEIGHTS, strict=True):
             progress("screening")
             roots = [_rows(responding(*each, frequency, occupancy)) for each in own]
-            strengths, modes = np.linalg.eigh(team.sum(np.sum([x.T @ x for x in roots], axis=0)))
-            strengths = np.maximum(strengths, 1e-8)
-            kernel = (modes * beyond_second_order(strengths) / strengths) @ modes.T
+            kernel = screening_kernel(team.sum(np.sum([x.T @ x for x in roots], axis=0)))
             for total, (factors, gaps) in zip(found, own, strict=True):
-                left = factors * _response(gaps, frequency, occupancy).astype("f4")
-                right = (_rows(factors) @ kernel.astype("f4")).reshape(factors.shape)
+                left = factors * excitation_weights(gaps, frequency, occupancy).astype("f4")
+                right = (_rows(factors) @ kernel).reshape(factors.shape)
                 total += weight * np.tensordot(left, right, ((1, 2), (1, 2)))
         return [team.sum(each) for each in found]
 
 
-def _response(gaps: Array, frequency: float, occupancy: float) -> Array:
+def excitation_weights(gaps: Array, frequency: float, occupancy: float) -> Array:
     """The weight of each excitation in Pi."""
     return 2 * occupancy * gaps / (gaps**2 + frequency**2)
 

@@ -20,6 +20,9 @@ from dmet_mpi.systems.elements import TRANSITION_METALS
 
 WORTH_OF_WHOLE = 2.5  # a whole molecule has no error from embedding, so it may cost this much more
 TRIVIAL = 0.5  # seconds; nobody would trade accuracy for less
+ON_ATOM = (
+    10.0  # the least weight of a cluster's orbitals on an atom of its domain, over the threshold
+)
 LIGAND = 0.01  # the sum of D^2 between a fragment and a metal; a weak dative bond has 0.05
 
 
@@ -59,14 +62,32 @@ class Selection:
     def clusters(self, guide: Guide | None) -> dict[int, LocalCluster]:
         everything = np.arange(len(self.fragmentation.fragments))
         if not self.options.has_clusters:  # one without orbitals leaves all to the MP2 correction
-            nspin, norb = self.fragmentation.mean_field.density.shape[:2]
-            none = NaturalOrbitals([[np.zeros((norb, 0))] * 2] * nspin, [[np.zeros(0)] * 2] * nspin)
+            none = NaturalOrbitals.none(*self.fragmentation.mean_field.density.shape[:2])
             return {0: self._cluster(none, everything, is_merged=True)}
         if self.options.is_exact:
             return {0: replace(self._merged(everything), mp2=None)}
         before, clusters = _sizes_before(guide, self.options), self._of_fragments()
-        if not self.options.may_merge:
+        if self.options.may_merge:
+            clusters = self._with_merged(clusters, before)
+        if not self.pairs.has_domains:
             return clusters
+        is_fixed = bool(guide and guide.is_fixed)
+        return {
+            index: replace(each, domain=self._domain(each, before.get(index), is_fixed))
+            for index, each in clusters.items()
+        }
+
+    def _domain(self, cluster: LocalCluster, before: Sizes | None, is_fixed: bool) -> Array:
+        """The atoms on which its orbitals lie, with those that they lay on nearby."""
+        kept = before.domain if before and before.domain is not None else np.zeros(0, int)
+        shares = np.mean(np.sum(cluster.orbitals**2, axis=2), axis=0)
+        shares = np.bincount(self.fragmentation.hamiltonian.orbital_sites, shares)
+        own = np.flatnonzero(shares > ON_ATOM * self.options.at(cluster.rung).threshold)
+        return kept if is_fixed and kept.size else np.union1d(own, kept)
+
+    def _with_merged(
+        self, clusters: dict[int, LocalCluster], before: Mapping[int, Sizes]
+    ) -> dict[int, LocalCluster]:
         # Symmetry is left out of the costs, or a distant atom could change a molecule's clusters.
         costs = {m: cluster_seconds(x, self.options) for x in clusters.values() for m in x.members}
         for molecule in self._molecules():

@@ -9,7 +9,6 @@ from dmet_mpi.embedding.cluster import Cluster, Levels
 from dmet_mpi.embedding.impurity import Embedded, InteractingBath
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.integrals.cluster import ThreeIndexIntegrals
-from dmet_mpi.local_cc.domains import two_body_of
 from dmet_mpi.local_cc.options import TheoryOptions
 from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.solvers.factorized.ccsd import solve_ccsd
@@ -34,6 +33,7 @@ class LoadedCluster:
     cluster: Cluster
     integrals: ThreeIndexIntegrals
     gap_shifts: tuple[float, float]
+    is_compressed: bool = False
 
     @classmethod
     def of(
@@ -45,11 +45,15 @@ class LoadedCluster:
         progress: Progress,
     ) -> "LoadedCluster":
         """With the integrals over the atoms of its `domain`, or else with the whole system's."""
-        hamiltonian = low_level.hamiltonian
-        two_body = hamiltonian.two_body if domain is None else two_body_of(low_level, domain)
-        integrals = two_body.cluster(low_level.mean_field, basis, progress)
+        two_body, mean_field = low_level.hamiltonian.two_body, low_level.mean_field
+        if domain is None:
+            integrals = two_body.cluster(mean_field, basis, progress)
+        else:
+            integrals = two_body.cluster_on(mean_field, basis, domain, progress)
         assert isinstance(integrals, ThreeIndexIntegrals)
-        return cls(Cluster.of(low_level, basis, fragment), integrals, hamiltonian.gap_shifts)
+        return cls(
+            Cluster.of(low_level, basis, fragment), integrals, low_level.hamiltonian.gap_shifts
+        )
 
     def embedded(self, low_level: LowLevel) -> Embedded:
         """With the one-body terms that other solvers need. The columns of zeros that make up a
@@ -58,15 +62,18 @@ class LoadedCluster:
         is_blank = np.count_nonzero(self.cluster.orbitals, axis=1) == 0
         return replace(found, h1=found.h1 + BLANK * is_blank[:, None] * np.eye(self.cluster.norb))
 
+    def compressed(self, options: TheoryOptions) -> "LoadedCluster":
+        if self.is_compressed or options.is_exact:
+            return self
+        integrals = self.integrals.compressed(AUXILIARY * options.threshold, options.dtype)
+        return replace(self, integrals=integrals, is_compressed=True)
+
     @staticmethod
     def shared(
         loaded: "LoadedCluster | None", options: TheoryOptions, team: Team
     ) -> "LoadedCluster":
         """Member 0's cluster on every member, with its factors compressed, and ready to `solve`."""
-        if loaded and team.rank == 0 and not options.is_exact:
-            integrals = loaded.integrals.compressed(AUXILIARY * options.threshold, options.dtype)
-            loaded = replace(loaded, integrals=integrals)
-        loaded = team.broadcast(loaded, 0)
+        loaded = team.broadcast(loaded.compressed(options) if loaded and not team.rank else None, 0)
         assert loaded is not None
         return loaded
 

@@ -23,7 +23,7 @@ class LocalCluster:
     copies: int  # how often its energy counts
     is_merged: bool  # whether it is a whole molecule, with all its members' orbitals
     mp2: float | None = None  # its share of the whole MP2 energy; None if it holds all pairs itself
-    distant: float = 0.0  # the part of that from pairs beyond its domain
+    doubt: float = 0.0  # the likely error of that, if it is not from the whole system's MP2
     domain: Array | None = None  # the atoms on which its integrals are made, unless that is all
     solution: ClusterSolution | None = None
     outer: Array = field(default_factory=lambda: np.zeros(3))  # see `Choice`
@@ -49,6 +49,7 @@ class Sizes:
     members: Array
     is_merged: bool
     rung: int = 0
+    domain: Array | None = None
 
 
 @dataclass(frozen=True)

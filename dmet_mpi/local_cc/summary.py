@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dmet_mpi.common import Array
-from dmet_mpi.local_cc.options import TheoryOptions
+from dmet_mpi.local_cc.options import NORMAL, TheoryOptions
 from dmet_mpi.local_cc.state import LocalCluster
 from dmet_mpi.local_cc.weak_pairs import outer_energies
 from dmet_mpi.properties.extrapolation import PARTS, error_bar, series
@@ -19,11 +19,13 @@ THRESHOLDS, OF_TRIPLES = (3e-4, 1e-3), (0.8, 0.72)
 # the step of the extrapolation, of the weak pairs' energy, and of their exchange term.
 OF_MISSED, OF_STEP = np.array([[0.03, 0.0], [0.2, 0.22]])
 OF_WEAK, OF_OVERLAP = np.array([[0.07, 0.12], [0.5, 0.2]])
+# Below the threshold of `normal`, the errors of (T) and of the weak pairs fall more slowly than
+# those shares do, by this power of the threshold.
+WIDENING = 0.5
 OF_LEFT = 0.25  # the error of either part over an x that no extrapolation has covered
 NOISE = np.array([0.08, 0.3])  # of each part, relative and over the amplitudes' tolerance
-# A domain's error in each part, over the energy of its distant pairs, as on chains and clusters.
-OF_DISTANT = np.array([5.0, 1.0])
-# Likewise what a local exchange leaves in the orbitals and levels, over its error in the energy.
+OF_DOUBT = np.array([1.0, 0.2])  # the error of each part, over that of the MP2 energy
+# What a local exchange leaves in the orbitals and levels, over its error in the energy.
 OF_EXCHANGE = np.array([1.0, 0.1])
 
 
@@ -46,19 +48,19 @@ def summarize(
         weight, members = cluster.copies / n_unit_cells, cluster.members
         energies = cluster.solution.energies if cluster.solution else np.zeros((levels, 3))
         share = float(energies[-1, 0] if cluster.mp2 is None else cluster.mp2)
-        # These stay at MP2. Without screened weak pairs, all that is missed is extrapolated.
-        unchanged = cluster.faint + cluster.distant * options.screens_weak_pairs
-        missed = share - energies[:, 0] - cluster.outer[:2].sum() - unchanged
+        missed = share - energies[:, 0] - cluster.outer[:2].sum() - cluster.faint
         outer = outer_energies(cluster.outer, energies[-1, 2] / (energies[-1, 1] or 1.0))
-        outer[0] += unchanged
+        outer[0] += cluster.faint  # which stays at MP2
         own_plain, own_limits, left = series(energies[:, 1:] + outer, missed, powers)
-        uncovered += weight * OF_DISTANT * abs(cluster.distant)
+        uncovered += weight * OF_DOUBT * cluster.doubt
         noise += weight * NOISE * options.at(cluster.rung).tolerance * np.abs(own_limits[-1])
         step = np.abs(own_limits[-1] - own_plain[-1])
         own_inner = OF_MISSED * missed[-1] - OF_STEP * step + OF_LEFT * left
-        inner[members] = weight / len(members) * own_inner
+        wider = max(NORMAL / (options.at(cluster.rung).threshold or NORMAL), 1.0) ** WIDENING
+        inner[members] = weight / len(members) * own_inner * (1, wider)
         rungs[members] = cluster.rung
-        weak[members] = weight / len(members) * (OF_WEAK * outer - OF_OVERLAP * cluster.outer[1])
+        own_weak = OF_WEAK * outer - OF_OVERLAP * cluster.outer[1]
+        weak[members] = weight / len(members) * own_weak * wider
         mp2 += weight * share
         plain = plain + weight * own_plain
         limits = limits + weight * own_limits

@@ -6,6 +6,7 @@ from typing import Protocol
 from dmet_mpi.common import Progress
 from dmet_mpi.embedding.held import Held, share_integrals
 from dmet_mpi.embedding.low_level import LowLevel
+from dmet_mpi.local_cc.local_pairs import LocalPairs
 from dmet_mpi.local_cc.options import TheoryOptions
 from dmet_mpi.local_cc.solve import ClusterSolution, LoadedCluster
 from dmet_mpi.local_cc.state import LocalCluster
@@ -23,6 +24,7 @@ class Loadable(Protocol):
 @dataclass
 class ClusterStore(Held):
     prepared: dict[int, LoadedCluster] = field(default_factory=dict)
+    pairs: LocalPairs | None = None  # while the clusters are chosen in domains
 
     def name_of(self, index: int) -> str:
         return NAMES.get(index) or super().name_of(index)
@@ -37,16 +39,23 @@ class ClusterStore(Held):
         self.prepare(index, cluster)
         return self.prepared.pop(index, None)
 
-    def solve(self, index: int, cluster: LocalCluster, options: TheoryOptions) -> ClusterSolution:
-        loaded = LoadedCluster.shared(self.take(index, cluster), options, self.team)
+    def solve(
+        self,
+        index: int,
+        cluster: LocalCluster,
+        options: TheoryOptions,
+        loaded: LoadedCluster | None = None,
+    ) -> ClusterSolution:
+        """The first member may be given the cluster with its integrals."""
+        loaded = LoadedCluster.shared(loaded or self.take(index, cluster), options, self.team)
         return loaded.solve(cluster.counts, options, self.progress, self.team)
 
 
-def begin_correlation(worker: Worker, in_domains: bool) -> None:
-    """Let go of the mean field's integrals. Domains make their own, and the rest is shared out."""
+def begin_correlation(worker: Worker, is_streamed: bool) -> None:
+    """Let go of the mean field's integrals, and share out those of the correlation."""
     worker.resident.hamiltonian.begin_correlation()
-    if not in_domains:
-        share_integrals(worker)
+    worker.resident.hamiltonian.stream_integrals(is_streamed)
+    share_integrals(worker)
     worker.world.free_unused()
 
 

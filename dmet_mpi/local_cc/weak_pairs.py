@@ -14,7 +14,7 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.embedding.cluster import Levels
 from dmet_mpi.local_cc.natural_orbitals import NaturalOrbitals
 from dmet_mpi.local_cc.options import TheoryOptions
-from dmet_mpi.local_cc.pair_densities import FAINT, Source, WholeMp2
+from dmet_mpi.local_cc.pair_densities import FAINT, Canonical, PairDensities, Source, WholeMp2
 from dmet_mpi.local_cc.screening import Screening
 from dmet_mpi.numerics.team import ALONE, Team
 
@@ -41,6 +41,38 @@ class Choice:
     # The fragment also has a faint share of orbitals outside the cluster. This is its MP2 energy.
     faint: float = 0.0
 
+    def inside(self, canonical: Canonical) -> list[Array]:
+        """The occupied orbitals of a fragment's cluster, over the canonical ones."""
+        spaces = zip(canonical.occupied, self.natural.orbitals, self.counts[-1, :, 0], strict=True)
+        return [levels.orbitals.T @ own[:, :n] for levels, (own, _), n in spaces]
+
+
+def choice_of(
+    canonical: Canonical,
+    source: Source,
+    energies: list[Array],
+    densities: PairDensities | None,
+    options: TheoryOptions,
+) -> Choice:
+    """From the results of `WholeMp2.run`, and still without the screening. A source that has no
+    `densities` gets no orbitals."""
+    if densities is None:
+        natural = NaturalOrbitals.none(len(energies), len(canonical.occupied[0].orbitals))
+        return Choice(natural, natural.counts(options), np.zeros(3))
+    natural = NaturalOrbitals.of_fragment(canonical, source, densities)
+    projectors = canonical.projectors(source.orbitals)
+    share = sum(map(np.vdot, projectors, energies))
+    choice = Choice(
+        natural, _counts(natural, source, options.at(source.rung), abs(share)), np.zeros(3)
+    )
+    if not (source.is_fragment and options.screens_weak_pairs):
+        return choice
+    outside = [np.eye(len(each)) - each @ each.T for each in choice.inside(canonical)]
+    outer = [sum(map(np.vdot, outside, each)) for each in (densities.direct, densities.exchange)]
+    directions = canonical.own_directions(source.orbitals, FAINT)
+    tails = [p @ (q - x @ x.T) @ p for p, q, x in zip(outside, projectors, directions, strict=True)]
+    return replace(choice, outer=np.r_[outer, 0.0], faint=float(sum(map(np.vdot, tails, energies))))
+
 
 def choices(
     mp2: WholeMp2,
@@ -51,27 +83,13 @@ def choices(
 ) -> tuple[list[Array], dict[int, Choice]]:
     """The energy matrices of `WholeMp2.run`, and the choice for each source. All members call
     this, and only the first gets them."""
-    canonical, found = mp2.canonical, dict[int, Choice]()
     energies, densities = mp2.run(sources, progress, team)
-    inside = dict[int, list[Array]]()  # each cluster's occupied orbitals, in the canonical ones
-    for index, source in sources.items() if team.rank == 0 else ():
-        natural = NaturalOrbitals.of_fragment(canonical, source, densities[index])
-        projectors = canonical.projectors(source.orbitals)
-        share = sum(map(np.vdot, projectors, energies))
-        counts = _counts(natural, source, options.at(source.rung), abs(share))
-        found[index] = Choice(natural, counts, np.zeros(3))
-        if not (source.is_fragment and options.screens_weak_pairs):
-            continue
-        spaces = zip(canonical.occupied, natural.orbitals, counts[-1, :, 0], strict=True)
-        inside[index] = [levels.orbitals.T @ own[:, :n] for levels, (own, _), n in spaces]
-        outside = [np.eye(len(each)) - each @ each.T for each in inside[index]]
-        terms = densities[index].direct, densities[index].exchange
-        found[index].outer[:2] = [sum(map(np.vdot, outside, each)) for each in terms]
-        directions = canonical.own_directions(source.orbitals, FAINT)
-        tails = [
-            p @ (q - x @ x.T) @ p for p, q, x in zip(outside, projectors, directions, strict=True)
-        ]
-        found[index] = replace(found[index], faint=float(sum(map(np.vdot, tails, energies))))
+    found = {
+        index: choice_of(mp2.canonical, source, energies, densities[index], options)
+        for index, source in (sources.items() if team.rank == 0 else ())
+    }
+    screened = [i for i in found if sources[i].is_fragment and options.screens_weak_pairs]
+    inside = {index: found[index].inside(mp2.canonical) for index in screened}
     inside = team.broadcast({i: x for i, x in inside.items() if _is_a_part(x)}, 0)
     screenings = _outer_screening(mp2, sources, inside, progress, team) if inside else ()
     for index, screening in zip(inside if found else (), screenings, strict=False):

@@ -7,6 +7,7 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import MeanFieldError
+from dmet_mpi.numerics.dense import product
 from dmet_mpi.numerics.spin import NONCOLLINEAR, PAIRED, SpinSpace
 from dmet_mpi.symmetry.translations import Translations
 
@@ -22,6 +23,7 @@ class MeanFieldOptions:
     # A molecule's only start, if it must stay in the state of a nearby geometry: (nspin, nao, nao).
     start: Array | None = None
     moments: Sequence[float] | None = None  # of a molecule's atoms, if they are its only start
+    tolerance: float = 0.0  # of the orbital gradient, if less than full precision is needed
 
     @property
     def restricted(self) -> bool:
@@ -72,9 +74,10 @@ class MeanField:
     def basis_density(self, density: Array) -> Array:
         """A molecule's density (nspin, norb, norb) over its basis, with the frozen core."""
         assert self.local_orbitals is not None
-        valence, core = self.local_orbitals @ density @ self.local_orbitals.mT, self.core_orbitals
+        valence = product(self.local_orbitals, density, self.local_orbitals.mT)
+        core = self.core_orbitals
         return valence if core is None else valence + core @ core.mT
 
     def in_integral_basis(self, orbitals: Array) -> Array:
         """(nspin, nao, m) for orbitals (nspin, norb, m) over the local ones."""
-        return orbitals if self.local_orbitals is None else self.local_orbitals @ orbitals
+        return orbitals if self.local_orbitals is None else product(self.local_orbitals, orbitals)

@@ -1,7 +1,7 @@
 """Hartree-Fock in orthonormal orbitals through PySCF: which starts to try, and what to accept."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,8 +13,11 @@ from scipy.special import entr
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.base import without_files
 from dmet_mpi.mean_field.base import MeanFieldOptions
+from dmet_mpi.mean_field.following import FEWEST, Following
 from dmet_mpi.mean_field.occupation import occupations, require_gap
+from dmet_mpi.mean_field.saved_steps import SavedSteps
 from dmet_mpi.mean_field.terms import TermSum
+from dmet_mpi.numerics.dense import product
 from dmet_mpi.numerics.diis import Diis
 from dmet_mpi.numerics.spin import SpinSpace
 
@@ -38,6 +41,12 @@ class ScfProblem:
     options: MeanFieldOptions
     noise: float  # the rounding error of an entry of the Fock matrix
     progress: Progress
+    saved: SavedSteps = field(default_factory=SavedSteps)
+
+    @property
+    def same_energy(self) -> float:
+        """Closer solutions count as one. The error of an energy is the square of its gradient's."""
+        return max(SAME_ENERGY, 1e3 * self.noise**2)
 
     def pyscf_object(self, kind: Any, spin: int) -> Any:
         """An object of PySCF's class RHF, UHF or ROHF, whose energy is that of `hcore` and the
@@ -106,7 +115,7 @@ def solve_hartree_fock(
         # Rounding then decides where DIIS ends, but not where a descent does.
         descents = (_Run(problem, stable).descend(start) for start in (*starts, *magnetic))
         found += [each for each in descents if each.converged]
-    best = _lowest(found)
+    best = _lowest(found, problem)
     unpolarized = np.ptp(best.density, axis=0).max() < SAME_DENSITY and not options.restricted
     if (
         options.smearing_beta is not None
@@ -117,8 +126,17 @@ def solve_hartree_fock(
         # saddle point.
         cold = replace(problem, options=replace(options, smearing_beta=None))
         start = _Run(cold, []).solve(best.density).density
-        best = _lowest([best, _Run(problem, []).solve(start)])
+        best = _lowest([best, _Run(problem, []).solve(start)], problem)
     return _accepted(problem, best)
+
+
+def refine_hartree_fock(
+    problem: ScfProblem, found: ScfSolution
+) -> tuple[ScfSolution, tuple[str, ...]]:
+    """The same solution with better integrals. It is not tested for an instability again."""
+    refined = _Run(problem, []).solve(found.density, is_stable=True)
+    steps = found.iterations + refined.iterations
+    return _accepted(problem, replace(refined, iterations=steps, broke_tie=found.broke_tie))
 
 
 def continue_hartree_fock(problem: ScfProblem, start: Array) -> tuple[ScfSolution, tuple[str, ...]]:
@@ -146,9 +164,9 @@ def _accepted(problem: ScfProblem, best: ScfSolution) -> tuple[ScfSolution, tupl
     return best, ((tie,) if best.broke_tie and options.restricted else ())
 
 
-def _lowest(solutions: Sequence[ScfSolution]) -> ScfSolution:
+def _lowest(solutions: Sequence[ScfSolution], problem: ScfProblem) -> ScfSolution:
     """Of those with the lowest free energy, the first that converged, or else the first."""
-    limit = min(each.free_energy for each in solutions) + SAME_ENERGY
+    limit = min(each.free_energy for each in solutions) + problem.same_energy
     return max((s for s in solutions if s.free_energy <= limit), key=lambda s: s.converged)
 
 
@@ -167,16 +185,18 @@ class _Run(lib.diis.DIIS):
         kind = scf.hf.RHF if self.restricted else scf.uhf.UHF
         mf = self.mf = problem.pyscf_object(kind, problem.nelec[0] - problem.nelec[1])
         mf.get_occ, mf.diis, mf.conv_check = self._get_occ, self, False
+        if problem.options.tolerance and self.beta is None and len(problem.hcore) >= FEWEST:
+            mf.eig, mf.check_linear_dependency = Following(problem.nelec), lambda *_: None
 
-    def solve(self, density: Array) -> ScfSolution:
+    def solve(self, density: Array, is_stable: bool = False) -> ScfSolution:
         """A restricted solution that DIIS finds unaided is kept even if it is a saddle point: it
         is the symmetric one that every other program reports."""
-        found = self._diis(self._as_pyscf(density))
+        found = self._diis(self._as_pyscf(self.problem.saved.begin(density)))
         if self.beta is not None:
             while not found.converged and self._steps_left:
                 found = self._diis(self._as_pyscf(found.density), damped=self.steps // 2)
             return found
-        if found.converged and self.restricted and not self.tie:
+        if found.converged and (is_stable or self.restricted and not self.tie):
             return found
         if not found.converged and self._steps_left and self.restricted:
             found = self._after_plain_steps(density) or found
@@ -186,6 +206,7 @@ class _Run(lib.diis.DIIS):
 
     def descend(self, density: Array) -> ScfSolution:
         """Without DIIS: damped steps that settle the occupations, and then second-order ones."""
+        density = self.problem.saved.begin(density)
         self.mf.damp, self.mf.diis_start_cycle = DAMPING, self._steps_left
         self._iterate(self.mf, PATIENCE, self._as_pyscf(density), most=TIE_ROUNDS + 2)
         return self._stable(self._second_order(self.mf.mo_coeff))
@@ -193,7 +214,9 @@ class _Run(lib.diis.DIIS):
     def _stable(self, found: ScfSolution) -> ScfSolution:
         """Follow instabilities down to a minimum."""
         while found.converged and self._steps_left and (start := self._downhill(found)) is not None:
-            if (lower := self._second_order(start)).free_energy > found.free_energy - SAME_ENERGY:
+            if (
+                lower := self._second_order(start)
+            ).free_energy > found.free_energy - self.problem.same_energy:
                 break
             found = lower
         return replace(found, iterations=self.steps)
@@ -215,7 +238,7 @@ class _Run(lib.diis.DIIS):
         This is a start of its own, and counts only if it ends lower than all before it."""
         spent, self.steps = self.steps, 0
         found = self._diis(self._as_pyscf(density), *PLAIN_STEPS)
-        if found.converged and found.free_energy <= self._lowest[0] + SAME_ENERGY:
+        if found.converged and found.free_energy <= self._lowest[0] + self.problem.same_energy:
             return found
         self.steps = spent
         return None
@@ -246,8 +269,11 @@ class _Run(lib.diis.DIIS):
             self.problem.progress(f"mean field, step {self.steps}, gradient {error:.1e}")
             density, fock = dm.reshape(self.shape) / (1 + self.restricted), fock.reshape(self.shape)
             steps[:] = [ScfSolution(density, fock, energy, error, done, self.steps, self.tie)]
+            self.problem.saved.keep(density)
             errors.append(np.inf if self._undecided else error)
-            if (rank := np.inf if self._undecided else energy) <= self._lowest[0] + SAME_ENERGY:
+            if (rank := np.inf if self._undecided else energy) <= self._lowest[
+                0
+            ] + self.problem.same_energy:
                 self._lowest = rank, local["mo_coeff"]
             return done or min(errors) > min(errors[:-patience], default=np.inf) / 2
 
@@ -257,7 +283,9 @@ class _Run(lib.diis.DIIS):
 
     def _downhill(self, found: ScfSolution) -> Any:
         """Orbitals beyond the saddle point that was found last, or None if it is a minimum."""
-        known = any(abs(found.free_energy - energy) < SAME_ENERGY for energy in self.stable)
+        known = any(
+            abs(found.free_energy - energy) < self.problem.same_energy for energy in self.stable
+        )
         if known or all(n in (0, self.shape[1]) for n in self.problem.nelec):
             return None
         analyse = stability.uhf_internal
@@ -270,8 +298,8 @@ class _Run(lib.diis.DIIS):
     def _error(self, fock: Array, dm: Array, previous: Any) -> Array:
         if self.beta is not None:  # the commutator is blind to wrong fractional occupations
             return fock - previous
-        product = np.asarray(fock @ dm)
-        return (product - product.mT) / (1 + self.restricted)
+        half = product(np.asarray(fock), np.asarray(dm))
+        return (half - half.mT) / (1 + self.restricted)
 
     def update(self, overlap: Array, dm: Array, fock: Array, *_: Any, f_prev: Array) -> Array:
         if self._undecided:

@@ -10,6 +10,7 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import InputError
+from dmet_mpi.numerics.dense import product
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.tensors import symmetrized
 
@@ -117,7 +118,7 @@ class TermSum:
         return respond
 
     def _transformed(self, matrices: Any) -> Array:
-        return symmetrized(self.orbitals @ matrices @ self.orbitals)
+        return symmetrized(product(self.orbitals, np.asarray(matrices), self.orbitals))
 
 
 def _checked(term: Term, density: Array) -> tuple[float, Array]:

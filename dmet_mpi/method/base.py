@@ -60,6 +60,7 @@ class Requirements(ABC):
     # The sets of local orbitals that are treated alike, for each way of treating one. A symmetry
     # keeps the energy only if it maps each list onto itself. None if no such lists can tell.
     distinct_parts: list[list[Array]] | None
+    mean_field_tolerance = 0.0  # see `MeanFieldOptions`
 
     @abstractmethod
     def require_suitable(self) -> None:

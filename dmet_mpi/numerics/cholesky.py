@@ -1,13 +1,15 @@
-"""The Cholesky factor of a matrix whose panels of columns are dealt out to a team."""
+"""Cholesky factors by panels of columns, which are dealt out to a team or kept on a shelf."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.numerics.team import Team
+from dmet_mpi.scratch import Shelf
 
 
 def shared_cholesky(
@@ -39,3 +41,29 @@ def _factorised(columns: Array) -> Array | None:
         top = cholesky(columns[:width], lower=True, check_finite=False)
         return np.vstack([top, solve_triangular(top, columns[width:].T, lower=True).T])
     return None
+
+
+class ShelvedCholesky:
+    """The factor of a matrix that need not fit into memory. `panel` and `edges` are as above."""
+
+    def __init__(self, panel: Callable[[int], Array], edges: Sequence[int], shelf: Shelf) -> None:
+        self._spans, self._shelf = list(pairwise(edges)), shelf
+        for k, (first, _) in enumerate(self._spans):
+            columns = panel(k)
+            for earlier in range(k):
+                rows = shelf[earlier][first - edges[earlier] :]
+                columns -= rows @ rows[: columns.shape[1]].T
+            if (done := _factorised(columns)) is None:
+                raise LinAlgError("the matrix is not positive definite")
+            shelf[k] = done
+
+    def solve(self, vector: Array) -> Array:
+        found, spans = vector.copy(), list(enumerate(self._spans))
+        for k, (first, end) in spans:
+            top, rest = np.split(self._shelf[k], [end - first])
+            found[first:end] = solve_triangular(top, found[first:end], lower=True)
+            found[end:] -= rest @ found[first:end]
+        for k, (first, end) in reversed(spans):
+            top, rest = np.split(self._shelf[k], [end - first])
+            found[first:end] = solve_triangular(top.T, found[first:end] - found[end:] @ rest)
+        return found

@@ -35,6 +35,14 @@ class Team:
         """All members' rows, one below the other, on `rank`; no rows on the others."""
         return rows
 
+    def collect(self, content: R, rank: int) -> list[R]:
+        """All members' content on `rank`, and none on the others."""
+        if self.size == 1:
+            return [content]
+        data = np.frombuffer(pickle.dumps(content, 5), np.uint8)
+        flat, sizes = self.exchange([data[: len(data) * (k == rank)] for k in range(self.size)])
+        return [pickle.loads(x.data) for x in np.split(flat, sizes.cumsum()[:-1]) if x.size]
+
     def all_gather(self, rows: Array) -> Array:
         """All members' rows, one below the other, on every member and in their own precision."""
         return rows
@@ -50,6 +58,19 @@ class Team:
         array = np.zeros(shape)
         yield array
         array.flags.writeable = False
+
+    @contextmanager
+    def common_single(self, *shape: int) -> Iterator[Array]:
+        """The same in single precision."""
+        size = int(np.prod(shape))
+        with self.common(-(-size // 2)) as flat:
+            yield flat.view(np.float32)[:size].reshape(shape)
+
+    def product(self, left: Array, right: Array) -> Array:
+        """The matrix product, as a `common` array. All members give the same matrices."""
+        with self.common(len(left), right.shape[1]) as found:
+            found[self.share(len(left))] = left[self.share(len(left))] @ right
+        return found
 
     def shared(self, content: R, rank: int) -> R:
         """A `broadcast`, after which the other members' large arrays are `common` ones."""

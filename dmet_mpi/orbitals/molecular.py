@@ -11,6 +11,7 @@ from pyscf.lib.exceptions import BasisNotFoundError
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
+from dmet_mpi.numerics.dense import product
 from dmet_mpi.orbitals.overlap import Overlap, orthonormalized
 
 LAST_ALL_ELECTRON_MINAO = 36  # krypton
@@ -65,7 +66,7 @@ def _intrinsic(mol: gto.Mole, overlap: Overlap, density: Array) -> Array:
     mol.copy = mol.copy().set(cart=False).copy
     free = iao.reference_mol(mol, minao)
     atoms = real[[label[0] for label in free.ao_labels(fmt=False)]]
-    reference = overlap.inverse_root @ gto.intor_cross("int1e_ovlp", mol, free)
+    reference = product(overlap.inverse_root, gto.intor_cross("int1e_ovlp", mol, free))
     virtual, is_intrinsic = [], []
     for atom, (_, _, start, stop) in enumerate(mol.aoslice_by_atom()):
         own = reference[:, atoms == atom]
@@ -75,19 +76,28 @@ def _intrinsic(mol: gto.Mole, overlap: Overlap, density: Array) -> Array:
         is_intrinsic.extend(np.arange(stop - start) < own.shape[1])
     polarized = []
     for filling, natural in zip(
-        *np.linalg.eigh(overlap.root @ density @ overlap.root), strict=True
+        *np.linalg.eigh(product(overlap.root, density, overlap.root)), strict=True
     ):
         # A smeared shell is taken whole: a part of it would break the symmetry.
         lowest = np.append(filling, np.inf)[len(filling) - round(filling.sum())]
-        occupied = overlap.inverse_root @ natural[:, filling > lowest - SAME_OCCUPATION]
-        polarized.append(overlap.root @ iao.iao(mol, occupied, minao))
+        occupied = natural[:, filling > lowest - SAME_OCCUPATION]
+        polarized.append(_polarized(reference, free.intor("int1e_ovlp"), occupied))
     intrinsic, rest = orthonormalized(np.mean(polarized, axis=0)), np.hstack(virtual)
     orbitals = np.empty((mol.nao, mol.nao))
     orbitals[:, is_intrinsic] = intrinsic
     orbitals[:, np.logical_not(is_intrinsic)] = orthonormalized(
-        rest - intrinsic @ intrinsic.T @ rest
+        rest - product(rest.T, intrinsic, intrinsic.T).T
     )
-    return overlap.inverse_root @ orbitals
+    return product(overlap.inverse_root, orbitals)
+
+
+def _polarized(reference: Array, metric: Array, occupied: Array) -> Array:
+    """[O O' + (1 - O)(1 - O')] applied to the free atoms' orbitals `reference`, whose overlap is
+    `metric`. O projects on the `occupied` orbitals, and O' on their parts within the free atoms'.
+    PySCF's function would invert the overlap of the basis, which may be singular."""
+    plain = np.linalg.qr(reference @ np.linalg.solve(metric, reference.T @ occupied))[0]
+    within = plain @ (plain.T @ reference)
+    return reference - within + occupied @ (occupied.T @ (2 * within - reference))
 
 
 def complement(own: Array, reference: Array) -> Array:

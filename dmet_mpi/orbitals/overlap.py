@@ -7,30 +7,56 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
+from dmet_mpi.numerics.dense import product
 
 # Limits on the smallest eigenvalue. DMET needs a local orbital for every function, so none can be
 # dropped, and the rounding error of their integrals grows as its inverse square: it is about
 # 1e-7 hartree at 1e-8, and 1e-5 at 1e-9.
 NEARLY_DEPENDENT = 1e-5
 DEPENDENT = 1e-8
-IMPRECISE = 1e-7  # in place of the first, where it does not matter how local the orbitals are
+LIFTED_LEVEL = 100.0  # hartree
+MANY = 400  # vectors, from which on a singular value decomposition would keep the root too long
 SINGULAR = 1e-12  # of the extreme eigenvalues of a set of vectors' own overlap
 
 
 @dataclass(frozen=True)
 class Overlap:
-    matrix: Array  # (nao, nao)
+    """If it `lifts`, no basis is too dependent. A combination of functions whose norm is nearly
+    zero is then made longer, by a part outside space that has a very high level and no interaction.
+    So it becomes an orbital that no electron uses, and it does so gradually as the atoms move."""
+
+    given: Array  # (nao, nao)
+    lifts: bool = False
+
+    @cached_property
+    def matrix(self) -> Array:
+        return self.given + self._lift if self.lifts else self.given
+
+    @property
+    def has_lifted(self) -> bool:
+        return self.lifts and bool(self._given_spectrum[0][0] < 2 * DEPENDENT)
+
+    @property
+    def lifted_levels(self) -> Array:
+        """What is to be added to the one-body matrix."""
+        return LIFTED_LEVEL * self._lift
+
+    @property
+    def _lift(self) -> Array:
+        values, vectors = self._given_spectrum
+        added = self._spectrum[0] - values
+        return (vectors[:, added > 0] * added[added > 0]) @ vectors[:, added > 0].T
 
     @cached_property
     def root(self) -> Array:
         values, vectors = self._spectrum
-        return (vectors * np.sqrt(values)) @ vectors.conj().T
+        return product(vectors * np.sqrt(values), vectors.conj().T)
 
     @cached_property
     def inverse_root(self) -> Array:
         """Its columns are the Lowdin orbitals."""
         values, vectors = self._spectrum
-        return (vectors / np.sqrt(values)) @ vectors.conj().T
+        return product(vectors / np.sqrt(values), vectors.conj().T)
 
     @property
     def amplification(self) -> float:
@@ -55,14 +81,37 @@ class Overlap:
             return (f"{fault}, which makes the local orbitals less local and precise: {remedy}",)
         return ()
 
-    @cached_property
+    @property
     def _spectrum(self) -> tuple[Array, Array]:
-        return np.linalg.eigh(self.matrix)
+        """Lifted, the eigenvalues begin at `DEPENDENT`, and join the given ones at twice that."""
+        values, vectors = self._given_spectrum
+        lifted = DEPENDENT + np.maximum(values, 0) ** 2 / (4 * DEPENDENT)
+        return np.where(self.lifts & (values < 2 * DEPENDENT), lifted, values), vectors
+
+    @cached_property
+    def _given_spectrum(self) -> tuple[Array, Array]:
+        return np.linalg.eigh(self.given)
 
 
 def orthonormalized(vectors: Array) -> Array:
     """The orthonormal vectors nearest to these (..., n, m)."""
+    if vectors.ndim == 2 and vectors.shape[1] >= MANY and np.isrealobj(vectors):
+        return _by_products(vectors)
     left, values, right = np.linalg.svd(vectors, full_matrices=False)
-    if values.size and not values.min() ** 2 > SINGULAR * values.max() ** 2:
-        raise InputError("its projected functions are dependent")
+    _require_independent(values**2)
     return left @ right
+
+
+def _by_products(vectors: Array) -> Array:
+    """Their overlap has lost half of the digits, which steps of Newton and Schulz restore."""
+    values, modes = np.linalg.eigh(product(vectors.T, vectors))
+    _require_independent(values)
+    found = product(vectors, modes / np.sqrt(values), modes.T)
+    for _ in range(int(np.log10(values[-1] / values[0]) / 4.5)):
+        found = 1.5 * found - 0.5 * product(found, found.T, found)
+    return found
+
+
+def _require_independent(values: Array) -> None:
+    if values.size and not values.min() > SINGULAR * values.max():
+        raise InputError("its projected functions are dependent")

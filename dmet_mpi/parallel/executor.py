@@ -6,7 +6,6 @@ cancellation or a signal when it reports its progress.
 
 import pickle
 import time
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
@@ -72,6 +71,7 @@ class Executor(Generic[W]):
         self._busy: set[int] = set()  # the ranks whose answer is awaited
         self._replies: dict[int, Any] = {}
         self._used: dict[int, Array] = {}  # what each rank's meter counted during its task
+        self.is_at_work = False  # whether the root is within a call of tasks
         self._follow: Callable[[int, bool], None] | None = None  # is told of each answer
         self._probed = 0.0
         self._interruption: tuple[BaseException, float] | None = None  # and the end of its grace
@@ -115,18 +115,18 @@ class Executor(Generic[W]):
         """Run the `first` tasks within their ranks' `OWN` groups, and each of the `later` ones on
         the next rank that falls free. The root serves the others whenever its own task reports its
         progress, and calls `finished` with each result."""
-        waiting = deque(later)
+        waiting = iter(later)  # a task may be large, and so is made only once it is due
 
         def follow(rank: int, goes_on: bool) -> None:
             with nullcontext() if goes_on else suppress(DmetError):  # the first error is reported
                 finished(self._replies.pop(rank))
-            if rank and waiting and goes_on and not self.stop.reason:
-                self._send({rank: waiting.popleft()}, None)
+            if rank and goes_on and not self.stop.reason and (each := next(waiting, None)):
+                self._send({rank: each}, None)
 
         def own() -> Iterator[tuple[Task[W, R], str | None]]:
             yield from [(first[0], OWN)] if 0 in first else []
-            while waiting:
-                yield waiting.popleft(), None
+            while each := next(waiting, None):
+                yield each, None
 
         self._send(first, OWN)
         self._follow = follow
@@ -228,6 +228,7 @@ class Executor(Generic[W]):
         """Run the root's own tasks, each within its group, and wait for the other ranks."""
         self._replies, self._used, before = {}, {}, METER.reading()
         try:
+            self.is_at_work = True
             for each, group in own:
                 try:
                     with self._within(group):
@@ -247,7 +248,7 @@ class Executor(Generic[W]):
             wait(partial(self._collect, raising=False), self._cancel(error) - time.monotonic())
             raise
         finally:
-            self._interruption = None
+            self._interruption, self.is_at_work = None, False
         self.ledger.add(self._used)
         return self._replies
 

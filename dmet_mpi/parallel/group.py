@@ -77,7 +77,7 @@ class Group(Team):
         return total
 
     def sum_to(self, values: Array, rank: int) -> Array:
-        given, total = np.ascontiguousarray(values), np.empty(values.shape)
+        given, total = np.ascontiguousarray(values, float), np.empty(values.shape)
         self._agree()
         for part, result in zip(_pieces(given), _pieces(total), strict=True):
             self._transfer(self.comm.Ireduce(part, result, root=rank), part.nbytes)

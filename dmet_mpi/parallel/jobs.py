@@ -18,7 +18,8 @@ class Job(Generic[R]):
     cost: float  # its seconds on one core, roughly
     useful_ranks: int = 1
     preparation: Task[Any, None] | None = None  # goes first, while all other ranks serve it
-    at_root: Task[Any, R] | None = None  # in place of `task`, with what only the root has
+    # Makes the first rank's form of `task` once it is due, with what only the root has.
+    at_first: Callable[[], Task[Any, R]] | None = None
 
 
 def run_jobs(
@@ -49,16 +50,18 @@ def run_jobs(
             crew.map({i: each for i in crew.owners if (each := jobs[i].preparation)}, served=True)
         threads = [crew.threads.get(rank, 1) for rank in range(crew.executor.size)]
         first = {
-            rank: task(Worker.job, i, _form(jobs[i], rank), threads, len(ranks) > 1)
+            rank: task(Worker.job, i, _form(jobs[i], rank == ranks[0]), threads, len(ranks) > 1)
             for i, ranks in crew.owners.items()
             for rank in ranks
         }
         later = [] if in_waves else [i for i in wave if i not in crew.owners]
         crew.executor.hand_out(
-            first, (task(Worker.job, i, jobs[i].task, threads, False) for i in later), record
+            first,
+            (task(Worker.job, i, _form(jobs[i], True), threads, False) for i in later),
+            record,
         )
     return results
 
 
-def _form(job: Job[R], rank: int) -> Task[Any, R]:
-    return job.at_root if job.at_root and rank == 0 else job.task
+def _form(job: Job[R], is_first: bool) -> Task[Any, R]:
+    return job.at_first() if job.at_first and is_first else job.task

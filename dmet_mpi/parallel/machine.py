@@ -27,6 +27,11 @@ class Place:
     thread_settings: tuple[tuple[str, str], ...] = ()  # the variables that its user has set
     shared_memory: float = math.inf  # the free bytes for MPI's windows
 
+    def with_size(self, cores: int | None, memory: float | None) -> "Place":
+        """A place on a node with so many cores and bytes, as far as those are given."""
+        place = replace(self, cores=frozenset(range(cores)), core_limit=cores) if cores else self
+        return Place(place.node, place.cores, place.core_limit, memory) if memory else place
+
 
 def this_place(thread_settings: tuple[tuple[str, str], ...] = ()) -> Place:
     count = os.cpu_count() or 1

@@ -138,3 +138,20 @@ class Worker:
         if interruptions:  # which the task took for its solver's failure
             raise interruptions[0]
         return result
+
+
+def call_helpers(
+    executor: Executor[Worker], work: Callable[..., Any], arguments: tuple[Any, ...]
+) -> Any:
+    """See `numerics.dense.Helpers`. Within a task, the root is on its own."""
+    if executor.size == 1 or executor.is_at_work:
+        return work(ALONE, *arguments)
+    tasks = dict.fromkeys(range(executor.size), task(_help, None))
+    return executor.call(tasks | {0: task(_help, (work, arguments))}, False, WORLD)[0]
+
+
+def _help(worker: Worker, given: tuple[Callable[..., Any], tuple[Any, ...]] | None) -> Any:
+    given = worker.world.shared(given, 0)
+    assert given is not None
+    found = worker.together(lambda: given[0](worker.world, *given[1]))
+    return None if worker.world.rank else found

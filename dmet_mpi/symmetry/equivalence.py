@@ -12,6 +12,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dmet_mpi.common import Array
+from dmet_mpi.numerics.dense import product
 from dmet_mpi.symmetry.translations import Translations
 
 INVARIANT = 2e-7  # above the noise that solves leave in D, and below any real distortion
@@ -21,11 +22,16 @@ INVARIANT = 2e-7  # above the noise that solves leave in D, and below any real d
 class Symmetry:
     matrix: Any  # (norb, norb), sparse and orthogonal
     images: Array  # (nfragment,): the fragment that each one becomes
+    tolerance: float = INVARIANT
 
     def keeps(self, matrices: Array) -> bool:
         is_full = self.matrix.nnz > self.matrix.shape[0] ** 2 / 20  # as it is beside a frozen core
         turn = self.matrix.toarray() if is_full else self.matrix
-        return all(np.abs(turn @ m - m @ turn).max() < INVARIANT for m in matrices)
+        changes = (
+            product(turn, m) - product(m, turn) if is_full else turn @ m - m @ turn
+            for m in matrices
+        )
+        return all(np.abs(each).max() < self.tolerance for each in changes)
 
     def takes(self, index: int) -> "Image":
         return Image(int(self.images[index]), self.matrix)
@@ -62,7 +68,11 @@ class SpinFlip:
 
 
 def fragment_symmetries(
-    operations: Sequence[Any], fock: Array, fragments: Sequence[Array], kinds: Sequence[Any]
+    operations: Sequence[Any],
+    fock: Array,
+    fragments: Sequence[Array],
+    kinds: Sequence[Any],
+    tolerance: float = INVARIANT,
 ) -> list[Symmetry]:
     """The operations that keep `fock` and map each fragment onto one of the same kind."""
     owner, found = np.empty(fock.shape[1], dtype=int), []
@@ -71,11 +81,11 @@ def fragment_symmetries(
     labels = np.array([kinds.index(kind) for kind in kinds])
     for matrix in operations:
         elements = matrix.tocoo()
-        rows, columns = (owner[at[np.abs(elements.data) >= INVARIANT]] for at in elements.coords)
+        rows, columns = (owner[at[np.abs(elements.data) >= tolerance]] for at in elements.coords)
         images = np.empty(len(fragments), dtype=int)
         images[columns] = rows
         whole = np.array_equal(images[columns], rows) and np.array_equal(labels[images], labels)
-        if whole and (symmetry := Symmetry(matrix, images)).keeps(fock):
+        if whole and (symmetry := Symmetry(matrix, images, tolerance)).keeps(fock):
             found.append(symmetry)
     return found
 

@@ -114,9 +114,9 @@ class Hamiltonian(ABC):
         """The integrals for `dmet.theory`, which may be fitted in another auxiliary basis."""
         return self.two_body
 
-    def use_local_exchange(self, least_overlap: float) -> None:  # noqa: B027
-        """Fit the mean field's exchange locally, if that pays and no eigenvalue of the overlap is
-        below this. Until `begin_correlation`, `two_body` then gives J and K alone."""
+    def stream_integrals(self, is_streamed: bool) -> None:  # noqa: B027
+        """Whether a molecule's fitted integrals go through memory in blocks, with the exchange of
+        its mean field fitted locally. That is for `dmet.theory` alone."""
 
     def begin_correlation(self) -> None:  # noqa: B027
         """From now on, `two_body` is `correlation_two_body`; the mean field's is let go."""

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from dmet_mpi.common import Array, silent
 from dmet_mpi.integrals.base import generic_matrix
 from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.numerics.dense import product
 from dmet_mpi.systems.dense import DenseHamiltonian
 from dmet_mpi.systems.symmetry import SystemSymmetry
 
@@ -38,8 +39,8 @@ class BasisSymmetry(SystemSymmetry):
         if (orbitals := mean_field.local_orbitals) is None:
             return list(operations)
         orbitals = orbitals.reshape(-1, *orbitals.shape[-2:])[0]  # both spins' orbitals move alike
-        dual = (self.system.overlap.matrix @ orbitals).T
-        matrices = (dual @ (operation @ orbitals) for operation in operations)
+        metric = self.system.overlap.matrix
+        matrices = (product(orbitals.T, metric, operation @ orbitals) for operation in operations)
         return [csr_array(np.where(np.abs(matrix) > ROUNDING, matrix, 0)) for matrix in matrices]
 
 

@@ -6,6 +6,7 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.base import Integrals
 from dmet_mpi.integrals.cluster import ClusterIntegrals
 from dmet_mpi.mean_field.base import MeanField
+from dmet_mpi.numerics.dense import product
 from dmet_mpi.numerics.team import Team
 from dmet_mpi.numerics.tensors import symmetrized
 from dmet_mpi.systems.two_body import OrbitalPairs, TwoBody
@@ -18,8 +19,8 @@ class BasisTwoBody(TwoBody):
     def veff(self, mean_field: MeanField, density: Array, progress: Progress) -> Array:
         if (orbitals := mean_field.local_orbitals) is None:
             return self.integrals.veff(density, progress)
-        veff = self.integrals.veff(orbitals @ density @ orbitals.mT, progress)
-        return symmetrized(orbitals.mT @ veff @ orbitals)
+        veff = self.integrals.veff(product(orbitals, density, orbitals.mT), progress)
+        return symmetrized(product(orbitals.mT, veff, orbitals))
 
     def cluster(self, mean_field: MeanField, basis: Array, progress: Progress) -> ClusterIntegrals:
         return self.integrals.transform(mean_field.in_integral_basis(basis), progress)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dmet_mpi.common import Array, Progress, silent, without_cached
+from dmet_mpi.common import Array, Cache, Progress, silent, without_cached
 from dmet_mpi.errors import InputError, MeanFieldError
 from dmet_mpi.integrals.base import Integrals, generic_matrix
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
@@ -15,18 +15,22 @@ from dmet_mpi.mean_field.hartree_fock import (
     ScfProblem,
     continue_hartree_fock,
     polarized,
+    refine_hartree_fock,
     solve_hartree_fock,
 )
 from dmet_mpi.mean_field.moments import lost_moments
 from dmet_mpi.mean_field.occupation import require_gap
 from dmet_mpi.mean_field.open_shell import solve_rohf
+from dmet_mpi.mean_field.saved_steps import SavedSteps
 from dmet_mpi.mean_field.terms import CoulombExchange, Term, TermSum
+from dmet_mpi.numerics.dense import product
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.tensors import symmetrized
 from dmet_mpi.orbitals.overlap import NEARLY_DEPENDENT, Overlap
 from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.basis_two_body import BasisTwoBody
+from dmet_mpi.systems.fingerprint import digest
 
 SMEARED = 1e-6  # a density that is further from idempotent has fractional occupations
 ALIKE = 1e-10  # hartree; the potentials of two spins differ by more unless rounding is the cause
@@ -52,6 +56,7 @@ class DenseHamiltonian(Hamiltonian):
     overlap: Overlap
     doubtful_overlap = NEARLY_DEPENDENT  # the eigenvalue below which the run warns
     given: GivenMeanField | None = None
+    cache = Cache()
 
     @property
     @abstractmethod
@@ -72,6 +77,9 @@ class DenseHamiltonian(Hamiltonian):
     def __getstate__(self) -> dict[str, Any]:
         return without_cached(self)
 
+    def use_cache(self, cache: Cache) -> None:
+        self.cache = cache
+
     def mean_field_memory(self, nspin: int) -> float:
         """Most of it is the history of DIIS, and the search for an instability."""
         return 8.0 * self.norb**2 * (15 + (10 if self.given else 45) * nspin)
@@ -80,8 +88,8 @@ class DenseHamiltonian(Hamiltonian):
         self, options: MeanFieldOptions, fragments: Sequence[Array] | None, progress: Progress
     ) -> MeanField:
         warnings, lowdin = self.overlap.check(self.doubtful_overlap), self.overlap.inverse_root
-        hcore = symmetrized(lowdin @ self.hcore @ lowdin)
-        terms, frozen = self.terms(), 0.0
+        hcore = symmetrized(product(lowdin, self.hcore, lowdin))
+        terms, frozen = self.terms(progress), 0.0
         density, fock, converged, steps, more = (
             self._take_given(hcore, options, progress)
             if self.given
@@ -99,18 +107,23 @@ class DenseHamiltonian(Hamiltonian):
         energy = (
             spins.occupancy * float(np.vdot(hcore + fock, density)) / 2 + self.constant + frozen
         )
-        energy -= self.integrals.energy_error(density, lowdin, progress)
-        orbitals = self.local_orbitals(lowdin @ density @ lowdin)
-        rotation = np.eye(self.norb) if orbitals is None else self.overlap.root @ orbitals
+        basis_density = product(lowdin, density, lowdin)
+        energy -= self.integrals.energy_error(basis_density, progress)
+        orbitals = self.local_orbitals(basis_density)
+        rotation = np.eye(self.norb) if orbitals is None else product(self.overlap.root, orbitals)
         hcore, fock, density = (
-            symmetrized(rotation.T @ m @ rotation) for m in (hcore, fock, density)
+            symmetrized(product(rotation.T, m, rotation)) for m in (hcore, fock, density)
         )
         solution = energy, converged, steps, Translations.identity(self.norb), orbitals
         return MeanField(hcore, fock, density, *solution, warnings + more, core_energy=frozen)
 
-    def terms(self) -> list[Term]:
+    def terms(self, progress: Progress = silent) -> list[Term]:
         """Those of the mean field besides Coulomb and exchange, ready to be evaluated."""
         return []
+
+    def _refine(self, terms: Sequence[Term], density: Array, progress: Progress) -> None:
+        """See `Integrals.refine`."""
+        self.integrals.refine(density, progress)
 
     def _frozen(self, terms: Sequence[Term], density: Array) -> tuple[float, Array]:
         """The constant and the potential that stand for the terms near this density."""
@@ -143,12 +156,14 @@ class DenseHamiltonian(Hamiltonian):
         unit = min(size, 1.0)
         total = TermSum([CoulombExchange(self.integrals.veff, progress), *terms], lowdin, unit)
         noise = np.finfo(float).eps * size / unit * (20 + 2 * self.overlap.amplification)
-        noise = max(noise, self.integrals.gradient_noise)
+        noise = max(noise, options.tolerance)
         scaled = replace(
             options, smearing_beta=options.smearing_beta and options.smearing_beta * unit
         )
-        problem = ScfProblem(hcore / unit, total, self.nelec, scaled, noise, progress)
-        starts = [root @ guess @ root for guess in guesses]
+        saved = SavedSteps(self.cache, digest([repr(replace(options, max_iterations=0))])[:8])
+        coarse = max(noise, self.integrals.gradient_noise)
+        problem = ScfProblem(hcore / unit, total, self.nelec, scaled, coarse, progress, saved)
+        starts = [product(root, guess, root) for guess in guesses]
         for term in terms:  # the starts see the one-body matrix with all its constant parts
             if term.is_linear and not options.restricted:
                 bare = term.bare_potential(np.zeros((2, *hcore.shape))).reshape(-1, *hcore.shape)
@@ -168,6 +183,11 @@ class DenseHamiltonian(Hamiltonian):
             found, warnings = solve_hartree_fock(problem, starts, polarised)
         if options.is_rohf:
             found, warnings = solve_rohf(problem, found)
+        if self.integrals.gradient_noise:
+            self._refine(terms, product(lowdin, found.density, lowdin), progress)
+            problem = replace(problem, noise=max(noise, self.integrals.gradient_noise))
+            found, more = (solve_rohf if options.is_rohf else refine_hartree_fock)(problem, found)
+            warnings = tuple(dict.fromkeys(warnings + more))
         return found.density, unit * found.fock, found.converged, found.iterations, warnings
 
     def _take_given(

@@ -1,7 +1,6 @@
 """What the embedding asks of a system's two-electron integrals, over its local orbitals."""
 
 from abc import ABC, abstractmethod
-from typing import Protocol
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.cluster import ClusterIntegrals
@@ -11,20 +10,10 @@ from dmet_mpi.numerics.team import Team
 OrbitalPairs = tuple[tuple[Array, Array], tuple[Array, Array]]
 
 
-class Factors(Protocol):
-    """What `dmet.theory` needs of a `TwoBody`, and gets from a domain too."""
-
-    def cluster(
-        self, mean_field: MeanField, basis: Array, progress: Progress
-    ) -> ClusterIntegrals: ...
-
-    def three_index(
-        self, mean_field: MeanField, spin: int, pair: tuple[Array, Array], progress: Progress
-    ) -> Array: ...
-
-
 class TwoBody(ABC):
     """The mean field is an argument because it defines the local orbitals."""
+
+    is_streamed = False  # whether any size of them fits into memory; see `stream_integrals`
 
     @abstractmethod
     def veff(self, mean_field: MeanField, density: Array, progress: Progress) -> Array:
@@ -44,6 +33,12 @@ class TwoBody(ABC):
         self, mean_field: MeanField, spin: int, pair: tuple[Array, Array], progress: Progress
     ) -> Array:
         """The factors L[P, ia] for two sets of orbitals (norb, any), of fitted integrals."""
+        raise NotImplementedError
+
+    def cluster_on(
+        self, mean_field: MeanField, basis: Array, atoms: Array, progress: Progress
+    ) -> ClusterIntegrals:
+        """A `cluster` whose orbitals are expanded, and fitted, on some atoms of a molecule."""
         raise NotImplementedError
 
     @abstractmethod

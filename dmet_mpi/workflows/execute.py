@@ -50,10 +50,17 @@ class Request:
     overwrite: bool = False
     check: bool = False
     ranks: int | None = None  # that a check plans for, in place of those that run it
+    node_cores: int | None = None  # likewise, in place of this node's
+    node_memory: float | None = None  # bytes
     verbose: bool = False
     forces: bool = False
     workflow: Callable[[Calculation], Workflow] | None = None  # in place of the input's own
     deadline: Deadline = field(default_factory=Deadline)  # which `read` keeps too
+
+    @property
+    def has_layout(self) -> bool:
+        """Whether a check is to plan for other ranks or nodes than its own."""
+        return bool(self.ranks or self.node_cores or self.node_memory)
 
 
 def execute(request: Request, executor: Executor[Worker], threads: Threads) -> Result:
@@ -69,8 +76,11 @@ def execute(request: Request, executor: Executor[Worker], threads: Threads) -> R
 def _lead(request: Request, executor: Executor[Worker], threads: Threads) -> Result:
     if request.restart and request.overwrite:
         raise InputError("--restart and --overwrite exclude each other")
-    if request.ranks and not request.check:
-        raise InputError("--ranks goes with --check; a run takes its ranks from mpirun or srun")
+    if request.has_layout and not request.check:
+        raise InputError(
+            "--ranks, --node-cores and --node-memory go with --check; a run takes its ranks from "
+            "mpirun or srun"
+        )
     if request.restart and not request.output:
         raise InputError("restart needs the output folder that holds the checkpoint")
     log, places = Log(request.verbose), executor.call_all(task(Worker.place))
@@ -133,14 +143,17 @@ def _planned(
     else:
         complete = partial(of_one_geometry, terms=terms, earlier=None, deadline=deadline)
         work = OwnWorkflow(request.workflow(first), first.settings, complete)
-    runs = dict[PurePath, Run]()
+    runs, node = (
+        dict[PurePath, Run](),
+        ranks.places[0].with_size(request.node_cores, request.node_memory),
+    )
     # A check may have no time for all, so the calculation in the job's own folder goes first.
     known = sorted(calculations(work), key=lambda each: each[0] != HERE)
     for place, calculation in deadline.within(known, "the memory of {} calculations"):
         executor.progress("checking the input")
         plan = (
-            plan_for_ranks(calculation, request.own, ranks.places[0], request.ranks)
-            if request.ranks
+            plan_for_ranks(calculation, request.own, node, request.ranks or node.core_limit)
+            if request.has_layout
             else make_plan(calculation, request.own, ranks.places)
         )
         runs[place] = Run(plan, folder and folder / place)
@@ -194,7 +207,7 @@ def _check(
     """Changes no file, so it also works beside a running job."""
     plan = (runs.get(HERE) or max(runs.values(), key=lambda run: run.plan.needs.memory)).plan
     log(*_check_lines(work), *["The most demanding:"] * (HERE not in runs))
-    log(*plan.check_lines(), *[layout_line(plan)] * bool(request.ranks))
+    log(*plan.check_lines(), *[layout_line(plan)] * request.has_layout)
     if workplace and request.restart:
         _require_usable(workplace, work, runs)
         log(*(line for run in runs.values() for line in run.restart_lines()))

@@ -126,9 +126,4 @@ def _moved(calculation: Calculation, shift: Array) -> Calculation:
     solver = settings.solver.model_copy(update={"tolerance": quiet(settings.solver.tolerance)})
     changes = {"solver": solver, "output": settings.output.model_copy(update={"files": []})}
     moved = replace(data, coordinates=data.coordinates + shift)
-    return Calculation(
-        settings.model_copy(update=changes),
-        moved,
-        calculation.fragments,
-        undisplaced=data.coordinates,
-    )
+    return Calculation(settings.model_copy(update=changes), moved, calculation.fragments)

@@ -23,7 +23,6 @@ from dmet_mpi.workflows.base import Done, Part, Workflow
 GAIN = 0.5  # what one rung leaves of a fragment's terms of the bar, about
 AIM = 0.9  # of the target; a round that just misses it costs another
 HIGHEST = 5  # rung. From `normal` its threshold is 1e-6, where a cluster has all that counts.
-IN_DOMAINS = 2  # likewise; domains keep their size, and beyond this their own error is the larger
 
 Bar = list[Terms]  # of each part
 
@@ -48,13 +47,12 @@ class Target(Workflow):
         target, chosen = self.target / KCAL_PER_MOL, set[int]()
         clusters = [each for run in _finished(record) for each in run["clusters"]]
         fragments = {k for each in clusters for k in each["members"]}
-        highest = IN_DOMAINS if any(each["domain"] for each in clusters) else HIGHEST
-        # No cluster can mend what a domain or a local exchange leaves.
+        # No cluster can mend what is left of the bar without the fragments' terms.
         for bar in (x for x in _bars(record) if _size(x, np.zeros(1)) < target < _size(x)):
             sizes = np.sum([terms[name] ** 2 for terms in bar for name in BY_FRAGMENT], axis=0)
             correspond = len(sizes) == len(fragments)
             chosen |= _most_important(bar, sizes, AIM * target) if correspond else fragments
-        return _highest([self.rungs, {k: min(self.rungs.get(k, 0) + 1, highest) for k in chosen}])
+        return _highest([self.rungs, {k: min(self.rungs.get(k, 0) + 1, HIGHEST) for k in chosen}])
 
     def combine(self, done: Done) -> Result:
         result = done[""].result
@@ -63,7 +61,7 @@ class Target(Workflow):
         warning = (
             f"dmet.target: the bar of {bar:.2g} kcal/mol is still above {self.target:g}, and "
             "tighter clusters cannot bring it there. What is left comes from the solver's single "
-            "precision or from domains; use a tighter dmet.accuracy, or set dmet.domains = false"
+            "precision, or from a local exchange; use a tighter dmet.accuracy"
         )
         return result.with_keys(warnings=[*result.warnings, warning])
 

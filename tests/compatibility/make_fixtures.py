@@ -27,6 +27,7 @@ STOP_AT = {
     "clusters": 0.6,
     "region": 0.8,
     "fragments": 0.6,
+    "domains": 0.6,
 }
 
 

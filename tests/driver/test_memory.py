@@ -106,7 +106,8 @@ def test_the_estimate_holds_for_what_surrounds_a_molecule(launch, tmp_path, arou
 
 
 def test_without_shared_memory_every_rank_counts_its_own_copy():
-    tables = {"system": chain(200, 1, "6-31g", "")["system"], "dmet": {"theory": "mp2"}}
+    tables = {"system": chain(200, 1, "6-31g", "")["system"]}
+    tables["dmet"] = {"theory": "mp2", "domains": False}
     (calculation,) = load_input(tables).calculations
 
     def memory(shared):

@@ -11,7 +11,7 @@ Stored = Callable[[int | None], Tables]
 _FITTING = ("density_fitting", "frozen_core", "check_basis")
 _ORDER = ("method", "start", "wave_vector", "moments", "magnetic_cell", "allow_unconverged")
 _LATTICE = {"mean_field": _ORDER, "fit": ("smearing_beta",)}
-_THEORY = {"active": ("fade", "empty_shells"), "dmet": ("weak_pairs", "merge")}
+_THEORY = {"active": ("fade", "empty_shells"), "dmet": ("weak_pairs", "merge", "domains")}
 # The keys that the program chooses unless the input does, by the kind of system. Leaving out any
 # other key asks for its plain default, and so is a change that a restart refuses.
 CHOSEN: dict[str, dict[str, tuple[str, ...]]] = {

@@ -100,8 +100,8 @@ def check_theory(checked: CheckedTables, findings: Findings) -> None:
             f"{name}: is for molecules and crystals; here, choose the fragments and the solver"
         )
     is_crystal = system is not None and system.kind == "crystal"
-    if dmet.domains and (is_crystal or theory in ("hf", "mp2") or dmet.accuracy == "exact"):
-        findings.faults.append('dmet.domains: is for CCSD and CCSD(T) of molecules, unless "exact"')
+    if dmet.domains and (is_crystal or theory == "hf" or dmet.accuracy == "exact"):
+        findings.faults.append('dmet.domains: is for the correlation of molecules, unless "exact"')
     if dmet.target and (theory in ("hf", "mp2") or dmet.accuracy == "exact"):
         findings.faults.append('dmet.target: is for CCSD and CCSD(T), unless "exact"')
     elif dmet.target and dmet.weak_pairs == "mp2":

@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dmet_mpi.common import Array, Progress
+from dmet_mpi.common import Array, Cache, Progress
 from dmet_mpi.errors import InputError
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
 from dmet_mpi.mean_field.terms import Term
+from dmet_mpi.numerics.dense import product
 from dmet_mpi.numerics.tensors import symmetrized
 from dmet_mpi.orbitals.core import core_among, outside_core
 from dmet_mpi.orbitals.overlap import orthonormalized
@@ -52,8 +53,11 @@ class FrozenCore(Hamiltonian):
     def add_terms(self, terms: Sequence[Term]) -> None:
         self.whole.add_terms(terms)
 
-    def use_local_exchange(self, least_overlap: float) -> None:
-        self.whole.use_local_exchange(least_overlap)
+    def stream_integrals(self, is_streamed: bool) -> None:
+        self.whole.stream_integrals(is_streamed)
+
+    def use_cache(self, cache: Cache) -> None:
+        self.whole.use_cache(cache)
 
     def begin_correlation(self) -> None:
         self.whole.begin_correlation()
@@ -91,12 +95,12 @@ class FrozenCore(Hamiltonian):
         core = np.empty((len(natural), self.whole.norb, self.cores.sum()))
         for spin, vectors in enumerate(natural):
             occupied = vectors[:, filling[spin] > 0.5]
-            canonical = occupied @ np.linalg.eigh(occupied.T @ levels[spin] @ occupied)[1]
+            canonical = occupied @ np.linalg.eigh(product(occupied.T, levels[spin], occupied))[1]
             core[spin] = core_among(canonical, self.whole.orbital_sites, self.cores)
         valence = self._valence(core)
         veff = self.veff(whole, core @ core.mT, progress)
         hcore, fock, density = (
-            symmetrized(valence.mT @ m @ valence)
+            symmetrized(product(valence.mT, m, valence))
             for m in (whole.hcore + veff, whole.fock, whole.density)
         )
         return replace(
@@ -114,7 +118,7 @@ class FrozenCore(Hamiltonian):
     def _valence(self, core: Array) -> Array:
         """The orbitals (nspin, all, norb) outside the core that are nearest to the local ones."""
         rest = outside_core((core @ core.mT).mean(axis=0), self.whole.orbital_sites, self.cores)
-        return np.array([orthonormalized(rest - c @ (c.T @ rest)) for c in core])
+        return np.array([orthonormalized(rest - product(c, c.T @ rest)) for c in core])
 
 
 def with_core(system: Hamiltonian) -> Molecule:

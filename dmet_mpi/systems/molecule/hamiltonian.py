@@ -12,19 +12,19 @@ from pyscf.scf import hf
 from pyscf.x2c.sfx2c1e import SpinFreeX2CHelper
 from scipy.spatial.distance import cdist
 
-from dmet_mpi.common import Array
+from dmet_mpi.common import Array, Progress, silent
 from dmet_mpi.errors import InputError
+from dmet_mpi.integrals.streamed import StreamedIntegrals
 from dmet_mpi.mean_field.moments import count_metals, magnetic_start
 from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.orbitals.labels import shell_labels
 from dmet_mpi.orbitals.molecular import localize, minimal_basis
-from dmet_mpi.orbitals.overlap import IMPRECISE, Overlap
+from dmet_mpi.orbitals.overlap import Overlap
 from dmet_mpi.symmetry.point_group import atom_signatures
 from dmet_mpi.systems.dense import DenseHamiltonian
 from dmet_mpi.systems.elements import formula_of
 from dmet_mpi.systems.fingerprint import digest, parts_of
 from dmet_mpi.systems.molecule import surroundings
-from dmet_mpi.systems.molecule.local_exchange import LocalExchangeTwoBody
 from dmet_mpi.systems.molecule.observables import MoleculeObservables
 from dmet_mpi.systems.molecule.symmetry import NoSymmetry, PointGroup
 from dmet_mpi.systems.molecule.two_body import QUICK, MoleculeTwoBody
@@ -69,6 +69,8 @@ class Molecule(DenseHamiltonian):
         mol, charges = self.mol, self.options.point_charges
         is_relativistic = self.options.is_relativistic
         hcore = SpinFreeX2CHelper(mol).get_hcore() if is_relativistic else hf.get_hcore(mol)
+        if self.two_body.lifts_dependence:
+            hcore = hcore + self.overlap.lifted_levels
         return hcore if charges is None else hcore + surroundings.charges_potential(mol, charges)
 
     def add_terms(self, terms: Sequence[Term]) -> None:
@@ -87,10 +89,20 @@ class Molecule(DenseHamiltonian):
             self.own_terms += (term,)
             self._term_parts += ("term", type(term).__name__, *parameters)
 
-    def terms(self) -> list[Term]:
-        dielectric = self.options.dielectric
-        solvent = [surroundings.Solvent(self.mol, dielectric)] if dielectric else []
+    def terms(self, progress: Progress = silent) -> list[Term]:
+        dielectric, solvent = self.options.dielectric, list[Term]()
+        if dielectric and self.two_body.is_streamed:
+            assert isinstance(self.integrals, StreamedIntegrals)
+            solvent.append(surroundings.FittedSolvent(self.integrals, dielectric, progress))
+        elif dielectric:
+            solvent.append(surroundings.Solvent(self.mol, dielectric))
         return [*solvent, *(term.on(numbers_of(self.mol)) for term in self.own_terms)]
+
+    def _refine(self, terms: Sequence[Term], density: Array, progress: Progress) -> None:
+        super()._refine(terms, density, progress)
+        for term in terms:
+            if isinstance(term, surroundings.FittedSolvent):
+                term.refine(density)
 
     def in_basis(self, mol: gto.Mole) -> "Molecule":
         """The same one-electron terms and surroundings over other functions."""
@@ -114,21 +126,26 @@ class Molecule(DenseHamiltonian):
 
     def fit_correlation_in(self, auxiliary: gto.Mole) -> None:
         self._correlation = MoleculeTwoBody(self.mol, numbers_of(auxiliary), 0.0)
-        self.doubtful_overlap = IMPRECISE  # a theory's clusters are made of natural orbitals
+        # A theory's clusters are made of natural orbitals, so the local ones may be poor.
+        self.doubtful_overlap = 0.0
+        if self.own_hcore is None:
+            self._correlation.lifts_dependence = self._two_body.lifts_dependence = True
 
     def fit_exchange_in(self, auxiliary: gto.Mole) -> None:
         self.exchange_auxiliary = numbers_of(auxiliary)
 
-    def use_local_exchange(self, least_overlap: float) -> None:
-        if self._correlation and self.auxiliary and not (self.given or self._two_body.given):
-            local = LocalExchangeTwoBody(self.mol, self.auxiliary, self.options.in_core_bytes)
-            self._two_body = local if local.suits(least_overlap) else self._two_body
+    def stream_integrals(self, is_streamed: bool) -> None:
+        self.correlation_two_body.stream(is_streamed)
+        if not self.given:  # whose integrals must stay those that PySCF had
+            self._two_body.stream(is_streamed)
 
     @property
     def correlation_two_body(self) -> MoleculeTwoBody:
         return self._correlation or self._two_body
 
     def begin_correlation(self) -> None:
+        if self._correlation and self._two_body is not self._correlation:
+            self._two_body.close()
         self._two_body = self.correlation_two_body
 
     @property

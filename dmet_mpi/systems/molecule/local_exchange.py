@@ -1,88 +1,188 @@
-"""The integrals of a large molecule's mean field, and how much memory they take."""
+"""Exchange from local orbitals, each fitted in the auxiliary functions near it.
 
-from functools import cached_property
+    K_ab = sum_i (ai|P) V^-1_PQ (Q|ib), with P and Q on the atoms of the orbital i
+
+This is the method of Polly et al. (Mol. Phys. 102, 2311). It is stable in any basis, since no
+such fit overrates exchange. The steps of the mean field use a narrow fit. Near the end, one wide
+fit finds what that misses, and the last steps have this defect added to their K.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from pyscf import gto
-from scipy.spatial import KDTree
 
-from dmet_mpi.common import Array
+from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.base import Integrals
-from dmet_mpi.integrals.local_exchange import LocalExchangeIntegrals
-from dmet_mpi.integrals.pair_fit import FITTED, atom_groups
-from dmet_mpi.integrals.shell_pairs import partner_counts, with_shells
-from dmet_mpi.systems.molecule.two_body import MoleculeTwoBody
+from dmet_mpi.integrals.products import Request
+from dmet_mpi.integrals.streamed import StreamedIntegrals, Weighted
+from dmet_mpi.numerics.dense import product
+from dmet_mpi.numerics.spin import SpinSpace
+from dmet_mpi.orbitals.occupied import local_factor, populations
+from dmet_mpi.orbitals.overlap import Overlap
 
-NEGLIGIBLE = 1e-4  # the overlap of a pair that is left out, over the overlap's least eigenvalue
-PIECE = 600  # functions, which show how nearly dependent the whole basis is
-NEAR, FAR_SHARE = 12.0, 0.25  # beyond so many bohr, this share of a group's functions is kept
-FEWEST_ELECTRONS = 120  # with fewer, exchange from the whole fit is as fast, even in a chain
-LONE_SHARE = 0.1  # of the groups that may be lone hydrogens, whose few functions fit badly
+# An orbital is fitted on the atoms where its population is above the first number. It is cut off
+# on the atoms where no coefficient is above the second.
+NARROW, WIDE = (1e-3, 1e-4), (3e-6, 1e-7)
+DRIFT = 1e-3  # the share of an orbital that may leave the occupied space before all are made anew
+EXACT = 1e-7  # relative: orbitals that give a density so closely are a factor of it
+ROTATION = 0.1  # likewise for a change of the density, which only ever serves as a Hessian's
 
 
-class LocalExchangeTwoBody(MoleculeTwoBody):
-    auxiliary: gto.Mole
+@dataclass(frozen=True)
+class Group:
+    """The orbitals that are centred on one atom."""
 
-    def suits(self, least_overlap: float) -> bool:
-        """Whether the local fit pays, and is accurate. The overlap may have no lower eigenvalue."""
-        charges = self.mol.atom_charges()
-        lone = np.mean([charges[atoms].max() == 1 for atoms in atom_groups(self.mol)])
-        is_worth = self.mol.nelectron >= FEWEST_ELECTRONS and bool(lone <= LONE_SHARE)
-        return is_worth and self.least_overlap >= least_overlap
+    orbitals: Array
+    atoms: Array  # that fit them
+    support: Array  # (nao, orbital): marks the coefficients that are kept
 
-    @cached_property
-    def least_overlap(self) -> float:
-        """The least eigenvalue for the functions in the middle of the molecule. That of all is
-        a little lower."""
-        mol, points = self.mol, self.mol.atom_coords()
-        distances = np.linalg.norm(points - points.mean(axis=0), axis=1).round(3)
-        order = np.argsort(distances[mol._bas[:, gto.ATOM_OF]], kind="stable")
-        piece = order[np.diff(mol.ao_loc_nr())[order].cumsum() <= PIECE]
-        return float(np.linalg.eigvalsh(with_shells(mol, piece).intor("int1e_ovlp"))[0])
 
-    @property
-    def precision(self) -> float:
-        """A whole power of ten, so that the ranks agree on it whatever their last bits."""
-        return NEGLIGIBLE * 10 ** np.floor(np.log10(min(self.least_overlap, 1e-3)) + 1e-3)
+@dataclass(frozen=True)
+class Anchor:
+    """Local orbitals, with their groups. The projections of these orbitals on a nearby density
+    are local too, and they make K a smooth function of that density."""
 
-    @cached_property
-    def integrals(self) -> Integrals:  # type: ignore[override]
-        return LocalExchangeIntegrals(self.mol, self.auxiliary, self.precision, self._in_core_bytes)
+    orbitals: Array  # (nao, any)
+    dual: Array  # the overlap applied to them
+    groups: list[Group]
+    defect: Array | None = None  # K of the wide fit less that of the narrow one
 
-    @property
-    def storage(self) -> str:
-        return LocalExchangeIntegrals.storage
+    @classmethod
+    def of(cls, local: Array, overlap: Overlap, sites: Array, limits: tuple[float, float]) -> Self:
+        """From orbitals in the Lowdin basis."""
+        orbitals, shares = product(overlap.inverse_root, local), populations(local, sites)
+        scale = shares.sum(axis=0).max(initial=1e-300)
+        largest = np.zeros_like(shares)
+        np.maximum.at(largest, sites, np.abs(orbitals))
+        support = (largest > limits[1] * np.sqrt(scale))[sites]
+        # The weights keep rounding from deciding between the two ends of a symmetric bond.
+        centres = np.argmax(shares.T * (1 + 0.02 * np.sin(np.arange(len(shares)))), axis=1)
+        groups = []
+        for own in (np.flatnonzero(centres == atom) for atom in np.unique(centres)):
+            atoms = np.flatnonzero(shares[:, own].sum(axis=1) > limits[0] * scale)
+            if support[:, own].any():
+                groups.append(Group(own, np.union1d(atoms, centres[own]), support[:, own]))
+        return cls(orbitals, product(overlap.root, local), groups)
 
-    @cached_property
-    def partners(self) -> Array:
-        return partner_counts(self.mol, self.precision)
+    def requests(self, orbitals: Array) -> list[Request]:
+        return [Request(orbitals[:, x.orbitals] * x.support, x.atoms) for x in self.groups]
 
-    def memory(self, ranks: int = 1) -> float:
-        npair = float(self.partners.sum())
-        work = 3 * 8.0 * npair * self._widths.max() + 100 * npair + 8.0 * 8 * self.nao**2
-        return work + min(self._share(ranks), max(self._in_core_bytes, 0) / ranks)
 
-    def scratch_bytes(self, ranks: int = 1) -> float:
-        return max(self._share(ranks) - max(self._in_core_bytes, 0) / ranks, 0.0)
+class LocalExchangeIntegrals(StreamedIntegrals, Integrals):
+    """Only the root chooses orbitals, and so needs the `overlap`."""
 
-    @cached_property
-    def common_bytes(self) -> float:
-        """The metric's factor, and the coefficients of the local fit."""
-        fitted = 2.0 * partner_counts(self.mol, FITTED).sum() * self._widths.mean()
-        return 8.0 * (self.auxiliary.nao**2 + fitted)
+    storage = "density fitted, with local exchange"
+    gradient_noise = 3e-4  # until they are refined: what the narrow fit changes, about
 
-    def _share(self, ranks: int) -> float:
-        """The bytes of the rank with the most groups."""
-        return self._kept_bytes * -(-len(self._widths) // ranks) / len(self._widths)
+    def __init__(
+        self, mol: gto.Mole, auxiliary: gto.Mole, precision: float, room: float, overlap: Overlap
+    ) -> None:
+        super().__init__(mol, auxiliary, precision, room)
+        self.overlap = overlap
+        self._sites = np.repeat(mol._bas[:, gto.ATOM_OF], np.diff(mol.ao_loc_nr()))
+        self._anchors: dict[int, Anchor] = {}  # for each channel
+        self._last: tuple[Array, Array, Array] | None = None  # a density, with its J and K
+        self._refined: tuple[Array, Array] | None = None  # a density, with its potential
 
-    @cached_property
-    def _kept_bytes(self) -> float:
-        atoms = KDTree(self.mol.atom_coords())
-        near = atoms.count_neighbors(atoms, NEAR) / self.mol.natm**2
-        return self.factor_bytes * (near + FAR_SHARE * (1 - near))
+    def get_jk(self, density: Array, progress: Progress) -> tuple[Array, Array]:
+        if self._last and _agree(self._last[0], density, EXACT / 100):
+            return self._last[1:]
+        parts, defects = list[Weighted](), np.zeros_like(density)
+        for index, matrix in enumerate(density):
+            if (own := self._anchored(index, matrix)) is not None:
+                parts += [(index, 1.0, each) for each in own]
+                defect = self._anchors[index].defect
+                defects[index] = 0.0 if defect is None else defect
+            else:
+                parts += [(index, *each) for each in self._parts(index, matrix)]
+        coulomb, exchange = self.coulomb_exchange(density, parts, progress)
+        self._last = density, coulomb, exchange + defects
+        return self._last[1:]
 
-    @cached_property
-    def _widths(self) -> Array:
-        """The number of auxiliary functions of each group."""
-        sizes = np.diff(self.auxiliary.aoslice_by_atom()[:, 2:]).ravel()
-        return np.array([sizes[atoms].sum() for atoms in atom_groups(self.mol)])
+    def refine(self, density: Array, progress: Progress) -> None:
+        occupancy = SpinSpace.of(density).occupancy
+        (coulomb, narrow), parts = self.get_jk(occupancy * density, progress), list[Weighted]()
+        for index, matrix in enumerate(occupancy * density):
+            wide = Anchor.of(self._local(matrix), self.overlap, self._sites, WIDE)
+            parts += [(index, 1.0, each) for each in wide.requests(wide.orbitals)]
+        progress("mean field, exchange in the wide fit")
+        exchange = self.coulomb_exchange(occupancy * density, parts, progress)[1]
+        for index, anchor in self._anchors.items():
+            gain = exchange[index] - narrow[index]
+            defect = gain if anchor.defect is None else anchor.defect + gain
+            self._anchors[index] = replace(anchor, defect=defect)
+        self._last, self.gradient_noise = (occupancy * density, coulomb, exchange), 1e-8
+        self._refined = density, self.veff(occupancy * density, progress)
+
+    def energy_error(self, density: Array, progress: Progress) -> float:
+        """The energy is that of the refined density, and the trapezoid's from there on."""
+        assert self._refined is not None
+        occupancy = SpinSpace.of(density).occupancy
+        potential, (earlier, its_own) = self.veff(occupancy * density, progress), self._refined
+        return float(np.sum(potential * earlier) - np.sum(its_own * density)) / 2
+
+    def _local(self, density: Array) -> Array:
+        """In the Lowdin basis."""
+        return local_factor(product(self.overlap.root, density, self.overlap.root), self._sites)
+
+    def _anchored(self, index: int, density: Array) -> list[Request] | None:
+        """For a determinant near the channel's anchor: C = D g (g^T D g)^(-1/2) for its g."""
+        if not (anchor := self._anchors.get(index)):
+            return None
+        dual, norms = anchor.dual, np.sum(anchor.dual * anchor.orbitals, axis=0)
+        projected = product(density, dual) / norms
+        shares, turn = np.linalg.eigh(dual.T @ projected / norms[:, None])
+        least = 1 - DRIFT if anchor.defect is None else 0.5
+        if not np.all(np.abs(shares - 1) < 1 - least):
+            return None
+        orbitals = projected @ (turn / np.sqrt(shares)) @ turn.T
+        return anchor.requests(orbitals) if _agree(density, orbitals @ orbitals.T, EXACT) else None
+
+    def _parts(self, index: int, density: Array) -> list[tuple[float, Request]]:
+        """For any other symmetric matrix. Until the fit is refined, a density is the new anchor."""
+        if (rotation := self._as_rotation(index, density)) is not None:
+            return rotation
+        limits, lowdin = WIDE if self._refined else NARROW, self.overlap.root
+        lowdin = product(lowdin, density, lowdin)
+        local = local_factor(lowdin, self._sites)
+        if _agree(lowdin, local @ local.T, EXACT):
+            anchor = Anchor.of(local, self.overlap, self._sites, limits)
+            self._anchors |= {} if self._refined else {index: anchor}
+            return [(1.0, each) for each in anchor.requests(anchor.orbitals)]
+        values, vectors = np.linalg.eigh(lowdin)
+        return [
+            (sign, each)
+            for sign in (1.0, -1.0)
+            for part in [(vectors * np.maximum(sign * values, 0)) @ vectors.T]
+            for anchor in [
+                Anchor.of(local_factor(part, self._sites), self.overlap, self._sites, limits)
+            ]
+            for each in anchor.requests(anchor.orbitals)
+        ]
+
+    def _as_rotation(self, index: int, change: Array) -> list[tuple[float, Request]] | None:
+        """The change C Z^T + Z C^T of a determinant is half the difference of the squares of C + Z
+        and C - Z. Z is not local, but its products with the local C need only the fit of C."""
+        anchor = self._anchors.get(index)
+        trace = abs(np.vdot(change, self.overlap.matrix))
+        if not (anchor and anchor.groups and change.any()):
+            return None
+        norms = np.sqrt(np.sum(anchor.orbitals * anchor.dual, axis=0))
+        own, dual = anchor.orbitals / norms, anchor.dual / norms
+        other = change @ dual - own @ (dual.T @ change @ dual) / 2
+        size = np.sqrt(np.vdot(other, self.overlap.matrix @ other))
+        if trace > EXACT * size or not _agree(change, own @ other.T + other @ own.T, ROTATION):
+            return None
+        return [
+            (sign * size / 2, Request((own + sign * other / size)[:, each.orbitals], each.atoms))
+            for sign in (1, -1)
+            for each in anchor.groups
+        ]
+
+
+def _agree(given: Array, made: Array, tolerance: float) -> bool:
+    if given.shape != made.shape:
+        return False
+    return bool(np.linalg.norm(given - made) <= tolerance * np.linalg.norm(given))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
+from dmet_mpi.integrals.direct_fit import direct_memory
 from dmet_mpi.numerics.team import Team
 from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.basis.complement import with_complement
@@ -29,6 +30,8 @@ def corrections(
     molecule, density = with_core(system), 0.0
     mol, elements = molecule.mol, molecule.atomic_numbers()
     fitting, exchange = molecule.correlation_two_body.auxiliary, molecule.exchange_auxiliary
+    if molecule.overlap.has_lifted:
+        channels = [each.without_lifted(molecule.overlap.given) for each in channels]
     grid = Grid.of(elements, mol.atom_coords())
     if correlates:
         valence, orbitals = [each.valence for each in channels], channels[0].orbitals
@@ -42,13 +45,15 @@ def corrections(
     return singles_energy(joined, own, one_body, repulsion, channels), density
 
 
-def memory(system: Hamiltonian, nspin: int) -> tuple[float, float]:
-    """The bytes that each rank needs, and those that the ranks of a node have in common."""
+def memory(system: Hamiltonian, nspin: int) -> tuple[float, float, float]:
+    """The bytes that each rank needs, those that the ranks of a node share, and the root's."""
     molecule = with_core(system)
-    nao, occupied = molecule.mol.nao, max(molecule.nelec)
-    naux, joined = molecule.correlation_two_body.n_auxiliary, JOINED * nao
-    own = 14 * joined**2 + 3 * naux**2 + POINTS * (3 * joined + 3 * naux) + 20 * nao * naux
-    return 8.0 * own, 12.0 * nspin * occupied * nao * naux
+    mol, auxiliary = molecule.mol, molecule.correlation_two_body.auxiliary
+    assert auxiliary is not None
+    own, common = direct_memory(mol, auxiliary, nspin * max(molecule.nelec) * mol.nao)
+    joined = JOINED * mol.nao
+    own = max(own, 8.0 * (4 * joined**2 + POINTS * (3 * joined + 6 * auxiliary.nao)))
+    return own, common, 8.0 * 14 * joined**2
 
 
 def _one_body(larger: Molecule, own: Array, channels: Sequence[Channel]) -> Array:

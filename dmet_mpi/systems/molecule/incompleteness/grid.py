@@ -9,6 +9,7 @@ from pyscf.dft import gen_grid
 from scipy.spatial import KDTree
 
 from dmet_mpi.common import Array, Progress
+from dmet_mpi.numerics.subspace import leading
 from dmet_mpi.numerics.team import Team
 
 LEVEL = 1  # of PySCF's grids; the next changes the singles by about 0.3 %
@@ -48,5 +49,7 @@ def present(values: Array, importance: Array) -> Array:
     """The few combinations (orbital, any) of orthonormal orbitals that span their `values`
     (point, orbital) in one block. In a large molecule their number does not grow with its size."""
     rows = values * np.sqrt(importance / (np.sum(values**2, axis=1) + 1e-300))[:, None]
+    if len(rows) < rows.shape[1]:
+        return leading(rows, FAINT * np.sum(rows**2), FAINT)[1].T
     shares, directions = np.linalg.eigh(rows.T @ rows)
     return directions[:, shares > FAINT * shares.sum()]

@@ -12,6 +12,7 @@ eps is PBE's correlation energy for an electron, and n_2 = 4 rho_a rho_b g is th
 at one point in the uniform gas.
 """
 
+from collections import defaultdict
 from collections.abc import Sequence
 
 import numpy as np
@@ -19,7 +20,7 @@ from pyscf import gto
 from pyscf.dft import libxc
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.integrals.direct_fit import fitted_products
+from dmet_mpi.integrals.direct_fit import DirectFit
 from dmet_mpi.numerics.team import Team
 from dmet_mpi.systems.molecule.incompleteness.grid import Grid, present
 
@@ -37,34 +38,43 @@ def short_range_energy(
     team: Team,
     progress: Progress,
 ) -> float:
-    """`orbitals` (nao, nao) are any orthonormal ones, and `valence` has each channel's occupied
+    """`orbitals` are orthonormal and span the basis, and `valence` has each channel's occupied
     ones. All members call this, and all get the energy."""
     if not all(each.size for each in valence):
         return 0.0
-    factors = fitted_products(mol, auxiliary, np.hstack(valence), orbitals, team, progress)
-    channels, energy = np.split(factors, [valence[0].shape[1]])[: len(valence)], 0.0
-    for block in grid.blocks("short-range correlation", team, progress):
-        basis = mol.eval_gto("GTOval_sph_deriv1", block.points)
-        values = [basis @ each for each in valence]
-        rho = np.array([np.sum(each[0] * each, axis=2) for each in values])[[0, -1]]
-        rho[:, 1:] *= 2  # (spin, 4, point): the density and its gradient
-        if not (kept := rho[:, 0].min(axis=0) > EMPTY).any():
-            continue
-        rho, weights = rho[:, :, kept], block.weights[kept]
-        local = rho[:, 0].sum(axis=0) * libxc.eval_xc(",pbe", rho, spin=1, deriv=0)[0]
-        everything, importance = basis[0, kept] @ orbitals, weights * np.abs(local)
-        spanning = present(everything, importance)
-        fields = [
-            _field(each, own[0, kept], everything, spanning, importance)
-            for each, own in zip(channels, values, strict=True)
-        ]
-        pairs = rho[0, 0] * rho[1, 0]
-        mu = np.sqrt(np.pi) / 2 * np.maximum(np.sum(fields[0] * fields[-1], axis=1), 0) / pairs
-        radius = np.cbrt(3 / (4 * np.pi * rho[:, 0].sum(axis=0)))
-        on_top = 2 * pairs * np.polyval(ON_TOP, radius) * np.exp(-DECAY * radius)
-        damping = 3 * local * mu**3 / (2 * np.sqrt(np.pi) * (1 - np.sqrt(2)))
-        energy += weights @ (local * on_top / (on_top + np.maximum(damping, 1e-300)))
+    fit, energy = DirectFit(mol, auxiliary, team, progress), 0.0
+    sums = defaultdict[int, Array](lambda: np.zeros(()))  # over P so far, for each block
+    for some, factors in fit.factors(np.hstack(valence), orbitals, np.float32):
+        channels = np.split(factors, [valence[0].shape[1]])[: len(valence)]
+        for index, block in enumerate(grid.blocks("short-range correlation", team, progress)):
+            basis = mol.eval_gto("GTOval_sph_deriv1", block.points)
+            values = [basis @ each for each in valence]
+            rho = np.array([np.sum(each[0] * each, axis=2) for each in values])[[0, -1]]
+            rho[:, 1:] *= 2  # (spin, 4, point): the density and its gradient
+            if not (kept := rho[:, 0].min(axis=0) > EMPTY).any():
+                continue
+            rho, weights = rho[:, :, kept], block.weights[kept]
+            local = rho[:, 0].sum(axis=0) * libxc.eval_xc(",pbe", rho, spin=1, deriv=0)[0]
+            everything, importance = basis[0, kept] @ orbitals, weights * np.abs(local)
+            spanning = present(everything, importance)
+            fields = [
+                _field(each, own[0, kept], everything, spanning, importance)
+                for each, own in zip(channels, values, strict=True)
+            ]
+            sums[index] = sums[index] + np.sum(fields[0] * fields[-1], axis=1)
+            if some.stop == fit.n_auxiliary:
+                energy += weights @ _damped(local, rho[:, 0], sums.pop(index))
     return float(team.sum(np.array(energy)))
+
+
+def _damped(local: Array, rho: Array, repulsion: Array) -> Array:
+    """The integrand of E, from rho eps, the two spins' densities and sum_P A_P^a A_P^b."""
+    pairs = rho[0] * rho[1]
+    mu = np.sqrt(np.pi) / 2 * np.maximum(repulsion, 0) / pairs
+    radius = np.cbrt(3 / (4 * np.pi * rho.sum(axis=0)))
+    on_top = 2 * pairs * np.polyval(ON_TOP, radius) * np.exp(-DECAY * radius)
+    damping = 3 * local * mu**3 / (2 * np.sqrt(np.pi) * (1 - np.sqrt(2)))
+    return local * on_top / (on_top + np.maximum(damping, 1e-300))
 
 
 def _field(

@@ -11,13 +11,13 @@ Among the orbitals A, whose levels lie several hartree high, exchange is left ou
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyscf import gto
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.integrals.direct_fit import fit_coefficients
+from dmet_mpi.integrals.direct_fit import DirectFit
 from dmet_mpi.numerics.team import Team
 from dmet_mpi.systems.molecule.incompleteness.grid import Grid, present
 
@@ -39,6 +39,13 @@ class Channel:
     @property
     def orbitals(self) -> Array:
         return np.hstack([self.core, self.valence, self.virtual])
+
+    def without_lifted(self, overlap: Array) -> "Channel":
+        """Without the virtual orbitals that `Overlap` has made of dependent combinations."""
+        norms, turn = np.linalg.eigh(self.virtual.T @ overlap @ self.virtual)
+        return replace(
+            self, virtual=self.virtual @ turn[:, norms > 0.5] / np.sqrt(norms[norms > 0.5])
+        )
 
 
 @dataclass(frozen=True)
@@ -62,26 +69,29 @@ class Repulsion:
         """`bases` are the orbital, the auxiliary and the joined one, and `own` has the places of
         the first in the last. All members call this, and only the first gets the sums."""
         mol, auxiliary, joined = bases
-        occupied = [np.hstack([each.valence, each.core]) for each in channels]
-        fits = [fit_coefficients(mol, auxiliary, each, team, progress) for each in occupied]
-        charge = 2 / len(fits) * sum(np.trace(each) for each in fits)
+        fit, charge = DirectFit(mol, auxiliary, team, progress), np.zeros(auxiliary.nao)
         overlap, coulomb = np.zeros((2, joined.nao, joined.nao))
         exchange = [np.zeros((joined.nao, len(each.levels))) for each in channels]
-        for block in grid.blocks("singles outside the basis", team, progress):
-            basis = joined.eval_gto("GTOval", block.points) * np.sqrt(block.weights)[:, None]
-            values = [basis[:, own] @ each for each in occupied]
-            near = np.flatnonzero(np.sum(basis**2, axis=0) > NEGLIGIBLE**2)
-            basis, pairs = basis[:, near], np.ix_(near, near)
-            potentials = gto.intor_cross(
-                "int2c2e", gto.fakemol_for_charges(block.points), auxiliary
-            )
-            overlap[pairs] += basis.T @ basis
-            scaled = basis * np.sqrt(np.maximum(potentials @ charge, 0))[:, None]
-            coulomb[pairs] += scaled.T @ scaled
-            for total, fit, each in zip(exchange, fits, values, strict=True):
-                seen = present(each, np.sum(each**2, axis=1))
-                fields = np.tensordot(seen.T, fit[:, : total.shape[1]], 1) @ potentials.T
-                total[near] += basis.T @ np.einsum("jix,xj->xi", fields, each @ seen)
+        for total, each in zip(exchange, channels, strict=True):
+            occupied = np.hstack([each.valence, each.core])
+            for some, fitted in fit.coefficients(occupied, occupied):
+                charge[some] += 2 / len(channels) * np.trace(fitted)
+                is_last = total is exchange[-1] and some.stop == auxiliary.nao
+                for block in grid.blocks("singles outside the basis", team, progress):
+                    basis = joined.eval_gto("GTOval", block.points)
+                    basis *= np.sqrt(block.weights)[:, None]
+                    values = basis[:, own] @ occupied
+                    near = np.flatnonzero(np.sum(basis**2, axis=0) > NEGLIGIBLE**2)
+                    basis, points = basis[:, near], gto.fakemol_for_charges(block.points)
+                    potentials = gto.intor_cross("int2c2e", points, auxiliary)
+                    seen = present(values, np.sum(values**2, axis=1))
+                    fields = np.tensordot(seen.T, fitted[:, : total.shape[1]], 1)
+                    fields = fields @ potentials[:, some].T
+                    total[near] += basis.T @ np.einsum("jix,xj->xi", fields, values @ seen)
+                    if is_last:  # the charge is then complete
+                        overlap[np.ix_(near, near)] += basis.T @ basis
+                        basis *= np.sqrt(np.maximum(potentials @ charge, 0))[:, None]
+                        coulomb[np.ix_(near, near)] += basis.T @ basis
         overlap, coulomb, *exchange = (team.sum_to(x, 0) for x in (overlap, coulomb, *exchange))
         return cls(overlap, coulomb, exchange)
 
@@ -107,7 +117,7 @@ def singles_energy(
     weights, vectors = np.linalg.eigh(both.T @ repulsion.overlap @ both)
     root = (vectors / np.sqrt(weights)) @ vectors.T
     on_grid = both.T @ repulsion.coulomb
-    coulomb, fit, energy = root @ on_grid @ both @ root, root[len(own) :] @ root, 0.0
+    coulomb, fit, energy = root @ on_grid @ both @ root, root[inside.shape[1] :] @ root, 0.0
     for each, core, exchange in zip(channels, one_body, repulsion.exchange, strict=True):
         occupied, empty = embedded @ each.valence, np.hstack([embedded @ each.virtual, outside])
         couplings = outside.T @ core @ occupied + fit @ (on_grid @ occupied - both.T @ exchange)
