@@ -200,8 +200,9 @@ def _compare_parser() -> argparse.ArgumentParser:
 
 def _gigabytes(text: str) -> float:
     """In bytes."""
-    if not (found := re.fullmatch(r"(\d{1,6}\.?\d*) ?(GB?)?", text, re.I)) or not float(found[1]):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number of gigabytes, as in 192")
+    found = re.fullmatch(r"(\d*\.?\d+) ?(GB?)?", text, re.I)
+    if not found or not 0 < float(found[1]) < 10_000:  # a larger number is meant in megabytes
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number of gigabytes below 10,000")
     return 1e9 * float(found[1])
 
 

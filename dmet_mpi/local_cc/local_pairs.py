@@ -69,39 +69,28 @@ class LocalPairs:
     ) -> FragmentPairs:
         spaces = [each.space for each in self.channels]
         whole = Canonical([x.occupied for x in spaces], [x.virtual for x in spaces])
-        own = whole.own_directions(source.orbitals, NOISE if source.is_smooth else FAINT)
+        threshold = options.at(source.rung).threshold
+        own = whole.own_directions(
+            source.orbitals, NOISE if source.is_smooth else OF_ROWS * threshold
+        )
         progress("choosing its domain")
-        domain = Domain.of(self.channels, own, self.couplings, options.at(source.rung).threshold)
+        domain = Domain.of(self.channels, own, self.couplings, threshold)
         mp2 = domain.mp2(self.channels, self.couplings)
         wanted = {0: source} if options.has_clusters or not source.is_fragment else {}
         energies, densities = mp2.run(wanted, progress)
         choice = choice_of(mp2.canonical, source, energies, densities.get(0), options)
         if not source.is_fragment:
             return FragmentPairs(choice)
-        # The directions fade in, so that none makes a step. Those that the fragment hardly holds
-        # are given the mean energy of the others.
-        own = [
-            x * np.sqrt(np.interp(np.sum(x**2, axis=0), [FAINT, 3 * FAINT], [0, 1])) for x in own
-        ]
-        own = [o.orbitals.T @ x for o, x in zip(domain.occupied, own, strict=True)]
-        strong = sum(np.vdot(x, e @ x) for x, e in zip(own, energies, strict=True))
-        inside = choice.inside(mp2.canonical)
-        choice = replace(choice, natural=choice.natural.within(choice.counts[-1]))
+        strong = sum(map(np.vdot, mp2.canonical.projectors(source.orbitals), energies))
+        own, inside = (
+            mp2.canonical.own_directions(source.orbitals, FAINT),
+            choice.inside(mp2.canonical),
+        )
         missed, outer = self._beyond(domain, own, inside, progress)
-        held = [np.sum(each.occupied.orbitals[source.orbitals] ** 2) for each in spaces]
-        mean = (strong + missed) / max(sum(np.sum(x**2) for x in own), FAINT)
-        energy = strong + missed + mean * (sum(held) - sum(np.sum(x**2) for x in own))
-        if not (options.has_clusters and options.screens_weak_pairs):
-            return FragmentPairs(choice, energy, energy - strong)
-        faint = 0.0
-        for levels, cluster, q in zip(
-            domain.occupied, inside, whole.projectors(source.orbitals), strict=True
-        ):
-            shares, directions = np.linalg.eigh(q)
-            within = np.sum((cluster.T @ levels.orbitals.T @ directions) ** 2, axis=0)
-            faint += mean * np.sum((shares * (1 - within))[shares <= FAINT])
-        choice = replace(choice, outer=choice.outer + outer, faint=float(faint))
-        return FragmentPairs(choice, energy, energy - strong)
+        choice = replace(choice, natural=choice.natural.within(choice.counts[-1]))
+        if options.has_clusters and options.screens_weak_pairs:
+            choice = replace(choice, outer=choice.outer + outer)
+        return FragmentPairs(choice, strong + missed, missed)
 
     def _beyond(
         self, domain: Domain, own: list[Array], inside: list[Array], progress: Progress

@@ -20,7 +20,9 @@ from dmet_mpi.parallel.executor import task
 from dmet_mpi.parallel.jobs import Job, run_jobs
 from dmet_mpi.parallel.worker import Worker
 
-OF_MISSED = 0.1  # the error of a fragment's share, over the part that its domain misses
+# The error of a fragment's share: over the part that its domain misses, and over the share itself
+# times the threshold.
+OF_MISSED, OF_THRESHOLD = 0.1, 0.1
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,9 @@ def domain_pairs(reference: Reference, sources: Mapping[int, Source]) -> Pairs:
     crew.call_world(task(_close_pairs))
     for index, images in fragmentation.classes(fragmentation.mean_field.density).items():
         if own := found.get(index):
-            shares[[image.fragment for image in images]] = own.energy, OF_MISSED * abs(own.missed)
+            least = OF_THRESHOLD * options.at(sources[index].rung).threshold * abs(own.energy)
+            doubt = OF_MISSED * abs(own.missed) + least
+            shares[[image.fragment for image in images]] = own.energy, doubt
     choices = {index: each.choice for index, each in found.items()}
     return Pairs(choices, lambda members: Share(*shares[members].sum(axis=0).tolist()), True)
 

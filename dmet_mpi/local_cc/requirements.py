@@ -226,7 +226,7 @@ def _has_domains(hamiltonian: Hamiltonian, options: TheoryOptions) -> bool:
         return False
     if options.is_exact or options.theory == "hf":
         return False
-    size = np.where(with_core(hamiltonian).atomic_numbers() > 2, 1.0, 0.2).sum()
+    size = np.where(with_core(hamiltonian).atomic_numbers() > 2, 5, 1).sum() / 5
     is_large = size >= LARGE * (1 if options.has_clusters else 2)
     return bool(is_large) if options.domains is None else options.domains
 

@@ -38,7 +38,7 @@ def summarize(
 ) -> dict[str, Any]:
     """`atoms` are those of each fragment, and `removed` the error of a local exchange that was
     taken out of the mean field's energy."""
-    levels, mp2, rows = len(options.thresholds), 0.0, []
+    levels, mp2, doubt, rows = len(options.thresholds), 0.0, 0.0, []
     plain, limits = np.zeros((levels, 2)), np.zeros((levels - 1, 2))
     uncovered, noise = OF_EXCHANGE * abs(removed), np.zeros(2)
     (inner, weak), rungs = np.zeros((2, len(atoms), 2)), np.zeros(len(atoms), int)
@@ -52,7 +52,7 @@ def summarize(
         outer = outer_energies(cluster.outer, energies[-1, 2] / (energies[-1, 1] or 1.0))
         outer[0] += cluster.faint  # which stays at MP2
         own_plain, own_limits, left = series(energies[:, 1:] + outer, missed, powers)
-        uncovered += weight * OF_DOUBT * cluster.doubt
+        doubt += weight * cluster.doubt
         noise += weight * NOISE * options.at(cluster.rung).tolerance * np.abs(own_limits[-1])
         step = np.abs(own_limits[-1] - own_plain[-1])
         own_inner = OF_MISSED * missed[-1] - OF_STEP * step + OF_LEFT * left
@@ -60,7 +60,7 @@ def summarize(
         inner[members] = weight / len(members) * own_inner * (1, wider)
         rungs[members] = cluster.rung
         own_weak = OF_WEAK * outer - OF_OVERLAP * cluster.outer[1]
-        weak[members] = weight / len(members) * own_weak * wider
+        weak[members] = weight / len(members) * (own_weak * wider - OF_DOUBT * cluster.doubt)
         mp2 += weight * share
         plain = plain + weight * own_plain
         limits = limits + weight * own_limits
@@ -89,8 +89,8 @@ def summarize(
             "mp2": None if options.theory == "hf" else mp2,
             **named(limits[-1]),
         },
-        "error_estimates": named(bars),
-        "error_estimate": float(np.linalg.norm(bars[:kept])),
+        "error_estimates": named(bars) | ({"mp2": doubt} if options.theory == "mp2" else {}),
+        "error_estimate": float(np.linalg.norm(bars[:kept])) if kept else doubt,
         "levels": {
             "thresholds": options.thresholds.tolist(),
             "plain": named(plain),

@@ -6,6 +6,7 @@ from scipy.linalg import cholesky, lapack, solve_triangular
 from dmet_mpi.common import Array
 from dmet_mpi.numerics.team import ALONE, Team
 
+ABOVE_NOISE = 10.0  # an eigenvalue that is closer to the rounding of the largest needs more digits
 BIAS = 1e-3  # on the choice of pivots, so that rounding never decides between equal ones
 
 
@@ -27,7 +28,10 @@ def leading(
     What a single row of A adds counts only above `faint` times `least`. All members of a team
     give the same rows, and get the same result.
     """
-    rows = rows[np.einsum("xp,xp->x", rows, rows) > faint * least]
+    norms = np.einsum("xp,xp->x", rows, rows)
+    rows = rows[norms > faint * least]
+    if least < ABOVE_NOISE * np.finfo(rows.dtype).eps * norms.max(initial=0):
+        rows = rows.astype(float)
     own = rows[:, team.share(rows.shape[1])]
     gram, found = team.sum_to(own @ own.T, 0), None
     if team.rank == 0:

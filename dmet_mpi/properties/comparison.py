@@ -152,9 +152,14 @@ def weighted_sum(weights: Array, runs: Sequence[Record]) -> Difference:
         parts["basis_correction"] = float(weights @ corrections)
     bars = [error_bar(combined_terms(weights, runs, part)) for part in known if part in PARTS]
     noise = [run["error_estimates"].get("active", 0.0) for run in runs]
-    bars.append(float(np.linalg.norm(weights * noise)))
+    bars += [float(np.linalg.norm(weights * noise)), _mp2_bar(weights, runs)]
     energy, bar = float(weights @ [run["energy"] for run in runs]), float(np.linalg.norm(bars))
     return Difference(energy, bar, parts, basis_error=combined_basis_error(weights, runs))
+
+
+def _mp2_bar(weights: Array, runs: Sequence[Record]) -> float:
+    """Of MP2 alone. What domains miss has one sign, and so cancels."""
+    return abs(float(weights @ [run["error_estimates"].get("mp2", 0.0) for run in runs]))
 
 
 def combined_levels(weights: Array, runs: Sequence[Record]) -> dict[str, Any]:
@@ -169,6 +174,7 @@ def combined_levels(weights: Array, runs: Sequence[Record]) -> dict[str, Any]:
     rungs = zip_longest(*(run["levels"].get("rungs", ()) for run in runs), fillvalue=0)
     levels |= {"atoms": runs[0]["levels"].get("atoms"), "rungs": list(map(max, rungs))}
     bars = {part: error_bar(each) for part, each in terms.items()}
+    bars |= {"mp2": _mp2_bar(weights, runs)} if "mp2" in runs[0]["error_estimates"] else {}
     return {"error_estimates": dict.fromkeys(PARTS) | bars, "levels": levels}
 
 

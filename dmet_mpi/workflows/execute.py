@@ -143,10 +143,8 @@ def _planned(
     else:
         complete = partial(of_one_geometry, terms=terms, earlier=None, deadline=deadline)
         work = OwnWorkflow(request.workflow(first), first.settings, complete)
-    runs, node = (
-        dict[PurePath, Run](),
-        ranks.places[0].with_size(request.node_cores, request.node_memory),
-    )
+    runs = dict[PurePath, Run]()
+    node = ranks.places[0].with_size(request.node_cores, request.node_memory)
     # A check may have no time for all, so the calculation in the job's own folder goes first.
     known = sorted(calculations(work), key=lambda each: each[0] != HERE)
     for place, calculation in deadline.within(known, "the memory of {} calculations"):

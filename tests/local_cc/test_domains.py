@@ -107,6 +107,7 @@ def test_they_go_with_the_other_options(source, keys):
     assert abs(local.energy - whole.energy) < 5e-4 * (whole.mean_field_energy - whole.energy)
 
 
+@pytest.mark.filterwarnings("ignore:remove_linear_dep_")
 @pytest.mark.parametrize("domains", [True, False])
 def test_a_dependent_basis_gives_the_energy_that_pyscf_finds_after_pruning_it(domains, tmp_path):
     atoms = "H 0 0 0; H 0 0 0.74; H 0 2.5 0; H 0.74 2.5 0"

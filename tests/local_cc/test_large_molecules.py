@@ -9,9 +9,13 @@ from parallel.jobs import results
 from pyscf import gto
 
 import dmet_mpi
+from dmet_mpi.driver.planning import make_plan
+from dmet_mpi.input import load_input
 from dmet_mpi.mean_field.following import Following
+from dmet_mpi.method.own_parts import OwnParts
 from dmet_mpi.numerics.cholesky import ShelvedCholesky
 from dmet_mpi.orbitals import overlap
+from dmet_mpi.parallel.machine import this_place
 from dmet_mpi.scratch import Shelf
 
 DIMER = "O 0 0 0; H 0.1 0 1; H 0.9 0.3 -0.3; O 0 0 3; H 0.1 0 4; H 0.8 0.3 2.7"
@@ -91,6 +95,7 @@ def test_domains_keep_the_dispersion_of_the_whole_mp2():
         for flag in (True, False)
     )
     assert local["parts"]["mp2"] == pytest.approx(whole["parts"]["mp2"], rel=0.02)
+    assert local["error_estimate"] > whole["error_estimate"] == 0
 
 
 @pytest.mark.thorough
@@ -123,3 +128,26 @@ def test_a_check_plans_for_the_node_that_is_described(launch, tmp_path):
     assert re.search(r"Estimated time +about [\d.]+ (h|min) on 4 cores", job.stdout)
     refused = launch("box.toml", "--check", "--ranks=8", "--node-memory=2")
     assert refused.returncode == 2 and "2 GB" in refused.stderr and "nodes" not in refused.stderr
+
+
+def test_domains_become_the_whole_mp2_as_the_threshold_falls():
+    system = {"kind": "molecule", "atoms": "O 0 0 0; O 0 0 1.21", "basis": "6-31g", "spin": 2}
+    local, whole = (
+        dmet_mpi.run({"system": system, "dmet": {"theory": "mp2", "domains": flag}}, overrides=keys)
+        for flag, keys in ((True, ["bath.threshold=1e-7"]), (False, []))
+    )
+    assert local.energy == pytest.approx(whole.energy, abs=1e-6)
+
+
+def test_the_order_of_the_atoms_does_not_decide_on_domains():
+    """C14H30 lies exactly at the size from which they are used."""
+    symbols, places = (
+        np.array(["C"] * 14 + ["H"] * 30),
+        1.5 * np.indices((4, 4, 3)).reshape(3, -1).T,
+    )
+    for seed in range(6):
+        order = np.random.default_rng(seed).permutation(44)
+        atoms = "; ".join("{} {} {} {}".format(symbols[k], *places[k]) for k in order)
+        system = {"kind": "molecule", "atoms": atoms, "basis": "6-31g"}
+        (calculation,) = load_input({"system": system, "dmet": {"theory": "ccsd"}}).calculations
+        assert make_plan(calculation, OwnParts(), [this_place()]).needs.has_domains
