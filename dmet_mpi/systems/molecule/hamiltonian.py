@@ -146,6 +146,7 @@ class Molecule(DenseHamiltonian):
     def begin_correlation(self) -> None:
         if self._correlation and self._two_body is not self._correlation:
             self._two_body.close()
+            self._correlation.overlap = self.overlap
         self._two_body = self.correlation_two_body
 
     @property
