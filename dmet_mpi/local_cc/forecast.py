@@ -20,7 +20,7 @@ WIDEST_FIT = 3000  # the auxiliary functions on the atoms of a cluster, about
 LOOSER = 0.72  # the virtual orbitals of a cluster's first level, over those of its last
 # Seconds for each three-centre integral, on the machine of `RATE`: in a restricted mean field, in
 # the passes after it, and in the correction of the basis.
-IN_MEAN_FIELD, AFTER_IT, IN_CORRECTION = 2.5e-7, 1e-7, 5e-7
+IN_MEAN_FIELD, AFTER_IT, IN_CORRECTION = 3e-7, 2e-7, 5e-7
 OPEN_SHELL = 4.0  # the time of an unrestricted mean field, with its starts and its test, over that
 IN_DOMAIN = 16.0  # seconds for the pairs and the integrals of a cluster of 100 orbitals
 OF_ROWS = 60.0  # rows of compressed factors for an occupied orbital, over the root of V / O

@@ -26,7 +26,7 @@ from dmet_mpi.systems.molecule.frozen_core import with_core
 from dmet_mpi.systems.molecule.two_body import MoleculeTwoBody
 
 UNITED_SHARE = 0.5  # of the memory that is free before the clusters are known, for whole factors
-KEPT_SHARE = 0.8  # of the memory that is free, for streamed integrals
+KEPT_SHARE = 0.7  # of the memory that is free, for streamed integrals
 # Domains take less time than the whole MP2 from so many atoms on, where a hydrogen counts a fifth.
 # Without clusters, the whole MP2 has no densities to make, and wins for twice as long.
 LARGE = 20
