@@ -47,7 +47,9 @@ def group_count(parts: Sequence[Part], places: Sequence[Place]) -> int:
         try:
             for ranks, k in largest.values():
                 for _, calculation in calculations(parts[k].work):
-                    make_plan(calculation, OwnParts(), portion(places, ranks))
+                    plan = make_plan(calculation, OwnParts(), portion(places, ranks))
+                    if plan.spills and plan.setup.hamiltonian.two_body.is_streamed:
+                        return False  # the groups would compete for the disk
         except InputError:
             return False
         return True

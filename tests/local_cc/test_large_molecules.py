@@ -15,8 +15,10 @@ from dmet_mpi.mean_field.following import Following
 from dmet_mpi.method.own_parts import OwnParts
 from dmet_mpi.numerics.cholesky import ShelvedCholesky
 from dmet_mpi.orbitals import overlap
-from dmet_mpi.parallel.machine import this_place
+from dmet_mpi.parallel.machine import Place, this_place
 from dmet_mpi.scratch import Shelf
+from dmet_mpi.workflows.base import Part
+from dmet_mpi.workflows.groups import group_count
 
 DIMER = "O 0 0 0; H 0.1 0 1; H 0.9 0.3 -0.3; O 0 0 3; H 0.1 0 4; H 0.8 0.3 2.7"
 SYSTEM = {"kind": "molecule", "atoms": DIMER, "basis": "6-31g"}
@@ -33,6 +35,11 @@ sys.exit(main(["dimer.toml", "--output=out"]))
 """
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
+
+
+def box_of_waters(edge):
+    places = 3.0 * np.indices((edge,) * 3).reshape(3, -1).T
+    return "; ".join(f"O {x} {y} {z}; H {x + 1} {y} {z}; H {x} {y + 1} {z}" for x, y, z in places)
 
 
 def symmetric(size, seed):
@@ -114,10 +121,7 @@ def test_ranks_that_share_the_dense_algebra_find_pyscfs_mean_field(launch, tmp_p
 
 def test_a_check_plans_for_the_node_that_is_described(launch, tmp_path):
     """125 waters in def2-TZVP have 5,375 functions, and 1.6 TB of whole three-centre integrals."""
-    places = 3.0 * np.indices((5, 5, 5)).reshape(3, -1).T
-    atoms = "; ".join(
-        f"O {x} {y} {z}; H {x + 0.96} {y} {z}; H {x} {y + 0.96} {z}" for x, y, z in places
-    )
+    atoms = box_of_waters(5)
     (tmp_path / "box.toml").write_text(
         f'[system]\nkind = "molecule"\nbasis = "def2-tzvp"\natoms = "{atoms}"\nsolvent = "water"\n'
         '[dmet]\ntheory = "ccsd(t)"\n'
@@ -151,3 +155,11 @@ def test_the_order_of_the_atoms_does_not_decide_on_domains():
         system = {"kind": "molecule", "atoms": atoms, "basis": "6-31g"}
         (calculation,) = load_input({"system": system, "dmet": {"theory": "ccsd"}}).calculations
         assert make_plan(calculation, OwnParts(), [this_place()]).needs.has_domains
+
+
+@pytest.mark.parametrize(("memory", "groups"), [(1e11, 2), (3.5e9, 1)])
+def test_molecules_whose_integrals_would_go_to_disk_do_not_run_side_by_side(memory, groups):
+    system = SYSTEM | {"atoms": box_of_waters(3), "basis": "cc-pvdz"}
+    (calculation,) = load_input({"system": system, "dmet": {"theory": "ccsd"}}).calculations
+    node = Place("node", frozenset(range(2)), 2, memory)
+    assert group_count([Part(name, calculation) for name in "ab"], [node] * 2) == groups
