@@ -20,7 +20,7 @@ from dmet_mpi.report.text import count, entry, warning_lines
 from dmet_mpi.report.theory_text import KCAL_PER_MOL
 from dmet_mpi.workflows.base import Done, Part, Workflow
 
-GAIN = 0.65  # what one rung leaves of a fragment's terms of the bar, about
+GAIN = 0.5  # what one rung leaves of a fragment's terms of the bar, about
 AIM = 0.9  # of the target; a round that just misses it costs another
 HIGHEST = 5  # rung. From `normal` its threshold is 1e-6, where a cluster has all that counts.
 
