@@ -11,7 +11,7 @@ from benchmarks.ranks import CASES
 from benchmarks.report import failed, judged, number
 from studies.markdown import table
 
-CARBONS = (16, 32)
+CARBONS = (16, 32, 64)
 MEAN_FIELD = ("setup", "integrals", "mean_field")
 PROFILE = ("integrals", "mean_field", "embedding", "impurities")
 OF_DOMAINS = 2e-4  # the share of the correlation energy that they may change
