@@ -46,6 +46,12 @@ class Sliced(ABC):
         if not self._built:
             self._ask((Sliced._answer_nothing, ()), progress)
 
+    def open(self, progress: Progress) -> None:
+        """For work that all ranks do together, in place of `prepare`."""
+        if not self._built:
+            self._build(progress)
+            self._built = True
+
     def serve(self, progress: Progress) -> None:
         while self._round(None, progress):
             pass
@@ -72,9 +78,7 @@ class Sliced(ABC):
         """The answers by the rank that asked. Only its own has a meaning to a rank."""
         answers = {}
         for rank in np.flatnonzero(self.team.each(own is not None)).tolist():
-            if not self._built:
-                self._build(progress)
-                self._built = True
+            self.open(progress)
             request = self.team.broadcast(own, rank)
             assert request is not None
             answers[rank] = request[0](self, rank, *request[1], progress)

@@ -35,12 +35,6 @@ class StreamedIntegrals(Sliced):
         self._built, self._lower = False, None
         vars(self).pop("three", None)
 
-    def open(self, progress: Progress) -> None:
-        """For work that all ranks do together, in place of `prepare`."""
-        if not self._built:
-            self._build(progress)
-            self._built = True
-
     def products(
         self, requests: Sequence[Request], progress: Progress
     ) -> Iterator[tuple[int, Array] | None]:

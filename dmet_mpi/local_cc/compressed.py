@@ -72,27 +72,21 @@ class Compressed:
     def starts(self) -> Array:
         return np.searchsorted(self.owners, np.arange(self.space.turn.shape[1] + 1))
 
-    def rows(self, orbital: int, least: float = 0.0) -> slice:
-        """Those with a weight above `least`."""
+    def rows(self, orbital: int) -> slice:
+        """Those of one orbital. Rounding may have left its last ones without a weight."""
         first, end = self.starts[orbital : orbital + 2]
-        return slice(first, first + np.count_nonzero(self.weights[first:end] > least))
+        return slice(first, first + np.count_nonzero(self.weights[first:end] > 0))
 
-    def factors(self, occupied: Array, virtual: Array | slice, auxiliary: Array | None) -> Array:
+    def factors(self, occupied: Array, virtual: Array | None, auxiliary: Array) -> Array:
         """L[j, b, Q] for combinations (local i, j) of the occupied orbitals, (a, b) of the virtual
-        ones or a range of those, and (P, Q) of the auxiliary functions or else all of them."""
-        scale, used = (
-            self.space.scale.astype(np.float32),
-            np.flatnonzero(occupied.any(axis=1)).tolist(),
-        )
-        is_range = isinstance(virtual, slice)
-        right = scale[virtual] if isinstance(virtual, slice) else scale[:, None] * virtual
-        right = right.astype(np.float32)
-        width = self.auxiliary.shape[1] if auxiliary is None else auxiliary.shape[1]
-        found = np.empty((len(used), right.shape[-1], width), np.float32)
+        ones or else all of those, and (P, Q) of the auxiliary functions."""
+        scale = self.space.scale.astype(np.float32)
+        used = np.flatnonzero(occupied.any(axis=1)).tolist()
+        right = scale if virtual is None else (scale[:, None] * virtual).astype(np.float32)
+        found = np.empty((len(used), right.shape[-1], auxiliary.shape[1]), np.float32)
         for result, rows in zip(found, map(self.rows, used), strict=True):
-            left = self.virtual[rows, virtual] * right if is_range else self.virtual[rows] @ right
-            own = self.auxiliary[rows] if auxiliary is None else self.auxiliary[rows] @ auxiliary
-            np.matmul(left.T, own, out=result)
+            left = self.virtual[rows] * right if virtual is None else self.virtual[rows] @ right
+            np.matmul(left.T, self.auxiliary[rows] @ auxiliary, out=result)
         return np.tensordot(occupied[used].T.astype(np.float32), found, 1)
 
     @classmethod

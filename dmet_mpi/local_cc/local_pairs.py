@@ -107,7 +107,7 @@ class LocalPairs:
         rows = [weighted_rows(*each, STRONG)[0] for each in zip(channels, shares, strict=True)]
         functions = leading(np.vstack(rows), STRONG)[1].T.astype(np.float32)
         factors = [
-            each.factors(local, slice(None), functions)
+            each.factors(local, None, functions)
             for each, local in zip(channels, domain.local, strict=True)
         ]
         levels = [each.space.virtual.mo_energy for each in channels]

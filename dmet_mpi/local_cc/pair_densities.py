@@ -21,7 +21,6 @@ from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.local_cc.options import TheoryOptions
 from dmet_mpi.numerics.spin import SpinSpace
 from dmet_mpi.numerics.team import ALONE, Team
-from dmet_mpi.systems.two_body import TwoBody
 
 FAINT = 1e-3  # a direction of which a fragment holds less adds nothing to its densities
 NOISE = 1e-10  # and of which it holds less than this, nothing at all
@@ -79,7 +78,6 @@ class WholeMp2:
     def of(
         cls,
         low_level: LowLevel,
-        two_body: TwoBody,
         canonical: Canonical,
         options: TheoryOptions,
         progress: Progress,
@@ -91,7 +89,7 @@ class WholeMp2:
         couplings = []
         for spin, (o, v) in enumerate(zip(canonical.occupied, canonical.virtual, strict=True)):
             pair = o.orbitals, v.orbitals
-            found = two_body.three_index(low_level.mean_field, spin, pair, progress)
+            found = hamiltonian.two_body.three_index(low_level.mean_field, spin, pair, progress)
             gap = v.mo_energy - o.mo_energy[:, None] + hamiltonian.gap_shifts[0]
             factors.append(found.astype(dtype, order="C").reshape(len(found), *gap.shape))
             gaps.append(gap.astype(dtype))

@@ -50,8 +50,7 @@ def no_pairs(reference: Reference, sources: Mapping[int, Source]) -> Pairs:
 def whole_pairs(reference: Reference, sources: Mapping[int, Source]) -> Pairs:
     """The MP2 of the whole system, which all ranks share."""
     crew, canonical, low_level = reference.crew, reference.canonical, reference.low_level
-    two_body, progress = low_level.hamiltonian.two_body, crew.executor.progress
-    mp2 = WholeMp2.of(low_level, two_body, canonical, reference.options, progress)
+    mp2 = WholeMp2.of(low_level, canonical, reference.options, crew.executor.progress)
     others, own = (task(_whole_mp2, each, sources, reference.options) for each in (None, mp2))
     job = Job(others, cost=1.0, useful_ranks=crew.executor.size, at_first=lambda: own)
     energies, found = run_jobs(crew, {0: job})[0]

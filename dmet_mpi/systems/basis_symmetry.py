@@ -39,8 +39,8 @@ class BasisSymmetry(SystemSymmetry):
         if (orbitals := mean_field.local_orbitals) is None:
             return list(operations)
         orbitals = orbitals.reshape(-1, *orbitals.shape[-2:])[0]  # both spins' orbitals move alike
-        metric = self.system.overlap.matrix
-        matrices = (product(orbitals.T, metric, operation @ orbitals) for operation in operations)
+        dual = product(self.system.overlap.matrix, orbitals).T
+        matrices = (product(dual, operation @ orbitals) for operation in operations)
         return [csr_array(np.where(np.abs(matrix) > ROUNDING, matrix, 0)) for matrix in matrices]
 
 
