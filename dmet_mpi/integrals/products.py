@@ -12,7 +12,7 @@ from pyscf import gto
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.metric import orthonormalizer
-from dmet_mpi.integrals.shell_pairs import with_shells
+from dmet_mpi.integrals.shell_pairs import atom_of_each, with_shells
 from dmet_mpi.integrals.three_centre import OF_DISK, ThreeCentre
 from dmet_mpi.numerics.team import ALONE
 from dmet_mpi.scratch import Shelf
@@ -37,7 +37,7 @@ class Request:
 
 
 def functions_on(basis: gto.Mole, atoms: Array | None) -> Array:
-    sites = np.repeat(basis._bas[:, gto.ATOM_OF], np.diff(basis.ao_loc_nr()))
+    sites = atom_of_each(basis)
     return np.arange(len(sites)) if atoms is None else np.flatnonzero(np.isin(sites, atoms))
 
 

@@ -132,3 +132,17 @@ class Pairs:
         rows = np.full((self.nao,) * 2, -1)
         rows[self.a, self.b] = rows[self.b, self.a] = np.arange(len(self))
         return [(np.flatnonzero(row >= 0), row[row >= 0]) for row in rows]
+
+
+def atom_of_each(basis: gto.Mole) -> Array:
+    """The atom that each function is on."""
+    return np.repeat(basis._bas[:, gto.ATOM_OF], np.diff(basis.ao_loc_nr())).astype(int)
+
+
+def free_atom(mol: gto.Mole, atom: int) -> gto.Mole:
+    """One atom, with its functions and its ECP."""
+    free = mol.copy(deep=False)
+    free._atom, free._atm = mol._atom[atom : atom + 1], mol._atm[atom : atom + 1]
+    free._bas, free._ecpbas = (r[r[:, gto.ATOM_OF] == atom] for r in (mol._bas, mol._ecpbas))
+    free._bas[:, gto.ATOM_OF] = free._ecpbas[:, gto.ATOM_OF] = 0
+    return free

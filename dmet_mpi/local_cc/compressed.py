@@ -22,10 +22,10 @@ from dmet_mpi.embedding.cluster import Levels
 from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.integrals.metric import orthonormalizer
 from dmet_mpi.integrals.products import RIDGE, fitted_on, functions_on
+from dmet_mpi.integrals.shell_pairs import atom_of_each
 from dmet_mpi.integrals.streamed import StreamedIntegrals
 from dmet_mpi.numerics.subspace import leading
 from dmet_mpi.orbitals.occupied import populations
-from dmet_mpi.systems.molecule.hamiltonian import atom_sites
 from dmet_mpi.systems.molecule.two_body import MoleculeTwoBody
 
 LEAST_GAP = 0.3  # hartree, for D_a
@@ -104,7 +104,7 @@ class Compressed:
         orbitals = np.hstack([x.basis @ c for x, c in zip(spaces, local, strict=True)])
         channels = np.repeat(range(len(spaces)), [c.shape[1] for c in local])
         overlaps = team.product(integrals.mol.intor("int1e_ovlp"), orbitals)
-        shares = populations(overlaps, atom_sites(integrals.mol)[0])
+        shares = populations(overlaps, atom_of_each(integrals.mol))
         virtuals = [team.product(x.basis, x.virtual.orbitals / x.scale) for x in spaces]
         fit, own = orthonormalizer(auxiliary, team, progress, RIDGE), {}
         for found in integrals.rows(orbitals, progress):

@@ -12,6 +12,7 @@ from dmet_mpi.errors import MeanFieldError
 from dmet_mpi.local_cc.options import TheoryOptions
 from dmet_mpi.local_cc.pair_densities import Canonical
 from dmet_mpi.numerics.dense import product
+from dmet_mpi.numerics.subspace import split_by
 from dmet_mpi.parallel.crew import Crew
 
 STATIONARY = 1e-3  # the largest f_ia that is taken for zero; its effect is then under 0.01 %
@@ -44,8 +45,10 @@ class Reference:
                 "dmet.theory and [active] need a converged determinant, and this mean field is "
                 "smeared or unconverged. For a metal, choose the fragments and the solver instead."
             )
-        spins = zip(np.linalg.eigh(-density)[1], fock, low_level.spins.nelec(density), strict=False)
-        both = [[Levels.within(x, f) for x in np.split(c, [n], axis=1)] for c, f, n in spins]
+        both = [
+            [Levels.within(x, f) for x in split_by(d, n)]
+            for d, f, n in zip(density, fock, low_level.spins.nelec(density), strict=False)
+        ]
         return Canonical(*map(list, zip(*both, strict=True)))
 
     @property

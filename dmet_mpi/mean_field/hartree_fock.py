@@ -214,9 +214,8 @@ class _Run(lib.diis.DIIS):
     def _stable(self, found: ScfSolution) -> ScfSolution:
         """Follow instabilities down to a minimum."""
         while found.converged and self._steps_left and (start := self._downhill(found)) is not None:
-            if (
-                lower := self._second_order(start)
-            ).free_energy > found.free_energy - self.problem.same_energy:
+            lower = self._second_order(start)
+            if lower.free_energy > found.free_energy - self.problem.same_energy:
                 break
             found = lower
         return replace(found, iterations=self.steps)
@@ -271,9 +270,8 @@ class _Run(lib.diis.DIIS):
             steps[:] = [ScfSolution(density, fock, energy, error, done, self.steps, self.tie)]
             self.problem.saved.keep(density)
             errors.append(np.inf if self._undecided else error)
-            if (rank := np.inf if self._undecided else energy) <= self._lowest[
-                0
-            ] + self.problem.same_energy:
+            rank = np.inf if self._undecided else energy
+            if rank <= self._lowest[0] + self.problem.same_energy:
                 self._lowest = rank, local["mo_coeff"]
             return done or min(errors) > min(errors[:-patience], default=np.inf) / 2
 

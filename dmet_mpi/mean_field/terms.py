@@ -41,6 +41,10 @@ class Term(ABC):
         ahead, behind = (self.evaluate(density + sign * step * change)[1] for sign in (1, -1))
         return (ahead - behind) / (2 * step)
 
+    def refine(self, density: Array) -> None:  # noqa: B027
+        """Called once near the solution of a large molecule. A term whose steps are approximate
+        may then make itself exact at this density."""
+
     def bare_potential(self, density: Array) -> Array:
         """V without any electrons, in the spin channels of `density`. It is computed once."""
         if "_bare" not in vars(self):

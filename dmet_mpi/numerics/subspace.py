@@ -7,6 +7,7 @@ from dmet_mpi.common import Array
 from dmet_mpi.numerics.team import ALONE, Team
 
 ABOVE_NOISE = 10.0  # an eigenvalue that is closer to the rounding of the largest needs more digits
+EMPTY = 1e-8  # the rounding error of a density in a nearly dependent basis
 BIAS = 1e-3  # on the choice of pivots, so that rounding never decides between equal ones
 
 
@@ -18,6 +19,21 @@ def pivoted_cholesky(matrix: Array, least: float) -> Array:
     biased = bias[:, None] * matrix * bias
     factor, pivots, count, _ = lapack.dpstrf(biased.T, tol=least, lower=True, overwrite_a=True)
     return np.tril(factor[:, :count])[np.argsort(pivots)] / bias[:, None]
+
+
+def spectrum(density: Array) -> tuple[Array, Array]:
+    """The eigenvalues of a density that are not zero, rising, and their eigenvectors as columns.
+    Only a matrix of that number's size is diagonalised."""
+    factor = pivoted_cholesky(density, EMPTY)
+    filling, turn = np.linalg.eigh(factor.T @ factor)
+    filling, turn = filling[filling > EMPTY], turn[:, filling > EMPTY]
+    return filling, factor @ (turn / np.sqrt(filling))
+
+
+def split_by(density: Array, n: int) -> list[Array]:
+    """Orthonormal columns for the `n` fullest orbitals of a density, and for all others."""
+    fullest = spectrum(density)[1][:, ::-1][:, :n]
+    return np.split(np.linalg.qr(fullest, mode="complete")[0], [n], axis=1)
 
 
 def leading(

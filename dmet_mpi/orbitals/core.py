@@ -41,7 +41,7 @@ def outside_core(
     identity, kept = np.eye(len(projector)), []
     for group, n in enumerate(cores):
         own = identity[:, groups == group]
-        weights, vectors = np.linalg.eigh(-own.T @ projector @ own)
+        weights, vectors = np.linalg.eigh(-projector[np.ix_(groups == group, groups == group)])
         if n and -weights[n - 1] < ON_ITS_ATOM:
             raise InputError(
                 f"system.frozen_core: the core of atom {atom_of(group)} mixes with the valence "

@@ -11,7 +11,9 @@ from pyscf.lib.exceptions import BasisNotFoundError
 
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
+from dmet_mpi.integrals.shell_pairs import free_atom
 from dmet_mpi.numerics.dense import product
+from dmet_mpi.numerics.subspace import spectrum
 from dmet_mpi.orbitals.overlap import Overlap, orthonormalized
 
 LAST_ALL_ELECTRON_MINAO = 36  # krypton
@@ -75,9 +77,7 @@ def _intrinsic(mol: gto.Mole, overlap: Overlap, density: Array) -> Array:
         virtual.append(complement(overlap.root[:, start:stop], own))
         is_intrinsic.extend(np.arange(stop - start) < own.shape[1])
     polarized = []
-    for filling, natural in zip(
-        *np.linalg.eigh(product(overlap.root, density, overlap.root)), strict=True
-    ):
+    for filling, natural in map(spectrum, product(overlap.root, density, overlap.root)):
         # A smeared shell is taken whole: a part of it would break the symmetry.
         lowest = np.append(filling, np.inf)[len(filling) - round(filling.sum())]
         occupied = natural[:, filling > lowest - SAME_OCCUPATION]
@@ -118,10 +118,7 @@ def minimal_basis(mol: gto.Mole, atom: int) -> list[Any]:
     if mol.atom_nelec_core(atom) == 0 and gto.charge(symbol) <= LAST_ALL_ELECTRON_MINAO:
         with suppress(BasisNotFoundError, AttributeError):
             return gto.basis.load("minao", symbol)
-    free = mol.copy(deep=False)
-    free._atom, free._atm = mol._atom[atom : atom + 1], mol._atm[atom : atom + 1]
-    free._bas, free._ecpbas = (r[r[:, gto.ATOM_OF] == atom] for r in (mol._bas, mol._ecpbas))
-    free._bas[:, gto.ATOM_OF] = free._ecpbas[:, gto.ATOM_OF] = 0
+    free = free_atom(mol, atom)
     _, _, orbitals, filling = get_atm_nrhf(free)[mol.atom_symbol(atom)]
     momenta, offsets, shells = free._bas[:, gto.ANG_OF], free.ao_loc_nr(cart=False), []
     for momentum in np.unique(momenta).tolist():

@@ -16,6 +16,7 @@ NEARLY_DEPENDENT = 1e-5
 DEPENDENT = 1e-8
 LIFTED_LEVEL = 100.0  # hartree
 MANY = 400  # vectors, from which on a singular value decomposition would keep the root too long
+NEARLY_ORTHONORMAL, ORTHONORMAL = 0.9, 1e-13  # the first is below 1, so that the steps converge
 SINGULAR = 1e-12  # of the extreme eigenvalues of a set of vectors' own overlap
 
 
@@ -103,13 +104,18 @@ def orthonormalized(vectors: Array) -> Array:
 
 
 def _by_products(vectors: Array) -> Array:
-    """Their overlap has lost half of the digits, which steps of Newton and Schulz restore."""
-    values, modes = np.linalg.eigh(product(vectors.T, vectors))
-    _require_independent(values)
-    found = product(vectors, modes / np.sqrt(values), modes.T)
-    for _ in range(int(np.log10(values[-1] / values[0]) / 4.5)):
-        found = 1.5 * found - 0.5 * product(found, found.T, found)
-    return found
+    """Steps of Newton and Schulz need no diagonalisation if the vectors are nearly orthonormal.
+    Otherwise they restore the half of the digits that the vectors' overlap has lost."""
+    overlap, unit = product(vectors.T, vectors), np.eye(vectors.shape[1])
+    if np.linalg.norm(overlap - unit, 1) > NEARLY_ORTHONORMAL:
+        values, modes = np.linalg.eigh(overlap)
+        _require_independent(values)
+        vectors = product(vectors, modes / np.sqrt(values), modes.T)
+        overlap = product(vectors.T, vectors)
+    while (error := np.abs(overlap - unit).max()) > ORTHONORMAL:
+        vectors = product(vectors, 1.5 * unit - 0.5 * overlap)
+        overlap = unit if error**2 < ORTHONORMAL / 100 else product(vectors.T, vectors)
+    return vectors
 
 
 def _require_independent(values: Array) -> None:

@@ -121,10 +121,6 @@ class DenseHamiltonian(Hamiltonian):
         """Those of the mean field besides Coulomb and exchange, ready to be evaluated."""
         return []
 
-    def _refine(self, terms: Sequence[Term], density: Array, progress: Progress) -> None:
-        """See `Integrals.refine`."""
-        self.integrals.refine(density, progress)
-
     def _frozen(self, terms: Sequence[Term], density: Array) -> tuple[float, Array]:
         """The constant and the potential that stand for the terms near this density."""
         lowdin = self.overlap.inverse_root
@@ -184,7 +180,10 @@ class DenseHamiltonian(Hamiltonian):
         if options.is_rohf:
             found, warnings = solve_rohf(problem, found)
         if self.integrals.gradient_noise:
-            self._refine(terms, product(lowdin, found.density, lowdin), progress)
+            density = product(lowdin, found.density, lowdin)
+            self.integrals.refine(density, progress)
+            for term in terms:
+                term.refine(density)
             problem = replace(problem, noise=max(noise, self.integrals.gradient_noise))
             found, more = (solve_rohf if options.is_rohf else refine_hartree_fock)(problem, found)
             warnings = tuple(dict.fromkeys(warnings + more))

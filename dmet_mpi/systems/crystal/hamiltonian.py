@@ -33,7 +33,8 @@ from dmet_mpi.systems.crystal.observables import CrystalObservables
 from dmet_mpi.systems.crystal.two_body import CrystalTwoBody
 from dmet_mpi.systems.elements import formula_of
 from dmet_mpi.systems.fingerprint import digest
-from dmet_mpi.systems.molecule.hamiltonian import Molecule, atom_sites, free_atoms
+from dmet_mpi.systems.molecule.hamiltonian import Molecule, atom_sites
+from dmet_mpi.systems.molecule.one_body import free_atoms
 from dmet_mpi.systems.observables import Observables
 from dmet_mpi.systems.symmetry import SystemSymmetry
 

@@ -10,6 +10,7 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.mean_field.base import MeanField, MeanFieldOptions
 from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.numerics.dense import product
+from dmet_mpi.numerics.subspace import spectrum
 from dmet_mpi.numerics.tensors import symmetrized
 from dmet_mpi.orbitals.core import core_among, outside_core
 from dmet_mpi.orbitals.overlap import orthonormalized
@@ -87,14 +88,12 @@ class FrozenCore(Hamiltonian):
     ) -> MeanField:
         whole = self.whole.mean_field(options, None, progress)
         # Among the occupied orbitals alone, which matters for ROHF and after smearing.
-        filling, natural = np.linalg.eigh(whole.density)
-        levels = whole.fock
+        densities, levels = whole.density, whole.fock
         if options.is_rohf:  # one core for both spins, from the doubly occupied orbitals
-            closed = [int(np.argmin(self.nelec))] * 2
-            filling, natural, levels = filling[closed], natural[closed], levels + levels[::-1]
-        core = np.empty((len(natural), self.whole.norb, self.cores.sum()))
-        for spin, vectors in enumerate(natural):
-            occupied = vectors[:, filling[spin] > 0.5]
+            densities, levels = densities[[int(np.argmin(self.nelec))] * 2], levels + levels[::-1]
+        core = np.empty((len(densities), self.whole.norb, self.cores.sum()))
+        for spin, (filling, natural) in enumerate(map(spectrum, densities)):
+            occupied = natural[:, filling > 0.5]
             canonical = occupied @ np.linalg.eigh(product(occupied.T, levels[spin], occupied))[1]
             core[spin] = core_among(canonical, self.whole.orbital_sites, self.cores)
         valence = self._valence(core)

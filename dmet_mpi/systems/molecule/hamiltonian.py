@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 from pyscf import gto
-from pyscf.scf import hf
 from pyscf.x2c.sfx2c1e import SpinFreeX2CHelper
 from scipy.spatial.distance import cdist
 
 from dmet_mpi.common import Array, Progress, silent
 from dmet_mpi.errors import InputError
+from dmet_mpi.integrals.shell_pairs import atom_of_each
 from dmet_mpi.integrals.streamed import StreamedIntegrals
 from dmet_mpi.mean_field.moments import count_metals, magnetic_start
 from dmet_mpi.mean_field.terms import Term
@@ -26,6 +26,7 @@ from dmet_mpi.systems.elements import formula_of
 from dmet_mpi.systems.fingerprint import digest, parts_of
 from dmet_mpi.systems.molecule import surroundings
 from dmet_mpi.systems.molecule.observables import MoleculeObservables
+from dmet_mpi.systems.molecule.one_body import core_hamiltonian, free_atoms
 from dmet_mpi.systems.molecule.symmetry import NoSymmetry, PointGroup
 from dmet_mpi.systems.molecule.two_body import QUICK, MoleculeTwoBody
 from dmet_mpi.systems.observables import Observables
@@ -68,7 +69,7 @@ class Molecule(DenseHamiltonian):
             return self.own_hcore
         mol, charges = self.mol, self.options.point_charges
         is_relativistic = self.options.is_relativistic
-        hcore = SpinFreeX2CHelper(mol).get_hcore() if is_relativistic else hf.get_hcore(mol)
+        hcore = SpinFreeX2CHelper(mol).get_hcore() if is_relativistic else core_hamiltonian(mol)
         if self.two_body.lifts_dependence:
             hcore = hcore + self.overlap.lifted_levels
         return hcore if charges is None else hcore + surroundings.charges_potential(mol, charges)
@@ -97,12 +98,6 @@ class Molecule(DenseHamiltonian):
         elif dielectric:
             solvent.append(surroundings.Solvent(self.mol, dielectric))
         return [*solvent, *(term.on(numbers_of(self.mol)) for term in self.own_terms)]
-
-    def _refine(self, terms: Sequence[Term], density: Array, progress: Progress) -> None:
-        super()._refine(terms, density, progress)
-        for term in terms:
-            if isinstance(term, surroundings.FittedSolvent):
-                term.refine(density)
 
     def in_basis(self, mol: gto.Mole) -> "Molecule":
         """The same one-electron terms and surroundings over other functions."""
@@ -233,17 +228,6 @@ class Molecule(DenseHamiltonian):
         return localize(self.mol, self.overlap, density, method, reference)
 
 
-def free_atoms(mol: gto.Mole, overlap: Overlap) -> Array:
-    """The superposition of the free atoms' densities, for one spin."""
-    try:
-        return np.asarray(hf.init_guess_by_minao(mol)) / 2
-    except (AssertionError, RuntimeError, ValueError, LookupError):
-        # PySCF's atomic data miss some ECPs. Neutral, evenly filled atoms always exist.
-        sites = atom_sites(mol)[0]
-        filling = mol.atom_charges()[sites] / (2 * np.bincount(sites)[sites])
-        return (overlap.inverse_root * filling) @ overlap.inverse_root
-
-
 def _nuclear_repulsion(mol: gto.Mole) -> float:
     """E = sum_{A<B} Z_A Z_B / R_AB. PySCF's function needs memory for all pairs at once."""
     if mol.natm <= QUICK:
@@ -270,6 +254,4 @@ def numbers_of(mol: gto.Mole) -> gto.Mole:
 
 def atom_sites(mol: gto.Mole) -> tuple[Array, list[str]]:
     """The atom of each basis function, and the atoms' symbols."""
-    sizes = np.diff(mol.aoslice_by_atom()[:, 2:]).ravel()
-    names = [mol.atom_pure_symbol(atom) for atom in range(mol.natm)]
-    return np.repeat(np.arange(mol.natm), sizes), names
+    return atom_of_each(mol), [mol.atom_pure_symbol(atom) for atom in range(mol.natm)]

@@ -16,6 +16,7 @@ from pyscf import gto
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.base import Integrals
 from dmet_mpi.integrals.products import Request
+from dmet_mpi.integrals.shell_pairs import atom_of_each
 from dmet_mpi.integrals.streamed import StreamedIntegrals, Weighted
 from dmet_mpi.numerics.dense import product
 from dmet_mpi.numerics.spin import SpinSpace
@@ -81,7 +82,7 @@ class LocalExchangeIntegrals(StreamedIntegrals, Integrals):
     ) -> None:
         super().__init__(mol, auxiliary, precision, room)
         self.overlap = overlap
-        self._sites = np.repeat(mol._bas[:, gto.ATOM_OF], np.diff(mol.ao_loc_nr()))
+        self._sites = atom_of_each(mol)
         self._anchors: dict[int, Anchor] = {}  # for each channel
         self._last: tuple[Array, Array, Array] | None = None  # a density, with its J and K
         self._refined: tuple[Array, Array] | None = None  # a density, with its potential

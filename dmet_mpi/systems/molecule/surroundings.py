@@ -9,7 +9,10 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.streamed import StreamedIntegrals
 from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.numerics.cholesky import ShelvedCholesky
+from dmet_mpi.numerics.dense import shared
+from dmet_mpi.numerics.team import Team
 from dmet_mpi.scratch import Shelf
+from dmet_mpi.systems.molecule.one_body import OF_INTEGRAL
 
 BLOCK_BYTES = 1.6e7  # of the integrals with point or surface charges that are formed at a time
 CHARGE_BYTES = 500  # for a point charge, as it is read and kept
@@ -39,11 +42,15 @@ def _blocks(mol: gto.Mole, count: int) -> list[slice]:
 
 def charges_potential(mol: gto.Mole, charges: Array) -> Array:
     """v(r) = -sum_k q_k / |r - R_k| over the basis, for the rows (x, y, z, q) in bohr."""
-    potential = np.zeros((mol.nao, mol.nao))
-    for some in (charges[block] for block in _blocks(mol, len(charges))):
+    return shared(OF_INTEGRAL * len(charges) * mol.nao**2, _charges_potential, mol, charges)
+
+
+def _charges_potential(team: Team, mol: gto.Mole, charges: Array) -> Array:
+    potential, own = np.zeros((mol.nao, mol.nao)), charges[team.share(len(charges))]
+    for some in (own[block] for block in _blocks(mol, len(own))):
         points = np.ascontiguousarray(some[:, :3])
         potential -= mol.intor("int1e_grids", hermi=1, grids=points).T @ some[:, 3]
-    return potential
+    return team.sum_to(potential, 0)
 
 
 def charges_energy(mol: gto.Mole, charges: Array) -> float:
