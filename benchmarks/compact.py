@@ -64,8 +64,8 @@ def large(bench: Bench) -> str:
         if found := run.get("interaction"):
             energy, bar, mp2 = (KCAL_PER_MOL * each for each in found)
             binding = (
-                f"\n\nWith a monomer, the coronene dimer takes {run['process'] / 60:.0f} minutes. "
-                f"It is bound by {-energy:.1f} ± {bar:.1f} kcal/mol, and in MP2 by {-mp2:.1f}."
+                f"\n\nThe coronene dimer is bound by {-energy:.1f} ± {bar:.1f} kcal/mol with the "
+                f"counterpoise correction, and in MP2 by {-mp2:.1f}."
             )
     return table(head, rows) + binding
 
