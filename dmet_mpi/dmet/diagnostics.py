@@ -4,7 +4,7 @@ import numpy as np
 
 from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.dmet.state import State
-from dmet_mpi.dmet.stopping import NOISE
+from dmet_mpi.dmet.stopping import MOST_DEPARTURES, NOISE
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.method.own_parts import name_of
 
@@ -159,6 +159,11 @@ def _energy_warnings(fragmentation: Fragmentation, state: State) -> list[str]:
 def _advice(loop: Loop, state: State) -> str:
     changes = [iteration.density_change for iteration in state.iterations]
     text = f"not converged in {len(changes)} iterations: the blocks move by {changes[-1]:.1e}. "
+    if state.departures >= MOST_DEPARTURES:
+        return (
+            f"not converged: each of the {state.departures} solutions that the run found was "
+            'unstable. Set mean_field.start = "search", or choose other fragments.'
+        )
     falling = len(changes) < 12 or min(changes[-5:]) < 0.3 * min(changes[:-5])
     has_stalled = loop.rule.has_stalled(state)
     if falling and not has_stalled and changes[-1] > ROUNDING:

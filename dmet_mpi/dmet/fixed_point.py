@@ -7,9 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from dmet_mpi.common import Array, Saved
-from dmet_mpi.dmet.mixers import History, Mixer
+from dmet_mpi.dmet.mixers import History, Mixer, Plain, SaddleFree
 from dmet_mpi.dmet.state import Stage, State
 from dmet_mpi.dmet.stopping import StoppingRule
+
+LEAVING = 3  # plain steps away from an unstable solution
+LONGEST = 0.1  # of what the mixer then adds to a step
 
 
 class Fallback(ABC):
@@ -33,6 +36,8 @@ class FixedPoint:
     rule: StoppingRule
     fallbacks: Sequence[Fallback]  # in the order in which they are asked
     prefix: str = ""  # of the names `inputs` and `outputs`, under which the history is saved
+    avoids_saddles: bool = False  # from the start, and not only once the run has left one
+    unit: float = 1.0  # of x
 
     def stage(self, state: State) -> Stage:
         """The stage of the iteration that follows `state`."""
@@ -50,6 +55,10 @@ class FixedPoint:
             for name, new in (("inputs", given), ("outputs", found))
         )
         mixer = self.mixer
+        if state.departures and len(state.stage_iterations) < LEAVING:
+            mixer = Plain()
+        elif state.departures or self.avoids_saddles:
+            mixer = SaddleFree(mixer, LONGEST * self.unit)
         for fallback in self.fallbacks:
             mixer = fallback.mixer(stage, mixer)
         following, kept = mixer.mix(History(inputs, outputs))

@@ -22,6 +22,7 @@ from dmet_mpi.dmet.partition import (
 )
 from dmet_mpi.dmet.pool import ImpurityPool
 from dmet_mpi.dmet.state import ClusterDensity, Iteration, State
+from dmet_mpi.dmet.stopping import SLACK
 from dmet_mpi.dmet.store import ImpurityStore
 from dmet_mpi.embedding.electronic_state import HighLevel
 from dmet_mpi.embedding.fragmentation import Fragmentation
@@ -127,6 +128,15 @@ class Impurities:
             len(search.tried),
             tuple(self._densities),
         )
+
+    def solved_at_once(self, state: State) -> Correlated:
+        """The baths and the solves of a state that no checkpoint will hold."""
+        steps = self.solve(replace(state, bases=self.embed(state)))
+        while True:
+            try:
+                next(steps)
+            except StopIteration as end:
+                return end.value
 
     def _in_waves(self, state: State, mu: Array, tolerance: float) -> Iterator[State]:
         """Solve one impurity on each rank at a time, so that checkpoints can keep those that are
@@ -315,7 +325,7 @@ class Impurities:
     def _count_tolerance(self, uncertainty: float) -> float:
         """The count cannot be met more closely than the solves determine it."""
         noise = max(self.tolerance, uncertainty) * len(self.fragmentation.cell_fragments)
-        return max(self._slack * self.options.electron_tolerance, noise)
+        return max(min(self._slack, SLACK) * self.options.electron_tolerance, noise)
 
     def _solve(
         self, mu: Array, tolerance: float, warm: bool, may_fail: bool = False

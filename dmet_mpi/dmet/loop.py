@@ -1,5 +1,6 @@
 """The DMET iteration: D -> baths -> impurities -> 1-RDM -> update -> D. See docs/method.md."""
 
+import zlib
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, replace
 
@@ -8,6 +9,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.dmet.impurities import Correlated, Impurities, ImpurityOptions
 from dmet_mpi.dmet.pool import ImpurityPool
+from dmet_mpi.dmet.stability import StabilityTest
 from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.dmet.stopping import StoppingRule
 from dmet_mpi.dmet.updates.base import Step, Update
@@ -29,10 +31,39 @@ class Loop:
 
     def iterate(self, state: State) -> Iterator[State]:
         """Yield the state after the baths, after each round of solves, and after each iteration."""
-        first = len(state.iterations)
+        is_first = True
         while not self.rule.finished(state):
-            state = yield from self._iteration(state, len(state.iterations) == first)
+            if self.rule.awaits_test(state):
+                state = self._tested(state, is_first)
+            else:
+                state = yield from self._iteration(state, is_first)
             yield state
+            is_first = False
+
+    def _tested(self, state: State, is_first: bool) -> State:
+        if not (fixed_point_map := self.update.fixed_point_map(state)):
+            return state.with_last(stability="unknown")
+        if is_first:
+            share_low_level(self.pool, self.low_level(state), is_first)
+        executor = self.pool.executor
+        state = StabilityTest(fixed_point_map, self._probe, state, executor.progress).run()
+        self.pool.take_times()
+        executor.ledger.close("stability")
+        return state
+
+    def _probe(self, state: State, tolerance: float) -> tuple[LowLevel, Correlated]:
+        low_level = self.share_aside(state, is_first=False)
+        slack = max(tolerance / self.options.tolerance, 1.0)
+        impurities = Impurities(self.fragmentation, self.pool, self.options, slack)
+        return low_level, impurities.solved_at_once(state)
+
+    def share_aside(self, state: State, is_first: bool, with_model: bool = False) -> LowLevel:
+        """Give the ranks a low level that belongs to no iteration. It gets a number of its own,
+        by which they tell its solves from all that they have kept, even in an earlier job."""
+        number = -1 - zlib.crc32(state.density.tobytes() + bytes([with_model]))
+        low_level = replace(self.low_level(state, with_model), iteration=number)
+        share_low_level(self.pool, low_level, is_first)
+        return low_level
 
     def _iteration(self, state: State, is_first: bool) -> Generator[State, None, State]:
         """Build the baths from D, solve the impurities at the chemical potential that gives N
@@ -78,12 +109,12 @@ class Loop:
         sizes = {index: basis.orbitals.shape[-1] for index, basis in state.bases.items()}
         times, ranks = self.pool.take_times(), self.pool.executor.size
         record = replace(record, **work_done(watch.laps, times, sizes, ranks))
-        return replace(state, iterations=(*state.iterations[:-1], record))
+        return state.with_last(**vars(record))
 
-    def low_level(self, state: State) -> LowLevel:
+    def low_level(self, state: State, with_model: bool = False) -> LowLevel:
         """That of the state's D, for the iteration that follows."""
         model = None
-        if self.options.builder.needs_model:
+        if with_model or self.options.builder.needs_model:
             model = state.fock + self.update.correlation_potential(state.update)
         whole, iteration = self.fragmentation.hamiltonian, len(state.iterations) + 1
         return LowLevel(whole, state.mean_field, iteration, state.density, self._fock(state), model)
@@ -125,5 +156,6 @@ class Loop:
             level_shift=step.level_shift,
             plain_steps=step.plain_steps,
             tied=step.tied,
+            refits=step.refits,
             provisional=step.provisional,
         )

@@ -60,6 +60,8 @@ class Dmet(Method[State]):
             settings, needs.bath, needs.solver_options, needs.require_room
         )
         self.rule = replace(parts.stopping_rule(settings), self_consistent=update.self_consistent)
+        if setup.own.update:
+            self.rule = replace(self.rule, fits_impurity=False, other_fits=0)
         self.pool = ImpurityPool(ranks.executor, ranks.places)
         self.loop = Loop(self.fragmentation, update, self.pool, options, self.rule)
 
@@ -159,6 +161,9 @@ class Dmet(Method[State]):
 
     def iteration_lines(self, records: Sequence[Record]) -> list[str]:
         return list(map(text.iteration_line, records))
+
+    def revision_lines(self, record: Record) -> list[str]:
+        return text.stability_lines(record)
 
     def summary_lines(self, record: Record) -> list[str]:
         return text.summary_lines(record, self.loop.update.self_consistent)

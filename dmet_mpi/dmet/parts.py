@@ -18,6 +18,7 @@ from dmet_mpi.dmet.updates.base import OneShot, Update
 from dmet_mpi.dmet.updates.block_fit import BlockFit, BlockFitOptions
 from dmet_mpi.dmet.updates.impurity_fit import ImpurityFit, ImpurityFitOptions
 from dmet_mpi.dmet.updates.projected import Projected
+from dmet_mpi.dmet.updates.settling import Settling
 from dmet_mpi.dmet.updates.valence import ValenceOnly
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.impurity import InteractingBath, NonInteractingBath
@@ -28,14 +29,13 @@ from dmet_mpi.method.system import spin_space
 from dmet_mpi.solvers import SolverOptions
 
 UpdateFactory = Callable[[Fragmentation], Update]
+Maker = Callable[[Fragmentation, Settings], Update]
 
 
 def _block_fit(fragmentation: Fragmentation, settings: Settings) -> Update:
     fit, dmet = settings.fit, settings.dmet
     if fit.region == "impurity":
-        diis, is_singlet = dmet.acceleration == "diis", settings.mean_field.method == "rhf"
-        keys = ImpurityFitOptions(fit.smearing_beta, diis, dmet.update_fock, is_singlet)
-        return ImpurityFit(fragmentation, keys, stopping_rule(settings))
+        return _impurity_fit(fragmentation, settings)
     hyper = Hyperparameters(
         **{each.name: getattr(fit, each.name) for each in fields(Hyperparameters)}
     )
@@ -49,11 +49,18 @@ def _block_fit(fragmentation: Fragmentation, settings: Settings) -> Update:
     return update(fragmentation)
 
 
+def _impurity_fit(fragmentation: Fragmentation, settings: Settings) -> Update:
+    diis, is_singlet = settings.dmet.acceleration == "diis", settings.mean_field.method == "rhf"
+    beta, update_fock = settings.fit.smearing_beta, settings.dmet.update_fock
+    keys = ImpurityFitOptions(beta, diis, update_fock, is_singlet)
+    return ImpurityFit(fragmentation, keys, stopping_rule(settings))
+
+
 BATHS: dict[str, Callable[[BathSettings], Bath]] = {
     "dmet": lambda table: SchmidtBath(bool(table.fill)),
     "mp2": lambda table: Mp2Bath(bool(table.fill), table.threshold),
 }
-UPDATES: dict[str, Callable[[Fragmentation, Settings], Update]] = {
+UPDATES: dict[str, Maker] = {
     **dict.fromkeys(METHODS, _block_fit),
     "projected": lambda fragmentation, settings: Projected(
         fragmentation, settings.dmet.acceleration == "diis", stopping_rule(settings)
@@ -67,7 +74,25 @@ def build_bath(settings: Settings) -> Bath:
 
 
 def build_update(settings: Settings) -> UpdateFactory:
-    return partial(UPDATES[settings.fit.method], settings=settings)  # type: ignore[call-arg]
+    first = _settling if other_fits(settings) else UPDATES[settings.fit.method]
+    return partial(first, settings=settings)  # type: ignore[call-arg]
+
+
+def other_fits(settings: Settings) -> dict[str, Maker]:
+    """Those that can take over from the input's, by the key that would ask for each."""
+    fit, fits = settings.fit, dict[str, Maker]()
+    if fit.fallback and fit.method in METHODS:
+        if fit.region == "fragment":
+            fits['fit.region = "impurity"'] = _impurity_fit
+        if not settings.mean_field.pairing:
+            fits['fit.method = "projected"'] = UPDATES["projected"]
+    return fits
+
+
+def _settling(fragmentation: Fragmentation, settings: Settings) -> Update:
+    makers = {"": UPDATES[settings.fit.method]} | other_fits(settings)
+    fits = {key: make(fragmentation, settings) for key, make in makers.items()}
+    return Settling(fits, stopping_rule(settings))
 
 
 def impurity_options(
@@ -95,4 +120,12 @@ def stopping_rule(settings: Settings) -> StoppingRule:
     dmet, solver = settings.dmet, settings.solver
     changes = dmet.energy_tolerance, dmet.density_tolerance
     solves = solver.tolerance, solver.electron_tolerance
-    return StoppingRule(dmet.max_iterations, *changes, *solves, dmet.patience or 0)
+    return StoppingRule(
+        dmet.max_iterations,
+        *changes,
+        *solves,
+        dmet.patience or 0,
+        tests_stability=bool(dmet.stability),
+        fits_impurity=settings.fit.region == "impurity",
+        other_fits=len(other_fits(settings)),
+    )

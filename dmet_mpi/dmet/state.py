@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from itertools import takewhile
+from typing import Any
 
 from dmet_mpi.common import Array, Saved
 from dmet_mpi.dmet.baths.base import EmbeddingBasis
@@ -35,6 +36,7 @@ class Stage:
     level_shift: float = 0.0  # eta for the block fit, and the anchor's weight for `projected`
     tied: bool = False
     plain_steps: bool = False  # whether the impurity fit has given up DIIS
+    refits: int = 0  # how often another fit has taken over from one that did not settle
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,10 @@ class Iteration:
     level_shift: float = 0.0
     tied: bool = False
     plain_steps: bool = False
+    refits: int = 0
     provisional: bool = False
+    stability: str | None = None  # "stable", "unstable" or "unknown", once a solution is tested
+    growth: float | None = None
     energies: dict[str, float | None] = field(default_factory=dict)
     low_level_energy: float | None = None
     error_estimate: float | None = None
@@ -67,7 +72,7 @@ class Iteration:
 
     @property
     def stage(self) -> Stage:
-        return Stage(self.level_shift, self.tied, self.plain_steps)
+        return Stage(self.level_shift, self.tied, self.plain_steps, self.refits)
 
     @property
     def mismatch(self) -> float:
@@ -118,9 +123,21 @@ class State:
 
     @property
     def stage_iterations(self) -> list[Iteration]:
-        """The iterations since the stage last changed."""
-        same = takewhile(lambda each: each.stage == self.stage, reversed(self.iterations))
+        """The iterations since the stage last changed, or an unstable solution was left."""
+        latest = reversed(self.iterations)
+        same = takewhile(lambda x: x.stage == self.stage and x.stability != "unstable", latest)
         return list(same)[::-1]
+
+    @property
+    def departures(self) -> int:
+        """The unstable solutions that the present fit has left."""
+        own = (x for x in self.iterations if x.refits == self.stage.refits)
+        return sum(each.stability == "unstable" for each in own)
+
+    def with_last(self, **fields: Any) -> "State":
+        """With other values in the record of the last iteration."""
+        *earlier, last = self.iterations
+        return replace(self, iterations=(*earlier, replace(last, **fields)))
 
     def with_reserve_taken(self) -> "State":
         assert self.high_level is not None
@@ -133,7 +150,7 @@ class State:
         arrays, last = dict(vars(self.reserve)), self.iterations[-1]
         solution = self.iterations[arrays.pop("iteration") - 1]
         work = {name: getattr(last, name) for name in ("iteration", "rank_seconds", "impurities")}
-        work["warnings"] = [*solution.warnings, reason]
+        work |= {"warnings": [*solution.warnings, reason], "stability": "unknown"}
         record = replace(
             solution, provisional=False, timings=solution.timings | last.timings, **work
         )

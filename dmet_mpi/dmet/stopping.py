@@ -13,6 +13,13 @@ NOISE = 1e-6  # a change of the blocks that the solves can cause, and that no fa
 SLACK = 10.0  # it saves steps; and where solutions compete, other values can end on another one
 FAR = 300.0  # so that the last iterations are always solved accurately
 NEVER_FAR = 1e-4  # or the noise of loose solves could keep a tight tolerance out of reach
+# A least-squares fit does not follow the noise of the solves, so their tolerance can be this share
+# of its last change (as in inexact Newton methods), up to the second number.
+OF_CHANGE, LOOSEST = 1e-2, 2e-3
+OF_ONE_FIT = (
+    70  # iterations; a doped lattice that settles takes up to 40, and more if it is unstable
+)
+MOST_DEPARTURES = 4  # from unstable solutions, after which a run has no stable one within reach
 
 
 def has_stalled(iterations: Sequence[Iteration], patience: int) -> bool:
@@ -30,8 +37,9 @@ def has_stalled(iterations: Sequence[Iteration], patience: int) -> bool:
 class StoppingRule:
     """An iteration is settled if the energy and the blocks change by less than their tolerances.
     It is a solution if its solves were also accurate and the fit kept its branch. The run has
-    converged if that solution is not provisional, and is finished if it has converged, stalled or
-    spent its iterations. Records are judged by the present limits, which a restart may change."""
+    converged if that solution is not provisional and has passed any test of its stability. It is
+    finished if it has converged, stalled or spent its iterations. Records are judged by the present
+    limits, which a restart may change."""
 
     max_iterations: int
     energy_tolerance: float
@@ -40,6 +48,9 @@ class StoppingRule:
     electron_tolerance: float
     patience: int  # iterations without progress after which a run is given up; 0 for never
     self_consistent: bool = True  # otherwise one iteration is all
+    tests_stability: bool = False
+    fits_impurity: bool = False  # from the start
+    other_fits: int = 0  # that can take over from one that does not settle
 
     def settled(self, energy_change: float | None, density_change: float, noise: float) -> bool:
         """`noise` is the uncertainty of both changes, where a solver truncates."""
@@ -52,14 +63,22 @@ class StoppingRule:
     def is_solution(self, record: Iteration) -> bool:
         """Whether this iteration solves the equations of its own stage."""
         is_loose = record.solver_tolerance > self.solver_tolerance
-        if is_loose or record.electron_tolerance > self.electron_tolerance or record.branch_changed:
+        is_left = record.branch_changed or record.stability == "unstable"
+        if is_loose or is_left or record.electron_tolerance > self.electron_tolerance:
             return False
         changes = record.energy_change, record.density_change, record.uncertainty
         return not self.self_consistent or self.settled(*changes)
 
-    def converged(self, state: State) -> bool:
+    def _has_solution(self, state: State) -> bool:
         done = state.iterations
         return bool(done) and not done[-1].provisional and self.is_solution(done[-1])
+
+    def awaits_test(self, state: State) -> bool:
+        is_asked = self.tests_stability and self.self_consistent
+        return is_asked and self._has_solution(state) and not state.iterations[-1].stability
+
+    def converged(self, state: State) -> bool:
+        return self._has_solution(state) and not self.awaits_test(state)
 
     def needs_help(self, state: State) -> bool:
         """Whether it is time for a fallback, which must come well before the run is given up."""
@@ -70,11 +89,21 @@ class StoppingRule:
         falls in every iteration is slow, but has not stalled."""
         stage = state.stage_iterations
         latest = [each.density_change for each in stage[-self.patience :]]
-        return has_stalled(stage, self.patience) and any(b >= a for a, b in pairwise(latest))
+        is_stuck = has_stalled(stage, self.patience) and any(b >= a for a, b in pairwise(latest))
+        return is_stuck or state.departures >= MOST_DEPARTURES
+
+    def must_refit(self, state: State) -> bool:
+        """Whether the fit gives way to the next: it has stalled, or has taken too many iterations,
+        with no solution in reserve."""
+        if state.stage.refits >= self.other_fits or state.reserve:
+            return False
+        spent = sum(each.refits == state.stage.refits for each in state.iterations)
+        return self.has_stalled(state) or bool(self.patience) and spent >= OF_ONE_FIT
 
     def finished(self, state: State) -> bool:
         spent = len(state.iterations) >= self.max_iterations
-        return self.converged(state) or spent or self.has_stalled(state)
+        is_lost = self.has_stalled(state) and not self.must_refit(state)
+        return not self.awaits_test(state) and (self.converged(state) or spent or is_lost)
 
     def outcome(self, state: State) -> State:
         """The state to report. A run that ends without a solution falls back to its reserve."""
@@ -105,7 +134,12 @@ class StoppingRule:
 
     def slack(self, state: State) -> float:
         """The factor by which the next iteration may loosen the solvers' tolerances."""
-        if not state.iterations or not self.self_consistent:
+        if not self.self_consistent:
             return 1.0
-        far = max(FAR * self.density_tolerance, NEVER_FAR)
-        return SLACK if state.iterations[-1].density_change > far else 1.0
+        change = state.iterations[-1].density_change if state.iterations else None
+        is_loose = state.iterations[-1].verdict == "least-squares" if change else self.fits_impurity
+        if is_loose:
+            if change is not None and change < SLACK * self.density_tolerance:
+                return 1.0
+            return max(min(OF_CHANGE * (change or 1.0), LOOSEST) / self.solver_tolerance, 1.0)
+        return SLACK if (change or 0.0) > max(FAR * self.density_tolerance, NEVER_FAR) else 1.0

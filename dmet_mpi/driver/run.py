@@ -190,11 +190,13 @@ class Run:
     def _iterate(self, result: Result) -> Result:
         try:
             for state in self.method.states(self.state, self._keep):
-                has_iterated = len(state.iterations) > len(self.state.iterations)
-                self.state = state
-                if has_iterated:
+                new, old, self.state = state.iterations, self.state.iterations, state
+                if len(new) > len(old):
                     result = self._report()
                     self.ranks.log(*self.method.iteration_lines(result.iterations[-1:]))
+                elif new and new[-1] is not old[-1]:
+                    result = self._report()
+                    self.ranks.log(*self.method.revision_lines(result.iterations[-1]))
                 elif time.monotonic() - self._saved >= self.method.save_interval:
                     self._save()
         except (Stopped, KeyboardInterrupt):

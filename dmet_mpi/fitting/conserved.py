@@ -14,12 +14,21 @@ COMMUTES = 1e-10  # the squared norm of [u, D], for a u of norm 1
 NOISE = 1e-5  # a larger difference is taken as meant
 
 
-def denoised_target(problem: Problem, density: Array) -> Array:
-    """The target, with the values of the projector nearest to `density` for what that conserves."""
-    minus_occupations, orbitals = np.linalg.eigh(-density)
-    occupied = problem.lowest(minus_occupations)
+def conserved_potentials(problem: Problem, density: Array) -> Array:
+    """Orthonormal columns that span the packed potentials which commute with `density`."""
+    orbitals, occupied = _nearest_projector(problem, density)
     pairs = Pairs(problem, ~occupied[:, :, None] & occupied[:, None, :])
     norms, potentials = np.linalg.eigh(Jacobian(pairs, orbitals).gram(np.ones(len(pairs))))
-    conserved = potentials[:, norms < COMMUTES]
-    excess = conserved @ (problem.residual(fill(orbitals, occupied)) @ conserved)
+    return potentials[:, norms < COMMUTES]
+
+
+def denoised_target(problem: Problem, density: Array) -> Array:
+    """The target, with the values of the projector nearest to `density` for what that conserves."""
+    conserved = conserved_potentials(problem, density)
+    excess = conserved @ (problem.residual(fill(*_nearest_projector(problem, density))) @ conserved)
     return problem.target + excess if problem.blocks.largest(excess) < NOISE else problem.target
+
+
+def _nearest_projector(problem: Problem, density: Array) -> tuple[Array, Array]:
+    minus_occupations, orbitals = np.linalg.eigh(-density)
+    return orbitals, problem.lowest(minus_occupations)

@@ -144,5 +144,9 @@ class Method(ABC, Generic[S]):
     def iteration_lines(self, records: Sequence[Record]) -> list[str]:
         return []
 
+    def revision_lines(self, record: Record) -> list[str]:
+        """What the log says when the record of the last iteration has changed."""
+        return []
+
     @abstractmethod
     def summary_lines(self, record: Record) -> list[str]: ...

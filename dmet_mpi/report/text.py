@@ -16,6 +16,7 @@ MARKS = {
     "level_shift": "level shift",
     "plain_steps": "no DIIS",
     "tied": "tied",
+    "refits": "other fit",
 }
 
 
@@ -69,6 +70,14 @@ def iteration_line(record: Mapping[str, Any]) -> str:
     ) + "".join(f"  {label}" for key, label in MARKS.items() if record[key])
 
 
+def stability_lines(record: Mapping[str, Any]) -> list[str]:
+    """After the test of an iteration that is a solution."""
+    if record["stability"] != "unstable":
+        return []
+    grows = f"a mode grows by {record['growth']:.2f} in each plain step"
+    return [f"     This solution is unstable: {grows}. The run goes on along it."]
+
+
 def summary_lines(record: Mapping[str, Any], self_consistent: bool) -> list[str]:
     outcome = "Converged" if record["converged"] else "NOT converged"
     iterations = count(record["n_iterations"], "iteration")
@@ -95,6 +104,8 @@ def summary_lines(record: Mapping[str, Any], self_consistent: bool) -> list[str]
         lines += [
             entry(label, _verdict(fit, anchored)) for label, fit in zip(labels, fits, strict=True)
         ]
+    if stability := record["iterations"][-1]["stability"]:
+        lines.append(entry("Stability", stability))
     if record["gap"] is not None:
         lines.append(entry("Low-level gap", f"{record['gap']:.6f}"))
     lines += time_lines(record["phases"])

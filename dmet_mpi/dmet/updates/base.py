@@ -31,8 +31,34 @@ class Step:
     level_shift: float = 0.0
     tied: bool = False
     plain_steps: bool = False
+    refits: int = 0
     # If the run settles here, it keeps the solution in reserve and looks for a better one.
     provisional: bool = False
+
+
+class NotSmooth(Exception):
+    """The iteration has no Jacobian, as when a small change of its unknowns makes D jump."""
+
+
+class FixedPointMap(ABC):
+    """An update whose iteration x -> g(x) can be tested for its stability. The unknowns x are real
+    arrays, in a unit in which a change of 0.1 is a moderate one."""
+
+    @abstractmethod
+    def unknowns(self, state: State) -> Array | None:
+        """Those from which the state's D was made. None if g says nothing there."""
+
+    @abstractmethod
+    def allowed(self, state: State) -> Callable[[Array], Array]:
+        """The projector on the changes of x that an iteration could make."""
+
+    @abstractmethod
+    def at(self, state: State, unknowns: Array, progress: Progress, is_probe: bool) -> State:
+        """With the D of these unknowns, and no history. A probe may raise `NotSmooth`."""
+
+    @abstractmethod
+    def image(self, state: State, fock: Array, rdm1: Array, progress: Progress) -> Array:
+        """g(x), from what `Update.step` is given."""
 
 
 class Update(ABC):
@@ -62,6 +88,10 @@ class Update(ABC):
         """Warnings on the run as a whole."""
         return []
 
+    def fixed_point_map(self, state: State) -> FixedPointMap | None:
+        """That of the state's stage, if its stability can be tested."""
+        return self if isinstance(self, FixedPointMap) else None
+
     @cached_property
     def blocks(self) -> Blocks:
         fragmentation = self.fragmentation
@@ -87,6 +117,13 @@ class Update(ABC):
         free = self.blocks.identity * ~held[self.blocks.rows]
         missing = fragmentation.nelec / cells.n_cells - packed @ self.blocks.identity
         return packed + np.outer(missing / max(free.sum(), 1), free)
+
+    def without_shifts(self, packed: Array) -> Array:
+        """Packed blocks without their trace, for each species that has a Fermi level of its own."""
+        for mask in self.fragmentation.spins.species(self.blocks.n):
+            shift = mask[:, self.blocks.rows] * self.blocks.identity
+            packed = packed - shift * np.vdot(shift, packed) / shift.sum()
+        return packed
 
     def problems(self, fock: Array, target: Array) -> list[Problem]:
         """The fit of each spin to the packed blocks `target`."""

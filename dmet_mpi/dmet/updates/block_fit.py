@@ -1,5 +1,6 @@
 """The next D is the projector with the fragments' blocks and the least Tr(fD): docs/fits.md."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -9,12 +10,21 @@ from dmet_mpi.dmet.fixed_point import Fallback, FixedPoint
 from dmet_mpi.dmet.mixers import JOHNSON, Plain, Pulay
 from dmet_mpi.dmet.state import Stage, State
 from dmet_mpi.dmet.stopping import StoppingRule
-from dmet_mpi.dmet.updates.base import GIVEN_BACK, Settled, Step, Update, summary
+from dmet_mpi.dmet.updates.base import (
+    GIVEN_BACK,
+    FixedPointMap,
+    NotSmooth,
+    Settled,
+    Step,
+    Update,
+    summary,
+)
 from dmet_mpi.dmet.updates.level_shift import LevelShift
 from dmet_mpi.dmet.updates.spin_mirror import SpinMirror
 from dmet_mpi.dmet.updates.ties import Ties
 from dmet_mpi.embedding.fragmentation import Fragmentation
-from dmet_mpi.fitting.conserved import denoised_target
+from dmet_mpi.errors import FitError
+from dmet_mpi.fitting.conserved import conserved_potentials, denoised_target
 from dmet_mpi.fitting.methods import FitOptions, judge, solve
 from dmet_mpi.fitting.result import Branch, Outcome
 
@@ -34,7 +44,7 @@ class BlockFitOptions:
     anchor_after: int
 
 
-class BlockFit(Update):
+class BlockFit(Update, FixedPointMap):
     """It saves the packed blocks (nspin, m) that D was fitted to as `target`, where each spin's fit
     ended as `branches/SPIN/`, the mixer's history as `diis/`, and the level shift's A as `centre`.
     """
@@ -85,6 +95,36 @@ class BlockFit(Update):
         if "passed_over" in saved:
             step.saved["passed_over"] = saved["passed_over"]
         return replace(step, change=change, provisional=stage.tied, **vars(stage))
+
+    def unknowns(self, state: State) -> Array | None:
+        """Only the paper's problem, matched by Newton's method, is precise enough to test."""
+        fragmentation, is_matched = self.fragmentation, state.iterations[-1].verdict != "unmatched"
+        is_cut = not (fragmentation.exact or fragmentation.isolated)
+        is_precise = self.options.fit.method != "alm-gradient"
+        return state.update.get("target") if is_matched and is_cut and is_precise else None
+
+    def allowed(self, state: State) -> Callable[[Array], Array]:
+        """No small change of D alters what it conserves, such as the trace."""
+        to_k, target = self.fragmentation.cells.hermitian_to_k, state.update["target"]
+        channels = zip(self.problems(state.fock, target), map(to_k, state.density), strict=True)
+        conserved = [conserved_potentials(*each) for each in channels]
+        return lambda change: change - [c @ (x @ c) for x, c in zip(change, conserved, strict=True)]
+
+    def at(self, state: State, unknowns: Array, progress: Progress, is_probe: bool) -> State:
+        kept = {name: state.update[name] for name in {"centre", "passed_over"} & {*state.update}}
+        shift = state.stage.level_shift * kept.get("centre", 0 * state.fock)
+        try:
+            step = self._fit(state.fock, shift, unknowns.copy(), _branches(state.update), progress)
+        except FitError:
+            if is_probe:
+                raise NotSmooth from None
+            raise
+        if is_probe and any(x.new_branch or x.verdict == "unmatched" for x in step.fits):
+            raise NotSmooth
+        return replace(state, density=step.density, update=step.saved | kept)
+
+    def image(self, state: State, fock: Array, rdm1: Array, progress: Progress) -> Array:
+        return self.blocks_of(rdm1)
 
     def _is_excited(self, step: Step, density: Array, rdm1: Array) -> bool:
         """Whether the fit has left a lattice's closed shell for an excited state. On a small

@@ -3,8 +3,8 @@
 Unlike the fragments' blocks, those also hold the coupling to the bath. See docs/fits.md.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,9 +12,9 @@ import numpy as np
 from dmet_mpi.common import Array, Progress, Saved
 from dmet_mpi.dmet.fixed_point import Fallback, FixedPoint
 from dmet_mpi.dmet.mixers import Mixer, Plain, Pulay
-from dmet_mpi.dmet.state import ClusterDensity, FitSummary, Stage, State
+from dmet_mpi.dmet.state import ClusterDensity, FitSummary, Iteration, Stage, State
 from dmet_mpi.dmet.stopping import StoppingRule
-from dmet_mpi.dmet.updates.base import Settled, Step, Update
+from dmet_mpi.dmet.updates.base import FixedPointMap, Settled, Step, Update
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.fitting.impurity import Target, fit_impurities, potential_derivatives
 from dmet_mpi.mean_field.filling import SHARP, Filled, Filler
@@ -43,13 +43,13 @@ class PlainSteps(Fallback):
     Plain steps pass through such a place."""
 
     def next_stage(self, state: State, has_stalled: bool) -> Stage | None:
-        return Stage(plain_steps=True) if has_stalled else None
+        return replace(state.stage, plain_steps=True) if has_stalled else None
 
     def mixer(self, stage: Stage, usual: Mixer) -> Mixer:
         return Plain() if stage.plain_steps else usual
 
 
-class ImpurityFit(Update):
+class ImpurityFit(Update, FixedPointMap):
     """It saves the packed u (nspin, any) as `potential`, which under pairing includes -mu q; the
     Fermi levels of f + u as `fermi_levels`; the potential that splits an open shell as
     `splitting`; and the mixer's history as `diis/`."""
@@ -65,7 +65,10 @@ class ImpurityFit(Update):
         spins, cells = fragmentation.spins, fragmentation.cells
         self.filler = Filler(cells, spins, fragmentation.counts, self.beta)
         mixer = Pulay(DIIS_DEPTH) if options.diis else Plain()
-        self.fixed_point = FixedPoint(mixer, rule, [PlainSteps()] if options.diis else [], "diis/")
+        fallbacks = [PlainSteps()] if options.diis else []
+        self.fixed_point = FixedPoint(
+            mixer, rule, fallbacks, "diis/", rule.tests_stability, self.unit
+        )
 
     def step(
         self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
@@ -75,17 +78,17 @@ class ImpurityFit(Update):
         cell, saved = self.fragmentation.cells.cell, state.update
         fock = fock if self.options.update_fock else state.mean_field.fock
         model = state.fock + self.correlation_potential(saved)
-        given = self._without_shifts(self.blocks.pack((model - fock)[:, cell]))
+        given = self.without_shifts(self.blocks.pack((model - fock)[:, cell]))
         if "fermi_levels" not in saved:
             model, saved, _ = self._filled(fock, given)
         change, fits = self._fit(model, saved["fermi_levels"], state.clusters, progress)
         if self.fragmentation.exact:  # no u can change a result, so none need be found
             change = 0 * change
-        found, history = given + self._without_shifts(change), Saved()
+        found, history = given + self.without_shifts(change), Saved()
         size = self.blocks.largest(found - given) / self.unit
         size = max(size, float(np.abs(fock - state.fock).max()) * self.options.update_fock)
         stage = self.fixed_point.stage(state)
-        if len(state.iterations) >= PLAIN_STEPS:
+        if len(_own(state)) >= PLAIN_STEPS:
             mixed, history = self.fixed_point.advance(state, stage, given, found)
             found = found if settled(size) else mixed
         model, saved, filled = self._filled(fock, self._spin_flip_symmetric(found, state))
@@ -97,7 +100,30 @@ class ImpurityFit(Update):
             density = self.ground_state(model + splitting)
             filled = self.filler.fill(model + splitting)
         summaries = [self._summary(filled, spin, *fit) for spin, fit in enumerate(fits)]
-        return Step(density, fock, size, summaries, saved | history, plain_steps=stage.plain_steps)
+        return Step(density, fock, size, summaries, saved | history, **vars(stage))
+
+    def unknowns(self, state: State) -> Array | None:
+        if "fermi_levels" not in state.update or self.fragmentation.exact:
+            return None
+        return self.without_shifts(state.update["potential"]) / self.unit
+
+    def allowed(self, state: State) -> Callable[[Array], Array]:
+        """A run without any pairs keeps the number of electrons, and so can never get them."""
+        is_normal = self.fragmentation.spins.is_paired and not state.density[0, ::2, 1::2].any()
+        kept = (self.blocks.rows % 2 == self.blocks.columns % 2) | (not is_normal)
+        return lambda change: self.without_shifts(kept * self._singlet(change.T[..., None]).T[0])
+
+    def at(self, state: State, unknowns: Array, progress: Progress, is_probe: bool) -> State:
+        model, saved, filled = self._filled(state.fock, self.unit * unknowns)
+        if "splitting" not in state.update:
+            return replace(state, density=filled.density, update=saved)
+        saved["splitting"] = state.update["splitting"]
+        return replace(state, density=self.ground_state(model + saved["splitting"]), update=saved)
+
+    def image(self, state: State, fock: Array, rdm1: Array, progress: Progress) -> Array:
+        model = state.fock + self.correlation_potential(state.update)
+        change = self._fit(model, state.update["fermi_levels"], state.clusters, progress)[0]
+        return self.without_shifts(state.update["potential"] + change) / self.unit
 
     def _splitting(self, state: State, model: Array, thermal: Array) -> Array:
         """A potential within the open shell, which fills the part of it that is nearest to the last
@@ -118,7 +144,7 @@ class ImpurityFit(Update):
         is_possible = 1 in fragmentation.cells.weights or not (fragmentation.nelec % 2).any()
         if self.options.smearing_beta or fragmentation.spins.is_paired or not is_possible:
             return False
-        was_open = not state.iterations or _half_filled_share(state) > OPEN_SHELL
+        was_open = not _own(state) or _half_filled_share(state) > OPEN_SHELL
         return "splitting" in state.update or was_open and open_share(filled) > OPEN_SHELL
 
     def _fit(
@@ -175,13 +201,6 @@ class ImpurityFit(Update):
         signs = np.where(is_tied & (is_pair == part), -1, 1)
         return (by_parameter + signs[:, None, None] * by_parameter[partners]) / 2
 
-    def _without_shifts(self, potential: Array) -> Array:
-        """A constant potential on one species only moves its Fermi level, so it is left out."""
-        for mask in self.fragmentation.spins.species(self.blocks.n):
-            shift = mask[:, self.blocks.rows] * self.blocks.identity
-            potential = potential - shift * np.vdot(shift, potential) / shift.sum()
-        return potential
-
     def _spin_flip_symmetric(self, potential: Array, state: State) -> Array:
         """Rounding must not grow until fragments that share a solve cease to be equivalent."""
         flip = self.fragmentation.spin_flip
@@ -225,6 +244,11 @@ class ImpurityFit(Update):
 
     def continuation(self, saved: Saved) -> Saved:
         return {name: array for name, array in saved.items() if name == "potential"}
+
+
+def _own(state: State) -> list[Iteration]:
+    """The iterations that this fit has made."""
+    return [each for each in state.iterations if each.verdict == "least-squares"]
 
 
 def _half_filled_share(state: State) -> float:

@@ -3,6 +3,7 @@
 After Wu et al., arXiv:1905.00886. D therefore stays near Hartree-Fock, and there is nothing to fit.
 """
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -32,7 +33,7 @@ class Anchor(Fallback):
 
     def next_stage(self, state: State, has_stalled: bool) -> Stage | None:
         is_near = state.update.get("best_change", np.inf) < NEARLY_SETTLED
-        return Stage(level_shift=ANCHOR_WEIGHT) if has_stalled and is_near else None
+        return replace(state.stage, level_shift=ANCHOR_WEIGHT) if has_stalled and is_near else None
 
 
 class Projected(Update):

@@ -9,6 +9,11 @@ from dmet_mpi.input.settings.validation import CheckedTables
 # The threshold of the MP2 bath, and a tolerance of the solves that adds far less to the error.
 LEVELS = {"loose": (1e-3, 1e-4), "normal": (1e-4, 1e-5), "tight": (1e-5, 1e-6)}
 PATIENCE = 15  # iterations without progress, after which a run stops
+LATTICE_ITERATIONS = 200  # enough to leave an unstable solution, or to begin again with another fit
+
+
+def is_lattice(checked: CheckedTables) -> bool:
+    return "system" in checked and checked["system"].table.kind in ("hubbard", "lattice")
 
 
 def with_defaults(checked: CheckedTables) -> CheckedTables:
@@ -42,6 +47,13 @@ def with_defaults(checked: CheckedTables) -> CheckedTables:
         if checked["fit"].table.method == "none":
             default("solver", tolerance=tolerance)
             default("dmet", chemical_potential=False)
+    is_open = not (
+        fit.given("method") or fit.given("region") or checked["mean_field"].table.pairing
+    )
+    default("fit", fallback=is_lattice(checked) and is_open)
+    default("dmet", stability=is_lattice(checked))
+    if is_lattice(checked):
+        default("dmet", max_iterations=LATTICE_ITERATIONS)
     enlarged = checked["bath"].table.method == "mp2"
     default("bath", fill=not enlarged)
     default("dmet", energy="cumulant" if enlarged else "democratic", error_estimate=enlarged)

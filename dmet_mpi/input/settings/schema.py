@@ -234,6 +234,7 @@ class FitSettings(Table):
     valence: Flag = True
     region: Annotated[Literal["fragment", "impurity"], Choice()] = "fragment"
     smearing_beta: Positive | None = None
+    fallback: Flag | None = None
     step: Positive = Hyperparameters.step
     step_min: Positive = Hyperparameters.step_min
     step_factor: Shrink = Hyperparameters.step_factor
@@ -259,6 +260,7 @@ class DmetSettings(Table):
     error_estimate: Flag | None = None
     chemical_potential: Flag = True
     patience: Index | None = None
+    stability: Flag | None = None
     max_iterations: Count = 50
     energy_tolerance: NonNegative = 1e-6
     density_tolerance: NonNegative = 1e-5

@@ -31,6 +31,8 @@ class OnSiteHamiltonian(CiHamiltonian):
         self.shape = self.rows.count, self.beta.size
 
     def product(self, h1: Array, symmetric: bool, dtype: type = float) -> Product:
+        from dmet_mpi.solvers.fci import kernels  # numba is slow to import
+
         (alpha, beta), rows, n = self.spins, self.rows, self.n_fragment
         opposite, bath = self.eri[len(self.eri) // 2], slice(n, None)
         outside, within = h1.copy(), None
@@ -44,16 +46,21 @@ class OnSiteHamiltonian(CiHamiltonian):
         repulsion = repulsion.astype(dtype)
         counted: Array = beta.occupations[:, :n].T.astype(dtype)
 
+        def of_alpha(block: Array) -> Array:
+            kernels.add_product(h_a, block, found := np.zeros_like(block))
+            return found
+
         def apply(vector: Array) -> Array:
             ci, sigma = vector.reshape(self.shape), np.empty_like(vector).reshape(self.shape)
-            for part, block in self._beta_blocks(ci):
+            for part in (slice(k, k + WIDTH) for k in range(0, len(ci), WIDTH)):
+                self.progress("FCI product")
                 np.multiply(repulsion[part] @ counted, ci[part], out=sigma[part])
-                sigma[part] += (h_b @ block).T
+                kernels.add_to_rows(h_b, ci[part], sigma[part])
             for n_alpha, part in alpha.within(rows.own):
                 self.progress("FCI product")
                 if within:
                     within.add(n_alpha, ci[part], sigma[part])
-            rows.add_product(h_a.dot, ci, sigma)
+            rows.add_product(of_alpha, ci, sigma)
             return sigma.ravel()
 
         return apply
@@ -72,7 +79,6 @@ class OnSiteHamiltonian(CiHamiltonian):
     def _beta_blocks(self, ci: Array) -> Iterator[tuple[slice, Array]]:
         """A few of this rank's rows at a time, transposed."""
         for start in range(0, len(ci), WIDTH):
-            self.progress("FCI product")
             part = slice(start, start + WIDTH)
             yield part, ci[part].T.copy()
 

@@ -9,7 +9,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.numerics.team import Team
 
-WIDTH = 48  # columns at a time: enough to fill the vector units, and few enough for the cache
+WIDTH = 128  # columns at a time: enough to fill the vector units, and few enough for the cache
 
 
 @dataclass(frozen=True)

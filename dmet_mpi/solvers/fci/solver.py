@@ -23,11 +23,14 @@ from dmet_mpi.solvers.fci.space import CiSpace, singlets
 from dmet_mpi.solvers.fci.spinor_space import SpinorSpace
 
 _ROUNDING = 2e-14  # relative, of a product with the Hamiltonian
+_ROUNDINGS = {np.float64: _ROUNDING, np.float32: 4e-7}
+SINGLE_FROM = 5e-5  # the tolerance from which single precision is enough for a large impurity
 _LEAST_GAP = 1e-4  # relative; a smaller one would ask for residuals that are out of reach
 _DEGENERATE = 1e-6  # levels closer than this, relative to the energy scale, count as one
 _NOISE = 0.1  # the norm of what is added to a cold start
 _PLACED = 0.05  # the second state's residual over its gap, at which it is clearly another level
 SLICED_FROM = 3e5  # determinants of a lattice impurity
+NUMBA = 1.2e8  # bytes, for the compiler of the kernels
 LEAST_SLICE = 2e5  # determinants that are worth a rank
 
 
@@ -37,14 +40,20 @@ class FciSolver(Solver):
     @cached_property
     def _space(self) -> CiSpace:
         if self.impurity.is_general:
-            return SpinorSpace(self.impurity)
+            return SpinorSpace(self.impurity, self.team)
         if self._is_sliced(self.impurity.norb, self.impurity.nelec, self.options):
             return SlicedSpace(self.impurity, self.team)
         return CiSpace(self.impurity)
 
     @property
     def _spaces(self) -> tuple[int, ...]:
-        return _spaces(self._space.size, isinstance(self._space, SlicedSpace))
+        return _spaces(self._space.size, self._is_large)
+
+    @property
+    def _is_large(self) -> bool:
+        """Whether it is a lattice impurity whose time goes into moving vectors through memory."""
+        space = self._space
+        return isinstance(space, SlicedSpace | SpinorSpace) and space.size >= SLICED_FROM
 
     def own_share(self, wave_function: WaveFunction) -> WaveFunction:
         return self._space.own_share(wave_function)
@@ -69,6 +78,9 @@ class FciSolver(Solver):
         else:
             energy, vector, gap = self._iterate(h1, start, gap, tolerance, progress)
         vector *= 1 if overlaps(vector, start, space.team) >= 0 else -1
+        if vector.dtype != float:
+            vector = vector.astype(float)
+            vector /= norm(vector, space.team)
         ci = space.leave(vector)
         return Solution(energy, space.hamiltonian.rdm1(ci), {space.key: ci, "gap": np.array([gap])})
 
@@ -94,10 +106,12 @@ class FciSolver(Solver):
     ) -> tuple[float, Array, float]:
         """Energy, vector and gap by Davidson's method. A cold start has no `gap` yet."""
         space, team = self._space, self._space.team
-        apply = space.hamiltonian.product(h1, self.impurity.restricted)
+        dtype = np.float32 if self._is_large and tolerance >= SINGLE_FROM else np.float64
+        apply = space.hamiltonian.product(h1, self.impurity.restricted, dtype)
+        start = start.astype(dtype, copy=False)
         energies, length = Diagonal.of(space.diagonal(h1), team), norm(start, team)
         scale = _scale(energies, h1)
-        rounding = _ROUNDING * max(scale, energies.largest)
+        rounding = _ROUNDINGS[dtype] * max(scale, energies.largest)
 
         def threshold(gap: float) -> float:
             # The vector's error is residual / gap, of which only a part reaches the 1-RDM.
@@ -118,7 +132,7 @@ class FciSolver(Solver):
         def noisy(weight: float) -> Array:
             # Noise lets in the states of other symmetries. For a guess it is as large as the
             # change of the Hamiltonian, which is what could have brought one of them below.
-            return weight * (start / length + amplitude * self._noise(0, energies, scale))
+            return weight * (start / length + amplitude * self._noise(0, energies, scale, dtype))
 
         vector = noisy(1.0)
         for attempt, size in enumerate(self._spaces):
@@ -183,19 +197,21 @@ class FciSolver(Solver):
         spin = space.spin_square(estimate.vector()) if self.impurity.restricted else 0.0
         return [_warning(gap, gap > -_DEGENERATE * scale, spin)]
 
-    def _noise(self, seed: int, energies: Diagonal, scale: float) -> Array:
+    def _noise(self, seed: int, energies: Diagonal, scale: float, dtype: type = float) -> Array:
         """A unit vector of no symmetry, mostly on the determinants of low energy."""
         noise = _random(seed, self._space.offset, energies.values.size)
         for p in pieces(noise):
             noise[p] /= (energies.values[p].astype(float) - energies.lowest + scale) ** 3
         noise /= norm(noise, self._space.team)
-        return noise
+        return noise.astype(dtype, copy=False)
 
     @classmethod
     def useful_ranks(
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> int:
         """A rank's share is made of whole strings of the fragment, of which it should have two."""
+        if options.is_general and cls is FciSolver:
+            return max(int(min(_spinor_size(norb, nelec, options) / LEAST_SLICE, 1e4)), 1)
         if not cls._is_sliced(norb, nelec, options):
             return 1
         size = _count(norb, nelec[0]) * _count(norb, nelec[1])
@@ -205,14 +221,15 @@ class FciSolver(Solver):
     def memory(
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:
-        if options.is_general:  # with the work space of the hopping, which is norb / 4 vectors
+        if options.is_general:  # each rank also has a few whole vectors
             size = _spinor_size(norb, nelec, options)
-            return 8.0 * size * (2 * _spaces(size, False)[-1] + 14 + norb / 4) + 1e3 * norb**4
+            vectors = (2 * _spaces(size, size >= SLICED_FROM)[-1] + 8) / options.ranks + 4
+            return 8.0 * size * vectors + 1e3 * norb**4 + NUMBA
         n_a, n_b = (_count(norb, n) for n in nelec)
         sliced, longest = cls._is_sliced(norb, nelec, options), max(n_a, n_b)
         space = _spaces(n_a * n_b, sliced)[-1]
         if sliced:  # with the guess, the diagonal and the search's spare vectors
-            vectors, tables = (2 * space + 2.5 + restricted) * n_a * n_b / options.ranks, 0.0
+            vectors, tables = (2 * space + 2.5 + restricted) * n_a * n_b / options.ranks, NUMBA / 8
         else:
             vectors = (2 * space + 14) * n_a * n_b
             matrices = 4 * min(longest, max(2 * min(n_a, n_b), 1000)) ** 2
@@ -240,7 +257,7 @@ class FciSolver(Solver):
         cls, norb: int, nelec: tuple[int, int], restricted: bool, options: SolverOptions
     ) -> float:
         if options.is_general:
-            return 1e-2 + 5e-6 * _spinor_size(norb, nelec, options)
+            return 1e-2 + 1e-6 * _spinor_size(norb, nelec, options)
         size = _count(norb, nelec[0]) * _count(norb, nelec[1])
         # Unrestricted integrals may be a lattice's, which take a fifth of this, or a molecule's.
         return 1e-3 + size * norb**4 * (8e-10 if restricted else 1.2e-9)
@@ -268,7 +285,7 @@ def _spinor_size(norb: int, nelec: tuple[int, int], options: SolverOptions) -> f
 def _spaces(size: float, sliced: bool) -> tuple[int, ...]:
     """The Davidson space of each attempt."""
     if sliced:
-        return (12, 20, 20) if size < 1e6 else (8, 12, 12) if size < 5e7 else (3, 3, 3)
+        return (6, 12, 20) if size < 1e6 else (6, 12, 12) if size < 5e7 else (3, 3, 3)
     return (24, 48, 96) if size < 1e5 else (20, 24, 24) if size < 1e6 else (12, 20, 20)
 
 

@@ -12,6 +12,7 @@ from itertools import product
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
+from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.solvers.base import Impurity
 from dmet_mpi.solvers.fci.davidson import Operator, deflated
 from dmet_mpi.solvers.fci.hamiltonian import CiHamiltonian, Product
@@ -26,7 +27,7 @@ UP, DOWN = SPINS = slice(0, None, 2), slice(1, None, 2)  # among the spin orbita
 class SpinorHamiltonian(CiHamiltonian):
     """Takes and returns arrays in the impurity's own spin space."""
 
-    def __init__(self, impurity: Impurity) -> None:
+    def __init__(self, impurity: Impurity, team: Team = ALONE) -> None:
         self.spins, self.dtype = impurity.spins, impurity.h1.dtype
         eri, n_fragment = impurity.eri[0], impurity.n_fragment
         if not self.spins.is_generalized:
@@ -36,7 +37,7 @@ class SpinorHamiltonian(CiHamiltonian):
                 eri[SPINS[s], SPINS[s], SPINS[t], SPINS[t]] = (
                     block.transpose(2, 3, 0, 1) if s > t else block
                 )
-        self.split = SplitHamiltonian(eri, n_fragment, sum(impurity.nelec), self.dtype)
+        self.split = SplitHamiltonian(eri, n_fragment, sum(impurity.nelec), self.dtype, team)
 
     def over_spin_orbitals(self, matrices: Array) -> Array:
         if self.spins.is_generalized:
@@ -44,8 +45,9 @@ class SpinorHamiltonian(CiHamiltonian):
         return np.kron(matrices[0], np.diag([1, 0])) + np.kron(matrices[-1], np.diag([0, 1]))
 
     def product(self, h1: Array, symmetric: bool, dtype: type = float) -> Product:
-        apply = self.split.product(self.over_spin_orbitals(h1))
-        return lambda vector: apply(vector.view(self.dtype)).view(float)
+        kind = np.result_type(dtype, np.complex64) if self.dtype.kind == "c" else dtype
+        apply = self.split.product(self.over_spin_orbitals(h1), kind)
+        return lambda vector: apply(vector.view(kind)).view(dtype)
 
     def rdm1(self, ci: Array) -> Array:
         rdm1 = self.split.rdm1(ci.view(self.dtype))
@@ -63,15 +65,24 @@ class SpinorHamiltonian(CiHamiltonian):
 
 
 class SpinorSpace(CiSpace):
+    """A team shares the vectors of the search, and each member holds the whole `ci`."""
+
     hamiltonian: SpinorHamiltonian
     is_tiny = False
 
-    def __init__(self, impurity: Impurity) -> None:
-        self.impurity, self.hamiltonian = impurity, SpinorHamiltonian(impurity)
+    def __init__(self, impurity: Impurity, team: Team) -> None:
+        self.impurity, self.team = impurity, team
+        self.hamiltonian = SpinorHamiltonian(impurity, team)
         self._split, self._dtype = self.hamiltonian.split, impurity.h1.dtype
         self._parts = 2 if np.iscomplexobj(impurity.h1) else 1
         self.size = self._parts * self._split.size
-        self.shape, self._orbitals = (self.size,), None
+        self.shape, self.offset = (self.size,), self._parts * self._split.own.start
+
+    def enter(self, h1: Array, ci: Array) -> tuple[Array, Array]:
+        return h1, ci[self.offset : self._parts * self._split.own.stop]
+
+    def leave(self, vector: Array) -> Array:
+        return self.team.all_gather(vector)
 
     def report_to(self, progress: Progress) -> None:
         self._split.progress = progress
@@ -94,11 +105,11 @@ class SpinorSpace(CiSpace):
         """On the impurity's S_z; and if it is restricted, on the even spins."""
 
         def project(vector: Array) -> Array:
-            ci = vector.view(self._dtype)
+            ci = vector.reshape(-1, self._parts)
             ci[self._excluded] = 0
             if self.impurity.restricted:
-                images, signs = self._spin_flip
-                ci[:] = (ci + signs * ci[images]) / 2
+                images, signs = (each[self._split.own] for each in self._spin_flip)
+                ci[:] = (ci + signs[:, None] * self.team.all_gather(ci)[images]) / 2
             return vector
 
         return project
@@ -117,7 +128,8 @@ class SpinorSpace(CiSpace):
         return deflate
 
     def spin_square(self, vector: Array) -> float:
-        rdms = self.hamiltonian.rdm1(vector), self.hamiltonian.rdm2(vector)
+        ci = self.leave(vector)
+        rdms = self.hamiltonian.rdm1(ci), self.hamiltonian.rdm2(ci)
         return spin_square(*rdms, np.eye(self.impurity.norb))
 
     def has_right_spin(self, vector: Array, tolerance: float) -> bool:
@@ -144,7 +156,7 @@ class SpinorSpace(CiSpace):
             np.add.outer(*(each[:, UP].sum(axis=1) for each in sector)).ravel()
             for sector in self._occupations()
         )
-        return np.flatnonzero(np.concatenate(list(counts)) != wanted)
+        return np.flatnonzero(np.concatenate(list(counts))[self._split.own] != wanted)
 
     @cached_property
     def _spin_flip(self) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from scipy.sparse import csr_array, eye_array, kron
 
 from dmet_mpi.common import Array, Progress, silent
 from dmet_mpi.errors import SolverError
+from dmet_mpi.numerics.team import ALONE, Team
 from dmet_mpi.solvers.fci.strings import strings
 
 DENSE = 130  # strings up to which an operator on them is faster as a dense matrix
@@ -78,40 +79,24 @@ def _two_body(eri: Array, nelec: int) -> Any:
     return operator if size > DENSE else operator.toarray()
 
 
-def _compact(operator: Any) -> Any:
+def _compact(operator: Any, dtype: Any) -> Any:
     """A sparse matrix that is largely filled is faster as a dense one."""
-    is_filled = isinstance(operator, csr_array) and 12 * operator.nnz > operator.shape[0] ** 2
-    return operator.toarray() if is_filled else operator
-
-
-@dataclass(frozen=True)
-class _Hop:
-    """The hopping from one sector to the next, as a sum over the fragment's orbitals p."""
-
-    source: int
-    target: int
-    rows: Array  # (p, any): the fragment's strings on which its factor does not vanish
-    bath: Any  # (p, target strings, source strings): the bath's factors, dense or as a list
-    scatter: csr_array  # sums the products into the target's rows, with their signs
-
-    def add(self, ci: Sectors, sigma: Sectors) -> None:
-        source = ci[self.source]
-        if isinstance(self.bath, list):
-            moved = np.empty((*self.rows.shape, sigma[self.target].shape[1]), source.dtype)
-            for out, factor, rows in zip(moved, self.bath, self.rows, strict=True):
-                out.T[:] = factor @ source[rows].T
-        else:
-            moved = source[self.rows] @ self.bath.mT
-        sigma[self.target] += self.scatter @ moved.reshape(self.rows.size, -1)
+    is_filled = isinstance(operator, csr_array) and 5 * operator.nnz > operator.shape[0] ** 2
+    return (operator.toarray() if is_filled else operator).astype(dtype)
 
 
 class SplitHamiltonian:
-    """Holds the two-body part. `eri` is (m, m, m, m), and one-body matrices are (m, m)."""
+    """Holds the two-body part. `eri` is (m, m, m, m), and one-body matrices are (m, m).
+
+    Each member of the team has some rows of the sectors, which are the part `own` of a flat vector.
+    """
 
     progress: Progress = staticmethod(silent)
 
-    def __init__(self, eri: Array, n_fragment: int, nelec: int, dtype: np.dtype) -> None:
-        self.norb, self.nelec, self.dtype = len(eri), nelec, dtype
+    def __init__(
+        self, eri: Array, n_fragment: int, nelec: int, dtype: np.dtype, team: Team = ALONE
+    ) -> None:
+        self.norb, self.nelec, self.dtype, self.team = len(eri), nelec, dtype, team
         self.sizes = self.n_fragment, self.n_bath = n_fragment, len(eri) - n_fragment
         self.shapes = {
             n: (comb(n_fragment, n), comb(self.n_bath, nelec - n))
@@ -131,13 +116,19 @@ class SplitHamiltonian:
         }
         self._across = {
             n: [
-                (np.flatnonzero(strings(n_fragment, n).occupations[:, p]), _one_body(v, nelec - n))
+                (strings(n_fragment, n).occupations[:, p] > 0, _one_body(v, nelec - n))
                 for p, v in enumerate(across)
                 if v.any()
             ]
             for n in self.shapes
         }
-        self._coupling: tuple[Array, list[_Hop]] | None = None
+        widths = np.repeat(*np.array(list(self.shapes.values())).T[::-1])
+        edges, share = np.r_[0, widths.cumsum()], team.share(self.size)
+        first, end = np.searchsorted(edges, [share.start, share.stop])
+        self.own, self._rows = slice(int(edges[first]), int(edges[end])), dict[int, slice]()
+        for n, (count, _) in self.shapes.items():
+            self._rows[n] = slice(*np.clip([first, end], 0, count).tolist())
+            first, end = first - count, end - count
 
     def sectors(self, vector: Array) -> Sectors:
         """Views of a flat vector."""
@@ -145,21 +136,29 @@ class SplitHamiltonian:
         parts = zip(self.shapes.items(), np.split(vector, ends[:-1]), strict=True)
         return {n: part.reshape(shape) for (n, shape), part in parts}
 
-    def product(self, h1: Array) -> Callable[[Array], Array]:
-        """c -> H c on flat vectors."""
-        hops = self._hops(h1[self._parts])
-        within = {n: tuple(map(_compact, self._operators(h1, n))) for n in self.shapes}
+    def product(self, h1: Array, dtype: Any) -> Callable[[Array], Array]:
+        """c -> H c on each member's part of flat vectors."""
+        from dmet_mpi.solvers.fci import kernels  # numba is slow to import
+
+        terms = {}
+        for n, rows in self._rows.items():
+            own, bath = self._operators(h1, n)
+            across = [(np.flatnonzero(x[rows]), _compact(v, dtype)) for x, v in self._across[n]]
+            hops = self._hops(h1[self._parts], n, dtype)
+            terms[n] = _compact(own[rows], dtype), _compact(bath, dtype), across, hops
 
         def apply(vector: Array) -> Array:
-            result = np.empty_like(vector)
-            ci, sigma = self.sectors(vector), self.sectors(result)
-            for n, (own, bath) in within.items():
-                np.add(own @ ci[n], (bath @ ci[n].T).T, out=sigma[n])
-                for rows, potential in self._across[n]:
-                    sigma[n][rows] += (potential @ ci[n][rows].T).T
-            for hop in hops:
+            ci, result, start = self.sectors(self.team.all_gather(vector)), np.zeros_like(vector), 0
+            for n, (own, bath, across, hops) in terms.items():
                 self.progress("FCI product")
-                hop.add(ci, sigma)
+                mine = ci[n][self._rows[n]]
+                sigma = result[start : (start := start + mine.size)].reshape(mine.shape)
+                kernels.add_product(own, ci[n], sigma)
+                kernels.add_to_rows(bath, mine, sigma)
+                for rows, potential in across:
+                    sigma[rows] += (potential @ mine[rows].T).T
+                for source, tables in hops.items():
+                    kernels.add_hops(*tables, ci[source], sigma)
             return result
 
         return apply
@@ -170,7 +169,7 @@ class SplitHamiltonian:
             energies[:] = np.add.outer(*(each.diagonal().real for each in self._operators(h1, n)))
             for rows, potential in self._across[n]:
                 energies[rows] += potential.diagonal().real
-        return result
+        return result[self.own]
 
     def determinant(self, orbitals: Array) -> Array:
         """The state in which the `nelec` columns of `orbitals` are filled, one after the other."""
@@ -185,6 +184,33 @@ class SplitHamiltonian:
                     grown[n] += (-1) ** n * matrix @ _annihilators(bath[None], count - n + 1).conj()
             state = {n: matrix for n, matrix in grown.items() if np.ndim(matrix)}
         return np.concatenate([state[n].ravel() for n in self.shapes])
+
+    def with_one_less(self, vector: Array) -> Array:
+        """The states c_p |vector>, as (m, any)."""
+        ci, (own, bath), found = self.sectors(vector), map(np.eye, self.sizes), []
+        for n in range(max(self.nelec - 1 - self.n_bath, 0), min(len(own), self.nelec - 1) + 1):
+            shape = comb(len(own), n), comb(len(bath), self.nelec - 1 - n)
+            part = np.zeros((self.norb, *shape), self.dtype)
+            if n + 1 in ci:
+                part[: len(own)] = (_annihilators(own, n + 1) @ ci[n + 1]).reshape(-1, *shape)
+            if n in ci:
+                columns = _annihilators(bath, self.nelec - n) @ ci[n].T
+                part[len(own) :] = (-1) ** n * columns.reshape(len(bath), *shape[::-1]).mT
+            found.append(part.reshape(self.norb, -1))
+        return np.hstack(found)
+
+    def with_one_more(self, vector: Array) -> Array:
+        """The states c+_p |vector>, likewise."""
+        ci, (own, bath), found = self.sectors(vector), map(np.eye, self.sizes), []
+        for n in range(max(self.nelec + 1 - self.n_bath, 0), min(len(own), self.nelec + 1) + 1):
+            in_bath = self.nelec + 1 - n
+            part = np.zeros((self.norb, comb(len(own), n), comb(len(bath), in_bath)), self.dtype)
+            for p in range(len(own) * (n - 1 in ci)):
+                part[p] = _annihilators(own[[p]], n).T @ ci[n - 1]
+            for q in range(len(bath) * (n in ci)):
+                part[len(own) + q] = (-1) ** n * ci[n] @ _annihilators(bath[[q]], in_bath)
+            found.append(part.reshape(self.norb, -1))
+        return np.hstack(found)
 
     def rdm1(self, vector: Array) -> Array:
         """g[p, q] = <q+ p>."""
@@ -203,32 +229,24 @@ class SplitHamiltonian:
         ):
             yield two_body + _one_body(h1[part, part], count)
 
-    def _hops(self, coupling: Array) -> list[_Hop]:
-        """They are kept, since a chemical potential on the fragment does not change them."""
-        if self._coupling is None or not np.array_equal(self._coupling[0], coupling):
-            pairs = [self._both_ways(coupling, n) for n in self.shapes if n + 1 in self.shapes]
-            self._coupling = coupling.copy(), [hop for pair in pairs for hop in pair]
-        return self._coupling[1]
-
-    def _both_ways(self, coupling: Array, n: int) -> tuple[_Hop, _Hop]:
-        own, (n_rows, n_columns) = removal(self.n_fragment, n + 1, 1), self.shapes[n]
-        p, shorter = (each.reshape(self.n_fragment, -1) for each in np.nonzero(own.sign))
-        longer, signs = own.address[p, shorter], (-1) ** n * own.sign[p, shorter].ravel()
-        stacked, step = _annihilators(coupling, self.nelec - n), self.shapes[n + 1][1]
-        if max(n_columns, step) > DENSE:
-            inward = [stacked[start : start + step] for start in range(0, stacked.shape[0], step)]
-            outward = [csr_array(each.conj().T) for each in inward]
-        else:
-            inward = stacked.toarray().reshape(-1, step, n_columns)
-            outward = inward.conj().mT
-
-        def scatter(rows: Array, size: int) -> csr_array:
-            return csr_array((signs, (rows.ravel(), np.arange(rows.size))), (size, rows.size))
-
-        return (
-            _Hop(n, n + 1, shorter, inward, scatter(longer, self.shapes[n + 1][0])),
-            _Hop(n + 1, n, longer, outward, scatter(shorter, n_rows)),
-        )
+    def _hops(self, coupling: Array, n: int, dtype: Any) -> dict[int, tuple[Array, ...]]:
+        """The tables of `add_hops` for each sector that a hop leads from into this one."""
+        (n_own, n_bath), in_bath = self.sizes, self.nelec - n
+        tables: dict[int, tuple[Array, ...]] = {}
+        for source in self.shapes.keys() & {n - 1, n + 1}:
+            if source < n:
+                own, bath = strings(n_own, n).shortened, strings(n_bath, in_bath + 1).removed(1)
+            else:
+                own, bath = strings(n_own, n + 1).removed(1), strings(n_bath, in_bath).shortened
+            (rows, row_signs, p), (columns, signs, q) = (x[self._rows[n]] for x in own), bath
+            factors = (coupling if source < n else coupling.conj())[p] * row_signs[..., None]
+            tables[source] = (
+                rows.astype(np.int32, "C"),
+                ((-1) ** min(n, source) * factors.mT).astype(dtype, "C"),
+                (q * self.shapes[source][1] + columns).T.astype(np.uint32, "C"),
+                signs.T.astype(np.finfo(dtype).dtype, "C"),
+            )
+        return tables
 
     def _overlaps(self, vector: Array, k: int) -> Array:
         """<x c|y c> for the products x and y of k annihilators, by their flat orbital indices."""
@@ -248,11 +266,12 @@ class SplitHamiltonian:
             labels = np.concatenate([self._labels(left, right) for _, left, right in ways])
             n_rows, n_columns = ways[0][1].sign.shape[1], ways[0][2].sign.shape[1]
             step = max(GATHERED // (len(labels) * n_columns), 1)
-            for rows in (slice(start, start + step) for start in range(0, n_rows, step)):
+            starts = range(0, n_rows, step)[self.team.rank :: self.team.size]
+            for rows in (slice(start, start + step) for start in starts):
                 self.progress("FCI density matrices")
                 removed = np.vstack([_removed(*way, rows) for way in ways])
                 result[np.ix_(labels, labels)] += removed.conj() @ removed.T
-        return result
+        return self.team.sum(result.view(float)).view(self.dtype)
 
     def _labels(self, left: Removal, right: Removal) -> Array:
         own, bath = (

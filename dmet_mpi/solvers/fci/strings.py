@@ -87,6 +87,13 @@ class Strings:
         rest, way = (x.reshape(sign.shape[1], -1) for x in np.nonzero(sign.T))
         return address[way, rest], sign[way, rest], label[way]
 
+    @property
+    def shortened(self) -> tuple[Array, Array, Array]:
+        """The reverse of `removed(1)`. For each string, as (size, nelec): the strings that one
+        electron fewer leaves of it, the signs, and the electron's orbital."""
+        signs = np.broadcast_to((-1.0) ** np.arange(self.nelec), self.orbitals.shape)
+        return self._without, signs, self.orbitals
+
     @cached_property
     def _pair_hops(self) -> tuple[Array, Array, Array]:
         """Like `_hops` for <I|p+ r+ s q|J> with p > r and q > s, indexed (p, q, r, s)."""

@@ -120,6 +120,13 @@ class Model:
         return bool(self.cell.U.any() and sum(self.nelec) % n_sites)
 
     @property
+    def has_mobile_electrons(self) -> bool:
+        """Whether electrons can move without paying U, or by changing their orbital: the lattice
+        is doped, or is made of shells that are not half filled."""
+        is_of_shells = self.cell.is_correlated.all() and len(self.neel) < len(self.orbital_sites)
+        return self.is_doped or bool(is_of_shells and sum(self.nelec) != len(self.orbital_sites))
+
+    @property
     def generalized(self) -> SpinSpace | None:
         """The spin space, unless it is collinear."""
         return PAIRED if self.pairing else NONCOLLINEAR if self.is_noncollinear else None

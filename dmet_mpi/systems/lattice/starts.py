@@ -15,7 +15,10 @@ from dmet_mpi.systems.lattice.named import NAMED, neel_pattern
 from dmet_mpi.systems.lattice.spiral import spiral
 from dmet_mpi.systems.lattice.superexchange import TIE, Superexchange
 
-SEEDS = {"d": 0.1, "s": 0.6}  # of the pairing potential, over the hopping
+# The least pairing potential to start from, over the hopping. It is larger than any that a solution
+# has, so a run comes down to the solution with the strongest pairs. From below, it can be held at
+# one with weak pairs, and the seed would then decide the answer.
+SEEDS = {"d": 0.5, "s": 0.6}
 
 
 @dataclass(frozen=True)
@@ -133,7 +136,7 @@ def _pairing(model: Model, options: StartOptions, method: str) -> Pairing | None
     if not 0 < sum(model.nelec) < 2 * len(model.orbital_sites):
         raise InputError("mean_field.pairing: a lattice that is full of electrons has no pairs")
     usual = SEEDS[options.pairing] * model.hopping_unit
-    seed = usual if options.pairing_seed is None else options.pairing_seed
+    seed = 0.0 if options.pairing_seed == 0 else max(options.pairing_seed or 0.0, usual)
     return Pairing(options.pairing, seed, is_singlet=method == "rhf")
 
 

@@ -23,7 +23,8 @@ def lowest_order(model: Model, trials: Trials, may_turn: bool) -> Keys:
 
     An order is lower than the state without one wherever it splits a finite lattice's degenerate
     shell, however weak the interaction is. So one that gains little must be lower in the bulk
-    too. On a doped lattice, the orders are compared with the screened interaction.
+    too. On a doped lattice, the orders are compared with the screened interaction. So they are in
+    partly filled shells, which stay a metal unless an order gains more than a little.
     """
     plain: Keys = {"method": "rhf"}
     if model.nelec[0] != model.nelec[1] or model.fields.any():
@@ -35,10 +36,12 @@ def lowest_order(model: Model, trials: Trials, may_turn: bool) -> Keys:
         orders += candidates.noncollinear_orders(model) if may_turn else []
     if not orders:
         return plain
-    is_bare, model = not model.is_doped, screened(model)
+    is_bare, model = not model.has_mobile_electrons, screened(model)
     large = bulk(model, orders, 0.0 if np.ptp(model.fields) else model.fields[0])
     sample = model if is_affordable(model) else large
     best, gain = _lowest(sample, trials, plain, orders)
+    if gain < LITTLE and not is_bare and not model.is_doped:
+        return plain
     if best.keys is not plain and gain < LITTLE and sample is model and model.pinning is None:
         gain = _lowest(large, trials, plain, [best.keys])[1]
     if not gain:

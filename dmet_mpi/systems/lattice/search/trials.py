@@ -58,7 +58,7 @@ def screened(model: Model) -> Model:
     """A doped lattice with Kanamori's U / (1 + U / W), for a band of width W (Prog. Theor. Phys.
     30, 275). With the bare U, aligned spins are the only way for Hartree-Fock to keep moving
     electrons apart, so it favours ferromagnetic rows, and saturates in the weakest field."""
-    if not model.is_doped:
+    if not model.has_mobile_electrons:
         return model
     cell, bonds = model.cell, model.cell.hoppings.both_ways()
     width = 2 * np.bincount(bonds.first, np.abs(bonds.value), 1).max()
