@@ -12,6 +12,7 @@ FREE = {
     "system": {
         *("monomers", "monomer_charges", "monomer_spins"),  # each has its own checkpoint
         "point_charges_of",
+        "filling",  # the electrons that it gives are compared
         "check_basis",
         "basis_correction",  # it is added to the energy at the end
     },
@@ -31,6 +32,7 @@ FREE = {
         "acceleration",
         "anchor_after",
         "patience",
+        "stability",
         "accuracy",  # it only sets other keys, which are compared
         "error_estimate",
         "domains",  # a cluster keeps the one that it was made in

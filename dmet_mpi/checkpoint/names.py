@@ -17,6 +17,7 @@ PLOTS = (
     "ranks.png",
     "bands.png",
     "order.png",
+    "spectra.png",
 )
 CACHED = "cached-*.h5"
 TEMPORARY = ".dmet_mpi-*.tmp"

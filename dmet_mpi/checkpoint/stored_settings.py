@@ -45,6 +45,10 @@ def first_format(reader: Reader) -> int:
 
 def settings_of(reader: Reader) -> Tables:
     tables = {name: dict(table) for name, table in reader.header["input"].items() if table}
+    if reader.version < 8:
+        tables["dmet"]["stability"] = False
+        if "shape" in tables["system"]:
+            tables["system"] = {"field": None} | tables["system"]
     if reader.version < 6:
         has_theory = tables["dmet"].get("theory") or "active" in tables
         tables["dmet"]["weak_pairs"] = "mp2" if has_theory else "screened"

@@ -83,7 +83,7 @@ class Impurities:
         self.tolerance, self._slack = slack * options.tolerance, slack
         self._is_sliced = fragmentation.hamiltonian.two_body.is_sliced
         self._noise = 0.0  # the standard error of the energy, if a solver has random errors
-        self._members: dict[int, list[Member]] = {}
+        self.members: dict[int, list[Member]] = {}
         self._last_round: tuple[Array, dict[int, Solution]] | None = None
 
     def embed(self, state: State) -> dict[int, EmbeddingBasis]:
@@ -100,7 +100,7 @@ class Impurities:
         self.sizes = {i: (basis.orbitals.shape[-1], nelec) for i, (basis, nelec) in found.items()}
         self.options.require_memory(self.sizes)
         self._assign(self.sizes)
-        self._members = {i: self._images(i, basis.orbitals) for i, (basis, _) in found.items()}
+        self.members = {i: self._images(i, basis.orbitals) for i, (basis, _) in found.items()}
         return {index: basis for index, (basis, _) in found.items()}
 
     def solve(self, state: State) -> Generator[State, None, Correlated]:
@@ -185,11 +185,11 @@ class Impurities:
         fragments, builder = self.fragmentation.fragments, self.options.builder
         tasks = {
             i: task(ImpurityStore.load, i, builder, members[0].basis, fragments[i])
-            for i, members in self._members.items()
+            for i, members in self.members.items()
         }
         couplings = self._couplings = self.pool.map(tasks, served=self._is_sliced)
         scale = max(each.energy for each in couplings.values()) or 1.0
-        fluctuation = sum(len(self._members[i]) * c.fluctuation for i, c in couplings.items())
+        fluctuation = sum(len(self.members[i]) * c.fluctuation for i, c in couplings.items())
         n_species = len(self.fragmentation.counts)
         fluctuation *= len(self.fragmentation.spins) / n_species
         slope = np.eye(n_species) * max(fluctuation, LEAST_FLUCTUATION) / (2 * scale)
@@ -200,9 +200,9 @@ class Impurities:
         """Solve every impurity at the chemical potential that `search` wants to try next."""
         tolerance = search.solver_tolerance(self.tolerance)
         solutions = self._solve(search.mu, tolerance, self.options.warm_start, search.can_retreat)
-        if len(solutions) < len(self._members):
+        if len(solutions) < len(self.members):
             return search.retreated()
-        error = electron_count_error(self.fragmentation, self._members, solutions)
+        error = electron_count_error(self.fragmentation, self.members, solutions)
         allowed = self._count_tolerance(max(each.uncertainty for each in solutions.values()))
         return search.advance(error, allowed, accurate=tolerance == self.tolerance)
 
@@ -216,11 +216,11 @@ class Impurities:
             observed = self.pool.map(
                 {i: task(ImpurityStore.analyse, i, functionals, self._probes(i)) for i in solutions}
             )
-            errors.append(electron_count_error(self.fragmentation, self._members, solutions))
+            errors.append(electron_count_error(self.fragmentation, self.members, solutions))
             is_met = self.options.chemical_potential and np.abs(errors[-1]).max() < WRONG_COUNT
             self._clusters = {
                 i: Contribution(members, solutions[i], observed[i], self._fermi_level(i, is_met))
-                for i, members in self._members.items()
+                for i, members in self.members.items()
             }
             sides.append(self._partition(self._clusters))
             solved.append(solutions)
@@ -235,7 +235,7 @@ class Impurities:
         rdm1 = {i: weight * solved[0][i].rdm1 + (1 - weight) * solutions[i].rdm1 for i in solutions}
         self._densities = [
             ClusterDensity(member.basis[member.spins], rdm1[index][member.spins])
-            for index, members in self._members.items()
+            for index, members in self.members.items()
             for member in members
         ]
         warnings = self._count_warnings(float(np.abs(error).max()), high_level.uncertainty)
@@ -293,7 +293,7 @@ class Impurities:
         return self._partition(clusters)
 
     def diagnostics(self) -> list[str]:
-        found = self.pool.map({i: task(ImpurityStore.diagnostics, i) for i in self._members})
+        found = self.pool.map({i: task(ImpurityStore.diagnostics, i) for i in self.members})
         return [f"fragment {index}: {text}" for index in sorted(found) for text in found[index]]
 
     def _images(self, index: int, basis: Array) -> list[Member]:
@@ -334,12 +334,12 @@ class Impurities:
         request = np.append(mu, tolerance)
         if not self._last_round or not np.array_equal(self._last_round[0], request):
             solve = ImpurityStore.try_solve if may_fail else ImpurityStore.solve
-            found = self.pool.map({i: task(solve, i, mu, tolerance, warm) for i in self._members})
+            found = self.pool.map({i: task(solve, i, mu, tolerance, warm) for i in self.members})
             self._last_round = request, {i: each for i, each in found.items() if each}
         return self._last_round[1]
 
     def _probes(self, index: int) -> Array:
         """The local orbitals of all members, as combinations of those of the solved fragment."""
         fragments = self.fragmentation.fragments
-        rows = [each.basis[0, fragments[each.fragment]] for each in self._members[index]]
+        rows = [each.basis[0, fragments[each.fragment]] for each in self.members[index]]
         return (np.vstack(rows) @ rows[0].T).real

@@ -96,6 +96,7 @@ class Loop:
             fock=step.fock,
             update=step.saved,
             high_level=high_level,
+            self_energy=None,
             iterations=(*state.iterations, record),
         )
         return self._finish_record(following, impurities, watch)

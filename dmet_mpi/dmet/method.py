@@ -15,9 +15,12 @@ from dmet_mpi.dmet.diagnostics import run_warnings
 from dmet_mpi.dmet.loop import Loop
 from dmet_mpi.dmet.pool import ImpurityPool, groups
 from dmet_mpi.dmet.requirements import DmetRequirements
+from dmet_mpi.dmet.self_energy import self_energy
 from dmet_mpi.dmet.state import Iteration, State
 from dmet_mpi.dmet.store import ImpurityStore
 from dmet_mpi.dmet.stored import read_impurity, stored_impurities
+from dmet_mpi.dmet.updates.impurity_fit import ImpurityFit
+from dmet_mpi.dmet.updates.settling import Settling
 from dmet_mpi.embedding.cluster import Cluster
 from dmet_mpi.embedding.electronic_state import ElectronicState, cluster_name
 from dmet_mpi.embedding.fragmentation import Fragmentation
@@ -26,6 +29,7 @@ from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.method.base import ClusterHamiltonian, Method, Neighbour, Ranks
 from dmet_mpi.method.result import Record
+from dmet_mpi.parallel.ledger import Stopwatch
 from dmet_mpi.report import text
 
 CORRESPONDING = 0.25  # mean-field densities closer than this describe the same orbitals
@@ -37,6 +41,7 @@ class Start:
     """The density and the branch of the fit that the next point of a scan may start from."""
 
     density: Array
+    fock: Array
     update: Saved
 
 
@@ -70,7 +75,18 @@ class Dmet(Method[State]):
         state = State(mean_field, *whole.start(mean_field, self.fragmentation.fragments))
         if not (neighbour and isinstance(start := neighbour.handed_on, Start)):
             return state, False
-        if np.abs(neighbour.mean_field.density - mean_field.density).max() >= CORRESPONDING:
+        update = self.loop.update
+        if neighbour.is_followed and isinstance(update, Settling):
+            update = update.first
+        if (
+            neighbour.is_followed
+            and isinstance(update, ImpurityFit)
+            and "potential" in start.update
+        ):
+            return update.following(state, start.fock, start.update), True
+        moved = np.abs(neighbour.mean_field.density - mean_field.density).max()
+        is_other = moved >= CORRESPONDING and not neighbour.is_followed
+        if is_other or neighbour.makeup != self.needs.setup.makeup:
             return state, False
         return replace(state, density=start.density, update=start.update), True
 
@@ -87,10 +103,22 @@ class Dmet(Method[State]):
         return self.rule.resumed(state)
 
     def states(self, state: State, keep: Callable[[State], None]) -> Iterator[State]:
-        return self.loop.iterate(state)
+        latest = state
+        for latest in self.loop.iterate(state):  # noqa: UP028
+            yield latest
+        if self._lacks_self_energy(latest):
+            watch = Stopwatch(self.pool.executor.ledger)
+            found = self_energy(self.loop, self.rule.outcome(latest), self.needs.greens_depth)
+            watch.lap("self_energy")
+            timings = latest.iterations[-1].timings | watch.laps
+            yield replace(latest, self_energy=found).with_last(timings=timings)
+
+    def _lacks_self_energy(self, state: State) -> bool:
+        depth = state.self_energy.depth if state.self_energy else 0
+        return depth < self.needs.greens_depth and self.rule.status(state) == "converged"
 
     def status(self, state: State) -> str:
-        return self.rule.status(state)
+        return "running" if self._lacks_self_energy(state) else self.rule.status(state)
 
     def record(self, state: State, status: str) -> Record:
         state = self.rule.outcome(state)
@@ -121,7 +149,9 @@ class Dmet(Method[State]):
             state.fock,
             self.loop.update.correlation_potential(state.update),
             {cluster_name(index): basis.orbitals for index, basis in state.bases.items()},
-            is_final=self.rule.finished(state),
+            is_final=self.rule.finished(state) and not self._lacks_self_energy(state),
+            self_energy=state.self_energy if self.status(state) == "converged" else None,
+            spectra=self.needs.settings.spectra,
             has_levels=bool(gaps) or all(fit.verdict != "unmatched" for fit in fits),
             gap=min(gaps, default=None),
             correlated=state.high_level,
@@ -132,7 +162,7 @@ class Dmet(Method[State]):
 
     def handed_on(self, state: State) -> Start | None:
         state, update = self.rule.outcome(state), self.loop.update
-        start = Start(state.density, update.continuation(state.update))
+        start = Start(state.density, state.fock, update.continuation(state.update))
         return start if update.self_consistent else None
 
     def low_level(self, state: State) -> LowLevel:

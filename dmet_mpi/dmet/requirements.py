@@ -9,6 +9,7 @@ from dmet_mpi.common import Array
 from dmet_mpi.dmet import parts
 from dmet_mpi.dmet.baths.base import Bath
 from dmet_mpi.dmet.impurities import Size
+from dmet_mpi.dmet.self_energy import AT_FERMI_LEVEL, OF_SPECTRUM
 from dmet_mpi.dmet.store import kept_memory
 from dmet_mpi.errors import InputError
 from dmet_mpi.method.base import Requirements
@@ -18,7 +19,9 @@ from dmet_mpi.method.setup import Setup
 from dmet_mpi.report import text
 from dmet_mpi.report.text import count, entry, ranges
 from dmet_mpi.solvers import SolverChoice, SolverOptions, solver_class
+from dmet_mpi.systems.lattice.hamiltonian import Lattice
 
+SMALL = 3e8  # bytes that are kept of an impurity whose Green's function takes minutes at most
 IN_CORE_SHARE = 0.5  # of the free memory, for four-index integrals while the baths may yet grow
 LISTED = 100  # fragments that --check shows
 
@@ -59,6 +62,17 @@ class DmetRequirements(Requirements):
         }
         return [kinds[each] for each in wanted]
 
+    @cached_property
+    def greens_depth(self) -> int:
+        """The Lanczos steps of the Green's functions, or 0 if none are due. A topological index is
+        not asked for, so it is left out where it would cost much."""
+        if self.settings.spectra:
+            return OF_SPECTRUM
+        whole = self.hamiltonian
+        can = all(solver_class(each).has_greens_function() for each in set(self.setup.solvers))
+        is_wanted = can and isinstance(whole, Lattice) and whole.model.may_be_topological
+        return AT_FERMI_LEVEL * bool(is_wanted and max(x.kept for x in self.impurities) < SMALL)
+
     def _impurity(self, n_fragment: int, solver: SolverChoice, size: Size) -> ImpurityPlan:
         spins, whole = self.setup.spins, self.hamiltonian
         world = len(self.setup.places) if self.setup.n_distinct == 1 else 1
@@ -71,6 +85,13 @@ class DmetRequirements(Requirements):
         nspin = len(spins)
         kept, solve = kept_memory(kind, size, spins, options)
         integrals = whole.transform_memory(nspin, size[0]) + 16.0 * len(spins.pairs) * size[0] ** 4
+        if self.settings.spectra:  # a rank then holds some blocks of whole vectors
+            solve += (
+                6
+                * size[0]
+                * kind.kept_memory(*size, spins.is_restricted, options)[0]
+                * options.ranks
+            )
         work = max(solve, integrals, self.bath.memory(whole, n_fragment, nspin))
         kept += 8.0 * nspin * whole.norb * size[0]  # its basis
         return ImpurityPlan(n_fragment, *size, name_of(solver), work, kept, options.ranks, useful)
@@ -91,6 +112,14 @@ class DmetRequirements(Requirements):
             raise InputError(
                 f"solver: {name_of(unfit[0])} takes neither complex nor generalised impurities; "
                 "a subclass of Solver that does says so with `is_general = True`"
+            )
+        if settings.spectra and (
+            unfit := [
+                x for x in set(self.setup.solvers) if not solver_class(x).has_greens_function()
+            ]
+        ):
+            raise InputError(
+                f"spectra: the solver {name_of(unfit[0])} has no Green's function; use fci or hf"
             )
         if self.solver_options.is_general and settings.output.files:
             raise InputError("output.files: a FCIDUMP file holds real, collinear impurities only")

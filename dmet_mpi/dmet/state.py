@@ -8,6 +8,7 @@ from dmet_mpi.common import Array, Saved
 from dmet_mpi.dmet.baths.base import EmbeddingBasis
 from dmet_mpi.dmet.chemical_potential import ChemicalPotentialSearch
 from dmet_mpi.embedding.electronic_state import HighLevel
+from dmet_mpi.embedding.self_energy import SelfEnergy
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.method.result import ImpurityTime
 
@@ -114,6 +115,7 @@ class State:
     high_level: HighLevel | None = None
     iterations: tuple[Iteration, ...] = ()
     reserve: Reserve | None = None
+    self_energy: SelfEnergy | None = None  # of a lattice that has converged, if it is needed
     # This iteration's, for each fragment of the first cell. Only an update is ever shown any.
     clusters: tuple[ClusterDensity, ...] = ()
 

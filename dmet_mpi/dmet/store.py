@@ -133,10 +133,10 @@ class ImpurityStore(Held):
         self, index: int, functionals: Sequence[EnergyFunctional], probes: Array
     ) -> FragmentObservables:
         """Reduce the last solution to what the root needs."""
-        return observe(self._last(index), self.low_level, functionals, probes)
+        return observe(self.last(index), self.low_level, functionals, probes)
 
     def diagnostics(self, index: int) -> list[str]:
-        last = self._last(index)
+        last = self.last(index)
         return last.solver.diagnostics(last.h1, last.solution, self.progress)
 
     def solve_coarse(
@@ -206,7 +206,7 @@ class ImpurityStore(Held):
     def _drop_large_solvers(self) -> None:
         self.solver_of = {i: s for i, s in self.solver_of.items() if s.impurity.norb < LARGE}
 
-    def _last(self, index: int) -> SolvedCluster:
+    def last(self, index: int) -> SolvedCluster:
         embedded, last = self.loaded[index], self.solved[index][-1]
         h1 = embedded.with_chemical_potential(last.mu)
         return SolvedCluster(embedded, self._solver(index), h1, last.solution, self.progress)

@@ -176,7 +176,10 @@ class Run:
             self.ranks.log(text.entry("Start", f"from {origin}"))
 
     def _alike(self, neighbour: Neighbour | None) -> Neighbour | None:
-        return neighbour if neighbour and neighbour.makeup == self.setup.makeup else None
+        """A solution that is followed may have another number of electrons."""
+        shared = slice(-1 if neighbour and neighbour.is_followed else None)
+        is_alike = neighbour and neighbour.makeup[shared] == self.setup.makeup[shared]
+        return neighbour if is_alike else None
 
     def _mean_field(self, neighbour: Neighbour | None) -> MeanField:
         setup, tolerance = self.setup, self.plan.needs.mean_field_tolerance

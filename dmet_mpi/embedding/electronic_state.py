@@ -1,9 +1,11 @@
 """What a method has found out about the electrons. Every property is a function of this."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.embedding.self_energy import SelfEnergy
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class HighLevel:
     energy_uncertainty: float | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ElectronicState:
     """It needs neither ranks nor files. The matrices are (nspin, norb, ncell)."""
 
@@ -39,6 +41,8 @@ class ElectronicState:
     correlated: HighLevel | None = None  # if the method has a correlated 1-RDM
     fragment_energies: Array | None = None
     natural: tuple[Array, Array] | None = None  # occupations and orbitals, of a part alone
+    self_energy: SelfEnergy | None = None
+    spectra: Any = None  # the table [spectra], if the input has it
 
 
 def cluster_name(index: int) -> str:

@@ -25,8 +25,11 @@ class Recipe:
     frame: "Frame | None"  # the geometry of a scan's point
 
     def changed(self, tables: Mapping[str, Mapping[str, Any]]) -> Calculation:
-        findings, checked = Findings(), dict(self.checked)
-        for name, keys in name_tables(dict(tables), findings).items():
+        """A table that is None is removed."""
+        findings, absent = Findings(), {name for name, keys in tables.items() if keys is None}
+        checked = {name: each for name, each in self.checked.items() if name not in absent}
+        changes = {name: keys for name, keys in tables.items() if name not in absent}
+        for name, keys in name_tables(changes, findings).items():
             old = checked[name].table if name in checked else TABLES[name].model_construct()
             given = {name: {key: getattr(old, key) for key in old.model_fields_set}}
             for key, value in keys.items():

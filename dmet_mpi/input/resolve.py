@@ -35,6 +35,7 @@ from dmet_mpi.input.systems.fragments import build_fragments
 from dmet_mpi.input.systems.lattice.checks import check_lattice
 from dmet_mpi.input.systems.lattice.mean_field import with_mean_field
 from dmet_mpi.input.systems.lattice.outline import LatticeOutline, outline_lattice
+from dmet_mpi.input.systems.lattice.series import with_first_fragments
 from dmet_mpi.integrals.periodic.cell import CrystalSystem
 from dmet_mpi.systems.crystal.start import with_moments
 from dmet_mpi.systems.lattice.starts import StartOptions
@@ -46,13 +47,13 @@ if TYPE_CHECKING:
 
 
 def check_tables(tables: Tables, system: type[Table] | None, findings: Findings) -> CheckedTables:
-    """Every table but [scan] and an absent [active]. `system` is the model of [system], None if
-    there is no such table."""
+    """Every table but [scan], an absent [active] and an absent [spectra]. `system` is the model of
+    [system], None if there is no such table."""
     models = ({"system": system} if system else {}) | TABLES
     return {
         name: check_table(name, model, tables.get(name, {}), findings)
         for name, model in models.items()
-        if name != "scan" and (name != "active" or name in tables)
+        if name != "scan" and (name not in ("active", "spectra") or name in tables)
     }
 
 
@@ -62,7 +63,7 @@ def outline_system(
     if (system := checked.get("system")) is None:
         return Outline()
     if isinstance(system.table, HubbardSettings | LatticeSettings):
-        outline = outline_lattice(system, files, findings)
+        outline = outline_lattice(system, files, findings, bool(checked["dmet"].given("accuracy")))
     elif isinstance(system.table, FcidumpSettings):
         outline = _outline_fcidump(system, files, findings)
     elif isinstance(system.table, CrystalSettings):
@@ -91,11 +92,13 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
         crystal := getattr(outline.data, "system", outline.data), CrystalSystem
     ):
         outline = replace(outline, vectors=crystal.vectors)
+    if kind and is_lattice and checked["dmet"].given("accuracy"):
+        checked = with_first_fragments(checked, outline, findings)
     count, fragments = build_fragments(
         checked["fragments"], outline, is_lattice, is_crystal, findings
     )
     _check_solver(checked, count, findings)
-    findings.faults += _output_faults(checked, outline)
+    findings.faults += _output_faults(checked, outline) + _foreign_faults(checked, is_lattice)
     filled = {
         "system": outline.resolved,
         "mean_field": _fill_mean_field(checked, outline.spin, is_lattice or is_crystal, findings),
@@ -122,6 +125,16 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
         return None
     tables = {name: c.table.model_copy(update=filled.get(name)) for name, c in checked.items()}
     return Calculation(Settings(**tables), data, fragments, tuple(findings.warnings))
+
+
+def _foreign_faults(checked: CheckedTables, is_lattice: bool) -> list[str]:
+    asked = {
+        "spectra": "spectra" in checked,
+        "dmet.stability": checked["dmet"].table.stability,
+        "fit.fallback": checked["fit"].table.fallback,
+        "mean_field.start = search": checked["mean_field"].table.start == "search",
+    }
+    return [] if is_lattice else [f"{key}: is for lattices" for key, on in asked.items() if on]
 
 
 def _outline_fcidump(system: Checked[FcidumpSettings], files: Files, findings: Findings) -> Outline:

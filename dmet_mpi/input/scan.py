@@ -174,9 +174,11 @@ def _whole_settings(
     # These are filled in, or the plain defaults would stand in place of the input's own.
     is_automatic = first["dmet"].table.accuracy or has_theory(first)
     chosen = filled if is_automatic else first | {"fit": filled["fit"]}
+    limit = {"max_iterations": filled["dmet"].table.max_iterations}
     changes = {
         "system": files.located(dict(system.table)) | unit,
         "bath": {"interacting": filled["bath"].table.interacting},
+        "dmet": limit,
     }
     if system.table.kind == "molecule" and (scan.geometries or system.table.geometry):
         changes["system"] |= {name: None for name in ("charge", "spin") if not system.given(name)}

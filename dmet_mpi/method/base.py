@@ -49,6 +49,7 @@ class Neighbour:
     handed_on: Any  # by its method
     label: str = ""
     is_displaced: bool = False  # whether it serves a force, and so must be followed closely
+    is_followed: bool = False  # whether its solution is wanted, whatever the mean field here is
 
 
 class Requirements(ABC):

@@ -30,6 +30,7 @@ KEYS = (
         "files",
     ),
     *("verdict", "mismatch", "gap", "observables", "composition", "geometry", "bands"),
+    *("spectra", "solutions", "extrapolation"),
 )
 
 

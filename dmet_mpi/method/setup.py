@@ -75,10 +75,10 @@ class Setup:
     @property
     def makeup(self) -> tuple[object, ...]:
         """What two calculations must share if one is to take anything from the other: the atoms in
-        their order, the orbitals on each, the electrons of each spin, and the fragments."""
+        their order, the orbitals on each, the fragments, and last the electrons of each spin."""
         whole = self.hamiltonian
         fragments = [self.spins.spatial(each).tolist() for each in self.calculation.fragments]
-        return list(whole.site_names), whole.orbital_sites.tolist(), whole.nelec, fragments
+        return list(whole.site_names), whole.orbital_sites.tolist(), fragments, whole.nelec
 
     def budget(self, *stages: Needs) -> Budget:
         """The tightest limit on any of these stages."""

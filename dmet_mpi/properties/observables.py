@@ -8,6 +8,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.embedding.electronic_state import ElectronicState
 from dmet_mpi.embedding.fragmentation import Fragmentation
+from dmet_mpi.properties.spectra.record import of_propagators
 
 
 def observables(state: ElectronicState) -> dict[str, Any] | None:
@@ -22,6 +23,7 @@ def observables(state: ElectronicState) -> dict[str, Any] | None:
         np.bincount(sites, each[column], len(whole.site_names)) for each in (filling, *vectors.T)
     )
     moments = np.column_stack(components)
+    turned = own.in_input_axes(moments)
     fragments = [fragmentation.fragments[index] for index in fragmentation.cell_fragments]
     within = []
     if high_level.correlations is not None and own.lists_correlations:
@@ -29,8 +31,9 @@ def observables(state: ElectronicState) -> dict[str, Any] | None:
     return {
         "sites": list(whole.site_names),
         "populations": (populations + whole.frozen_electrons).tolist(),
-        "spin_moments": moments[:, 2].tolist(),
-        "moment_vectors": moments.tolist() if is_final and own.lists_correlations else None,
+        "spin_moments": turned[:, 2].tolist(),
+        "orbital_occupations": filling[column].tolist() if own.lists_correlations else None,
+        "moment_vectors": turned.tolist() if is_final and own.lists_correlations else None,
         "double_occupancy": high_level.double_occupancy[::parts].tolist(),
         "staggered_magnetization": own.staggered_magnetization(moments),
         "order_parameter": own.order_parameter(populations, moments),
@@ -41,7 +44,7 @@ def observables(state: ElectronicState) -> dict[str, Any] | None:
         else None,
         "dipole": own.dipole(fragmentation.mean_field, high_level.rdm1),
         "fragment_energies": state.fragment_energies.tolist(),
-        "quasiparticle_gap": state.gap,
+        **of_propagators(state),
         "impurity_spin_squares": None if spins.is_generalized else high_level.spin_squares.tolist(),
     }
 

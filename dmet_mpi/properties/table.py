@@ -8,6 +8,7 @@ import numpy as np
 
 from dmet_mpi.embedding.electronic_state import ElectronicState
 from dmet_mpi.properties.observables import observables
+from dmet_mpi.properties.spectra.record import spectra
 
 
 def fragments(state: ElectronicState) -> list[list[int]]:
@@ -42,5 +43,5 @@ def composition(state: ElectronicState) -> dict[str, Any] | None:
 
 
 PROPERTIES: dict[str, Callable[[ElectronicState], Any]] = {
-    each.__name__: each for each in (observables, fragments, geometry, bands, composition)
+    each.__name__: each for each in (observables, fragments, geometry, bands, spectra, composition)
 }

@@ -26,6 +26,10 @@ COLUMNS = (
     "staggered_magnetization",
     "pairing",
     "interaction_energy",
+    "order_parameter",
+    "quasiparticle_gap",
+    "chern_number",
+    "z2",
 )
 NO_COORDINATE = re.compile(
     r".*ener.*|d?e([_(].*|tot.*|corr|pot|kin)?|e?(scf|[ru]?hf|dft|mp2|ccsd.*)|i|index|frame|step",

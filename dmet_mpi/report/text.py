@@ -199,6 +199,12 @@ def _observable_lines(observed: Mapping[str, Any]) -> list[str]:
         lines.append(entry("Order parameter", f"{observed['order_parameter']:.6f}"))
     if observed["pairing"] is not None:
         lines.append(entry("Pairing", f"{observed['pairing']:.6f}"))
+    if observed["quasiparticle_gap"] is not None:
+        lines.append(entry("Spectral gap", f"{observed['quasiparticle_gap']:.6f}"))
+    names = {"chern_number": "Chern number", "z2": "Z2 index"}
+    lines += [
+        entry(name, str(observed[key])) for key, name in names.items() if observed[key] is not None
+    ]
     if observed["dipole"] is not None:
         vector = np.round(observed["dipole"], 4) + 0.0
         lines.append(

@@ -112,6 +112,21 @@ class States:
     noise: float = 0.0  # the standard error of the energies
 
 
+@dataclass(frozen=True)
+class Poles:
+    """One channel's Green's function, G_pq(z) = sum_j A_pj A_qj* / (z - e_j)."""
+
+    energies: Array  # e: first those of removing an electron, and then those of adding one
+    amplitudes: Array  # A (norb, poles), with A A^H = 1
+    n_removal: int
+
+    @property
+    def fermi_level(self) -> float:
+        """The middle between the two kinds."""
+        removal, addition = np.split(self.energies, [self.n_removal])
+        return float(np.mean([*np.sort(removal)[-1:], *np.sort(addition)[:1]]))
+
+
 def usable(guess: WaveFunction | None, shapes: dict[str, tuple[int, ...]]) -> WaveFunction | None:
     """The guess if it has finite arrays of these names and shapes. Any other is not an error."""
     if guess is None or any(k not in guess or guess[k].shape != s for k, s in shapes.items()):
@@ -165,6 +180,16 @@ class Solver(ABC):
     def diagnostics(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
         """Reasons not to trust a solution. Asked for the final iteration only: it may be slow."""
         return []
+
+    def greens_function(
+        self, h1: Array, solution: Solution, depth: int, progress: Progress
+    ) -> list[Poles]:
+        """For each channel, if the solver can. An iterative one takes `depth` steps."""
+        raise NotImplementedError
+
+    @classmethod
+    def has_greens_function(cls) -> bool:
+        return cls.greens_function is not Solver.greens_function
 
     def own_share(self, wave_function: WaveFunction) -> WaveFunction:
         """A wave function whose `SLICES` were cut in any way, cut as this team needs them."""

@@ -3,7 +3,15 @@
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.solvers.base import Impurity, Solution, Solver, SolverOptions, WaveFunction, usable
+from dmet_mpi.solvers.base import (
+    Impurity,
+    Poles,
+    Solution,
+    Solver,
+    SolverOptions,
+    WaveFunction,
+    usable,
+)
 from dmet_mpi.solvers.rdms import determinant_rdm2
 from dmet_mpi.solvers.scf import HartreeFock
 
@@ -34,6 +42,12 @@ class HfSolver(Solver):
 
     def rdm2(self, h1: Array, solution: Solution, progress: Progress) -> Array:
         return determinant_rdm2(solution.rdm1, self.impurity.spins.is_generalized)
+
+    def greens_function(
+        self, h1: Array, solution: Solution, depth: int, progress: Progress
+    ) -> list[Poles]:
+        levels = zip(*np.linalg.eigh(h1 + self._scf.veff(solution.rdm1)), strict=True)
+        return [Poles(*each, n) for each, n in zip(levels, self.impurity.nelec, strict=False)]
 
     @classmethod
     def memory(

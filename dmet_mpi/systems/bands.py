@@ -1,6 +1,5 @@
 """The levels of f + u and their occupations in D, unfolded into the zone of the unit cell."""
 
-import re
 from itertools import pairwise
 from typing import Any
 
@@ -9,8 +8,8 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.symmetry.torus import Torus
 from dmet_mpi.symmetry.translations import Translations
+from dmet_mpi.systems.zone import on_mesh, tour
 
-Corner = tuple[str, tuple[float, ...]]
 NUDGE = 1e-7  # among degenerate levels, prefers orbitals that are wholly occupied or wholly empty
 MOST_POINTS, BINS = 24, 80  # along one leg of the path; of the density of states
 FAINT = 1e-3  # a level's weight at a k-point that is not worth listing
@@ -29,7 +28,7 @@ def band_record(
     Only every `stride`-th orbital is unfolded; under pairing the others hold holes.
     """
     twist = np.equal(torus.boundary, "antiperiodic") / 2
-    points, distances, labels = _path(torus, vectors, twist)
+    points, distances, labels = _path(torus, vectors)
     spins = [_Spin(cells, *pair) for pair in zip(hamiltonian, density, strict=True)]
     edges = np.histogram_bin_edges([spin.mo_energy for spin in spins], BINS)
     per_cell = torus.width / len(torus.positions) / np.diff(edges)
@@ -40,7 +39,7 @@ def band_record(
             (np.histogram(spin.mo_energy, edges, weights=weights)[0] * per_cell).round(6).tolist()
         )
 
-    def in_zone(spin: _Spin, share: Array) -> list[Any]:
+    def in_zone(spin: _Spin, share: Array, stride: int = stride) -> list[Any]:
         return (_unfolded(torus, twist, cells, spin.matrix(share), stride).round(6) + 0.0).tolist()
 
     return {
@@ -50,6 +49,7 @@ def band_record(
         "fermi_level": [spin.fermi_level for spin in spins],
         "levels": [[spin.levels_at(torus, k, stride) for k in points] for spin in spins],
         "momentum_distribution": [in_zone(spin, spin.filled) for spin in spins],
+        "first_orbital": [in_zone(spin, spin.filled, torus.width) for spin in spins],
         "holes": [in_zone(s, (1 - s.filled) * (s.mo_energy < s.fermi_level)) for s in spins],
         "energies": ((edges[1:] + edges[:-1]) / 2).tolist(),
         "density_of_states": [states(spin, 1.0) for spin in spins],
@@ -88,7 +88,8 @@ def _unfolded(torus: Torus, twist: Array, cells: Translations, matrix: Array, st
     """The trace of a stored matrix at each k-point of the unit cell."""
     total = np.zeros(torus.shape, dtype=complex)
     positions = torus.positions[:: torus.width]
-    for orbital, column in zip(cells.cell[::stride], matrix.T[::stride], strict=True):
+    chosen = cells.cell % torus.width % stride == 0
+    for orbital, column in zip(cells.cell[chosen], matrix.T[chosen], strict=True):
         away = positions - torus.positions[orbital]
         values = column[orbital % torus.width :: torus.width] * np.exp(
             -2j * np.pi * away @ (twist / torus.shape)
@@ -97,44 +98,13 @@ def _unfolded(torus: Torus, twist: Array, cells: Translations, matrix: Array, st
     return np.fft.fftn(total).real * torus.width / len(cells.cell)
 
 
-def _path(torus: Torus, vectors: Array, twist: Array) -> tuple[Array, list[float], list[list[Any]]]:
+def _path(torus: Torus, vectors: Array) -> tuple[Array, list[float], list[list[Any]]]:
     """The mesh's points nearest to a tour of the zone, how far along they lie, and its corners."""
-    shape, reciprocal = np.array(torus.shape), np.linalg.pinv(vectors).T
-    axes = np.flatnonzero(shape > 1)
-    corners = _corners(vectors[axes])
-    tour = np.zeros((len(corners), len(shape)))
-    tour[:, axes] = [at for _, at in corners]
-    ends = np.r_[0, np.linalg.norm(np.diff(tour, axis=0) @ reciprocal, axis=1).cumsum()]
-    points: list[Array] = []
-    distances = []
-    for (start, stop), (near, far) in zip(pairwise(tour), pairwise(ends), strict=True):
+    shape, points, distances = np.array(torus.shape), list[Array](), list[float]()
+    names, corners, ends = tour(torus.shape, vectors)
+    for (start, stop), (near, far) in zip(pairwise(corners), pairwise(ends), strict=True):
         steps = int(np.clip(np.abs((stop - start) * shape).max().round(), 1, MOST_POINTS))
         for share in np.linspace(0, 1, steps + 1)[bool(points) :]:
-            points.append(
-                (np.floor((start + share * (stop - start)) * shape - twist + 0.5) + twist) / shape
-            )
+            points.append(on_mesh(torus, start + share * (stop - start)))
             distances.append(float(near + share * (far - near)))
-    labels = [[name, float(end)] for (name, _), end in zip(corners, ends, strict=True)]
-    return np.array(points), distances, labels
-
-
-def _corners(vectors: Array) -> list[Corner]:
-    """In units of the reciprocal vectors."""
-    origin = ("Γ", (0.0,) * len(vectors))
-    if len(vectors) < 2:
-        return [origin, ("X", (0.5,) * len(vectors))]
-    if len(vectors) == 3:
-        from ase.cell import Cell
-
-        path = Cell(vectors[:, :3]).bandpath(npoints=0)
-        names = re.findall(r"[A-Z]\d*", path.path.split(",")[0])[:6]
-        return [(name.replace("G", "Γ"), tuple(path.special_points[name])) for name in names]
-    cosine = vectors[0] @ vectors[1] / np.prod(np.linalg.norm(vectors, axis=1))
-    if abs(abs(cosine) - 0.5) < 0.01:
-        return [
-            origin,
-            ("M", (0.5, 0)),
-            ("K", (2 / 3, 1 / 3) if cosine > 0 else (1 / 3, 1 / 3)),
-            origin,
-        ]
-    return [origin, ("X", (0.5, 0)), ("M", (0.5, 0.5)), origin]
+    return np.array(points), distances, [[x, float(at)] for x, at in zip(names, ends, strict=True)]

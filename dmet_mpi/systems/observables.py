@@ -51,6 +51,10 @@ class Observables:
         """The dipole in debye of a global 1-RDM (nspin, norb, norb)."""
         return None
 
+    def in_input_axes(self, moments: Array) -> Array:
+        """Vectors (any, 3) in spin space, whose axes the system may have turned."""
+        return moments
+
     def staggered_magnetization(self, moments: Array) -> float | None:
         """The Neel order parameter of the sites' moments, which are vectors (site, 3) whose z
         component is n_alpha - n_beta."""

@@ -14,6 +14,7 @@ from dmet_mpi.mean_field.terms import Term
 from dmet_mpi.spelling import listed
 from dmet_mpi.workflows.base import Workflow
 from dmet_mpi.workflows.scan import Scan
+from dmet_mpi.workflows.series import with_series
 
 
 def work_of(
@@ -46,6 +47,8 @@ def work_of(
 def of_one_geometry(
     calculation: Calculation, terms: Sequence[Term], earlier: Path | None, deadline: Deadline
 ) -> Calculation | Workflow:
+    if calculation.settings.system.kind in ("hubbard", "lattice"):
+        return with_series(calculation)
     if calculation.settings.system.kind != "molecule":
         return calculation
     from dmet_mpi.workflows.counterpoise import with_monomers  # only molecules need PySCF

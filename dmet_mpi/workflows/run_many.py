@@ -68,6 +68,7 @@ def run_many(
     parts: Sequence[Part], workflow: Workflow, site: Site, starts: Starts
 ) -> Iterator[tuple[Part, Outcome]]:
     """The outcome of each part, in their order."""
+    is_linked = [workflow.is_chain and part.starts is None for part in parts]
     parts = [part if part.starts is not None else _started(part, starts) for part in parts]
     count, last = 1 if workflow.is_chain else usable_groups(parts, site), dict(starts)
     if count > 1:
@@ -77,14 +78,11 @@ def run_many(
         wave = parts[first : first + per_wave]
         replies = side_by_side(wave, count, site, _run_part) if len(wave) > 1 else {}
         for position, part in enumerate(wave):
-            part = replace(part, starts=last) if workflow.is_chain else part
+            part = replace(part, starts=last) if is_linked[first + position] else part
             outcome = _outcome(part, replies.get(position), site, workflow.survives_failure)
             if workflow.is_chain and outcome.result.converged:
                 last = {at: replace(x, label=part.label) for at, x in outcome.starts.items()}
-            yield (
-                part,
-                outcome if part.hands_on and not workflow.is_chain else Outcome(outcome.result),
-            )
+            yield part, outcome if part.hands_on else Outcome(outcome.result)
 
 
 def _run_part(part: Part, site: Site) -> Outcome:

@@ -11,9 +11,13 @@ from dmet_mpi.errors import InputError
 from dmet_mpi.input.calculation import Calculation, Input, ScanValue
 from dmet_mpi.method.result import Result
 from dmet_mpi.report import text
+from dmet_mpi.report.lattice_text import branch_lines
 from dmet_mpi.report.results import along_parameter, read_results
 from dmet_mpi.workflows.base import Done, Part, Workflow
+from dmet_mpi.workflows.branches import Branches
 from dmet_mpi.workflows.infinite import limits
+
+MOST_KEPT = 500  # points whose solutions the root keeps, so that it can go back to any
 
 
 class Scan(Workflow):
@@ -30,28 +34,43 @@ class Scan(Workflow):
         self.is_chain = bool(
             self.settings.scan and self.settings.scan.continuation and not is_apart
         )
+        has_branches = (
+            self.settings.system.kind in ("hubbard", "lattice")
+            and self.settings.fit.method != "none"
+            and self.key.startswith("system.")
+            and self.key not in ("system.shape", "system.twist")
+            and all(isinstance(each, Calculation) for each in points)
+            and bool(self.settings.scan and self.settings.scan.continuation)
+            and len(points) <= MOST_KEPT
+        )
         self.parts = [
             Part(
                 point_folder(Path(), index).name,
                 work,
                 label := self._label(values[index]),
                 f"Point {index + 1} of {len(values)}: {label}",
-                hands_on=False,
+                hands_on=has_branches,
             )
             for index, work in enumerate(points)
         ]
+        self.branches = Branches(self.parts if has_branches else [])
         self.earlier: list[dict[str, Any]] = []  # the records of the run that this one continues
 
     def expand(self, done: Done) -> Sequence[Part]:
-        return self.parts
+        return self.parts + self.branches.parts(done)
 
     def combine(self, done: Done) -> Result:
-        statuses = {each.result.status for each in done.values()}
+        points = self._points(done)
+        statuses = {each.status for each in points}
         worst = next(each for each in ("failed", "not converged", "converged") if each in statuses)
-        return self._result([each.result for each in done.values()], worst, is_whole=True)
+        branches = self.branches.records(done, self.source.scan_values)
+        return self._result(points, worst, is_whole=True).with_keys(branches=branches)
+
+    def _points(self, done: Done) -> list[Result]:
+        return [done[part.name].result for part in self.parts if part.name in done]
 
     def unfinished(self, done: Done, status: str) -> Result:
-        points = [each.result for each in done.values()]
+        points = self._points(done)
         with suppress(InputError):  # groups of ranks may have finished more than they handed in
             while self.folder and status == "stopped" and len(points) < len(self.parts):
                 point = Result(read_results(point_folder(self.folder, len(points))))
@@ -66,6 +85,7 @@ class Scan(Workflow):
     def summary_lines(self, result: Result) -> list[str]:
         shown = along_parameter(result.record)
         lines = text.scan_lines(shown["scan_key"], shown["points"])
+        lines += branch_lines(self.key, result.branches)
         return lines + text.limit_lines(result.record) + text.warning_lines(result.warnings)
 
     def _label(self, value: ScanValue) -> str:
@@ -92,6 +112,7 @@ class Scan(Workflow):
             "scan_values": list(self.source.scan_values),
             "warnings": warnings + notes,
             **infinite,
+            "branches": [],
             "points": records,
         }
         return Result(record, points=tuple(points))

@@ -17,6 +17,7 @@ from dmet_mpi.mean_field.filling import lowest_determinant
 # Whether the loop ends with this iteration, if the update's own measure of change is this.
 Settled = Callable[[float], bool]
 
+ORDERED = 0.02  # a difference between the two spins' densities
 GIVEN_BACK = 1e-6  # a difference between D and the 1-RDM that the solves' noise explains
 
 
@@ -124,6 +125,21 @@ class Update(ABC):
             shift = mask[:, self.blocks.rows] * self.blocks.identity
             packed = packed - shift * np.vdot(shift, packed) / shift.sum()
         return packed
+
+    def flipped(self, packed: Array) -> Array:
+        """The image of packed blocks under the lattice's operation that exchanges the spins."""
+        flip, matrices = self.fragmentation.spin_flip, Update.correlation_potential(self, {})
+        assert flip is not None
+        matrices[:, flip.cells.cell] = list(map(self.blocks.unpack, packed))
+        return self.blocks.pack(flip.cells.moved(flip.matrix, matrices)[::-1, flip.cells.cell])
+
+    def alike_in_both_spins(self, state: State) -> Callable[[Array], Array]:
+        """The projector on the changes that keep an antiferromagnet's two sublattices alike, and so
+        its shared solves. A state without moments may get any."""
+        flip, density = self.fragmentation.spin_flip, state.density
+        if flip is None or not flip.keeps(density) or np.ptp(density.real, axis=0).max() < ORDERED:
+            return lambda change: change
+        return lambda change: (change + self.flipped(change)) / 2
 
     def problems(self, fock: Array, target: Array) -> list[Problem]:
         """The fit of each spin to the packed blocks `target`."""

@@ -108,7 +108,8 @@ class BlockFit(Update, FixedPointMap):
         to_k, target = self.fragmentation.cells.hermitian_to_k, state.update["target"]
         channels = zip(self.problems(state.fock, target), map(to_k, state.density), strict=True)
         conserved = [conserved_potentials(*each) for each in channels]
-        return lambda change: change - [c @ (x @ c) for x, c in zip(change, conserved, strict=True)]
+        alike = self.alike_in_both_spins(state)
+        return lambda x: alike(x - [c @ (own @ c) for own, c in zip(x, conserved, strict=True)])
 
     def at(self, state: State, unknowns: Array, progress: Progress, is_probe: bool) -> State:
         kept = {name: state.update[name] for name in {"centre", "passed_over"} & {*state.update}}

@@ -102,6 +102,16 @@ class ImpurityFit(Update, FixedPointMap):
         summaries = [self._summary(filled, spin, *fit) for spin, fit in enumerate(fits)]
         return Step(density, fock, size, summaries, saved | history, **vars(stage))
 
+    def following(self, state: State, fock: Array, saved: Saved) -> State:
+        """A first state whose f + u has the potentials of another run's, at any filling. The two
+        runs' hoppings may differ, so only the diagonal of their f counts."""
+        own, cell = state.mean_field.fock, self.fragmentation.cells.cell
+        potential = saved["potential"] + self.blocks.identity * self.blocks.pack(
+            (fock - own)[:, cell]
+        )
+        _, saved, filled = self._filled(own, potential)
+        return replace(state, density=filled.density, fock=own, update=saved)
+
     def unknowns(self, state: State) -> Array | None:
         if "fermi_levels" not in state.update or self.fragmentation.exact:
             return None
@@ -111,7 +121,8 @@ class ImpurityFit(Update, FixedPointMap):
         """A run without any pairs keeps the number of electrons, and so can never get them."""
         is_normal = self.fragmentation.spins.is_paired and not state.density[0, ::2, 1::2].any()
         kept = (self.blocks.rows % 2 == self.blocks.columns % 2) | (not is_normal)
-        return lambda change: self.without_shifts(kept * self._singlet(change.T[..., None]).T[0])
+        alike = self.alike_in_both_spins(state)
+        return lambda x: self.without_shifts(alike(kept * self._singlet(x.T[..., None]).T[0]))
 
     def at(self, state: State, unknowns: Array, progress: Progress, is_probe: bool) -> State:
         model, saved, filled = self._filled(state.fock, self.unit * unknowns)
@@ -206,8 +217,7 @@ class ImpurityFit(Update, FixedPointMap):
         flip = self.fragmentation.spin_flip
         if flip is None or not flip.keeps(state.density):
             return potential
-        moved = flip.cells.moved(flip.matrix, self.correlation_potential({"potential": potential}))
-        image = self.blocks.pack(moved[::-1, flip.cells.cell])
+        image = self.flipped(potential)
         return (potential + image) / 2 if np.abs(image - potential).max() < 1e-5 else potential
 
     def _filled(self, fock: Array, potential: Array) -> tuple[Array, Saved, Filled]:

@@ -21,7 +21,8 @@ class Settling(Update):
     def __init__(self, fits: Mapping[str, Update], rule: StoppingRule) -> None:
         """`fits` go by the input that would ask for each."""
         self._keys, self._fits, self._rule = list(fits), list(fits.values()), rule
-        super().__init__(self._fits[0].fragmentation)
+        self.first = self._fits[0]
+        super().__init__(self.first.fragmentation)
 
     def step(
         self, state: State, fock: Array, rdm1: Array, settled: Settled, progress: Progress
@@ -43,7 +44,7 @@ class Settling(Update):
         return next((each for each in potentials if each.any()), potentials[0])
 
     def continuation(self, saved: Saved) -> Saved:
-        return self._fits[0].continuation(saved)
+        return self.first.continuation(saved)
 
     def warnings(self, state: State) -> list[str]:
         refits = state.stage.refits

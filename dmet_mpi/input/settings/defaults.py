@@ -23,18 +23,17 @@ def with_defaults(checked: CheckedTables) -> CheckedTables:
     def default(name: str, **values: Any) -> None:
         checked[name] = checked[name].with_defaults(**values)
 
-    fit = checked["fit"]
-    if checked["mean_field"].table.pairing and (
-        fit.table.method == "ls" or not fit.given("method")
-    ):
-        default("fit", region="impurity")
-    if checked["mean_field"].table.pairing:
+    fit, is_paired = checked["fit"], bool(checked["mean_field"].table.pairing)
+    is_series = is_lattice(checked) and checked["dmet"].table.accuracy
+    if is_paired or is_series or "spectra" in checked:
+        if fit.table.method == "ls" or not fit.given("method"):
+            default("fit", region="impurity")
         default("bath", interacting=None)  # it depends on the fragments
     if checked["fit"].table.region == "impurity":
         default("fit", method="ls")
     if has_theory(checked):
         checked = with_theory_defaults(checked)
-    elif (level := checked["dmet"].table.accuracy) in LEVELS:
+    elif not is_series and (level := checked["dmet"].table.accuracy) in LEVELS:
         threshold, tolerance = LEVELS[level]
         if not any(map(checked["fragments"].given, FRAGMENT_WAYS)):
             default("fragments", automatic="groups")
@@ -47,9 +46,7 @@ def with_defaults(checked: CheckedTables) -> CheckedTables:
         if checked["fit"].table.method == "none":
             default("solver", tolerance=tolerance)
             default("dmet", chemical_potential=False)
-    is_open = not (
-        fit.given("method") or fit.given("region") or checked["mean_field"].table.pairing
-    )
+    is_open = not (fit.given("method") or fit.given("region") or is_paired or is_series)
     default("fit", fallback=is_lattice(checked) and is_open)
     default("dmet", stability=is_lattice(checked))
     if is_lattice(checked):

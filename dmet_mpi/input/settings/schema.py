@@ -15,6 +15,7 @@ from dmet_mpi.input.settings.values import (
     Charges,
     Choice,
     Count,
+    Filling,
     Flag,
     FlagOrCounts,
     FlagOrText,
@@ -29,7 +30,9 @@ from dmet_mpi.input.settings.values import (
     NonNegative,
     Positive,
     Real,
+    RealOrSpinMatrix,
     Reals,
+    Route,
     ScanValue,
     Shape,
     Shrink,
@@ -37,11 +40,14 @@ from dmet_mpi.input.settings.values import (
     Text,
     Whole,
     as_list,
+    is_flag,
 )
 
 Boundary = Literal["periodic", "antiperiodic", "open"]
 LatticeName = Literal["chain", "square", "cubic", "triangular", "honeycomb", "kagome", "three-band"]
-Start = Literal["neel", "ferromagnetic", "paramagnetic", "charge", "stripe", "moments", "spiral"]
+Start = Literal[
+    "neel", "ferromagnetic", "paramagnetic", "charge", "stripe", "moments", "spiral", "search"
+]
 SolverName = Literal["fci", "ccsd", "mp2", "hf", "dmrg"]
 FitName = Literal["alm", "alm-gradient", "ls", "cvx", "projected", "none"]
 
@@ -53,6 +59,10 @@ _Localization = Annotated[Literal["lowdin", "meta-lowdin", "iao"], Choice()]
 _Owner = Annotated[
     Annotated[Index, ONE] | Annotated[Literal["all"], Choice(), MANY],
     Discriminator(lambda v: MANY.tag if isinstance(v, str) and not v.isdigit() else ONE.tag),
+]
+_Spinors = Annotated[
+    Annotated[Flag, ONE] | Annotated[Literal["interleaved", "blocks"], Choice(), MANY],
+    Discriminator(lambda v: ONE.tag if is_flag(v) or not isinstance(v, str) else MANY.tag),
 ]
 _File = Annotated[Literal["molden", "cube", "fcidump"], Choice()]
 _PreOrthogonalization = Annotated[Literal["ano", "none"], Choice()]
@@ -68,9 +78,17 @@ Bond = TypedDict(
 with_config(ConfigDict(extra="forbid"))(Bond)
 
 
-@with_config(ConfigDict(extra="forbid"))
-class Hopping(Bond):
-    phase: NotRequired[Fraction]
+Hopping = TypedDict(
+    "Hopping",
+    {
+        "from": Index,
+        "to": Index,
+        "cell": NotRequired[list[Whole]],
+        "value": RealOrSpinMatrix,
+        "phase": NotRequired[Fraction],
+    },
+)
+with_config(ConfigDict(extra="forbid"))(Hopping)
 
 
 @with_config(ConfigDict(extra="forbid"))
@@ -83,20 +101,22 @@ class Pin(TypedDict):
 
 class HubbardSettings(Table):
     kind: Literal["hubbard"] = "hubbard"
-    shape: Shape
+    shape: Shape | None = None  # only `dmet.accuracy` can do without
     U: Real
     t: Real = 1.0
     t_prime: Real = 0.0
     electrons: Count | None = None
+    filling: Filling | None = None
     spin: Whole | None = None
     boundary: _Boundaries = "periodic"
     twist: Fractions | None = None
     pinning: list[Pin] | None = None
+    field: Moment | None = None
 
 
 class LatticeSettings(Table):
     kind: Literal["lattice"] = "lattice"
-    shape: Shape
+    shape: Shape | None = None  # only `dmet.accuracy` can do without
     name: Annotated[LatticeName, Choice()] | None = None
     t: Real | None = None
     t_prime: Real | None = None
@@ -106,6 +126,9 @@ class LatticeSettings(Table):
     hoppings: list[Hopping] | None = None
     wannier90: Text | None = None
     imaginary: Flag = False
+    spinors: _Spinors = False
+    double_counting: Annotated[Literal["fll", "amf", "none"], Choice()] | None = None
+    spin_orbit: Real | None = None
     U: Reals = 0.0
     V: Annotated[Annotated[Real, ONE] | Annotated[list[Bond], MANY], ONE_OR_LIST] | None = None
     J: Real | None = None
@@ -114,10 +137,12 @@ class LatticeSettings(Table):
     vectors: list[list[Real]] | None = None
     positions: list[list[Real]] | None = None
     electrons: Count | None = None
+    filling: Filling | None = None
     spin: Whole | None = None
     boundary: _Boundaries = "periodic"
     twist: Fractions | None = None
     pinning: list[Pin] | None = None
+    field: Moment | None = None
 
 
 class MoleculeSettings(Table):
@@ -282,6 +307,12 @@ class ActiveSettings(Table):
     empty_shells: Flag = True
 
 
+class SpectraSettings(Table):
+    range: Annotated[list[Real], Field(min_length=2, max_length=2)] | None = None
+    broadening: Positive | None = None
+    path: Route | None = None
+
+
 class OutputSettings(Table):
     files: Annotated[list[_File], BeforeValidator(as_list)] = []
 
@@ -312,6 +343,7 @@ class Settings(Table):
     fit: FitSettings = FitSettings()
     dmet: DmetSettings = DmetSettings()
     active: ActiveSettings | None = None
+    spectra: SpectraSettings | None = None
     output: OutputSettings = OutputSettings()
     scan: ScanSettings | None = None
 
@@ -333,6 +365,7 @@ TABLES: dict[str, type[Table]] = {
     "fit": FitSettings,
     "dmet": DmetSettings,
     "active": ActiveSettings,
+    "spectra": SpectraSettings,
     "output": OutputSettings,
     "scan": ScanSettings,
 }
@@ -348,6 +381,6 @@ FRAGMENT_WAYS = (
 )
 WAYS: dict[str, tuple[tuple[str, ...], ...]] = {
     "fragments": tuple((way,) for way in FRAGMENT_WAYS),
-    "system": (("atoms",), ("geometry",)),
+    "system": (("atoms", "electrons"), ("geometry", "filling")),
     "scan": (("key", "values"), ("geometries",), ("twists",)),
 }

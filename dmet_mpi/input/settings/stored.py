@@ -9,8 +9,10 @@ from dmet_mpi.spelling import match
 Stored = Callable[[int | None], Tables]
 
 _FITTING = ("density_fitting", "frozen_core", "check_basis")
-_ORDER = ("method", "start", "wave_vector", "moments", "magnetic_cell", "allow_unconverged")
-_LATTICE = {"mean_field": _ORDER, "fit": ("smearing_beta",)}
+ORDER = ("method", "start", "wave_vector", "moments", "magnetic_cell", "allow_unconverged")
+_LATTICE = {"mean_field": ORDER, "fit": ("smearing_beta",), "dmet": ("stability",)}
+# [spectra] changes these defaults, but may be added to a run that has begun without.
+_OF_SPECTRA = {"fit": ("method", "region"), "bath": ("interacting",)}
 _THEORY = {"active": ("fade", "empty_shells"), "dmet": ("weak_pairs", "merge", "domains")}
 # The keys that the program chooses unless the input does, by the kind of system. Leaving out any
 # other key asks for its plain default, and so is a change that a restart refuses.
@@ -21,7 +23,7 @@ CHOSEN: dict[str, dict[str, tuple[str, ...]]] = {
     "crystal": {"system": (*_FITTING, "as_typed"), **_THEORY},
     "pyscf": {"system": ("frozen_core", "correlation_fitting", "as_typed"), **_THEORY},
 }
-FILLING = ("electrons", "spin")
+FILLING = ("electrons", "filling", "spin")
 # With these values, a key only says that a geometry file's hint was not followed.
 UNHEEDED = {"charge": 0, "spin": 0, "unit": "angstrom", "point_charges": []}
 
@@ -35,13 +37,19 @@ def with_stored(tables: Tables, stored: Tables) -> Tables:
     given, system = tables.get("system", {}), stored.get("system", {})
     if not match(str(_value(given, "kind")), [system.get("kind", "")]):
         return tables
-    if "shape" in system and any(_value(given, key) not in (None, system[key]) for key in FILLING):
+    if "shape" in system and any(
+        _value(given, key) not in (None, system.get(key)) for key in FILLING
+    ):
         return tables  # the choices were made for another lattice
     taken = {
         name: {key: stored[name][key] for key in keys if stored[name].get(key) is not None}
         for name, keys in CHOSEN.get(system["kind"], {}).items()
         if name in stored and (name in tables or name != "active")
     }
+    for name, keys in _OF_SPECTRA.items() if "spectra" in tables and "shape" in system else ():
+        taken[name] = taken.get(name, {}) | {key: stored[name][key] for key in keys}
+    if match(str(_value(tables.get("mean_field", {}), "start")), ["search"]):
+        taken.pop("mean_field", None)  # those are of one of its starts
     own = taken.setdefault("system", {})
     if system["kind"] in ("molecule", "crystal") and not _value(given, "atoms"):
         own |= {key: value for key, value in UNHEEDED.items() if system.get(key) == value}

@@ -68,7 +68,9 @@ def check_theory(checked: CheckedTables, findings: Findings) -> None:
     dmet, system = checked["dmet"].table, checked["system"].table if "system" in checked else None
     if not has_theory(checked):
         fit, is_lattice = checked["fit"], getattr(system, "kind", "") in ("hubbard", "lattice")
-        has_block_fit = fit.table.method in METHODS and (fit.given("method") or not dmet.accuracy)
+        has_block_fit = fit.table.method in METHODS and (
+            fit.given("method") or is_lattice or not dmet.accuracy
+        )
         needing = {
             'dmet.accuracy: "exact" needs dmet.theory, such as "ccsd"': dmet.accuracy == "exact",
             "dmet.domains: needs dmet.theory": dmet.domains is not None,
@@ -79,8 +81,6 @@ def check_theory(checked: CheckedTables, findings: Findings) -> None:
                 f"system.{key}: needs dmet.theory": getattr(system, key, None)
                 for key in ("correlation_fitting", "monomers", "basis_correction")
             },
-            "dmet.accuracy: is for molecules and crystals; on a lattice, choose the fragments and "
-            "the solver": is_lattice and dmet.accuracy,
             "dmet.chemical_potential: the block fit needs it, as its blocks must hold all electrons"
             '; or set fit.method to "none" or "projected"': has_block_fit
             and not dmet.chemical_potential,

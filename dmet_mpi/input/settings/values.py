@@ -55,6 +55,28 @@ def _flag(value: Any) -> bool:
     return flag
 
 
+def is_flag(value: Any) -> bool:
+    return isinstance(_truth(value), bool)
+
+
+def _complex(value: Any) -> float | str:
+    """A real number, or one such as "0.1+0.2i", which stays text: TOML has no complex type."""
+    if not isinstance(value, str | complex) or isinstance(value, str) and number(value) is not None:
+        return float(_number(value))
+    try:
+        read = complex("".join(str(value).translate(TYPOGRAPHY).split()).replace("i", "j"))
+    except ValueError:
+        raise ValueError(f'needs a number such as 1 or "0.1+0.2i", not {quoted(value)}') from None
+    return f"{_number(read.real)!r}{_number(read.imag):+}j"
+
+
+def _corners(value: Any) -> Any:
+    """Text such as "GXMG" or "G-X-M" is a list of names."""
+    if not isinstance(value, str):
+        return value
+    return re.findall(r"(?i)gamma|[^\W\d]\d*'?", value)
+
+
 def _text(value: Any) -> str:
     if not isinstance(value, str) or not value.strip():
         raise ValueError(f"needs text in quotes, not {quoted(value)}")
@@ -179,3 +201,14 @@ Labels = Annotated[
     Field(min_length=1),
     BeforeValidator(as_list),
 ]
+Filling = Annotated[float, Field(gt=0), BeforeValidator(_fraction)]
+_Two = Field(min_length=2, max_length=2)
+_SpinRow = Annotated[list[Annotated[float | str, BeforeValidator(_complex)]], _Two]
+RealOrSpinMatrix = Annotated[
+    Annotated[Real, ONE] | Annotated[list[_SpinRow], _Two, MANY], ONE_OR_LIST
+]
+_Corner = Annotated[
+    Annotated[Text, ONE] | Annotated[Fractions, MANY],
+    Discriminator(lambda v: ONE.tag if isinstance(v, str) and v[:1].isalpha() else MANY.tag),
+]
+Route = Annotated[list[_Corner], Field(min_length=2, max_length=50), BeforeValidator(_corners)]

@@ -28,7 +28,7 @@ def build_fragments(
             f"fragments: give only one of {' and '.join(ways)}"
             if ways
             else f"fragments: add a table [fragments] with one of {', '.join(FRAGMENT_WAYS)}"
-            + ("; or set dmet.theory or dmet.accuracy" if not is_lattice else "")
+            + ("; or set dmet.accuracy" if is_lattice else "; or set dmet.theory or dmet.accuracy")
         )
     elif fragments.usable(way := ways[0]):
         value = getattr(fragments.table, way)

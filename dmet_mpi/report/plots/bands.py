@@ -79,9 +79,14 @@ def _zone(result: Figure, axes: Axes, run: Record, spin: int) -> None:
         if n > 1
     )
     filling, holes = (np.fft.fftshift(each.squeeze()) for each in (filling, holes))
-    image = axes.pcolormesh(x, y, filling.T, cmap="Blues", vmin=0, vmax=1.3 * max(filling.max(), 1))
+    name, title = "n(k)", "Electrons of D, and holes"
+    if np.ptp(filling) < 1e-4 and "first_orbital" in run["bands"]:  # the bands are full
+        filling = np.fft.fftshift(np.squeeze(run["bands"]["first_orbital"][spin]))
+        name, title = "n(k) of orbital 0", f"Electrons of D; {holes.sum():.0f} holes"
+    low, high = (filling.min(), filling.max()) if np.ptp(filling) > 1e-4 else (0, filling.max())
+    image = axes.pcolormesh(x, y, filling.T, cmap="Blues", vmin=low, vmax=high + 0.3 * (high - low))
     i, j = np.nonzero(holes > 0.01)
     axes.scatter(x[i], y[j], holes[i, j].clip(0, 1) * (150 / max(filling.shape)) ** 2, RED, lw=0)
     axes.set(xlabel="k₁ / b₁", ylabel="k₂ / b₂", aspect="equal")
-    axes.set_title("Electrons of D, and holes", fontsize="medium")
-    result.colorbar(image, ax=axes, label="n(k)")
+    axes.set_title(title, fontsize="medium")
+    result.colorbar(image, ax=axes, label=name)

@@ -22,7 +22,7 @@ BLUE, RED, GREEN, AMBER, PURPLE, SKY = (
     "#56b4e9",
 )
 GREY = "#777777"
-DPI = 110
+DPI, PRINT = 110, 300
 ROUNDING = 1e-16  # where zero is drawn on a logarithmic axis
 
 
@@ -47,9 +47,11 @@ def label(axes: Axes, x: str, y: str, title: str = "", counts: bool = False) -> 
         axes.legend(fontsize="small")
 
 
-def save(figure: Figure, path: Path) -> Path:
+def save(figure: Figure, path: Path, for_print: bool = False) -> Path:
     with replacing(path) as new:
-        figure.savefig(new, format="png", dpi=DPI, metadata={"Software": None})
+        figure.savefig(
+            new, format="png", dpi=PRINT if for_print else DPI, metadata={"Software": None}
+        )
     return path
 
 

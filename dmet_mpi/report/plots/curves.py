@@ -24,6 +24,8 @@ from dmet_mpi.report.plots.canvas import (
 )
 from dmet_mpi.report.text import count
 
+LOST = {"ls": "none", "marker": "x", "label": ""}  # a point of a branch that has not converged
+
 
 def column(records: Sequence[Record], key: str) -> Array:
     """One number of each record, with NaN where there is none, which leaves a gap in a curve."""
@@ -75,9 +77,10 @@ def scan_curve(scan: Record) -> Figure:
     total.plot(values, mean_field, "--", marker=".", color=GREY, label="mean field")
     for axes, curve in ((total, energies), (correlation, energies - mean_field)):
         axes.plot(values, curve, marker="o", ms=4, color=BLUE, label="DMET")
-        _mark_flagged(axes, scan, curve)
+        mark_flagged(axes, scan, values, curve)
         if not np.isnan(estimates := column(points, "error_estimate")).all():
             axes.errorbar(values, curve, estimates / per_site, fmt="none", color=BLUE, capsize=3)
+    other_branches(total, scan, key, values, color=BLUE)
     if mean := scan.get("twist_average"):
         total.axhline(mean["energy"], color=GREEN, label=f"mean, {mean['energy']:.5f}")
     if scan["scan_key"] == "bath.threshold":  # the convergence is then the point, at its own scale
@@ -94,19 +97,47 @@ def scan_curve(scan: Record) -> Figure:
 
 
 def extrapolation(scan: Record) -> Figure:
+    variable = f"{scan['extrapolation']['variable']}, with the {scan_label(scan)}"
+    return _towards_limit(scan, scan["points"], scan["scan_values"], variable)
+
+
+def series(run: Record) -> Figure:
+    found = run["extrapolation"]
+    points = [each for each in found["points"] if each["status"] == "converged"]
+    return _towards_limit(run, points, [each["shape"] for each in points], found["variable"])
+
+
+def _towards_limit(
+    whole: Record, points: Sequence[Record], sizes: Sequence[Any], variable: str
+) -> Figure:
     figure, (axes,) = panels(1, size=(6.0, 4.2))
-    found, (_, name, unit) = scan["extrapolation"], energy_axis(scan)
+    found, (_, name, unit) = whole["extrapolation"], energy_axis(whole)
     x, limit = np.array(found["x"]), found["energy"]
-    ends, energies = np.array([0, x.max()]), column(scan["points"], found["quantity"])
+    ends, energies = np.array([0, x.max()]), column(points, found["quantity"])
     axes.plot(ends, limit + found["slope"] * ends, "--", color=GREY, label="linear fit")
     axes.plot(x, energies, "o", color=BLUE, label="DMET")
-    for place, energy, value in zip(x, energies, scan["scan_values"], strict=True):
+    for place, energy, value in zip(x, energies, sizes, strict=True):
         text = "×".join(map(str, np.ravel(value)))
         axes.annotate(text, (place, energy), (5, 5), textcoords="offset points", size=9)
     infinite = f"infinite: {limit:.5f} ± {found['error']:.5f}"
     axes.errorbar(0, limit, found["error"], fmt="s", color=RED, capsize=4, label=infinite)
-    label(axes, f"{found['variable']}, with the {scan_label(scan)}", f"{name} / {unit}")
+    label(axes, variable, f"{name} / {unit}")
     return figure
+
+
+def other_branches(axes: Axes, scan: Record, key: str, values: Array, **style: Any) -> None:
+    """One number of the solutions that were followed across a jump, at the points' `values`."""
+    name = "other branch"
+    for direction, marker in (("forward", ">"), ("backward", "<")):
+        own = [each for each in scan.get("branches", ()) if each["direction"] == direction]
+        for status, look in (("converged", {"ls": ":", "marker": marker}), ("not converged", LOST)):
+            curve = np.full(len(values), np.nan)
+            for each in (each for each in own if each["status"] == status):
+                curve[each["point"]] = each[key]
+            if not np.isnan(curve).all():
+                keys: dict[str, Any] = {"label": name} | style | look
+                axes.plot(values, curve, mfc="none", **keys)
+                name = ""
 
 
 def scan_convergence(scan: Record) -> Figure:
@@ -118,7 +149,7 @@ def scan_convergence(scan: Record) -> Figure:
     iterations.plot(values, counts, marker="o", ms=4, color=BLUE)
     iterations.set_ylim(0, np.nanmax(counts) + 1)
     iterations.locator_params(axis="y", integer=True)
-    _mark_flagged(iterations, scan, counts)
+    mark_flagged(iterations, scan, values, counts)
     mismatch.semilogy(values, mismatches, marker="o", ms=4, color=RED)
     label(iterations, scan_label(scan), "DMET iterations", counts=_whole(values))
     label(mismatch, scan_label(scan), "last mismatch, max |D − P|", counts=_whole(values))
@@ -136,8 +167,8 @@ def _scan_title(scan: Record) -> str:
     return f"{count(len(scan['scan_values']), 'point')}: {parts}"
 
 
-def _mark_flagged(axes: Axes, scan: Record, curve: Array) -> None:
-    points, values = scan["points"], column(scan["points"], "value")
+def mark_flagged(axes: Axes, scan: Record, values: Array, curve: Array) -> None:
+    points = scan["points"]
     status = np.array([point["status"] for point in points])
     changed = column(points, "occupation_changed") == 1
     for chosen, marker, color, name in (

@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 from dmet_mpi.checkpoint.names import PLOTS
 from dmet_mpi.errors import InputError
-from dmet_mpi.report.plots import bands, curves, levels, occupations, order, ranks, sites
+from dmet_mpi.report.plots import bands, curves, levels, occupations, order, ranks, sites, spectra
 from dmet_mpi.report.plots.canvas import Record, save, scan_label
 from dmet_mpi.report.results import along_parameter, read_results
 from dmet_mpi.report.text import value_label
 
-CONVERGENCE, OCCUPATIONS, LATTICE, SCAN, RANKS, BANDS, ORDER = PLOTS
+CONVERGENCE, OCCUPATIONS, LATTICE, SCAN, RANKS, BANDS, ORDER, SPECTRA = PLOTS
 
 
 def draw_folder(folder: Path) -> list[Path]:
@@ -31,7 +31,7 @@ def draw_folder(folder: Path) -> list[Path]:
                 f"{record['status']!r}, and its run.log says more"
             )
         drawn = _scan_figures(record, runs) if "points" in record else _run_figures(record)
-        return [save(figure, place / name) for name, figure in drawn]
+        return [save(figure, place / name, name == SPECTRA) for name, figure in drawn]
     except (KeyError, IndexError, TypeError) as error:
         raise InputError(
             f"{folder} does not hold complete results of dmet_mpi ({error!r})"
@@ -54,6 +54,10 @@ def _run_figures(run: Record) -> Iterator[tuple[str, Figure]]:
         yield BANDS, bands.figure(run)
     if run["observables"].get("structure_factors"):
         yield ORDER, order.run_figure(run)
+    if run.get("spectra"):
+        yield SPECTRA, spectra.figure(run)
+    if run.get("extrapolation"):
+        yield SCAN, curves.series(run)
 
 
 def _scan_figures(scan: Record, solved: list[Record]) -> Iterator[tuple[str, Figure]]:

@@ -7,18 +7,25 @@ from matplotlib.colors import CenteredNorm, PowerNorm
 from matplotlib.figure import Figure
 
 from dmet_mpi.common import Array
-from dmet_mpi.report.plots.canvas import BLUE, RED, Record, label, panels, scan_label
-from dmet_mpi.report.plots.curves import column
+from dmet_mpi.report.phases import marks
+from dmet_mpi.report.plots.canvas import BLUE, GREEN, RED, Record, label, panels, scan_label
+from dmet_mpi.report.plots.curves import column, mark_flagged, other_branches
 
 SHOWN_CELLS = 6  # along an axis
 FAINT = 1e-3  # a moment or a pair amplitude that is drawn at no more than its true scale
+ORDERS = (
+    ("moment", "ordered moment ⟨S⟩", RED, "o"),
+    ("pairing", "pairing ⟨c↑ c↓⟩", BLUE, "s"),
+    ("charge_wave", "charge wave", GREEN, "d"),
+)
 
 
 def run_figure(run: Record) -> Figure:
     observed = run["observables"]
     figure, axes = panels(3 + bool(observed["bond_pairing"]), size=(4.2, 3.6))
     for panel, (name, values) in zip(axes, observed["structure_factors"].items(), strict=False):
-        _structure_factor(figure, panel, np.array(values), f"{name.capitalize()} structure factor")
+        title = f"{name.capitalize()} structure factor"
+        _structure_factor(figure, panel, np.array(values), run["input"]["system"]["shape"], title)
     _moments(axes[2], run)
     if observed["bond_pairing"]:
         _pairs(figure, axes[3], run)
@@ -27,26 +34,48 @@ def run_figure(run: Record) -> Figure:
 
 def scan_figure(scan: Record) -> Figure:
     """Against the doping, if the scan is over the electrons of a Hubbard lattice."""
-    figure, (axes,) = panels(1, size=(6.0, 4.0))
     observed = [point["observables"] or {} for point in scan["points"]]
+    further = {"quasiparticle_gap": "gap", "chern_number": "Chern number", "z2": "Z₂ index"}
+    further = {k: v for k, v in further.items() if not np.isnan(column(observed, k)).all()}
+    figure, (axes, *others) = panels(1 + bool(further), size=(6.0, 4.0))
     values, name = column(scan["points"], "value"), scan_label(scan)
-    if name == "electrons" and (system := scan["input"]["system"])["kind"] == "hubbard":
-        values, name = 1 - values / np.prod(system["shape"]), "doping, 1 − n"
-    moments = column(observed, "order_parameter")
-    moments = np.where(np.isnan(moments), column(observed, "staggered_magnetization"), moments)
-    axes.plot(values, moments, marker="o", color=RED, label="ordered moment ⟨S⟩")
-    if not np.isnan(pairing := column(observed, "pairing")).all():
-        axes.plot(values, pairing, marker="s", color=BLUE, label="pairing ⟨c↑ c↓⟩")
+    if (
+        name in ("electrons", "filling")
+        and (system := scan["input"]["system"])["kind"] == "hubbard"
+    ):
+        values = 1 - values / (np.prod(system["shape"]) if name == "electrons" else 1)
+        name = "doping, 1 − n"
+    runs = [
+        marks(x) if (x["observables"] or {}).get("moment_vectors") else {} for x in scan["points"]
+    ]
+    for key, words, colour, marker in ORDERS:
+        curve = column(runs, key)
+        if (
+            key == "moment"
+            or max(each.get(key) or 0 for each in runs + scan.get("branches", [])) > FAINT
+        ):
+            axes.plot(values, curve, marker=marker, color=colour, label=words)
+            other_branches(
+                axes, scan, key, values, color=colour, **{"label": ""} if key != "moment" else {}
+            )
+    mark_flagged(axes, scan, values, column(runs, "moment"))
     label(axes, name, "order parameter")
+    for (key, words), marker in zip(further.items(), "osd", strict=False):
+        others[0].plot(values, column(observed, key), marker=marker, label=words)
+    for panel in others:
+        label(panel, name, "")
     return figure
 
 
-def _structure_factor(figure: Figure, axes: Axes, values: Array, title: str) -> None:
+def _structure_factor(
+    figure: Figure, axes: Axes, values: Array, shape: list[int], title: str
+) -> None:
     """Of three axes, the plane that holds the peak."""
     values = np.atleast_1d(values.squeeze())
     if values.ndim == 3:
         values = values[..., np.unravel_index(values.argmax(), values.shape)[2]]
-    mesh = [np.arange(length) / length for length in values.shape]
+    lengths = [length for length in shape if length > 1] or [1]
+    mesh = [np.arange(n) / length for n, length in zip(values.shape, lengths, strict=False)]
     if values.ndim == 1:
         axes.plot(mesh[0], values, marker="o", ms=3, color=BLUE)
         label(axes, "q / b", "S(q)", title)

@@ -14,8 +14,9 @@ import numpy as np
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import ConvergenceError
-from dmet_mpi.solvers.base import Solution, Solver, SolverOptions, WaveFunction, usable
+from dmet_mpi.solvers.base import Poles, Solution, Solver, SolverOptions, WaveFunction, usable
 from dmet_mpi.solvers.fci.davidson import Diagonal, davidson, norm, overlaps, pieces
+from dmet_mpi.solvers.fci.greens import greens_function
 from dmet_mpi.solvers.fci.hamiltonian import StringHamiltonian
 from dmet_mpi.solvers.fci.isolation import is_isolated
 from dmet_mpi.solvers.fci.sliced_space import SlicedSpace
@@ -162,6 +163,13 @@ class FciSolver(Solver):
         progress("FCI 2-RDM")
         self._space.report_to(progress)
         return self._space.hamiltonian.rdm2(solution.wave_function[self._space.key])
+
+    def greens_function(
+        self, h1: Array, solution: Solution, depth: int, progress: Progress
+    ) -> list[Poles]:
+        self._space.report_to(progress)
+        ci = solution.wave_function[self._space.key]
+        return greens_function(self._space, h1, ci, solution.energy, depth, progress)
 
     def diagnostics(self, h1: Array, solution: Solution, progress: Progress) -> list[str]:
         """Looks for the lowest other state, of any spin, only as far as it takes to place it."""

@@ -128,11 +128,13 @@ def twisted(model: Model, twist: list[float] | None) -> Model:
         return model
     whole, other = np.round(twist), {"periodic": "antiperiodic", "antiperiodic": "periodic"}
     edges = (other[b] if n % 2 else b for n, b in zip(whole, torus.boundary, strict=True))
-    hoppings = cell.hoppings.twisted(np.pi * (twist - whole) / torus.shape)
+    hoppings, *others = (
+        x.twisted(np.pi * (twist - whole) / torus.shape) for x in cell.all_hoppings
+    )
     return replace(
         model,
         torus=replace(torus, boundary=tuple(edges)),
-        cell=replace(cell, hoppings=hoppings),
+        cell=replace(cell, hoppings=hoppings, spin_terms=tuple(others)),
         description=f"{model.description}, twist {', '.join(f'{phase:g}' for phase in twist)}",
         hubbard_terms=(),
     )

@@ -19,7 +19,7 @@ from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.lattice.hamiltonian import Converged, Lattice
 from dmet_mpi.systems.lattice.model import Model
 from dmet_mpi.systems.lattice.pairing import form_factors
-from dmet_mpi.systems.lattice.spinor_interaction import SpinorInteraction
+from dmet_mpi.systems.lattice.spinor_interaction import PAULI, SpinorInteraction
 
 UNPAIRED = 1e-6  # a mean field with smaller pair amplitudes has none of its own
 
@@ -79,14 +79,18 @@ class GeneralizedLattice(Lattice):
         paired = replace(paired, iterations=solution.iterations + paired.iterations - 1)
         return paired, bands, warnings or self._unconverged(paired, options)
 
-    def _hcore(self, cells: Translations) -> Array:
+    def hcore(self, cells: Translations) -> Array:
         cell = self.spins.spatial(cells.cell)
         columns = self.collinear.hcore_columns(cell)
         both = np.broadcast_to(columns, (2, *columns.shape[-2:])).copy()
         if self.spins.is_paired:
             both[:, cell, np.arange(len(cell))] += self._vacuum_potential[:, cell]
             both[1] = -both[1].conj()
-        return np.kron(both[0], np.diag([1, 0])) + np.kron(both[1], np.diag([0, 1]))
+        hcore = np.kron(both[0], np.diag([1, 0])) + np.kron(both[1], np.diag([0, 1]))
+        for bonds, pauli in zip(self.model.cell.spin_terms, PAULI[:2], strict=False):
+            flips = np.kron(self.collinear.hopping_columns(bonds, cell, is_complex=True), pauli)
+            hcore += flips if self.is_complex else flips.real
+        return hcore
 
     @cached_property
     def _vacuum_potential(self) -> Array:

@@ -21,7 +21,7 @@ from dmet_mpi.symmetry.translations import Translations
 from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.lattice import scf
 from dmet_mpi.systems.lattice.interaction import Interaction
-from dmet_mpi.systems.lattice.model import Model
+from dmet_mpi.systems.lattice.model import Bonds, Model
 from dmet_mpi.systems.lattice.observables import LatticeObservables
 from dmet_mpi.systems.lattice.symmetry import LatticeSymmetry
 from dmet_mpi.systems.lattice.two_body import LatticeTwoBody
@@ -79,6 +79,7 @@ class Lattice(Hamiltonian):
             cell.J,
             *vars(cell.hoppings).values(),
             *vars(cell.V).values(),
+            *(array for each in cell.spin_terms for array in vars(each).values()),
         ]
         whole = repr((model.torus, model.nelec, [each.tolist() for each in parts]))
         if model.hubbard_terms:
@@ -100,7 +101,7 @@ class Lattice(Hamiltonian):
             translations, more = self._shared_translations(solution.field, fragments, bands.filler)
             warnings += more
         density = bands.filler.cells.columns(solution.filling.density, translations.cell, progress)
-        hcore, veff = self._hcore(translations), self.interaction.stored_veff(translations, density)
+        hcore, veff = self.hcore(translations), self.interaction.stored_veff(translations, density)
         per_cell = np.sum((hcore + veff / 2) * density.conj()).real * spins.occupancy
         return MeanField(
             hcore=hcore,
@@ -196,28 +197,35 @@ class Lattice(Hamiltonian):
         )
 
     def _bands(self, filler: Filler) -> scf.Bands:
-        return scf.Bands(filler, self._hcore(filler.cells), self.interaction)
+        return scf.Bands(filler, self.hcore(filler.cells), self.interaction)
 
-    def _hcore(self, cells: Translations) -> Array:
+    def hcore(self, cells: Translations) -> Array:
         return self.hcore_columns(cells.cell)
 
     def hcore_columns(self, cell: Array) -> Array:
-        """(norb, ncell), with a spin axis under a pinning field."""
-        torus, bonds = self.model.torus, self.model.cell.hoppings.both_ways()
-        hcore = np.zeros((self.norb, len(cell)), complex if self.is_complex else float)
-        columns = np.arange(len(cell))
-        for orbital in range(torus.width):
-            own, chosen = cell % torus.width == orbital, np.flatnonzero(bonds.first == orbital)
-            ends, signs = bonds.ends(torus, cell[own], chosen)
-            np.add.at(hcore, (ends, columns[own, None]), signs * bonds.value[chosen])
+        """(norb, ncell), with a spin axis if it differs between the spins."""
+        torus, terms, columns = self.model.torus, self.model.cell.spin_terms, np.arange(len(cell))
+        hcore = self.hopping_columns(self.model.cell.hoppings, cell)
         hcore[cell, columns] += (
             self.model.cell.onsite[cell % torus.width] + self.interaction.onsite[cell]
         )
-        if (pinning := self.model.pinning) is None:
-            return hcore
-        spins = np.array([hcore, hcore])
-        spins[:, cell, columns] += pinning[:, self.orbital_sites[cell]]
-        return spins if np.ptp(pinning, axis=0).any() else spins[0]
+        spins, pinning = np.array([hcore, hcore]), self.model.pinning
+        if pinning is not None:
+            spins[:, cell, columns] += pinning[:, self.orbital_sites[cell]]
+        if terms:
+            spins += np.multiply.outer([1, -1], self.hopping_columns(terms[2], cell))
+        return spins if terms or self.model.fields.any() else spins[0]
+
+    def hopping_columns(self, given: Bonds, cell: Array, is_complex: bool = False) -> Array:
+        torus, bonds, columns = self.model.torus, given.both_ways(), np.arange(len(cell))
+        found = np.zeros(
+            (self.norb, len(cell)), complex if is_complex or self.is_complex else float
+        )
+        for orbital in range(torus.width):
+            own, chosen = cell % torus.width == orbital, np.flatnonzero(bonds.first == orbital)
+            ends, signs = bonds.ends(torus, cell[own], chosen)
+            np.add.at(found, (ends, columns[own, None]), signs * bonds.value[chosen])
+        return found
 
 
 def _require_gap(found: scf.Solution, bands: scf.Bands, least: float = 0.0) -> None:

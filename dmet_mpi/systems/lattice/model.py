@@ -4,6 +4,7 @@ H = sum_bonds t (c+_i c_j + h.c.) + sum_i e_i n_i + sum_i U_i n_i,up n_i,down + 
     + Hund's terms, with (ij|ij) = (ij|ji) = J for two orbitals of a site.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -39,6 +40,16 @@ class Bonds:
         """With the Peierls phase exp(i angles . shift)."""
         return replace(self, value=_real_if_possible(self.value * np.exp(1j * self.shift @ angles)))
 
+    @classmethod
+    def combined(cls, parts: "Sequence[Bonds]", weights: Array) -> "Bonds":
+        """The sum of some sets of bonds, each with its weight."""
+        rows = [
+            (*bond, weight * value)
+            for each, weight in zip(parts, weights.round(14), strict=True)
+            for *bond, value in zip(*vars(each).values(), strict=True)
+        ]
+        return cls.of(rows, parts[0].shift.shape[1])
+
     def both_ways(self) -> "Bonds":
         pairs = (self.first, self.second), (self.second, self.first), (self.shift, -self.shift)
         first, second, shift = (np.concatenate(pair) for pair in pairs)
@@ -66,6 +77,22 @@ class Cell:
     J: Array  # (width, width)
     vectors: Array  # (naxis, any): for plots, as are the positions
     positions: Array  # (site, any)
+    # The hoppings that are multiplied by Pauli's matrices x, y and z; or none.
+    spin_terms: tuple[Bonds, ...] = ()
+
+    @property
+    def all_hoppings(self) -> tuple[Bonds, ...]:
+        return self.hoppings, *self.spin_terms
+
+    @property
+    def flips_spins(self) -> bool:
+        return any(each.value.size for each in self.spin_terms[:2])
+
+    @property
+    def is_complex(self) -> bool:
+        """Pauli's matrix y is imaginary."""
+        terms = zip(self.all_hoppings, (1, 1, 1j, 1), strict=False)
+        return any(np.iscomplexobj(_real_if_possible(x.value * unit)) for x, unit in terms)
 
     @property
     def is_correlated(self) -> Array:
@@ -102,6 +129,9 @@ class Model:
     hubbard_terms: tuple[float, ...] = ()  # U, t and t', by which the first release knew a lattice
     is_noncollinear: bool = False
     pairing: Pairing | None = None
+    # Its columns are the model's spin axes in those of the input, if a field has turned them.
+    frame: Array | None = None
+    has_flux: bool = False  # whether the hoppings have phases besides those of a twist
 
     def with_spin(self, spin: int) -> "Model":
         """With this N_alpha - N_beta."""
@@ -136,11 +166,22 @@ class Model:
         """Spins that lie in the x-z plane are real."""
         directions = self.start.directions
         is_spatial = directions is not None and directions[:, 1].any()
-        return bool(is_spatial or np.iscomplexobj(self.cell.hoppings.value))
+        return bool(is_spatial or self.cell.is_complex)
 
     @property
     def hopping_unit(self) -> float:
-        return float(np.abs(self.cell.hoppings.value).max(initial=0)) or 1.0
+        largest = (np.abs(each.value).max(initial=0) for each in self.cell.all_hoppings)
+        return float(next(filter(None, largest), 1.0))
+
+    @property
+    def may_be_topological(self) -> bool:
+        """Whether it is a plane without edges or pairs, has phases, and can fill whole bands."""
+        edges = [b for n, b in zip(self.torus.shape, self.torus.boundary, strict=True) if n > 2]
+        is_plane = len(edges) == np.count_nonzero(np.greater(self.torus.shape, 1)) == 2
+        is_chiral = self.is_complex and not self.cell.is_complex  # by its spins
+        has_phases = self.has_flux or bool(self.cell.spin_terms) or is_chiral
+        fills_bands = 12 * sum(self.nelec) % np.prod(self.torus.shape) == 0  # of up to 12 cells
+        return is_plane and "open" not in edges and has_phases and fills_bands and not self.pairing
 
     @property
     def orbital_sites(self) -> Array:

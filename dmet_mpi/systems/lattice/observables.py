@@ -32,6 +32,9 @@ class LatticeObservables(Observables):
         vectors, stride = self.model.cell.vectors, 2 if spins.is_paired else 1
         return band_record(torus, vectors, cells, one_body, density, stride)
 
+    def in_input_axes(self, moments: Array) -> Array:
+        return moments if self.model.frame is None else moments @ self.model.frame.T
+
     def staggered_magnetization(self, moments: Array) -> float:
         return float(
             np.linalg.norm(self.model.neel @ moments) / (2 * np.abs(self.model.neel).sum())

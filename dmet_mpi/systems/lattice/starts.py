@@ -75,11 +75,13 @@ def with_start(model: Model, options: StartOptions, name: str | None) -> tuple[M
     if turns(options) and options.method in ("rhf", "uhf"):
         raise InputError('mean_field.method: a spiral, or moments that are vectors, need "ghf"')
     if magnetic and options.method == "rhf":
-        raise InputError('mean_field.method: a magnetic start or a pinning field needs "uhf"')
+        raise InputError('mean_field.method: a magnetic start or a field needs "uhf"')
+    if model.cell.spin_terms:
+        _require_spinors(model, options)
     polarized = model.nelec[0] != model.nelec[1]
-    method = options.method or (
-        "ghf" if turns(options) else "uhf" if magnetic or polarized else "rhf"
-    )
+    needs_ghf = turns(options) or model.cell.spin_terms and not options.pairing
+    magnetic = magnetic or bool(model.cell.spin_terms)
+    method = options.method or ("ghf" if needs_ghf else "uhf" if magnetic or polarized else "rhf")
     if start == "ferromagnetic" and not polarized and method != "ghf":
         raise InputError(
             "mean_field.start: each spin keeps its electrons, so a ferromagnet needs system.spin"
@@ -102,6 +104,16 @@ def with_start(model: Model, options: StartOptions, name: str | None) -> tuple[M
         return replace(model, start=_tiled(options, model)), method
     found = Order(_pattern(start, model, options), start == "charge")
     return replace(model, start=_oriented(found, model)), method
+
+
+def _require_spinors(model: Model, options: StartOptions) -> None:
+    if model.cell.flips_spins and options.pairing:
+        raise InputError("mean_field.pairing: does not go with hoppings that flip the spin")
+    if options.method == "rhf" or options.method == "uhf" and model.cell.flips_spins:
+        methods = '"ghf"' if model.cell.flips_spins else '"ghf", or "uhf" for moments along z'
+        raise InputError(
+            f"mean_field.method: these hoppings depend on the spin, and need {methods}"
+        )
 
 
 def turns(options: StartOptions) -> bool:
@@ -153,13 +165,18 @@ def _oriented(start: Order, model: Model) -> Order:
     return replace(start, pattern=-pattern) if cost > TIE else start
 
 
+def fits_stripes(model: Model, period: int) -> bool:
+    length = model.torus.shape[0]
+    rows = model.neel.reshape(length, -1)
+    changes = length // period + length * int(rows[0] @ rows[1 % length] < 0)  # of sign
+    return not (length % period or model.torus.boundary[0] != "open" and changes % 2)
+
+
 def _pattern(start: str, model: Model, options: StartOptions) -> Array:
     neel, shape = model.neel, model.torus.shape
     if start == "stripe":
         period = options.period or 1
-        rows = neel.reshape(shape[0], -1)
-        changes = shape[0] // period + shape[0] * int(rows[0] @ rows[1 % shape[0]] < 0)  # of sign
-        if shape[0] % period or (model.torus.boundary[0] != "open" and changes % 2):
+        if not fits_stripes(model, period):
             raise InputError(
                 f"mean_field.period: stripes of period {period} do not fit the {shape[0]} cells of "
                 "the first axis; the spins may repeat only after two stripes"
@@ -174,7 +191,8 @@ def _tiled(options: StartOptions, model: Model) -> Order:
     open edge may cut the last copy short."""
     given, shape, n_sites = options.moments or [], model.torus.shape, len(model.cell.positions)
     is_closed = np.not_equal(model.torus.boundary, "open")
-    moments = np.array([each if isinstance(each, list) else [0, 0, each] for each in given])
+    frame = np.eye(3) if model.frame is None else model.frame
+    moments = np.array([(x @ frame).round(14) if isinstance(x, list) else [0, 0, x] for x in given])
     block = tuple(options.magnetic_cell or (shape if len(moments) > n_sites else [1] * len(shape)))
     if len(block) != len(shape) or np.mod(shape, block)[is_closed].any():
         raise InputError(f"mean_field.magnetic_cell: does not divide the lattice {list(shape)}")

@@ -10,6 +10,7 @@ from dmet_mpi.systems.lattice.cells import either_way
 from dmet_mpi.systems.lattice.named import Bond
 
 ROUNDING = 2e-5  # the files have six decimals
+CLEARLY = 5.0  # how much worse one order of the spinors must be than the other
 NEARLY_REAL = 0.01  # of the largest hopping; more is spin-orbit coupling or a poor gauge
 
 
@@ -28,13 +29,35 @@ class Wannier:
         keep = "set system.imaginary = true to keep them"
         if imaginary > NEARLY_REAL * largest + ROUNDING:
             raise InputError(
-                f"{self.name}: has imaginary parts of up to {imaginary:.2g}; {keep}. Each orbital "
-                "of the file is given both spins, so a file of spinors cannot be treated"
+                f"{self.name}: has imaginary parts of up to {imaginary:.2g}; {keep}, or "
+                "system.spinors = true if the file is of spinors"
             )
         dropped = (
             f"the Wannier90 file's imaginary parts, up to {imaginary:.1e}, are dropped; {keep}"
         )
         return self.matrices.real, (dropped,) if imaginary > 1e-6 else ()
+
+    def spin_blocks(self, order: bool | str) -> Array:
+        """Of spinors, as (nR, orbital, orbital, 2, 2). Wannier90 has the two spins of each orbital
+        in turn, but VASP 5 has all up spins first. Unless the `order` says which, it is the one in
+        which time reversal is better kept."""
+        count, size = len(self.matrices), len(self.matrices[0]) // 2
+        if 2 * size != len(self.matrices[0]):
+            raise InputError(f"{self.name}: has an odd number of functions, so they are no spinors")
+        ways = {
+            "interleaved": self.matrices.reshape(count, size, 2, size, 2).transpose(0, 1, 3, 2, 4),
+            "blocks": self.matrices.reshape(count, 2, size, 2, size).transpose(0, 2, 4, 1, 3),
+        }
+        if isinstance(order, str) or size == 1:
+            return ways[order if isinstance(order, str) else "blocks"]
+        flip = np.array([[0, 1], [-1, 0]])
+        first, second = (np.linalg.norm(x - flip @ x.conj() @ flip.T) for x in ways.values())
+        if max(first, second) < CLEARLY * min(first, second) + ROUNDING:
+            raise InputError(
+                f"{self.name}: does not show the order of its spinors; set system.spinors to "
+                '"interleaved" (up, down, up, ...) or "blocks" (all up, then all down)'
+            )
+        return ways["interleaved" if first < second else "blocks"]
 
 
 def hermitian(shifts: Array, matrices: Array) -> Wannier:

@@ -4,12 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dmet_mpi.common import Array
+from dmet_mpi.errors import InputError
 from dmet_mpi.fitting.methods import METHODS
 from dmet_mpi.input.findings import Findings
+from dmet_mpi.input.settings.schema import SpectraSettings
 from dmet_mpi.input.settings.validation import Checked
 from dmet_mpi.systems.lattice.model import Model
 from dmet_mpi.systems.lattice.pairing import form_factors
 from dmet_mpi.systems.lattice.starts import charge_order_hint
+from dmet_mpi.systems.zone import tour
 
 GENERAL_SOLVERS = ("fci", "dmrg", "hf")
 
@@ -26,14 +29,28 @@ def check_lattice(
         what = (
             "pairing" if model.pairing else "ghf" if model.is_noncollinear else "complex hoppings"
         )
-        findings.faults += general_faults(what, tables)
+        findings.faults += general_faults(
+            "spin-orbit coupling" if model.cell.spin_terms else what, tables
+        )
     if model.pairing and fragments:
         findings.faults += _pairing_faults(model, fragments, tables)
     # Where every impurity is the whole lattice, the low level does not matter.
     is_whole = 2 * min(map(len, fragments), default=0) >= len(model.orbital_sites)
     findings.warnings += charge_order_hint(model) + ([] if is_whole else _fit_hints(model, tables))
+    if "spectra" in tables:
+        with findings.collect():
+            _check_spectra(model, tables["spectra"])
     interacting = tables["bath"].interacting
-    return {"interacting": is_whole or not model.pairing if interacting is None else interacting}
+    return {"interacting": is_whole if interacting is None else interacting}
+
+
+def _check_spectra(model: Model, table: SpectraSettings) -> None:
+    if table.range and not table.range[0] < table.range[1]:
+        raise InputError("spectra.range: needs the lower end first, as in [-8, 8]")
+    try:
+        tour(model.torus.shape, model.cell.vectors, table.path)
+    except InputError as error:
+        raise InputError(f"spectra.path: {error}") from None
 
 
 def listed_solvers(tables: Mapping[str, Any]) -> set[str]:

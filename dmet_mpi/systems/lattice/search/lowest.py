@@ -18,29 +18,40 @@ def is_chain(model: Model) -> bool:
     return not shifts.size or np.linalg.matrix_rank(shifts) < 2
 
 
+def competing_orders(model: Model, may_turn: bool) -> tuple[Keys, list[Keys]]:
+    """The state without order, and the ordered ones. Those `may_turn` to be non-collinear."""
+    plain: Keys = {"method": "rhf"}
+    if model.cell.spin_terms:
+        plain = {"method": "ghf" if may_turn else "uhf", "start": "paramagnetic"}
+    elif model.nelec[0] != model.nelec[1] or model.fields.any():
+        alternates = candidates.affords_alternation(model)
+        plain = {"method": "uhf", "start": None if alternates else "paramagnetic"}
+    orders = candidates.charge_orders(model, plain["method"])
+    if not (model.cell.U > 0).any():
+        return plain, orders
+    if plain["method"] == "ghf":
+        return plain, candidates.spinor_orders(model) + orders
+    turned = candidates.noncollinear_orders(model) if may_turn else []
+    return plain, candidates.collinear_orders(model) + orders + turned
+
+
 def lowest_order(model: Model, trials: Trials, may_turn: bool) -> Keys:
-    """The keys of [mean_field] that give it. Non-collinear spins are tried if they `may_turn`.
+    """The keys of [mean_field] that give it.
 
     An order is lower than the state without one wherever it splits a finite lattice's degenerate
     shell, however weak the interaction is. So one that gains little must be lower in the bulk
     too. On a doped lattice, the orders are compared with the screened interaction. So they are in
     partly filled shells, which stay a metal unless an order gains more than a little.
     """
-    plain: Keys = {"method": "rhf"}
-    if model.nelec[0] != model.nelec[1] or model.fields.any():
-        alternates = candidates.affords_alternation(model)
-        plain = {"method": "uhf", "start": None if alternates else "paramagnetic"}
-    orders = candidates.charge_orders(model, plain["method"])
-    if (model.cell.U > 0).any():
-        orders = candidates.collinear_orders(model) + orders
-        orders += candidates.noncollinear_orders(model) if may_turn else []
+    plain, orders = competing_orders(model, may_turn)
     if not orders:
         return plain
     is_bare, model = not model.has_mobile_electrons, screened(model)
     large = bulk(model, orders, 0.0 if np.ptp(model.fields) else model.fields[0])
-    sample = model if is_affordable(model) else large
+    is_of_shells = not is_bare and not model.is_doped
+    sample = model if is_affordable(model) and not is_of_shells else large
     best, gain = _lowest(sample, trials, plain, orders)
-    if gain < LITTLE and not is_bare and not model.is_doped:
+    if gain < LITTLE and is_of_shells:
         return plain
     if best.keys is not plain and gain < LITTLE and sample is model and model.pinning is None:
         gain = _lowest(large, trials, plain, [best.keys])[1]

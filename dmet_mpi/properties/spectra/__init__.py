@@ -1,0 +1,1 @@
+"""A lattice's Green's function, and what follows from it. docs/spectra.md has the method."""
