@@ -83,6 +83,8 @@ class ChemicalPotentialSearch:
             return replace(search, accepted=accepted)
         slope = search._updated_slope()
         step = search._safeguarded(-np.linalg.solve(slope, error))
+        if accurate and np.array_equal(self.mu + step, self.mu):  # noise has ruled out every way
+            return replace(search, accepted=tried[-1:])
         return replace(search, mu=self.mu + step, slope=slope, expected_error=0.01 * size)
 
     def _without_root(self, tolerance: float) -> Array | None:

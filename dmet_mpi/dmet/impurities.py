@@ -35,6 +35,7 @@ LEAST_FLUCTUATION = 1e-3  # keeps the first step of mu finite for fragments with
 LARGE_COUNT_ERROR = 2e-3  # per electron; without a chemical potential, a sound bath stays below it
 ROUGH = 1e-3  # the tolerance of the error estimate's solves, which need only its first digit
 FIRST_ERROR = 1e-2  # of the electron count at mu = 0, as is typical
+OF_LOOSE_COUNT = 4.0  # the error of a fragment's electrons over that of one element of the 1-RDM
 NOISY_CHANGE = 2.0  # standard errors of an energy; five of six differences of two are smaller
 
 Size = tuple[int, tuple[int, int]]  # an impurity's orbitals and electrons
@@ -325,6 +326,7 @@ class Impurities:
     def _count_tolerance(self, uncertainty: float) -> float:
         """The count cannot be met more closely than the solves determine it."""
         noise = max(self.tolerance, uncertainty) * len(self.fragmentation.cell_fragments)
+        noise *= OF_LOOSE_COUNT if self._slack > SLACK else 1
         return max(min(self._slack, SLACK) * self.options.electron_tolerance, noise)
 
     def _solve(

@@ -20,7 +20,7 @@ from dmet_mpi.numerics.arnoldi import rightmost
 # by about a percent. A mode that grows more slowly than this leads to a very similar solution.
 GROWING = 1.02
 STEP = 2e-3  # of the differences, unless the solves' noise needs a longer one
-NOISE = 5e-3  # the solves' tolerance over that step
+NOISE = 2.5e-3  # the solves' tolerance over that step
 LONGEST_STEP = 0.05  # beyond it, the differences say nothing of the Jacobian
 LINEAR = 0.3  # the relative error within which the opposite step must confirm a growing mode
 KICK = 0.1  # the step along a growing mode with which the run goes on

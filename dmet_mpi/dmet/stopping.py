@@ -19,6 +19,7 @@ OF_CHANGE, LOOSEST = 1e-2, 2e-3
 OF_ONE_FIT = (
     70  # iterations; a doped lattice that settles takes up to 40, and more if it is unstable
 )
+STEADY = 8  # iterations that show a trend
 MOST_DEPARTURES = 4  # from unstable solutions, after which a run has no stable one within reach
 
 
@@ -90,7 +91,15 @@ class StoppingRule:
         stage = state.stage_iterations
         latest = [each.density_change for each in stage[-self.patience :]]
         is_stuck = has_stalled(stage, self.patience) and any(b >= a for a, b in pairwise(latest))
-        return is_stuck or state.departures >= MOST_DEPARTURES
+        return is_stuck and not self._travels(stage) or state.departures >= MOST_DEPARTURES
+
+    def _travels(self, stage: Sequence[Iteration]) -> bool:
+        """Whether plain steps are on their way to another solution. They then grow steadily, and
+        shrink again."""
+        changes = [each.density_change for each in stage[-STEADY:]]
+        steps = [after - before for before, after in pairwise(changes)]
+        turns = sum(first * second <= 0 for first, second in pairwise(steps))
+        return stage[-1].plain_steps and turns <= 1
 
     def must_refit(self, state: State) -> bool:
         """Whether the fit gives way to the next: it has stalled, or has taken too many iterations,

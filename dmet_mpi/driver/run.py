@@ -41,6 +41,7 @@ from dmet_mpi.spelling import listed
 THREADED_ROOT = 150  # orbitals from which the root's own linear algebra gains from threads
 LARGEST_PLAIN = 1024  # orbitals up to which the final matrices are also stored in plain form
 SAVING = 0.003  # the share of the time that checkpoints between clusters may take, beyond a second
+REPORTING, SLOW_REPORT = 0.1, 0.05  # the share that results may take, if they take so many seconds
 
 Publish = Callable[[Result], None]
 
@@ -194,7 +195,10 @@ class Run:
         try:
             for state in self.method.states(self.state, self._keep):
                 new, old, self.state = state.iterations, self.state.iterations, state
-                if len(new) > len(old):
+                if len(new) > len(old) and self._has_just_reported():
+                    record = self.method.record(state, "running")
+                    self.ranks.log(*self.method.iteration_lines(record["iterations"][-1:]))
+                elif len(new) > len(old):
                     result = self._report()
                     self.ranks.log(*self.method.iteration_lines(result.iterations[-1:]))
                 elif new and new[-1] is not old[-1]:
@@ -214,6 +218,12 @@ class Run:
             raise
         return result
 
+    def _has_just_reported(self) -> bool:
+        """A large lattice's iterations can be quicker than the writing of their results."""
+        is_due = time.monotonic() > self._reported + self._report_seconds / REPORTING
+        is_slow = self._report_seconds > SLOW_REPORT
+        return is_slow and not is_due and self.method.status(self.state) == "running"
+
     def _keep(self, state: Any) -> None:
         """Take a state that arises while the ranks are at work, and save it if that is cheap."""
         self.state, began = state, time.monotonic()
@@ -223,12 +233,14 @@ class Run:
 
     def _report(self, status: str | None = None, save: bool = True) -> Result:
         """Write the checkpoint, and then the results, which so never run ahead of it."""
+        began = time.monotonic()
         with self.executor.stop.patience(WHILE_SAVING):
             result = self._result(status or self.method.status(self.state))
             if save:
                 self._save(result if self.method.status(self.state) != "running" else None)
         self._publish(result)
         self.executor.ledger.close("output")
+        self._reported, self._report_seconds = time.monotonic(), time.monotonic() - began
         return result
 
     def _result(self, status: str) -> Result:

@@ -22,7 +22,7 @@ from dmet_mpi.workflows.search import as_given, with_search
 
 COSTLY = 6  # orbitals of a fragment, from which on its solves are only as precise as the bar needs
 ROUGH = {
-    "solver": {"tolerance": 5e-5, "electron_tolerance": 5e-5},
+    "solver": {"tolerance": 5e-5, "electron_tolerance": 3e-4},
     "dmet": {"density_tolerance": 1e-3, "energy_tolerance": 1e-4},
 }
 BOND_DIMENSION = 400  # its error in 4x2 fragments is 1e-4 of the hopping a site

@@ -6,6 +6,7 @@ Unlike the fragments' blocks, those also hold the coupling to the bath. See docs
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -27,6 +28,7 @@ NEARLY_FREE = 0.01  # of the penalty; with none, mu is loose where the pairs die
 SMEARED = 0.02  # a share of half-filled orbitals; a metal of 1,000 sites has less
 FILLED = 40.0  # a gap times beta from which the thermal state is a determinant
 DIIS_DEPTH = 8
+SHRINKING, MOST_RETURNS = 4, 3  # plain steps in a row, and how often DIIS is tried again
 PLAIN_STEPS = 3  # DIIS from the very start can lead back to a state without order
 
 
@@ -40,9 +42,14 @@ class ImpurityFitOptions:
 
 class PlainSteps(Fallback):
     """DIIS minimises the change of u, and so is held where that is small without being zero.
-    Plain steps pass through such a place."""
+    Plain steps pass through such a place. Once they have, and shrink, DIIS takes over again."""
 
     def next_stage(self, state: State, has_stalled: bool) -> Stage | None:
+        changes = [each.density_change for each in state.stage_iterations]
+        shrink = len(changes) > SHRINKING and (np.diff(changes[-1 - SHRINKING :]) < 0).all()
+        returns = sum(a.plain_steps > b.plain_steps for a, b in pairwise(state.iterations))
+        if state.stage.plain_steps and shrink and returns < MOST_RETURNS:
+            return replace(state.stage, plain_steps=False)
         return replace(state.stage, plain_steps=True) if has_stalled else None
 
     def mixer(self, stage: Stage, usual: Mixer) -> Mixer:

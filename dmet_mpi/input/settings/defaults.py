@@ -25,7 +25,8 @@ def with_defaults(checked: CheckedTables) -> CheckedTables:
 
     fit, is_paired = checked["fit"], bool(checked["mean_field"].table.pairing)
     is_series = is_lattice(checked) and checked["dmet"].table.accuracy
-    if is_paired or is_series or "spectra" in checked:
+    needs_bare_bath = is_paired or is_series or "spectra" in checked
+    if needs_bare_bath:
         if fit.table.method == "ls" or not fit.given("method"):
             default("fit", region="impurity")
         default("bath", interacting=None)  # it depends on the fragments
@@ -46,7 +47,7 @@ def with_defaults(checked: CheckedTables) -> CheckedTables:
         if checked["fit"].table.method == "none":
             default("solver", tolerance=tolerance)
             default("dmet", chemical_potential=False)
-    is_open = not (fit.given("method") or fit.given("region") or is_paired or is_series)
+    is_open = not (fit.given("method") or fit.given("region") or needs_bare_bath)
     default("fit", fallback=is_lattice(checked) and is_open)
     default("dmet", stability=is_lattice(checked))
     if is_lattice(checked):

@@ -11,8 +11,6 @@ Stored = Callable[[int | None], Tables]
 _FITTING = ("density_fitting", "frozen_core", "check_basis")
 ORDER = ("method", "start", "wave_vector", "moments", "magnetic_cell", "allow_unconverged")
 _LATTICE = {"mean_field": ORDER, "fit": ("smearing_beta",), "dmet": ("stability",)}
-# [spectra] changes these defaults, but may be added to a run that has begun without.
-_OF_SPECTRA = {"fit": ("method", "region"), "bath": ("interacting",)}
 _THEORY = {"active": ("fade", "empty_shells"), "dmet": ("weak_pairs", "merge", "domains")}
 # The keys that the program chooses unless the input does, by the kind of system. Leaving out any
 # other key asks for its plain default, and so is a change that a restart refuses.
@@ -46,8 +44,6 @@ def with_stored(tables: Tables, stored: Tables) -> Tables:
         for name, keys in CHOSEN.get(system["kind"], {}).items()
         if name in stored and (name in tables or name != "active")
     }
-    for name, keys in _OF_SPECTRA.items() if "spectra" in tables and "shape" in system else ():
-        taken[name] = taken.get(name, {}) | {key: stored[name][key] for key in keys}
     if match(str(_value(tables.get("mean_field", {}), "start")), ["search"]):
         taken.pop("mean_field", None)  # those are of one of its starts
     own = taken.setdefault("system", {})

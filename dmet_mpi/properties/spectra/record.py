@@ -25,7 +25,8 @@ def of_propagators(state: ElectronicState) -> dict[str, Any]:
     """Those among the observables."""
     gap, chern, z2, whole = None, None, None, state.fragmentation.hamiltonian
     if state.self_energy and isinstance(whole, Lattice):
-        gap = (channels := channels_of(state)).gap
+        channels = channels_of(state)
+        gap = channels.gap if state.spectra else None
         if whole.model.may_be_topological and len(state.self_energy.parts[0].orbitals) < whole.norb:
             is_generalized = state.fragmentation.spins.is_generalized
             chern, z2 = indices(channels, whole.model.cell.vectors, is_generalized)

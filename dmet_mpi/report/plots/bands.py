@@ -24,7 +24,7 @@ def figure(run: Record) -> Figure:
         title = ("α spin", "β spin")[spin] if nspin == 2 else "both spins"
         _levels(axes[0], bands, spin)
         axes[0].set_ylabel(f"level of f + u / {unit}")
-        gap = "" if run["gap"] is None else f"; gap {run['gap']:.3f}"
+        gap = "" if run["gap"] is None else f"; low-level gap {run['gap']:.3f}"
         axes[0].set_title(f"Bands, {title}{gap}", fontsize="medium")
         energies = bands["energies"]
         axes[1].fill_betweenx(energies, bands["occupied"][spin], step="mid", color=OCCUPIED)

@@ -98,6 +98,11 @@ def _fit_hints(model: Model, tables: Mapping[str, Any]) -> list[str]:
             "with pairing, the interacting bath of a doped lattice has competing solutions, whose "
             "energies differ by up to 0.05 t a site; compare with bath.interacting = false"
         )
+    if "spectra" in tables and cell.U.any() and (fit.region != "impurity" or tables["bath"].interacting):
+        hints.append(
+            "a spectrum needs the fit over the impurity and the bare bath; with others, the gap of "
+            "a Mott insulator without order can be ten times too small"
+        )
     if model.pairing and model.pairing.seed and fit.method == "none":
         hints.append("in one shot the pairing is that of the start; use a self-consistent fit")
     if model.is_doped and not model.pairing and (cell.U[cell.is_correlated] < 0).all():
