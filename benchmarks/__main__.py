@@ -10,6 +10,7 @@ from benchmarks import (
     binding,
     compact,
     fits,
+    hubbard,
     libraries,
     one_core,
     ranks,
@@ -31,6 +32,9 @@ PARTS = {
     "one-core-h36": one_core.chains,
     "one-core-doped": one_core.doped,
     "one-core-paired": one_core.paired,
+    "hubbard-paired": hubbard.paired,
+    "hubbard-limit": hubbard.limit,
+    "hubbard-spectrum": hubbard.spectrum,
     "theory-errors": theory.against_error,
     "theory-binding": binding.against_error,
     "theory-growth": scaling.growth,
@@ -58,7 +62,9 @@ def main(arguments: list[str]) -> int:
     options = _parse(arguments)
     peer = not options.no_peer and all(map(find_spec, ("vayesta", "cvxpy")))
     rivals = peer, options.stock, options.libdmet, options.psi4
-    bench = Bench(options.quick, options.repeats, options.timeout, *rivals, options.molecules)
+    bench = Bench(
+        options.quick, options.repeats, options.timeout, *rivals, options.molecules, options.hubbard
+    )
     options.output.mkdir(parents=True, exist_ok=True)
     for name in options.parts:
         print(f"{name}:", file=sys.stderr, flush=True)
@@ -77,6 +83,8 @@ def main(arguments: list[str]) -> int:
             command += " --psi4 PYTHON"
         elif name in ("theory-domains", "theory-large") and options.molecules:
             command += " ".join([" --molecules", *(path.name for path in options.molecules)])
+        elif name in ("hubbard-paired", "hubbard-limit") and options.hubbard:
+            command += f" --hubbard {options.hubbard.name}"
         text = f"{PARTS[name](bench)}\n\n`{command}` on {report.machine()}."
         print(f"## {name}\n\n{text}\n", flush=True)
         (options.output / f"{name}.md").write_text(f"{text}\n", encoding="utf-8")
@@ -121,6 +129,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         metavar="XYZ",
         help=f"for theory-domains (default: caffeine), or theory-large: {list(compact.LARGE)}",
     )
+    add("--hubbard", type=Path, metavar="CSV", help="published data; see benchmarks/hubbard.py")
     add(
         "--output",
         type=Path,

@@ -38,6 +38,7 @@ def lattice(length: int, doped: bool = False) -> Tables:
         "mean_field": {"method": "uhf"} | ({"smearing_beta": 100.0} if doped else {}),
         "fragments": {"shape": [2, 2]},
         "solver": {"method": "fci"},
+        "dmet": {"stability": False},  # which the codes that it is compared with do not test
     }
 
 

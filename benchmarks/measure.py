@@ -34,6 +34,7 @@ class Bench:
     libdmet: str | None = None  # a Python that can import it
     psi4: str | None = None  # likewise
     molecules: Sequence[Path] = ()  # XYZ files
+    hubbard: Path | None = None  # a table of published results
     failures: list[str] = field(default_factory=list)
 
     def choose(self, cases: Sequence[Each]) -> Sequence[Each]:

@@ -55,6 +55,10 @@ def job(tables: Tables) -> Record:
         "memory": max(peaks),
         "all_memory": sum(peaks),
         "bar": result.error_estimate,
+        "converged": result.converged,
+        "moment": result.observables and result.observables["staggered_magnetization"],
+        "pairing": result.observables and result.observables["pairing"],
+        "limit_error": result.extrapolation and result.extrapolation["error"],
         "interaction": (x := result.interaction)
         and [
             result.interaction_energy,

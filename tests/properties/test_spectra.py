@@ -113,12 +113,17 @@ def lehmann(h, U, nelec, points):
     for change in (-1, 1):
         kept = np.flatnonzero(counts == np.sum(nelec) + change)
         levels, states = np.linalg.eigh(matrix[kept][:, kept].toarray())
-        moved = np.array([(c.T if change > 0 else c) @ state for c in fock_space.annihilators(2 * n)])
+        moved = np.array(
+            [(c.T if change > 0 else c) @ state for c in fock_space.annihilators(2 * n)]
+        )
         overlaps = (waves if change > 0 else waves.conj()) @ moved[:, kept] @ states.conj()
         poles.append(change * (levels - energy))
         weights.append((np.abs(overlaps) ** 2).reshape(len(points), 2, -1).mean(axis=1))
     poles, weights = np.concatenate(poles), np.hstack(weights)
-    seen, is_removal = weights.sum(axis=0) > 1e-6, np.arange(len(poles)) < np.sum(counts == np.sum(nelec) - 1)
+    seen, is_removal = (
+        weights.sum(axis=0) > 1e-6,
+        np.arange(len(poles)) < np.sum(counts == np.sum(nelec) - 1),
+    )
     edges = poles[seen & is_removal].max(), poles[seen & ~is_removal].min()
     return poles - np.mean(edges), weights, edges[1] - edges[0]
 
@@ -146,7 +151,9 @@ def test_an_impurity_that_is_the_lattice_gives_the_exact_spectrum(
     spectra, points = result.spectra, np.ravel(result.spectra["k"])
     poles, weights, gap = lehmann(np.kron(h + h.conj().T, np.eye(2)), 3, (2, 2), points)
     assert spectra["gap"] == pytest.approx(gap, abs=1e-5)
-    assert spectra["spectral_function"] == pytest.approx(broadened(spectra, poles, weights), abs=1e-4)
+    assert spectra["spectral_function"] == pytest.approx(
+        broadened(spectra, poles, weights), abs=1e-4
+    )
 
 
 @pytest.mark.thorough

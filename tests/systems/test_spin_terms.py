@@ -31,7 +31,8 @@ def write_wannier90(path, matrices):
 
 
 @pytest.mark.parametrize(
-    ("side", "filling", "electrons"), [(6, 0.833, 30), (4, "7/8", 14), (41, 1, 1681), (48, 0.8, 1844)]
+    ("side", "filling", "electrons"),
+    [(6, 0.833, 30), (4, "7/8", 14), (41, 1, 1681), (48, 0.8, 1844)],
 )
 def test_a_filling_gives_the_electrons(side, filling, electrons):
     tables = lattice([1, 1], name="square", shape=[side] * 2, filling=filling)
@@ -84,7 +85,9 @@ def test_a_file_of_spinors_gives_its_bands_in_either_order(order, tmp_path):
     random, units = np.random.default_rng(2).normal(size=(2, 4, 2, 2)), [np.eye(2), *1j * PAULI]
     home, hop = (sum(map(np.kron, each, units)) for each in random)
     matrices = {0: home + home.conj().T, 1: hop, -1: hop.conj().T}
-    path = write_wannier90(tmp_path / "a_hr.dat", {k: m[np.ix_(order, order)] for k, m in matrices.items()})
+    path = write_wannier90(
+        tmp_path / "a_hr.dat", {k: m[np.ix_(order, order)] for k, m in matrices.items()}
+    )
     result = dmet_mpi.run(lattice([1], shape=[6], wannier90=path, spinors=True, filling=1))
     bloch = [sum(m * np.exp(2j * np.pi * k * r / 6) for r, m in matrices.items()) for k in range(6)]
     levels = np.sort(np.linalg.eigvalsh(bloch), axis=None)

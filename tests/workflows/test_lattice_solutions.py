@@ -49,7 +49,9 @@ def test_a_paramagnet_in_which_moments_grow_is_left_for_the_neel_state(tables, t
     assert "unstable" in (tmp_path / "run.log").read_text()
     held = run("paramagnetic", overrides=["dmet.stability=false"], output=tmp_path / "held")
     assert held.converged and held.observables["staggered_magnetization"] < 1e-3
-    tested = run("paramagnetic", overrides=["dmet.stability=true"], output=tmp_path / "held", restart=True)
+    tested = run(
+        "paramagnetic", overrides=["dmet.stability=true"], output=tmp_path / "held", restart=True
+    )
     assert tested.energy_per_site == pytest.approx(ordered.energy_per_site, abs=2e-5)
 
 
@@ -137,7 +139,10 @@ def test_the_series_has_the_tiles_that_cut_the_fewest_bonds(name, shapes, share)
 @pytest.mark.parametrize(
     ("system", "exact"),
     [
-        ({"kind": "lattice", "name": "chain", "shape": [240], "boundary": "antiperiodic"}, -0.573729),
+        (
+            {"kind": "lattice", "name": "chain", "shape": [240], "boundary": "antiperiodic"},
+            -0.573729,
+        ),
         pytest.param({"kind": "hubbard"}, -0.8603, marks=pytest.mark.thorough),
     ],
     ids=["Lieb and Wu", "AFQMC of LeBlanc et al."],

@@ -98,7 +98,11 @@ def _fit_hints(model: Model, tables: Mapping[str, Any]) -> list[str]:
             "with pairing, the interacting bath of a doped lattice has competing solutions, whose "
             "energies differ by up to 0.05 t a site; compare with bath.interacting = false"
         )
-    if "spectra" in tables and cell.U.any() and (fit.region != "impurity" or tables["bath"].interacting):
+    if (
+        "spectra" in tables
+        and cell.U.any()
+        and (fit.region != "impurity" or tables["bath"].interacting)
+    ):
         hints.append(
             "a spectrum needs the fit over the impurity and the bare bath; with others, the gap of "
             "a Mott insulator without order can be ten times too small"
