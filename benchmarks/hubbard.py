@@ -48,7 +48,8 @@ def paired(bench: Bench) -> str:
             abs(run[k] - row[f"{k}_2x2"]) > x for k, x in ALLOWED.items()
         ):
             rows.append(names + [f"{run[key]:.4f}, {row[f'{key}_2x2']:.4f}" for key in ALLOWED])
-    return f"{len(bench.choose(every)) - len(rows)} of {len(bench.choose(every))} models agree. These do not:\n\n{table(head, rows)}"
+    count = len(bench.choose(every))
+    return f"{count - len(rows)} of {count} models agree. These do not:\n\n{table(head, rows)}"
 
 
 def limit(bench: Bench) -> str:
