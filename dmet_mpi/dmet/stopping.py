@@ -147,7 +147,7 @@ class StoppingRule:
             return 1.0
         change = state.iterations[-1].density_change if state.iterations else None
         is_loose = state.iterations[-1].verdict == "least-squares" if change else self.fits_impurity
-        if is_loose:
+        if is_loose and self.tests_stability:  # without that test, the path decides the result
             if change is not None and change < SLACK * self.density_tolerance:
                 return 1.0
             return max(min(OF_CHANGE * (change or 1.0), LOOSEST) / self.solver_tolerance, 1.0)

@@ -124,7 +124,7 @@ class Worker:
         interruptions: list[BaseException] = []  # these are not this job's fault
         self.resident.progress = progress
         try:
-            progress(each.function.__name__)
+            progress("starting")
             result = each(self.resident)
         except Cancelled:
             raise

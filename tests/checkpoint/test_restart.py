@@ -49,7 +49,8 @@ def stop_at(monkeypatch, call):
 
 @pytest.mark.parametrize("share", [0.0, 0.02, 0.05, 0.1, 0.3, 0.6, 0.99])
 def test_a_restart_within_an_iteration_repeats_no_solve(tmp_path, monkeypatch, share):
-    doped = (*RING, "system.electrons=6")  # so that the chemical potential takes several rounds
+    # The chemical potential takes several rounds. A test of the stability is no iteration.
+    doped = (*RING, "system.electrons=6", "dmet.stability=false")
     solves = jobs.counting(monkeypatch, SOLVE)
     expected, needed = jobs.run(*doped), len(solves)
     mean_fields = jobs.counting(monkeypatch, jobs.MEAN_FIELD)
@@ -202,6 +203,7 @@ def test_a_file_system_without_links_or_locks_works(tmp_path, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", unsupported)
     monkeypatch.setattr(fcntl, "lockf", unsupported)
     monkeypatch.setattr(folder.Path, "hardlink_to", unsupported)
+    monkeypatch.setattr("dmet_mpi.driver.run.SLOW_REPORT", float("inf"))  # none is left out
     assert_continues(tmp_path)
     assert "cannot be locked" in (tmp_path / "run.log").read_text()
     assert len(container.Reader(tmp_path / "checkpoint.previous.h5").header["iterations"]) > 1

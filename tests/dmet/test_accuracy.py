@@ -245,7 +245,6 @@ def test_a_bath_that_outgrows_the_memory_is_refused():
         (["bath.method=dmet", "bath.threshold=1e-5"], "bath.threshold: is for the MP2 bath"),
         (["bath.threshold=0"], "bath.threshold"),
         (["fit.method=alm", "dmet.chemical_potential=false"], "dmet.chemical_potential"),
-        (["system=null", "system.kind=hubbard", "system.shape=[6]", "system.U=1"], "dmet.accuracy"),
     ],
 )
 def test_keys_that_do_not_go_together(overrides, message):

@@ -1,5 +1,6 @@
 """The mixers and the fallbacks' order, on linear maps whose fixed points are known."""
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,7 +15,8 @@ RULE = StoppingRule(50, 1e-6, 1e-5, 1e-8, 1e-7, patience=6)
 
 
 def state_after(changes, stage=None, saved=None):
-    records = [SimpleNamespace(density_change=each, stage=stage or Stage()) for each in changes]
+    record = partial(SimpleNamespace, stage=stage or Stage(), stability=None)
+    records = [record(density_change=each) for each in changes]
     return State(None, None, None, saved or {}, iterations=tuple(records))
 
 

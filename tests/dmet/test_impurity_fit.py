@@ -67,6 +67,7 @@ def test_a_restricted_lattice_that_stalls_is_advised_to_use_uhf():
         "system": {"kind": "hubbard", "shape": [16, 16], "U": 8},
         "mean_field": {"method": "rhf"},
         "fragments": {"shape": [2, 2]},
+        "fit": {"fallback": False},
         "dmet": {"patience": 3, "anchor_after": 0},
     }
     result = dmet_mpi.run(tables)

@@ -204,7 +204,7 @@ def test_the_attractive_mean_field_is_that_of_bcs_theory(fit):
     observed = result.observables
     assert observed["pairing"] == pytest.approx(pairs.mean(), abs=1e-7)
     assert abs(observed["bond_pairing"][0]["value"]) == pytest.approx(pairs.mean(), abs=1e-7)
-    assert observed["quasiparticle_gap"] == pytest.approx(2 * energies.min(), abs=1e-6)
+    assert result.gap == pytest.approx(2 * energies.min(), abs=1e-6)
     factors = observed["structure_factors"]
     assert (factors["charge"][0][0], factors["spin"][0][0]) == pytest.approx(
         (4 * np.mean(pairs**2), 0), abs=1e-6

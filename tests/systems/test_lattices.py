@@ -208,7 +208,8 @@ def test_named_lattices_are_their_own_cells():
 )
 def test_a_spin_flip_shares_the_solve_and_the_fit(system, tile, start, solved, boundary):
     tables = lattice(system | {"boundary": boundary}, tile, mean_field=start)
-    tables["dmet"] = {"density_tolerance": 1e-7}  # soft modes of D move 100 times as far as blocks
+    # Soft modes of D move 100 times as far as blocks. The chain's order is unstable, and is kept.
+    tables["dmet"] = {"density_tolerance": 1e-7, "stability": False}
     shared, plain = (
         dmet_mpi.run(tables),
         dmet_mpi.run(tables, overrides=["fragments.symmetry=false"]),

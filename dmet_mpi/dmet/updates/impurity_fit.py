@@ -27,6 +27,7 @@ SPLITTING = 0.3  # in the same unit: more than the fit moves a shell, and less t
 NEARLY_FREE = 0.01  # of the penalty; with none, mu is loose where the pairs die out
 SMEARED = 0.02  # a share of half-filled orbitals; a metal of 1,000 sites has less
 FILLED = 40.0  # a gap times beta from which the thermal state is a determinant
+ROUNDING = 1e-12  # of an element of D
 DIIS_DEPTH = 8
 SHRINKING, MOST_RETURNS = 4, 3  # plain steps in a row, and how often DIIS is tried again
 PLAIN_STEPS = 3  # DIIS from the very start can lead back to a state without order
@@ -91,7 +92,7 @@ class ImpurityFit(Update, FixedPointMap):
         change, fits = self._fit(model, saved["fermi_levels"], state.clusters, progress)
         if self.fragmentation.exact:  # no u can change a result, so none need be found
             change = 0 * change
-        found, history = given + self.without_shifts(change), Saved()
+        found, history = given + self.without_shifts(self._can_change(state) * change), Saved()
         size = self.blocks.largest(found - given) / self.unit
         size = max(size, float(np.abs(fock - state.fock).max()) * self.options.update_fock)
         stage = self.fixed_point.stage(state)
@@ -125,11 +126,15 @@ class ImpurityFit(Update, FixedPointMap):
         return self.without_shifts(state.update["potential"]) / self.unit
 
     def allowed(self, state: State) -> Callable[[Array], Array]:
-        """A run without any pairs keeps the number of electrons, and so can never get them."""
-        is_normal = self.fragmentation.spins.is_paired and not state.density[0, ::2, 1::2].any()
-        kept = (self.blocks.rows % 2 == self.blocks.columns % 2) | (not is_normal)
-        alike = self.alike_in_both_spins(state)
+        kept, alike = self._can_change(state), self.alike_in_both_spins(state)
         return lambda x: self.without_shifts(alike(kept * self._singlet(x.T[..., None]).T[0]))
+
+    def _can_change(self, state: State) -> Array:
+        """Which elements of u. A run without any pairs keeps the number of electrons, and must not
+        get pairs from the noise of its solves."""
+        pairs = np.abs(state.density[0, ::2, 1::2]).max(initial=0.0)
+        is_normal = self.fragmentation.spins.is_paired and pairs < ROUNDING
+        return (self.blocks.rows % 2 == self.blocks.columns % 2) | (not is_normal)
 
     def at(self, state: State, unknowns: Array, progress: Progress, is_probe: bool) -> State:
         model, saved, filled = self._filled(state.fock, self.unit * unknowns)
