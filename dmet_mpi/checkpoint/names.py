@@ -25,6 +25,7 @@ LOCK = ".dmet_mpi.lock"
 WRITTEN = ".dmet_mpi.written"  # lists the names of all others, one on a line
 
 POINT = re.compile(r"point_\d{3,}")
+LATTICE_PART = re.compile(r"(start|fragments)_")  # how those of a search and of a series begin
 DISPLACED = re.compile(r"displaced_\d{3,}")
 COMPANION = re.compile(r"small_basis|monomer_\d+")
 EXPORT = re.compile(

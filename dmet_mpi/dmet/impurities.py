@@ -84,6 +84,7 @@ class Impurities:
         self.tolerance, self._slack = slack * options.tolerance, slack
         self._is_sliced = fragmentation.hamiltonian.two_body.is_sliced
         self._noise = 0.0  # the standard error of the energy, if a solver has random errors
+        self.weight = 0.0  # of the solutions before the last, where the electron count jumps
         self.members: dict[int, list[Member]] = {}
         self._last_round: tuple[Array, dict[int, Solution]] | None = None
 
@@ -225,7 +226,7 @@ class Impurities:
             }
             sides.append(self._partition(self._clusters))
             solved.append(solutions)
-        weight = mixing_weight(errors)
+        weight = self.weight = mixing_weight(errors)
         high_level, error = mix(sides, weight), weight * errors[0] + (1 - weight) * errors[-1]
         noises = [len(each.members) * each.observables.noise for each in self._clusters.values()]
         cells = self.fragmentation.cells.n_cells / self.fragmentation.hamiltonian.n_unit_cells

@@ -67,7 +67,7 @@ class Dmet(Method[State]):
         self.rule = replace(parts.stopping_rule(settings), self_consistent=update.self_consistent)
         if setup.own.update:
             self.rule = replace(self.rule, fits_impurity=False, other_fits=0)
-        if np.array_equal(mean_field.fock, mean_field.hcore):  # the start is then the solution
+        if not (mean_field.fock - mean_field.hcore).any():  # the start is then the solution
             self.rule = replace(self.rule, fits_impurity=False)
         self.pool = ImpurityPool(ranks.executor, ranks.places)
         self.loop = Loop(self.fragmentation, update, self.pool, options, self.rule)

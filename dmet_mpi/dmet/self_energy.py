@@ -37,7 +37,9 @@ def self_energy(loop: Loop, state: State, depth: int) -> SelfEnergy:
     impurities.solved_at_once(state)
     members = dict(list(impurities.members.items())[: 1 if is_whole else None])
     steps = OF_WHOLE if spans and depth > AT_FERMI_LEVEL else depth
-    found = loop.pool.map({i: task(_of_cluster, i, steps, is_whole) for i in members})
+    found = loop.pool.map(
+        {i: task(_of_cluster, i, steps, is_whole, impurities.weight) for i in members}
+    )
     parts, levels = [], []
     for index, (channels, fermi_levels) in found.items():
         for member in members[index][: 1 if is_whole else None]:
@@ -52,16 +54,21 @@ def self_energy(loop: Loop, state: State, depth: int) -> SelfEnergy:
 
 
 def _of_cluster(
-    store: ImpurityStore, index: int, depth: int, is_whole: bool
+    store: ImpurityStore, index: int, depth: int, is_whole: bool, weight: float
 ) -> tuple[list[LocalSelfEnergy], Array]:
     """Over the cluster's orbitals, with each channel's Fermi level.
 
     The chemical potential mu has lowered the fragment against its bath, and f + u has no fixed
     zero. So all energies are raised by mu, which gives the fragment its true levels again.
+    Where the electron count jumps, the solution before the last has this `weight`.
     """
     solved, mu = store.last(index), store.solved[index][-1].mu
     embedded, cluster = solved.embedded, solved.embedded.cluster
     poles = solved.solver.greens_function(solved.h1, solved.solution, depth, solved.progress)
+    if weight:
+        other = store.last(index, back=1)
+        others = other.solver.greens_function(other.h1, other.solution, depth, other.progress)
+        poles = [_mixed(*pair, weight) for pair in zip(others, poles, strict=True)]
     shifts = mu.reshape(len(poles), -1).mean(axis=1)
     found = []
     for channel, each in enumerate(poles):
@@ -72,6 +79,15 @@ def _of_cluster(
         own = np.arange(cluster.norb)
         found.append(LocalSelfEnergy(channel, own, static, levels + shifts[channel], couplings))
     return found, np.array([each.fermi_level for each in poles]) + shifts
+
+
+def _mixed(first: Poles, last: Poles, weight: float) -> Poles:
+    """Those of the ensemble in which the first state has this weight."""
+    energies = np.r_[first.energies, last.energies]
+    amplitudes = np.hstack([weight**0.5 * first.amplitudes, (1 - weight) ** 0.5 * last.amplitudes])
+    adds = np.concatenate([np.arange(len(x.energies)) >= x.n_removal for x in (first, last)])
+    order = np.argsort(adds, kind="stable")
+    return Poles(energies[order], amplitudes[:, order], first.n_removal + last.n_removal)
 
 
 def _inverted(poles: Poles) -> tuple[Array, Array, Array]:

@@ -206,8 +206,8 @@ class ImpurityStore(Held):
     def _drop_large_solvers(self) -> None:
         self.solver_of = {i: s for i, s in self.solver_of.items() if s.impurity.norb < LARGE}
 
-    def last(self, index: int) -> SolvedCluster:
-        embedded, last = self.loaded[index], self.solved[index][-1]
+    def last(self, index: int, back: int = 0) -> SolvedCluster:
+        embedded, last = self.loaded[index], self.solved[index][-1 - back]
         h1 = embedded.with_chemical_potential(last.mu)
         return SolvedCluster(embedded, self._solver(index), h1, last.solution, self.progress)
 

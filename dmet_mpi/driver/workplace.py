@@ -1,6 +1,6 @@
 """Taking over an output folder for a job. Every refusal comes before the first change to it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path, PurePath
@@ -71,6 +71,11 @@ class Workplace:
                 f"scan: {folder} holds {'a single calculation' if is_scan else 'a scan'}, which "
                 "this input cannot continue; use --overwrite or another --output"
             )
+        if _kinds(saved) - _kinds(self.calculations) and not is_scan:
+            raise LaunchError(
+                f'{folder} holds a run that differs from this input in mean_field.start = "search" '
+                "or in dmet.accuracy; use --overwrite or another --output"
+            )
 
     def _files(self) -> Iterator[Path]:
         """Those that this job may write, as far as any could be in its way."""
@@ -87,6 +92,12 @@ class Workplace:
         """The files that the input names. Its resolved settings have them as absolute paths."""
         values = _leaves(self.settings.model_dump(include={"system", "scan"}))
         return {Path(x).resolve() for x in values if isinstance(x, str) and x.startswith("/")}
+
+
+def _kinds(places: Iterable[PurePath]) -> set[tuple[str, ...]]:
+    """For each place, the searches and the series that it is a part of."""
+    matches = (map(names.LATTICE_PART.match, place.parts) for place in places)
+    return {tuple(match[1] for match in each if match) for each in matches}
 
 
 def _files_of(folder: Path, settings: Settings) -> Iterator[Path]:

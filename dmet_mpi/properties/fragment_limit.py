@@ -17,7 +17,9 @@ OF_ORDER = 0.5
 FINITE = 1e-3  # over the hopping: from the shells of a large lattice, and from the tolerances
 
 
-def fragment_limit(points: Sequence[Mapping[str, Any]], unit: float, is_doped: bool) -> dict[str, Any]:
+def fragment_limit(
+    points: Sequence[Mapping[str, Any]], unit: float, is_doped: bool
+) -> dict[str, Any]:
     """A fragment that has room for another order lies off the line of those before it. It is then
     left out of the fit, and its distance counts as an error."""
     x, energies = (np.array([each[key] for each in points]) for key in ("x", "energy_per_site"))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dmet_mpi.errors import DmetError
+from dmet_mpi.errors import DmetError, InputError
 from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.input.settings.schema import Settings
 from dmet_mpi.input.settings.stored import ORDER
@@ -98,6 +98,8 @@ def with_search(calculation: Calculation) -> Calculation | Search:
     settings = calculation.settings
     if settings.mean_field.start != "search":
         return calculation
+    if settings.fit.method == "none":
+        raise InputError('mean_field.start: a search needs a fit, and fit.method is "none"')
     # All starts get the same fit and bath, or their energies could not be compared.
     fit = settings.fit.model_dump(include={"method", "region", "fallback"})
     same = {"fit": fit, "bath": {"interacting": settings.bath.interacting}}

@@ -64,7 +64,9 @@ class Series(Workflow):
             return last.with_keys(status="not converged", warnings=last.warnings + warnings)
         spectra = next(filter(None, (run.spectra for run in runs.values())), None)
         last, sites = runs[tuple(solved[-1]["shape"])], len(self.model.neel)
-        limit = fragment_limit(solved, self.model.hopping_unit, self.model.is_doped) | {"points": points}
+        limit = fragment_limit(solved, self.model.hopping_unit, self.model.is_doped) | {
+            "points": points
+        }
         return last.with_keys(
             energy=sites * limit["energy"],
             energy_per_site=limit["energy"],

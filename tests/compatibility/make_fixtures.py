@@ -2,7 +2,7 @@
 
 Each input is run to its end, for the expected energies, and once more until a checkpoint that lies
 well within the run. The folder then holds every kind of state: branches, DIIS, a search, wave
-functions, clusters and an active region.
+functions, clusters, an active region and a self-energy, which only a finished run has.
 """
 
 import json
@@ -28,6 +28,7 @@ STOP_AT = {
     "region": 0.8,
     "fragments": 0.6,
     "domains": 0.6,
+    "spectrum": 1.0,
 }
 
 

@@ -100,6 +100,41 @@ def test_without_hopping_there_are_two_levels_a_distance_u_apart(keys):
     assert np.abs(spectra["spectral_function"] - expected).max() < 1e-4
 
 
+def test_without_hopping_the_upper_level_has_the_weight_of_the_other_spin():
+    spectra = dmet_mpi.run(hubbard([8], 6, [2], {"t": 0, "electrons": 6})).spectra
+    expected = broadened(spectra, [0, 6], [5 / 8, 3 / 8])
+    assert np.abs(spectra["density_of_states"] - expected).max() < 1e-3
+
+
+def test_a_whole_lattice_has_the_same_gap_if_pairs_are_allowed():
+    tables = hubbard([4], -4, [2], {"electrons": 2, "boundary": "periodic"})
+    h = -np.roll(np.eye(4), 1, axis=0)
+    gap = lehmann(np.kron(h + h.T, np.eye(2)), -4, (1, 1), np.arange(4) / 4)[2]
+    result = dmet_mpi.run(tables | {"mean_field": {"pairing": "s"}})
+    assert result.spectra["gap"] == pytest.approx(gap, abs=1e-5)
+
+
+@pytest.mark.parametrize(("length", "size"), [(4, None), (6, 4)])
+def test_a_lattice_that_folds_its_hoppings_has_no_chern_number(length, size):
+    """The model of Qi, Wu and Zhang (PRB 74, 085308) has 1 for each spin. Here it is stretched
+    along x, and so winds twice."""
+    bonds = [(0, 0, 0, 0), (1, 1, 1, 1), (0, 1, 0.5, 0), (1, 0, 0.5, 1)]
+    hoppings = [
+        {"from": a, "to": b, "cell": cell, "value": 0.5, "phase": phase}
+        for a, b, *phases in bonds
+        for cell, phase in zip(([2, 0], [0, 1]), phases, strict=True)
+    ]
+    system = {"kind": "lattice", "shape": [length] * 2, "orbitals": 2, "onsite": [1, -1], "U": 0}
+    result = dmet_mpi.run(
+        {"system": system | {"hoppings": hoppings}, "fragments": {"shape": [1, 1]}}
+    )
+    assert result.observables["chern_number"] in (size, size and -size)
+
+
+def test_a_semimetal_whose_cone_is_off_the_mesh_has_no_chern_number():
+    assert dmet_mpi.run(haldane(0, 0.6 * 3**0.5, 4)).observables["chern_number"] is None
+
+
 def lehmann(h, U, nelec, points):
     """The poles and the weights (k, pole) of a ring, from all states of Fock space."""
     n = len(h) // 2

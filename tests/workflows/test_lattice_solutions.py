@@ -8,7 +8,7 @@ import pytest
 
 import dmet_mpi
 from dmet_mpi.dmet import stopping
-from dmet_mpi.errors import InputError
+from dmet_mpi.errors import InputError, LaunchError
 from dmet_mpi.input.reader import load_input
 from dmet_mpi.numerics.arnoldi import rightmost
 from dmet_mpi.report.plots.draw import draw_folder
@@ -168,3 +168,12 @@ def test_a_model_alone_gives_the_infinite_lattice_within_the_bar(system, exact, 
 def test_faults_are_named(tables, words):
     with pytest.raises(InputError, match=words):
         load_input({"system": {"kind": "hubbard", "U": 4}, "dmet": {"accuracy": "loose"}} | tables)
+
+
+def test_a_search_does_not_restart_a_single_run_or_go_without_a_fit(tmp_path):
+    dmet_mpi.run(hubbard([10], 4, [2]), output=tmp_path)
+    search = hubbard([10], 8, [2], mean_field={"start": "search"})
+    with pytest.raises(LaunchError, match="differs from this input"):
+        dmet_mpi.run(search, output=tmp_path, restart=True)
+    with pytest.raises(InputError, match="needs a fit"):
+        dmet_mpi.run(search | {"fit": {"method": "none"}})

@@ -31,7 +31,8 @@ class Bloch:
         """For each axis, whether any k can be had."""
         others = np.count_nonzero(self.shifts, axis=1)[:, None] - (self.shifts != 0)
         periods = np.count_nonzero(others == 0, axis=0)
-        return (periods >= FEWEST) | np.equal(self.propagator.torus.boundary, "open")
+        is_long = (periods >= FEWEST) & ~self.propagator.is_folded
+        return is_long | np.equal(self.propagator.torus.boundary, "open")
 
     def possible(self, points: Array) -> Array:
         """The nearest k-points that can be had."""

@@ -16,7 +16,7 @@ from dmet_mpi.systems.lattice.hamiltonian import Lattice
 # Electrons an orbital. The self-energy is approximate, so an insulator's bands hold this much too
 # many or too few, which must not move its Fermi level into a band.
 SURPLUS = 0.01
-UNPAIRED = 1e-3  # over the hopping: the largest anomalous self-energy of a state without pairs
+UNPAIRED = 1e-3  # over the hopping: the largest anomalous part of f + Sigma without pairs
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,7 @@ def _channels(state: ElectronicState) -> Channels:
             matrix,
             [each for each in sigma.parts.values() if each.channel == channel],
             whole.model.hopping_unit,
+            whole.model.is_folded,
             spins.is_paired,
         )
         for channel, matrix in enumerate(fock)
@@ -121,8 +122,8 @@ def _root(propagator: Propagator, charge: float, start: float) -> float:
 def _paired(both: Propagator, counts: Array, zero: float) -> Channels:
     """Where the pairs have died out, the two spins are channels of their own."""
     both = replace(replace(both, is_paired=False).shifted(zero), is_paired=True)
-    anomalous = np.abs(both.sigma(np.array([0.3j * both.unit]))[0, ::2, 1::2]).max()
-    if anomalous < UNPAIRED * both.unit:
+    matrices = both.blocks + both.sigma(np.array([0.3j * both.unit]))
+    if np.abs(matrices[:, ::2, 1::2]).max() < UNPAIRED * both.unit:
         electrons = [counts[0], both.size // 2 - counts[1]]
         return _filled([_electrons(x) for x in (both, _mirrored(both))], electrons, [0.0, 0.0])
     both = both.shifted(_root(both, counts[0] - counts[1], 0.0))
@@ -151,4 +152,4 @@ def _electrons(both: Propagator) -> Propagator:
         kept = np.abs(own.couplings).max(axis=0) > 0
         parts.append(replace(own, levels=own.levels[kept], couplings=own.couplings[:, kept]))
     torus = replace(both.torus, width=both.torus.width // 2)
-    return Propagator(torus, cells, both.fock[::2, ::2], parts, both.unit)
+    return Propagator(torus, cells, both.fock[::2, ::2], parts, both.unit, both.is_folded)

@@ -29,6 +29,7 @@ class Propagator:
     fock: Array  # (norb, ncell)
     parts: list[LocalSelfEnergy]
     unit: float  # the hopping
+    is_folded: Array  # see Model.is_folded
     is_paired: bool = False  # whether the odd orbitals hold holes
 
     @cached_property

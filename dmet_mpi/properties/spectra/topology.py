@@ -14,6 +14,7 @@ from dmet_mpi.properties.spectra.bloch import Bloch
 from dmet_mpi.properties.spectra.channels import Channels
 
 MESH = 48  # points along an axis of the unit cell's zone; a multiple of 6 holds its corners
+TOUCHING = 1e-5  # over the hopping: a level so near the Fermi level closes the gap
 REVERSIBLE = 2e-3  # over the hopping: how far the solves' noise may break time reversal
 
 
@@ -31,7 +32,8 @@ def indices(
     if not is_generalized:
         matrix = np.kron(matrices[0], np.diag([1, 0])) + np.kron(matrices[-1], np.diag([0, 1]))
     levels, orbitals = np.linalg.eigh(matrix)
-    if np.ptp(counts := np.count_nonzero(levels < 0, axis=-1)):
+    counts = np.count_nonzero(levels < 0, axis=-1)
+    if np.ptp(counts) or np.abs(levels).min() < TOUCHING * channels.propagators[0].unit:
         return None, None
     filled = orbitals[..., : counts.flat[0]]
     links = [adjoint(filled) @ np.roll(filled, -1, axis) for axis in (0, 1)]

@@ -174,13 +174,22 @@ class Model:
         return float(next(filter(None, largest), 1.0))
 
     @property
+    def is_folded(self) -> Array:
+        """For each axis, whether a hopping reaches halfway round it, so that the lattice's matrices
+        do not tell it from a shorter one."""
+        reach = np.abs(np.vstack([x.shift for x in self.cell.all_hoppings])).max(axis=0, initial=0)
+        return (2 * reach >= self.torus.shape) & np.not_equal(self.torus.boundary, "open")
+
+    @property
     def may_be_topological(self) -> bool:
-        """Whether it is a plane without edges or pairs, has phases, and can fill whole bands."""
+        """Whether it is a plane without edges or pairs, has phases, and can fill whole bands.
+        It must also be large enough to tell its hoppings apart."""
         edges = [b for n, b in zip(self.torus.shape, self.torus.boundary, strict=True) if n > 2]
         is_plane = len(edges) == np.count_nonzero(np.greater(self.torus.shape, 1)) == 2
         is_chiral = self.is_complex and not self.cell.is_complex  # by its spins
         has_phases = self.has_flux or bool(self.cell.spin_terms) or is_chiral
         fills_bands = 12 * sum(self.nelec) % np.prod(self.torus.shape) == 0  # of up to 12 cells
+        is_plane &= not (self.is_folded & np.greater(self.torus.shape, 1)).any()
         return is_plane and "open" not in edges and has_phases and fills_bands and not self.pairing
 
     @property

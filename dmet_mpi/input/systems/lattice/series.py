@@ -30,8 +30,9 @@ def with_first_fragments(
     shapes = series_shapes(outline.data, checked["dmet"].table.accuracy) if outline.data else []
     if outline.data and len(shapes) < 2:
         findings.faults.append(
-            "dmet.accuracy: needs fragments of two sizes that tile this lattice and have at most "
-            f"{LARGEST} orbitals; remove system.shape, or choose the fragments yourself"
+            "dmet.accuracy: needs fragments of two sizes that tile this lattice, cut some of its "
+            f"hoppings and have at most {LARGEST} orbitals; remove system.shape, or "
+            "choose the fragments yourself"
         )
     shape = shapes[0] if shapes else (1,) * len(outline.lattice_shape or ())
     return checked | {"fragments": fragments.with_defaults(shape=list(shape))}
