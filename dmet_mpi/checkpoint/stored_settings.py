@@ -46,7 +46,7 @@ def first_format(reader: Reader) -> int:
 def settings_of(reader: Reader) -> Tables:
     tables = {name: dict(table) for name, table in reader.header["input"].items() if table}
     if reader.version < 8:
-        tables["dmet"]["stability"] = False
+        tables["dmet"]["stability"] = tables["fit"]["triplet_pairs"] = False
         if "shape" in tables["system"]:
             tables["system"] = {"field": None} | tables["system"]
     if reader.version < 6:

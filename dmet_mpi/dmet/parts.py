@@ -52,7 +52,7 @@ def _block_fit(fragmentation: Fragmentation, settings: Settings) -> Update:
 def _impurity_fit(fragmentation: Fragmentation, settings: Settings) -> Update:
     diis, is_singlet = settings.dmet.acceleration == "diis", settings.mean_field.method == "rhf"
     beta, update_fock = settings.fit.smearing_beta, settings.dmet.update_fock
-    keys = ImpurityFitOptions(beta, diis, update_fock, is_singlet)
+    keys = ImpurityFitOptions(beta, diis, update_fock, is_singlet, bool(settings.fit.triplet_pairs))
     return ImpurityFit(fragmentation, keys, stopping_rule(settings))
 
 

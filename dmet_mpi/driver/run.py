@@ -41,7 +41,7 @@ from dmet_mpi.spelling import listed
 THREADED_ROOT = 150  # orbitals from which the root's own linear algebra gains from threads
 LARGEST_PLAIN = 1024  # orbitals up to which the final matrices are also stored in plain form
 SAVING = 0.003  # the share of the time that checkpoints between clusters may take, beyond a second
-REPORTING, SLOW_REPORT = 0.1, 0.05  # the share that results may take, if they take so many seconds
+REPORTING = 0.1  # the share of the time that the results of a larger system may take
 
 Publish = Callable[[Result], None]
 
@@ -221,8 +221,8 @@ class Run:
     def _has_just_reported(self) -> bool:
         """A large lattice's iterations can be quicker than the writing of their results."""
         is_due = time.monotonic() > self._reported + self._report_seconds / REPORTING
-        is_slow = self._report_seconds > SLOW_REPORT
-        return is_slow and not is_due and self.method.status(self.state) == "running"
+        is_large = self.setup.hamiltonian.norb > LARGEST_PLAIN
+        return is_large and not is_due and self.method.status(self.state) == "running"
 
     def _keep(self, state: Any) -> None:
         """Take a state that arises while the ranks are at work, and save it if that is cheap."""

@@ -101,14 +101,18 @@ def with_search(calculation: Calculation) -> Calculation | Search:
     if settings.fit.method == "none":
         raise InputError('mean_field.start: a search needs a fit, and fit.method is "none"')
     # All starts get the same fit and bath, or their energies could not be compared.
-    fit = settings.fit.model_dump(include={"method", "region", "fallback"})
-    same = {"fit": fit, "bath": {"interacting": settings.bath.interacting}}
+    same = {"fit": chosen_fit(settings), "bath": {"interacting": settings.bath.interacting}}
     cleared = dict.fromkeys(ORDER) | {"allow_unconverged": True}
     starts = {
         name: calculation.changed(mean_field=cleared | keys, **same)
         for name, keys in searched_starts(calculation).items()
     }
     return Search(as_given(calculation), starts, calculation.data.hopping_unit)
+
+
+def chosen_fit(settings: Settings) -> dict[str, Any]:
+    """The keys of [fit] whose defaults depend on the rest of the input."""
+    return settings.fit.model_dump(include={"method", "region", "fallback", "triplet_pairs"})
 
 
 def as_given(calculation: Calculation, *tables: str) -> Settings:

@@ -18,7 +18,7 @@ from dmet_mpi.report.text import entry, warning_lines
 from dmet_mpi.systems.lattice.fragment_series import Shape, cut_share
 from dmet_mpi.systems.lattice.model import Model
 from dmet_mpi.workflows.base import Done, Part, Workflow
-from dmet_mpi.workflows.search import as_given, with_search
+from dmet_mpi.workflows.search import as_given, chosen_fit, with_search
 
 COSTLY = 6  # orbitals of a fragment, from which on its solves are only as precise as the bar needs
 ROUGH = {
@@ -125,7 +125,7 @@ def _keys(calculation: Calculation, shape: Shape, has_spectra: bool) -> dict[str
             "system": system,
             "fragments": {"shape": list(shape)},
             "dmet": keys["dmet"] | {"accuracy": None},
-            "fit": settings.fit.model_dump(include={"method", "region", "fallback"}),
+            "fit": chosen_fit(settings),
             "bath": {
                 "interacting": bool(
                     checked["bath"].given("interacting") and settings.bath.interacting

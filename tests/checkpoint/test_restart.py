@@ -203,7 +203,6 @@ def test_a_file_system_without_links_or_locks_works(tmp_path, monkeypatch):
     monkeypatch.setattr(fcntl, "flock", unsupported)
     monkeypatch.setattr(fcntl, "lockf", unsupported)
     monkeypatch.setattr(folder.Path, "hardlink_to", unsupported)
-    monkeypatch.setattr("dmet_mpi.driver.run.SLOW_REPORT", float("inf"))  # none is left out
     assert_continues(tmp_path)
     assert "cannot be locked" in (tmp_path / "run.log").read_text()
     assert len(container.Reader(tmp_path / "checkpoint.previous.h5").header["iterations"]) > 1

@@ -15,7 +15,7 @@ RULE = StoppingRule(50, 1e-6, 1e-5, 1e-8, 1e-7, patience=6)
 
 
 def state_after(changes, stage=None, saved=None):
-    record = partial(SimpleNamespace, stage=stage or Stage(), stability=None)
+    record = partial(SimpleNamespace, stage=stage or Stage(), stability=None, refits=0)
     records = [record(density_change=each) for each in changes]
     return State(None, None, None, saved or {}, iterations=tuple(records))
 

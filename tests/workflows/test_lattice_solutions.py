@@ -59,7 +59,7 @@ def test_a_paramagnet_in_which_moments_grow_is_left_for_the_neel_state(tables, t
 def test_the_seed_does_not_decide_the_pairing():
     """LeBlanc et al., PRX 5, 041041, have 0.0517. A solution with 0.018 is stable too."""
     system, keys = {"t_prime": -0.2, "filling": 0.8}, {"pairing": "d", "pairing_seed": 0.02}
-    result = dmet_mpi.run(hubbard([20, 20], 8, [2, 2], system, mean_field=keys))
+    result = dmet_mpi.run(hubbard([40, 40], 8, [2, 2], system, mean_field=keys))
     assert result.observables["pairing"] == pytest.approx(0.0517, abs=0.012)
 
 

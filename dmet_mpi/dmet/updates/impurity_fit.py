@@ -39,6 +39,7 @@ class ImpurityFitOptions:
     diis: bool
     update_fock: bool
     is_singlet: bool  # under pairing: whether the two spins stay alike
+    triplet_pairs: bool  # whether u may have them if the spins do not
 
 
 class PlainSteps(Fallback):
@@ -211,9 +212,11 @@ class ImpurityFit(Update, FixedPointMap):
         """Under pairing, only the part of u that exchanging the two spins keeps.
 
         That exchange takes u(a_i, b_j) to u(b_i, a_j)*, and u(a_i, a_j) to -u(b_i, b_j)*. With
-        magnetism only the first holds, which says that the pairs are singlets.
+        magnetism only the first holds, which says that the pairs are singlets. Neither does
+        if the triplets are admitted that an antiferromagnet induces.
         """
-        if not self.fragmentation.spins.is_paired:
+        is_free = self.options.triplet_pairs and not self.options.is_singlet
+        if is_free or not self.fragmentation.spins.is_paired:
             return by_parameter
         rows, columns = self.blocks.rows, self.blocks.columns
         is_pair, part = rows % 2 != columns % 2, (self.blocks.phase.imag != 0).astype(int)

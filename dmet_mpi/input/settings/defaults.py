@@ -47,8 +47,9 @@ def with_defaults(checked: CheckedTables) -> CheckedTables:
         if checked["fit"].table.method == "none":
             default("solver", tolerance=tolerance)
             default("dmet", chemical_potential=False)
-    is_open = not (fit.given("method") or fit.given("region") or needs_bare_bath)
-    default("fit", fallback=is_lattice(checked) and is_open)
+    is_open = not (fit.given("method") or fit.given("region"))  # the input leaves the fit to us
+    default("fit", fallback=is_lattice(checked) and is_open and not needs_bare_bath)
+    default("fit", triplet_pairs=is_paired and is_open)
     default("dmet", stability=is_lattice(checked))
     if is_lattice(checked):
         default("dmet", max_iterations=LATTICE_ITERATIONS)

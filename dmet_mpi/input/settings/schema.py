@@ -260,6 +260,7 @@ class FitSettings(Table):
     region: Annotated[Literal["fragment", "impurity"], Choice()] = "fragment"
     smearing_beta: Positive | None = None
     fallback: Flag | None = None
+    triplet_pairs: Flag | None = None
     step: Positive = Hyperparameters.step
     step_min: Positive = Hyperparameters.step_min
     step_factor: Shrink = Hyperparameters.step_factor
