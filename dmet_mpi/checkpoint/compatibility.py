@@ -86,7 +86,14 @@ def require_same_problem(reader: Reader, now: Mapping[str, Any]) -> None:
         if key == "accuracy" and new["active"]:  # it then sets a threshold that no key holds
             return True
         if table == "fit":
-            return key in ("method", "branch", "valence", "region", "smearing_beta")
+            return key in (
+                "method",
+                "branch",
+                "valence",
+                "region",
+                "smearing_beta",
+                "triplet_pairs",
+            )
         return key not in FREE.get(table, ()) or (
             table == "mean_field" and not mean_field_converged
         )
