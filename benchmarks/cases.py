@@ -43,9 +43,9 @@ def lattice(length: int, doped: bool = False) -> Tables:
 
 
 def paired_lattice(length: int) -> Tables:
-    """The same at a filling of 7/8, with d-wave pairing and the bare bath."""
+    """The same at a filling of 7/8, with singlet d-wave pairs and the bare bath."""
     changes: Tables = {"system": {"electrons": length**2 * 7 // 8}, "mean_field": {"pairing": "d"}}
-    return changed(lattice(length), changes)
+    return changed(lattice(length), changes | {"fit": {"triplet_pairs": False}})
 
 
 def chain(atoms: int, size: int) -> Tables:

@@ -81,6 +81,12 @@ class Counterpoise(Workflow):
             interaction_energy=difference.energy - self.nuclei, interaction=interaction
         )
 
+    def unfinished(self, done: Done, status: str) -> Result:
+        """The analysis of a large complex takes long, and its binding energy is known before."""
+        if len(done) == len(self.parts) and all(each.result.converged for each in done.values()):
+            return self.combine(done).with_keys(status=status)
+        return super().unfinished(done, status)
+
     def analysed(self, result: Result, done: Done, ranks: Ranks) -> Result:
         """Of two basis sets, the larger one is analysed."""
         given = {part.name: dict(calculations(part.work))[HERE] for part in self.parts}

@@ -1,10 +1,13 @@
 """The parts of an interaction energy, against PySCF's Hartree-Fock with exact integrals."""
 
+import json
+
 import numpy as np
 import pytest
 from pyscf import gto
 
 import dmet_mpi
+from dmet_mpi.workflows import counterpoise
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 
@@ -60,3 +63,17 @@ def test_radicals_are_coupled_as_the_whole_is():
     system |= {"monomers": [[0], [1]], "monomer_spins": [1, 1]}
     parts = dmet_mpi.run({"system": system, "dmet": {"theory": "mp2"}}).interaction["decomposition"]
     assert parts["exchange"] == pytest.approx(0, abs=1e-10)
+
+
+def test_a_job_that_ends_during_the_analysis_keeps_its_binding_energy(tmp_path, monkeypatch):
+    def stop(*arguments):
+        raise KeyboardInterrupt
+
+    system = {"kind": "molecule", "atoms": "He 0 0 0; He 0 0 2", "basis": "6-31g"}
+    tables = {"system": system | {"monomers": [[0], [1]]}, "dmet": {"theory": "mp2"}}
+    expected = dmet_mpi.run(tables).interaction_energy
+    monkeypatch.setattr(counterpoise, "decomposition", stop)
+    with pytest.raises(KeyboardInterrupt):
+        dmet_mpi.run(tables, output=tmp_path)
+    record = json.loads((tmp_path / "results.json").read_text())
+    assert (record["status"], record["interaction_energy"]) == ("stopped", pytest.approx(expected))
