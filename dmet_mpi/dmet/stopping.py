@@ -16,9 +16,7 @@ NEVER_FAR = 1e-4  # or the noise of loose solves could keep a tight tolerance ou
 # A least-squares fit does not follow the noise of the solves, so their tolerance can be this share
 # of its last change (as in inexact Newton methods), up to the second number.
 OF_CHANGE, LOOSEST = 1e-2, 2e-3
-OF_ONE_FIT = (
-    70  # iterations; a doped lattice that settles takes up to 40, and more if it is unstable
-)
+OF_ONE_FIT = 70  # iterations; a doped lattice that settles seldom takes over 40
 STEADY = 8  # iterations that show a trend
 MOST_DEPARTURES = 4  # from unstable solutions, after which a run has no stable one within reach
 
@@ -102,12 +100,12 @@ class StoppingRule:
         return stage[-1].plain_steps and turns <= 1
 
     def must_refit(self, state: State) -> bool:
-        """Whether the fit gives way to the next: it has stalled, or has taken too many iterations,
-        with no solution in reserve."""
+        """Whether the fit gives way to the next: it has stalled, or still needs help after many
+        iterations, and has no solution in reserve."""
         if state.stage.refits >= self.other_fits or state.reserve:
             return False
         spent = sum(each.refits == state.stage.refits for each in state.iterations)
-        return self.has_stalled(state) or bool(self.patience) and spent >= OF_ONE_FIT
+        return self.has_stalled(state) or spent >= OF_ONE_FIT and self.needs_help(state)
 
     def finished(self, state: State) -> bool:
         spent = len(state.iterations) >= self.max_iterations

@@ -46,7 +46,7 @@ def test_the_level_shift_ends_on_a_stationary_point_of_the_unshifted_problem(tmp
 
 @pytest.mark.slow
 def test_a_run_that_wanders_stops_early_with_advice_that_works():
-    result = dmet_mpi.run(DOPED_4X4, overrides=["dmet.anchor_after=0"])
+    result = dmet_mpi.run(DOPED_4X4, overrides=["dmet.anchor_after=0", "fit.fallback=false"])
     assert not result.converged and result.n_iterations < 40
     assert not any(each["level_shift"] for each in result.iterations)
     assert 'fit.method = "projected"' in result.warnings[-1]
@@ -94,7 +94,8 @@ def doped(length, electrons, U, t_prime, *overrides, **options):
 
 @pytest.mark.slow
 def test_diis_ends_where_the_plain_iteration_does():
-    ours, plain = (doped(8, 58, 8, -0.2, f"dmet.acceleration={a}") for a in ("diis", "none"))
+    ours = doped(8, 58, 8, -0.2)
+    plain = doped(8, 58, 8, -0.2, "dmet.acceleration=none", "dmet.stability=false")
     assert ours.converged and ours.energy_per_site == pytest.approx(plain.energy_per_site, abs=1e-4)
 
 
