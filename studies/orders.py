@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from dmet_mpi.report.plots import curves, order, sites
+from dmet_mpi.report.plots import curves, order, sites, spectra
 from dmet_mpi.report.plots.canvas import Record
 from studies import docs, markdown
 from studies.runner import Folder, Report, Study, Task, dmet
@@ -46,6 +46,7 @@ INFINITE = {
     u: dmet(f"infinite_{u}", "infinite_lattice", f"system.U={u}") for u in HALF_FILLED_AFQMC
 }
 DIAGRAM, TRIANGULAR = dmet("phase_diagram", "phase_diagram"), dmet("triangular", "triangular")
+SPECTRUM = dmet("spectrum", "spectrum")
 
 
 def report(folder: Folder) -> Report:
@@ -68,6 +69,7 @@ def report(folder: Folder) -> Report:
     figures = {
         "phase_diagram": order.scan_figure(folder[DIAGRAM]),
         "stripe": sites.figure(folder[STRIPES["impurity"]], "of the stripes"),
+        "spectrum": spectra.figure(folder[SPECTRUM]),
         "triangular": order.run_figure(folder[TRIANGULAR]),
         "infinite": curves.extrapolation(folder[INFINITE[8]]),
     }
@@ -111,6 +113,7 @@ STUDY = Study(
         DIAGRAM,
         *STRIPES.values(),
         TRIANGULAR,
+        SPECTRUM,
         *PAIRED.values(),
         *itertools.chain(*REGIONS.values()),
     ],

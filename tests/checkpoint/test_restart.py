@@ -81,7 +81,7 @@ def test_saved_solves_survive_a_machine_whose_svd_differs(tmp_path, monkeypatch)
 def test_long_rounds_are_saved_as_they_end(tmp_path, monkeypatch):
     saves = jobs.counting(monkeypatch, "dmet_mpi.checkpoint.saving:Checkpoints.save")
     result = jobs.run(*RING, output=tmp_path)
-    assert len(saves) == 1 + result.n_iterations
+    assert len(saves) == 2 + result.n_iterations  # with the mean field and the test of stability
     saves.clear()
     jobs.run(*RING, "dmet.checkpoint_interval=0", output=tmp_path, overwrite=True)
     assert len(saves) >= 1 + sum(1 + each["rounds"] for each in result.iterations)
