@@ -63,7 +63,7 @@ class ImpurityFit(Update, FixedPointMap):
     Fermi levels of f + u as `fermi_levels`; the potential that splits an open shell as
     `splitting`; and the mixer's history as `diis/`."""
 
-    alternatives = ("a lower fit.smearing_beta, such as 100",)
+    alternatives: tuple[str, ...] = ("a lower fit.smearing_beta, such as 100",)
 
     def __init__(
         self, fragmentation: Fragmentation, options: ImpurityFitOptions, rule: StoppingRule
@@ -73,6 +73,8 @@ class ImpurityFit(Update, FixedPointMap):
         self.beta = options.smearing_beta or SHARP / self.unit
         spins, cells = fragmentation.spins, fragmentation.cells
         self.filler = Filler(cells, spins, fragmentation.counts, self.beta)
+        if options.triplet_pairs and not options.is_singlet:
+            self.alternatives = ("fit.triplet_pairs = false", *self.alternatives)
         mixer = Pulay(DIIS_DEPTH) if options.diis else Plain()
         fallbacks = [PlainSteps()] if options.diis else []
         self.fixed_point = FixedPoint(
