@@ -16,7 +16,10 @@ NOISE = 1e-5  # a larger difference is taken as meant
 
 def conserved_potentials(problem: Problem, density: Array) -> Array:
     """Orthonormal columns that span the packed potentials which commute with `density`."""
-    orbitals, occupied = _nearest_projector(problem, density)
+    return _commuting(problem, *_nearest_projector(problem, density))
+
+
+def _commuting(problem: Problem, orbitals: Array, occupied: Array) -> Array:
     pairs = Pairs(problem, ~occupied[:, :, None] & occupied[:, None, :])
     norms, potentials = np.linalg.eigh(Jacobian(pairs, orbitals).gram(np.ones(len(pairs))))
     return potentials[:, norms < COMMUTES]
@@ -24,8 +27,9 @@ def conserved_potentials(problem: Problem, density: Array) -> Array:
 
 def denoised_target(problem: Problem, density: Array) -> Array:
     """The target, with the values of the projector nearest to `density` for what that conserves."""
-    conserved = conserved_potentials(problem, density)
-    excess = conserved @ (problem.residual(fill(*_nearest_projector(problem, density))) @ conserved)
+    orbitals, occupied = _nearest_projector(problem, density)
+    conserved = _commuting(problem, orbitals, occupied)
+    excess = conserved @ (problem.residual(fill(orbitals, occupied)) @ conserved)
     return problem.target + excess if problem.blocks.largest(excess) < NOISE else problem.target
 
 
