@@ -42,6 +42,7 @@ PARTS = {
     "theory-two": scaling.two_ranks,
     "theory-many": compact.many_ranks,
     "theory-large": compact.large,
+    "theory-stack": compact.stack,
     "theory-waters": compact.waters,
     "theory-mp2": compact.mp2,
     "theory-kernels": theory.kernels,
@@ -81,7 +82,7 @@ def main(arguments: list[str]) -> int:
             command += " --libdmet PYTHON"
         elif name in ("theory-binding", "theory-mp2") and options.psi4:
             command += " --psi4 PYTHON"
-        elif name in ("theory-domains", "theory-large") and options.molecules:
+        elif name in ("theory-domains", "theory-large", "theory-stack") and options.molecules:
             command += " ".join([" --molecules", *(path.name for path in options.molecules)])
         elif name in ("hubbard-paired", "hubbard-limit") and options.hubbard:
             command += f" --hubbard {options.hubbard.name}"
@@ -127,7 +128,8 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         type=Path,
         default=[],
         metavar="XYZ",
-        help=f"for theory-domains (default: caffeine), or theory-large: {list(compact.LARGE)}",
+        help="for theory-domains (default: caffeine), or for theory-large and theory-stack: "
+        f"{list(compact.LARGE)}",
     )
     add("--hubbard", type=Path, metavar="CSV", help="published data; see benchmarks/hubbard.py")
     add(

@@ -1,5 +1,7 @@
 """`dmet.theory` on large, compact molecules, on two ranks that have 10 GB together."""
 
+from pathlib import Path
+
 import numpy as np
 
 from benchmarks.cases import Tables, changed, ice
@@ -42,32 +44,37 @@ def _waters(bench: Bench, molecules: int) -> Record:
     return bench.measure(f"{molecules} waters", "job", 2, tables=tables)
 
 
+def _tables(path: Path) -> Tables:
+    basis, level, _ = LARGE[path.stem]
+    system = {"kind": "molecule", "geometry": str(path.absolute()), "basis": basis}
+    return changed(TRIPLES, {"system": system, "dmet": {"accuracy": level}})
+
+
 def large(bench: Bench) -> str:
-    head, rows, binding = ["Molecule", "Basis and level", *HEAD, "Minutes"], [], ""
+    head, rows = ["Molecule", "Basis and level", *HEAD, "Minutes"], []
     for path in (each for each in bench.molecules if each.stem in LARGE):
         basis, level, allowed = LARGE[path.stem]
-        system = {"kind": "molecule", "geometry": str(path.absolute()), "basis": basis}
-        system |= {"monomers": MONOMERS} if path.stem == DIMER else {}
-        tables = changed(TRIPLES, {"system": system, "dmet": {"accuracy": level}})
-        run, names = (
-            bench.measure(path.stem, "job", 2, tables=tables),
-            [path.stem, f"{basis}, {level}"],
-        )
+        run = bench.measure(path.stem, "job", 2, tables=_tables(path))
+        names = [path.stem, f"{basis}, {level}"]
         if not (row := failed(head, names, run)):
             minutes = run["wall"] / 60
-            row = [
-                *names,
-                *_cells(run),
-                f"{number(minutes)} of {allowed}, {judged(minutes <= allowed)}",
-            ]
+            verdict = f"{number(minutes)} of {allowed}, {judged(minutes <= allowed)}"
+            row = [*names, *_cells(run), verdict]
         rows.append(row)
-        if found := run.get("interaction"):
-            energy, bar, mp2 = (KCAL_PER_MOL * each for each in found)
-            binding = (
-                f"\n\nThe coronene dimer is bound by {-energy:.1f} ± {bar:.1f} kcal/mol with the "
-                f"counterpoise correction, and in MP2 by {-mp2:.1f}."
-            )
-    return table(head, rows) + binding
+    return table(head, rows)
+
+
+def stack(bench: Bench) -> str:
+    """The binding energy of the coronene dimer, with the counterpoise correction."""
+    head, rows = ["Complex", "CCSD(T), kcal/mol", "MP2, kcal/mol"], []
+    for path in (each for each in bench.molecules if each.stem == DIMER):
+        tables = changed(_tables(path), {"system": {"monomers": MONOMERS}})
+        run = bench.measure(DIMER, "job", 2, tables=tables)
+        if not (row := failed(head, [DIMER], run)):
+            energy, bar, mp2 = (KCAL_PER_MOL * each for each in run["interaction"])
+            row = [DIMER, f"{-energy:.1f} ± {bar:.1f}", f"{-mp2:.1f}"]
+        rows.append(row)
+    return table(head, rows)
 
 
 def waters(bench: Bench) -> str:

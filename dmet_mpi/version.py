@@ -1,3 +1,3 @@
 """The release number, readable by the build without importing the package."""
 
-__version__ = "0.8.0"
+__version__ = "0.9.0"

@@ -36,6 +36,7 @@ FREE = {
         "accuracy",  # it only sets other keys, which are compared
         "error_estimate",
         "domains",  # a cluster keeps the one that it was made in
+        "weak_weights",  # the clusters are only summed again
         "target",
         "checkpoint_interval",
     },

@@ -16,7 +16,7 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError, StorageError
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 LIBVER = ("v110", "v110")  # from this file format on, HDF5 checksums its own metadata
 CLOSE_TIMEOUT = 5  # seconds; see `_fatal_unless_done`
 

@@ -34,6 +34,7 @@ LACKING: Tables = {
     "dmet": {"theory": None, "energy": "democratic", "chemical_potential": True},
     "active": {"fade": False, "empty_shells": False},
 }
+WEAK_WEIGHTS = [[1.57, 0.0, 2.14], [0.18, -19.4, 0.25], [0.5, 0.5, 0.0]]  # of formats 6 to 8
 # How the release of format 4 warned when it continued a run of an older format.
 UNCHECKED = "the checkpoint is of a release that left a crystal's atoms as typed"
 
@@ -45,12 +46,14 @@ def first_format(reader: Reader) -> int:
 
 def settings_of(reader: Reader) -> Tables:
     tables = {name: dict(table) for name, table in reader.header["input"].items() if table}
+    has_theory = tables["dmet"].get("theory") or "active" in tables
+    if reader.version < 9 and has_theory:
+        tables["dmet"]["weak_weights"] = WEAK_WEIGHTS
     if reader.version < 8:
         tables["dmet"]["stability"] = tables["fit"]["triplet_pairs"] = False
         if "shape" in tables["system"]:
             tables["system"] = {"field": None} | tables["system"]
     if reader.version < 6:
-        has_theory = tables["dmet"].get("theory") or "active" in tables
         tables["dmet"]["weak_pairs"] = "mp2" if has_theory else "screened"
     if (
         reader.version < 7

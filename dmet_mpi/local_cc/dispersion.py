@@ -15,6 +15,7 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.embedding.cluster import Levels
 from dmet_mpi.integrals.direct_fit import ROOM, DirectFit
+from dmet_mpi.local_cc.options import TheoryOptions
 from dmet_mpi.local_cc.screening import FREQUENCIES, WEIGHTS, beyond_second_order, responding
 from dmet_mpi.local_cc.weak_pairs import outer_energies
 from dmet_mpi.mean_field.base import MeanField
@@ -46,7 +47,11 @@ class Spaces:
 
 
 def dispersion(
-    bases: tuple[Any, Any], channels: Sequence[Spaces], theory: str, team: Team, progress: Progress
+    bases: tuple[Any, Any],
+    channels: Sequence[Spaces],
+    options: TheoryOptions,
+    team: Team,
+    progress: Progress,
 ) -> float:
     """`bases` are the orbital and the auxiliary one. All members call this. Beyond MP2, the energy
     is what the weak pairs would be given."""
@@ -78,8 +83,8 @@ def dispersion(
         parts[2] += weight and weight * _screening(total)
     shelf.close()
     parts = team.sum(parts)
-    ccsd, triples = outer_energies(parts)
-    return float({"mp2": parts[0], "ccsd": ccsd, "ccsd(t)": ccsd + triples}[theory])
+    ccsd, triples = outer_energies(parts, options.weak_weights)
+    return float({"mp2": parts[0], "ccsd": ccsd, "ccsd(t)": ccsd + triples}[options.theory])
 
 
 def _screening(response: Array) -> float:

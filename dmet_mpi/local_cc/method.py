@@ -10,6 +10,7 @@ import numpy as np
 
 from dmet_mpi.checkpoint.container import Reader
 from dmet_mpi.checkpoint.records import build, plain
+from dmet_mpi.checkpoint.stored_settings import settings_of
 from dmet_mpi.embedding.electronic_state import ElectronicState, cluster_name
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.held import share_low_level
@@ -217,7 +218,8 @@ class LocalCc(Method[LocalState]):
         return LocalState(self.fragmentation.mean_field, guide), bool(guide)
 
     def restored(self, stored: dict[str, Any], reader: Reader) -> LocalState:
-        """A term that needs no pairs may have been added or removed since."""
+        """The weights of the weak pairs may have changed since, and a term that needs no pairs may
+        have been added or removed."""
         state = replace(build(LocalState, stored), mean_field=self.fragmentation.mean_field)
         terms = {}
         for term in self.terms:
@@ -225,7 +227,8 @@ class LocalCc(Method[LocalState]):
                 state.guide.terms[term.name] = build(term.guide_type, state.guide.terms[term.name])
             if own := build(term.state_type, state.terms.get(term.name)) or term.initial:
                 terms[term.name] = own
-        is_same = terms.keys() == state.terms.keys()
+        weights = settings_of(reader)["dmet"]["weak_weights"]
+        is_same = terms.keys() == state.terms.keys() and weights == self.options.weak_weights
         return replace(state, terms=terms, iterations=state.iterations if is_same else ())
 
     def handed_on(self, state: LocalState) -> Guide:

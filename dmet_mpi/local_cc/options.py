@@ -1,5 +1,6 @@
 """What a run with `dmet.theory` aims at, and how closely."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,8 @@ from dmet_mpi.common import Array
 NORMAL = 3e-4  # the threshold of that level, at which most constants were fitted
 STEP = 3.0  # between the thresholds of two levels, and of two rungs
 QUIET = 2e-5  # a tolerance that single precision still reaches, and that leaves 1e-7 hartree
+
+Weights = Sequence[Sequence[float]]  # as `dmet.weak_weights` has them
 
 
 def quiet(tolerance: float) -> float:
@@ -24,10 +27,10 @@ class TheoryOptions:
     max_iterations: int
     domains: bool | None = None  # by default, they are used where they pay
     is_rohf: bool = False  # the Fock matrices then couple occupied and virtual orbitals
-    screens_weak_pairs: bool = (
-        True  # otherwise they stay at MP2, and are extrapolated with the rest
-    )
+    # Otherwise they stay at MP2, and are extrapolated with the rest.
+    screens_weak_pairs: bool = True
     may_merge: bool = True
+    weak_weights: Weights = ()
 
     def at(self, rung: int) -> "TheoryOptions":
         """For a cluster that `dmet.target` has tightened so many times."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.settings.schema import Settings
-from dmet_mpi.input.settings.theory import LEVELS
+from dmet_mpi.input.settings.theory import LEVELS, weak_weights
 from dmet_mpi.local_cc.cost import Size
 from dmet_mpi.local_cc.forecast import Forecast
 from dmet_mpi.local_cc.options import TheoryOptions
@@ -244,4 +244,5 @@ def theory_options(settings: Settings) -> TheoryOptions:
         settings.mean_field.method == "rohf",
         settings.dmet.weak_pairs == "screened",
         settings.dmet.merge,
+        weak_weights(settings.dmet),
     )

@@ -49,7 +49,8 @@ def summarize(
         energies = cluster.solution.energies if cluster.solution else np.zeros((levels, 3))
         share = float(energies[-1, 0] if cluster.mp2 is None else cluster.mp2)
         missed = share - energies[:, 0] - cluster.outer[:2].sum() - cluster.faint
-        outer = outer_energies(cluster.outer, energies[-1, 2] / (energies[-1, 1] or 1.0))
+        of_triples = energies[-1, 2] / (energies[-1, 1] or 1.0)
+        outer = outer_energies(cluster.outer, options.weak_weights, of_triples)
         outer[0] += cluster.faint  # which stays at MP2
         own_plain, own_limits, left = series(energies[:, 1:] + outer, missed, powers)
         doubt += weight * cluster.doubt

@@ -2,7 +2,7 @@
 
 A pair is outer if its first orbital is the fragment's and its second lies outside the occupied
 orbitals of the cluster. Its energy is known in three parts: the direct and the exchange term of
-MP2, and the screening of `screening.py`. `WEIGHTS` turn those into CCSD and (T).
+MP2, and the screening of `screening.py`. `dmet.weak_weights` turn those into CCSD and (T).
 """
 
 from collections.abc import Mapping
@@ -13,21 +13,15 @@ import numpy as np
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.embedding.cluster import Levels
 from dmet_mpi.local_cc.natural_orbitals import NaturalOrbitals
-from dmet_mpi.local_cc.options import TheoryOptions
+from dmet_mpi.local_cc.options import TheoryOptions, Weights
 from dmet_mpi.local_cc.pair_densities import FAINT, Canonical, PairDensities, Source, WholeMp2
 from dmet_mpi.local_cc.screening import Screening
 from dmet_mpi.numerics.team import ALONE, Team
 
-# Of (direct, exchange, screening) in CCSD and in (T). On Hartree-Fock orbitals the RPA lacks the
-# attraction of electron and hole, which raises all polarisabilities by a like factor, so the
-# weights exceed 1. Pairs that overlap have exchange, and their (T) follows that of the cluster, so
-# that weight is multiplied by its (T) over its CCSD. All are a least-squares fit to the cases that
-# docs/theory.md lists.
-WEIGHTS = np.array([[1.57, 0.0, 2.14], [0.18, -19.4, 0.25]])
-# The least and the most of each part, as weights of the direct and the exchange term. Of those
-# cases' clusters, 19 in 20 lie between. A fit says nothing beyond, as for pairs of equal spins
-# alone, or where a gap closes.
-LIMITS = np.array([[[0.5, 0.5], [0.06, 0.06]], [[1.1, 0.7], [0.4, 0.4]]])
+# A fit says nothing far from its cases, as for pairs of equal spins alone, or where a gap closes.
+# So CCSD and (T) are held below the first two of these, and (T) above the last. They are weights of
+# the same three parts.
+MOST, LEAST_OF_TRIPLES = np.array([[1.1, 0.7, 0.0], [0.4, 0.4, 0.0]]), (0.06, 0.06, 0.0)
 OUTGROWN = 1.1  # a scan keeps a cluster's sizes until its threshold asks for this much more
 
 
@@ -134,8 +128,9 @@ def _outer_screening(
     return team.sum(found)
 
 
-def outer_energies(parts: Array, triples: float = 0.0) -> Array:
+def outer_energies(parts: Array, weights: Weights, triples: float = 0.0) -> Array:
     """CCSD and (T), from the direct term, the exchange term and the screening of some pairs.
     `triples` is their cluster's (T) over its CCSD."""
-    limits = LIMITS @ parts[:2]
-    return np.clip(WEIGHTS @ (parts * (1, triples, 1)), limits.min(axis=0), limits.max(axis=0))
+    *fitted, least = weights
+    limits = np.array([[least, LEAST_OF_TRIPLES], MOST]) @ parts
+    return np.clip(fitted @ (parts * (1, triples, 1)), limits.min(axis=0), limits.max(axis=0))

@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from dmet_mpi.checkpoint import stored_settings
 from dmet_mpi.common import Array
 from dmet_mpi.errors import InputError
 from dmet_mpi.method.result import Result
@@ -104,6 +105,11 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
             "compare: an earlier release has extrapolated some of the runs with other exponents. "
             "--restart extrapolates them again, without a solve"
         )
+    if len({str(_weak_weights(run)) for run in runs if _has_weak_pairs(run)}) > 1:
+        raise InputError(
+            "compare: the runs differ in dmet.weak_weights, as those of two releases can. "
+            "--restart --set dmet.weak_weights=fitted sums a run again, without a solve"
+        )
     difference = weighted_sum(np.array(weights), runs)
     elements = {name for run in runs for name in _elements(run)}
     warnings = [
@@ -127,6 +133,14 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
     require_balance(weights, runs)
     bar = float(np.linalg.norm([difference.error_estimate, mesh_error(weights, runs), *of_lines]))
     return replace(difference, error_estimate=bar, warnings=tuple(dict.fromkeys(warnings)))
+
+
+def _has_weak_pairs(run: Record) -> bool:
+    return any(any(each.get("outer", ())) for each in run.get("clusters") or ())
+
+
+def _weak_weights(run: Record) -> list[list[float]]:
+    return run["input"]["dmet"].get("weak_weights", stored_settings.WEAK_WEIGHTS)
 
 
 def _elements(run: Record) -> Collection[str]:

@@ -58,7 +58,7 @@ def companion(whole: Calculation, system: dict[str, Any], **tables: Any) -> Calc
             "active.orbitals: an index means another orbital in a monomer or a smaller basis; use "
             'labels such as "2 C 2pz"'
         )
-    dmet = {key: getattr(whole.settings.dmet, key) for key in ("merge", "weak_pairs")}
+    dmet = whole.settings.dmet.model_dump(include={"merge", "weak_pairs", "weak_weights"})
     found = whole.changed(system=NO_MONOMERS | system, output={"files": []}, dmet=dmet, **tables)
     return replace(found, warnings=tuple(x for x in found.warnings if x not in whole.warnings))
 

@@ -8,6 +8,8 @@ import numpy as np
 from dmet_mpi.common import Array
 from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.local_cc.dispersion import Spaces, dispersion
+from dmet_mpi.local_cc.options import TheoryOptions
+from dmet_mpi.local_cc.requirements import theory_options
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.method.base import Ranks
 from dmet_mpi.method.result import Record
@@ -38,7 +40,7 @@ def decomposition(
     marks = [np.isin(system.orbital_sites, atoms) for atoms in settings.system.monomers]  # type: ignore[union-attr]
     spaces = [Spaces.of(whole.mean_field, s, marks) for s in range(len(whole.mean_field.density))]
     frozen = _coupled(list(map(_frozen, monomers)), system.nelec[0] - system.nelec[1])
-    content = with_core(system), frozen, spaces, str(settings.theory)
+    content = with_core(system), frozen, spaces, theory_options(settings)
     tasks = dict.fromkeys(range(ranks.executor.size), task(_parts, None))
     electrostatics, exchange, pairs = ranks.executor.call(
         tasks | {0: task(_parts, content)}, group=WORLD
@@ -73,18 +75,19 @@ def _frozen(monomer: Solved) -> Monomer:
 
 
 def _parts(
-    worker: Worker, content: tuple[Molecule, list[Monomer], list[Spaces], str] | None
+    worker: Worker, content: tuple[Molecule, list[Monomer], list[Spaces], TheoryOptions] | None
 ) -> tuple[float, float, float]:
     """The root is given the `content`."""
     worker.close()  # the last calculation's integrals make room
     team, progress = worker.world, worker.executor.progress
     content = team.shared(content, 0)
     assert content is not None
-    molecule, monomers, spaces, theory = content
+    molecule, monomers, spaces, options = content
 
     def work() -> tuple[float, float, float]:
         bases = molecule.mol, molecule.correlation_two_body.auxiliary
-        pairs = 0.0 if theory == "hf" else dispersion(bases, spaces, theory, team, progress)
+        has_pairs = options.theory != "hf"
+        pairs = dispersion(bases, spaces, options, team, progress) if has_pairs else 0.0
         return *frozen_interaction(molecule, monomers, team, progress), pairs
 
     return worker.together(work)

@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import dmet_mpi
+from dmet_mpi.checkpoint import stored_settings
 from dmet_mpi.common import silent
 from dmet_mpi.embedding.cluster import Levels
 from dmet_mpi.local_cc.options import TheoryOptions
@@ -76,6 +77,33 @@ def test_stacked_ethenes_come_nearer_to_ccsd_t_than_with_weak_pairs_at_mp2():
     plain = dmet_mpi.run(tables, overrides=["dmet.weak_pairs=mp2", "dmet.merge=false"])
     error, with_mp2 = (abs(KCAL * each.interaction_energy - 2.982) for each in (result, plain))
     assert error < 2 * KCAL * result.interaction["error_estimate"] < with_mp2
+
+
+@pytest.mark.thorough
+def test_a_dimer_with_strong_screening_is_not_underbound():
+    """In P4 the screening undoes more of MP2's dispersion than in any small organic molecule.
+    PySCF's CCSD(T) has P4REF kcal/mol, with the counterpoise correction."""
+    first = 0.7814 * np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])
+    atoms = "; ".join(f"P {x} {y} {z}" for x, y, z in (*first, *(-first - 2.85)))
+    system = {"kind": "molecule", "atoms": atoms, "basis": "6-31g*", "monomers": ["0-3", "4-7"]}
+    result = dmet_mpi.run({"system": system, "dmet": {"theory": "ccsd(t)", "accuracy": "loose"}})
+    assert KCAL * result.interaction_energy == pytest.approx(P4REF, abs=0.25)
+
+
+def test_an_earlier_run_is_summed_again_with_todays_weights(tmp_path):
+    """Its clusters are not solved again, and until then it is not compared with a new run."""
+    system = {"kind": "molecule", "atoms": STACK, "basis": "sto-3g"}
+    tables = {"system": system, "dmet": {"theory": "ccsd", "merge": False}}
+    new, earlier = dmet_mpi.run(tables), [f"dmet.weak_weights={stored_settings.WEAK_WEIGHTS}"]
+    old = dmet_mpi.run(tables, overrides=earlier, output=tmp_path)
+    assert abs(old.energy - new.energy) > 1e-6
+    assert dmet_mpi.run(tables, output=tmp_path, restart=True).energy == old.energy
+    with pytest.raises(dmet_mpi.InputError, match="differ in dmet.weak_weights"):
+        dmet_mpi.compare([(1, new), (-1, tmp_path)])
+    asked = ["dmet.weak_weights=fitted"]
+    summed = dmet_mpi.run(tables, overrides=asked, output=tmp_path, restart=True)
+    assert not summed.iterations[0]["impurities"]
+    assert dmet_mpi.compare([(1, new), (-1, tmp_path)]).energy == pytest.approx(0, abs=1e-9)
 
 
 def test_a_metal_and_its_ligand_begin_one_rung_higher():

@@ -64,6 +64,12 @@ _Spinors = Annotated[
     Annotated[Flag, ONE] | Annotated[Literal["interleaved", "blocks"], Choice(), MANY],
     Discriminator(lambda v: ONE.tag if is_flag(v) or not isinstance(v, str) else MANY.tag),
 ]
+_Three = Field(min_length=3, max_length=3)
+_Weights = Annotated[
+    Annotated[Literal["fitted"], Choice(), ONE]
+    | Annotated[list[Annotated[list[Real], _Three]], _Three, MANY],
+    ONE_OR_LIST,
+]
 _File = Annotated[Literal["molden", "cube", "fcidump"], Choice()]
 _PreOrthogonalization = Annotated[Literal["ano", "none"], Choice()]
 
@@ -281,6 +287,7 @@ class DmetSettings(Table):
     domains: Flag | None = None
     merge: Flag = True
     weak_pairs: Annotated[Literal["screened", "mp2"], Choice()] = "screened"
+    weak_weights: _Weights = "fitted"
     target: Positive | None = None
     energy: Annotated[Literal["democratic", "cumulant"], Choice()] | None = None
     error_estimate: Flag | None = None

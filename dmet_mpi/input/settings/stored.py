@@ -11,7 +11,10 @@ Stored = Callable[[int | None], Tables]
 _FITTING = ("density_fitting", "frozen_core", "check_basis")
 ORDER = ("method", "start", "wave_vector", "moments", "magnetic_cell", "allow_unconverged")
 _LATTICE = {"mean_field": ORDER, "fit": ("smearing_beta", "triplet_pairs"), "dmet": ("stability",)}
-_THEORY = {"active": ("fade", "empty_shells"), "dmet": ("weak_pairs", "merge", "domains")}
+_THEORY = {
+    "active": ("fade", "empty_shells"),
+    "dmet": ("weak_pairs", "weak_weights", "merge", "domains"),
+}
 # The keys that the program chooses unless the input does, by the kind of system. Leaving out any
 # other key asks for its plain default, and so is a change that a restart refuses.
 CHOSEN: dict[str, dict[str, tuple[str, ...]]] = {

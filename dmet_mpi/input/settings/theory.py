@@ -1,10 +1,11 @@
 """The defaults that `dmet.theory` and [active] set, and the keys that do not go with them."""
 
+from dataclasses import replace
 from typing import Any
 
 from dmet_mpi.fitting.methods import METHODS
 from dmet_mpi.input.findings import Findings
-from dmet_mpi.input.settings.schema import FRAGMENT_WAYS
+from dmet_mpi.input.settings.schema import FRAGMENT_WAYS, DmetSettings
 from dmet_mpi.input.settings.validation import CheckedTables
 from dmet_mpi.systems.basis.limit import asks_for_limit
 
@@ -16,6 +17,18 @@ LEVELS = {
     "tight": (5e-5, 1e-4),
     "exact": (1e-30, 1e-7),
 }
+# The weights of the weak pairs' direct term, exchange term and screening. The first two rows are a
+# least-squares fit to the cases that docs/theory.md lists.
+WEAK_WEIGHTS = [
+    # CCSD. On Hartree-Fock orbitals the RPA lacks the attraction of electron and hole, which raises
+    # all polarisabilities by a like factor, so the weights exceed 1.
+    [1.39, 0.0, 1.68],
+    # (T), which couples through the bare interaction and so is not screened. That of pairs which
+    # overlap follows the cluster's, so the second weight is multiplied by its (T) over its CCSD.
+    [0.082, -19.4, 0.0],
+    # The least of CCSD: the RPA with exchange, which stays finite where a gap closes.
+    [1.0, 1.0, 1.0],
+]
 # A frozen core of None is chosen once the basis is known.
 SYSTEM_DEFAULTS: dict[str, dict[str, Any]] = {
     "molecule": {"localization": "iao", "frozen_core": None, "density_fitting": True},
@@ -36,6 +49,10 @@ def has_theory(checked: CheckedTables) -> bool:
     return bool(checked["dmet"].table.theory) or "active" in checked
 
 
+def weak_weights(dmet: DmetSettings) -> list[list[float]]:
+    return WEAK_WEIGHTS if dmet.weak_weights == "fitted" else dmet.weak_weights
+
+
 def with_system_defaults(checked: CheckedTables) -> CheckedTables:
     """These are needed before the system is read."""
     if not has_theory(checked) or "system" not in checked:
@@ -50,7 +67,9 @@ def with_system_defaults(checked: CheckedTables) -> CheckedTables:
 def with_theory_defaults(checked: CheckedTables) -> CheckedTables:
     fixed = FIXED_AROUND_A_REGION if "active" in checked else FIXED
     checked = checked | {name: checked[name].with_defaults(**keys) for name, keys in fixed.items()}
-    checked["dmet"] = checked["dmet"].with_defaults(accuracy="normal")
+    dmet = checked["dmet"].with_defaults(accuracy="normal")
+    spelt_out = dmet.table.model_copy(update={"weak_weights": weak_weights(dmet.table)})
+    checked["dmet"] = replace(dmet, table=spelt_out)
     threshold, tolerance = LEVELS[checked["dmet"].table.accuracy or "normal"]
     if "active" not in checked:
         checked["bath"] = checked["bath"].with_defaults(threshold=threshold)
@@ -76,6 +95,7 @@ def check_theory(checked: CheckedTables, findings: Findings) -> None:
             "dmet.domains: needs dmet.theory": dmet.domains is not None,
             "dmet.merge: needs dmet.theory": not dmet.merge,
             "dmet.weak_pairs: needs dmet.theory": dmet.weak_pairs != "screened",
+            "dmet.weak_weights: needs dmet.theory": dmet.weak_weights != "fitted",
             "dmet.target: needs dmet.theory": dmet.target,
             **{
                 f"system.{key}: needs dmet.theory": getattr(system, key, None)
