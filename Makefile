@@ -42,7 +42,7 @@ NEW_VENV = @$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
 
 .venv/complete: pyproject.toml
 	$(NEW_VENV)
-	$(VENV)/python -m pip install --quiet --only-binary :all: --editable ".[mpich,test,dev]"
+	$(VENV)/python -m pip install --quiet --only-binary :all: --no-binary geometric --editable ".[mpich,test,dev]"
 	@touch $@
 
 # h5py is built without isolation, or pip would compile an old mpi4py for it. It only passes arrays

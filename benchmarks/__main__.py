@@ -13,6 +13,7 @@ from benchmarks import (
     hubbard,
     libraries,
     one_core,
+    properties,
     ranks,
     report,
     scaling,
@@ -46,6 +47,9 @@ PARTS = {
     "theory-waters": compact.waters,
     "theory-mp2": compact.mp2,
     "theory-kernels": theory.kernels,
+    "properties-dipoles": properties.dipoles,
+    "properties-excitations": properties.excitations,
+    "properties-chromophore": properties.chromophore,
     "accuracy-errors": accuracy.against_error,
     "accuracy-growth": accuracy.growth,
     "solids": solids.compared,
@@ -56,6 +60,7 @@ PARTS = {
     "sizes-lattices": sizes.lattices,
     "sizes-chains": sizes.chains,
 }
+WITH_MOLECULES = "theory-domains", "theory-large", "theory-stack", "properties-excitations"
 
 
 def main(arguments: list[str]) -> int:
@@ -82,7 +87,7 @@ def main(arguments: list[str]) -> int:
             command += " --libdmet PYTHON"
         elif name in ("theory-binding", "theory-mp2") and options.psi4:
             command += " --psi4 PYTHON"
-        elif name in ("theory-domains", "theory-large", "theory-stack") and options.molecules:
+        elif name in WITH_MOLECULES and options.molecules:
             command += " ".join([" --molecules", *(path.name for path in options.molecules)])
         elif name in ("hubbard-paired", "hubbard-limit") and options.hubbard:
             command += f" --hubbard {options.hubbard.name}"
@@ -128,8 +133,7 @@ def _parse(arguments: list[str]) -> argparse.Namespace:
         type=Path,
         default=[],
         metavar="XYZ",
-        help="for theory-domains (default: caffeine), or for theory-large and theory-stack: "
-        f"{list(compact.LARGE)}",
+        help=f"for {', '.join(WITH_MOLECULES)}, which pick theirs by the files' names",
     )
     add("--hubbard", type=Path, metavar="CSV", help="published data; see benchmarks/hubbard.py")
     add(

@@ -48,7 +48,7 @@ def job(tables: Tables) -> Record:
     peaks = comm.allgather(peak_memory()) if comm else [peak_memory()]
     return {
         "energy": result.energy_per_site or result.energy,
-        "double_occupancy": result.observables and np.mean(result.observables["double_occupancy"]),
+        "double_occupancy": np.mean((result.observables or {}).get("double_occupancy") or np.nan),
         "correlation": result.energy - result.mean_field_energy,
         "phases": result.phases,
         "wall": sum(phase["seconds"] for phase in result.phases.values()),
@@ -65,6 +65,10 @@ def job(tables: Tables) -> Record:
             x["error_estimate"],
             x["parts"]["mean_field"] + x["parts"]["mp2"],
         ],
+        "dipole": result.observables and result.observables["dipole"],
+        "excitation": result.excited
+        and [result.excitation_energies[0], result.excited["error_estimates"][0]],
+        "excited_cluster": result.excited and result.excited["cluster"][0],
         "domain": max((len(each.get("domain") or ()) for each in result.clusters or ()), default=0),
     }
 

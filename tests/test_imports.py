@@ -10,24 +10,18 @@ PACKAGE = Path(__file__).parents[1] / "dmet_mpi"
 # Each part may import the parts before it.
 ORDER = [
     *("version", "errors", "common", "spelling", "scratch", "numerics", "parallel", "fitting"),
-    *(
-        "symmetry",
-        "integrals",
-        "solvers",
-        "orbitals",
-        "mean_field",
-        "systems",
-        "embedding",
-        "input",
-    ),
-    *("checkpoint", "report", "method", "properties", "dmet", "local_cc", "active", "driver"),
+    *("symmetry", "integrals", "solvers", "orbitals", "mean_field", "systems", "embedding"),
+    *("checkpoint", "input", "report", "method", "properties", "dmet", "local_cc", "active"),
+    *("excited", "structure", "driver"),
     *("workflows", "api", "calculator", "cli", "__init__", "__main__"),
 ]
 ONLY_IN = {
     "mpi4py": {"parallel"},
     "h5py": {"checkpoint"},
     "matplotlib": {"report"},
-    "pyscf": {"input", "symmetry", "integrals", "solvers", "orbitals", "mean_field", "systems"},
+    "pyscf": {"input", "symmetry", "integrals", "solvers", "orbitals", "mean_field", "systems"}
+    | {"structure"},
+    "geometric": {"structure"},
     "block2": {"solvers"},
     "pyblock2": {"solvers"},
 }

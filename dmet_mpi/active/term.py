@@ -160,9 +160,11 @@ class ActiveTerm(EnergyTerm[RegionCluster]):
     def added_to(self, summary: Record, state: RegionCluster) -> Record:
         return with_region(summary, state, self.region, self.names, self.ladder.theory)
 
-    def shown_in(self, whole: ElectronicState, state: RegionCluster) -> ElectronicState:
-        clusters = whole.clusters | {self.name: state.orbitals}
-        return replace(whole, clusters=clusters, natural=state.natural_orbitals())
+    def shown_in(
+        self, whole: ElectronicState, state: RegionCluster, clusters: object
+    ) -> ElectronicState:
+        orbitals = whole.clusters | {self.name: state.orbitals}
+        return replace(whole, clusters=orbitals, natural=state.natural_orbitals())
 
     def sizes(self, state: RegionCluster) -> dict[int, int]:
         return {REGION: state.orbitals.shape[-1]}

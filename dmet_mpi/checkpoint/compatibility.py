@@ -16,7 +16,7 @@ FREE = {
         "check_basis",
         "basis_correction",  # it is added to the energy at the end
     },
-    "mean_field": {"max_iterations", "allow_unconverged"},
+    "mean_field": {"max_iterations", "allow_unconverged", "guess"},
     "solver": {
         "tolerance",
         "electron_tolerance",
@@ -38,6 +38,7 @@ FREE = {
         "domains",  # a cluster keeps the one that it was made in
         "weak_weights",  # the clusters are only summed again
         "target",
+        "density",
         "checkpoint_interval",
     },
 }

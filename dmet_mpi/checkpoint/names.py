@@ -8,6 +8,7 @@ PREVIOUS = "checkpoint.previous.h5"
 DAMAGED = "checkpoint.damaged.h5"
 RESULTS = "results.json"
 TABLE = "scan.csv"
+OPTIMIZED = "optimized.xyz"
 LOG = "run.log"
 PLOTS = (
     "convergence.png",

@@ -49,6 +49,8 @@ def settings_of(reader: Reader) -> Tables:
     has_theory = tables["dmet"].get("theory") or "active" in tables
     if reader.version < 9 and has_theory:
         tables["dmet"]["weak_weights"] = WEAK_WEIGHTS
+    if reader.version < 9:
+        tables["mean_field"]["orbitals"] = None
     if reader.version < 8:
         tables["dmet"]["stability"] = tables["fit"]["triplet_pairs"] = False
         if "shape" in tables["system"]:

@@ -102,13 +102,17 @@ def _plan(setup: Setup) -> Plan:
     """A new method gets its line here, and a new term of `dmet.theory` too."""
     if setup.settings.theory:  # a lattice run need not import these
         from dmet_mpi.active.term import ActiveTerm
+        from dmet_mpi.excited.term import ExcitedTerm
         from dmet_mpi.local_cc.basis_term import BasisTerm
+        from dmet_mpi.local_cc.density_term import DensityTerm
         from dmet_mpi.local_cc.method import LocalCc
         from dmet_mpi.local_cc.requirements import LocalRequirements
 
         asked: dict[Any, Any] = {
             ActiveTerm: setup.settings.active,
             BasisTerm: getattr(setup.settings.system, "basis_correction", False),
+            DensityTerm: setup.settings.dmet.density,
+            ExcitedTerm: setup.settings.excited,
         }
         terms = [term for term, is_asked in asked.items() if is_asked]
         plan = Plan(setup, LocalCc, LocalRequirements(setup, terms))

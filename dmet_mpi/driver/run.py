@@ -105,9 +105,11 @@ class Run:
         is_due = reader and is_finished and not reader.header["finished"]
         result = self._report(save=bool(is_due or not is_stored))
         self._cache.discard(saved_steps.PREFIX)  # the checkpoint now has the mean field
-        is_rohf = self.settings.mean_field.method == "rohf"
+        table = self.settings.mean_field
         log(
-            text.mean_field_line(mean_field, self.setup.hamiltonian.n_sites, is_rohf),
+            text.mean_field_line(
+                mean_field, self.setup.hamiltonian.n_sites, table.method == "rohf", table.orbitals
+            ),
             *text.warning_lines(mean_field.warnings),
             *method.opening_lines(self.state),
             *method.iteration_lines(result.iterations),
@@ -185,6 +187,9 @@ class Run:
     def _mean_field(self, neighbour: Neighbour | None) -> MeanField:
         setup, tolerance = self.setup, self.plan.needs.mean_field_tolerance
         options = replace(mean_field_options(self.settings), tolerance=tolerance)
+        if (start := getattr(setup.calculation.data, "guess", None)) is not None:
+            spins = start if len(options.spins) > 1 else start.mean(axis=0, keepdims=True)
+            options = replace(options, start=spins[[0, -1][: len(options.spins)]])
         if neighbour and neighbour.is_displaced and not setup.hamiltonian.symmetry.is_periodic:
             nearby = neighbour.mean_field
             options = replace(options, start=nearby.basis_density(nearby.density))
@@ -257,7 +262,7 @@ class Run:
             **provenance(self.settings, self.executor.size),
         }
         matrices = {"density": found.density, "fock": found.fock, "potential": found.potential}
-        matrices |= {"rdm1": found.correlated.rdm1} if found.correlated else {}
+        matrices |= {} if found.correlated_rdm1 is None else {"rdm1": found.correlated_rdm1}
         return Result(record, matrices, mean_field.translations)
 
     def _save(self, final: Result | None = None) -> None:

@@ -26,6 +26,14 @@ class HighLevel:
     energy_uncertainty: float | None = None
 
 
+@dataclass(frozen=True)
+class OneParticle:
+    """The 1-RDM of a run with `dmet.theory`."""
+
+    theory: str  # "mean field", "mp2" or "ccsd"
+    rdm1: Array
+
+
 @dataclass(frozen=True, eq=False)
 class ElectronicState:
     """It needs neither ranks nor files. The matrices are (nspin, norb, ncell)."""
@@ -43,6 +51,14 @@ class ElectronicState:
     natural: tuple[Array, Array] | None = None  # occupations and orbitals, of a part alone
     self_energy: SelfEnergy | None = None
     spectra: Any = None  # the table [spectra], if the input has it
+    one_particle: OneParticle | None = None
+
+    @property
+    def correlated_rdm1(self) -> Array | None:
+        if self.correlated:
+            return self.correlated.rdm1
+        own = self.one_particle
+        return own.rdm1 if own and own.theory != "mean field" else None
 
 
 def cluster_name(index: int) -> str:

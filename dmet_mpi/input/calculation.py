@@ -27,6 +27,7 @@ class Outline:
     atoms: tuple[Array, Array] | None = None  # atomic numbers, and positions in bohr
     copies: int = 1  # of a crystal's cell, which is all that the other fields describe
     vectors: Array | None = None  # of a crystal whose groups may reach across the cell's edge
+    start: dict[str, Any] = field(default_factory=dict)  # keys of [mean_field] that were filled in
 
 
 @dataclass(frozen=True)

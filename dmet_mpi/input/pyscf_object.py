@@ -34,6 +34,12 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
         outline, method = _crystal(mf, system, findings)
         given = ({"smearing_beta": 1 / mf.sigma} if getattr(mf, "sigma", None) else {}) | {**given}
     else:
+        if has_theory and getattr(mf, "xc", None) and mf.mo_coeff is not None:
+            from dmet_mpi.systems.molecule.pyscf_object import as_hartree_fock
+
+            given, mf = {**given, "orbitals": mf.xc}, as_hartree_fock(mf)
+        elif "orbitals" in given:
+            raise InputError("mean_field.orbitals: the object decides; pass a Kohn-Sham one")
         outline, method = _molecule(mf, system, findings, has_theory)
     named = name_tables(plain(tables | {"mean_field": {**given, "method": method}}), findings)
     if "scan" in named:

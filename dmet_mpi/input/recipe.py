@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from dmet_mpi.common import Array
 from dmet_mpi.input.calculation import Calculation
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings
@@ -39,6 +40,13 @@ class Recipe:
         findings.raise_faults()
         assert calculation is not None
         return calculation
+
+    def moved(self, coordinates: Array) -> Calculation:
+        """With a molecule's atoms at these places, in bohr."""
+        from dmet_mpi.input.systems.frames import moved_frame  # a lattice needs no PySCF
+
+        frame = moved_frame(self.checked["system"], self.files, self.frame, coordinates)
+        return replace(self, frame=frame).changed({})
 
 
 def calculation_of(

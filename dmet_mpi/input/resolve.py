@@ -12,7 +12,9 @@ from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.formats.fcidump import read_fcidump
 from dmet_mpi.input.settings.defaults import with_defaults
+from dmet_mpi.input.settings.properties import property_faults
 from dmet_mpi.input.settings.schema import (
+    OPTIONAL,
     TABLES,
     BathSettings,
     CrystalSettings,
@@ -47,13 +49,15 @@ if TYPE_CHECKING:
 
 
 def check_tables(tables: Tables, system: type[Table] | None, findings: Findings) -> CheckedTables:
-    """Every table but [scan], an absent [active] and an absent [spectra]. `system` is the model of
+    """Every table but [scan] and the optional ones that are absent. `system` is the model of
     [system], None if there is no such table."""
     models = ({"system": system} if system else {}) | TABLES
+    if "thermo" in tables:  # frequencies mean something only at a stationary point
+        tables = {"geometry": {}} | tables
     return {
         name: check_table(name, model, tables.get(name, {}), findings)
         for name, model in models.items()
-        if name != "scan" and (name not in ("active", "spectra") or name in tables)
+        if name != "scan" and (name not in OPTIONAL or name in tables)
     }
 
 
@@ -72,8 +76,10 @@ def outline_system(
         outline = outline_crystal(system, files, findings, frame)
     else:
         from dmet_mpi.input.systems.molecule import outline_molecule  # only these two need PySCF
+        from dmet_mpi.input.systems.start import with_start
 
         outline = outline_molecule(system, files, findings, frame, has_theory(checked))
+        outline = with_start(checked["mean_field"].table, outline, files, findings)
     return replace(outline, resolved=files.located(dict(system.table)) | outline.resolved)
 
 
@@ -98,10 +104,12 @@ def resolve(checked: CheckedTables, outline: Outline, findings: Findings) -> Cal
         checked["fragments"], outline, is_lattice, is_crystal, findings
     )
     _check_solver(checked, count, findings)
+    findings.faults += property_faults(checked, outline.spin, outline.data)
     findings.faults += _output_faults(checked, outline) + _foreign_faults(checked, is_lattice)
     filled = {
         "system": outline.resolved,
-        "mean_field": _fill_mean_field(checked, outline.spin, is_lattice or is_crystal, findings),
+        "mean_field": _fill_mean_field(checked, outline.spin, is_lattice or is_crystal, findings)
+        | outline.start,
         "bath": {"interacting": checked["bath"].table.interacting is not False},
         "fit": _fill_fit(checked["fit"], findings),
     }

@@ -48,6 +48,8 @@ def load_scan(
     """Raises an `InputError` with the faults of all points, after those already in `findings`."""
     scan = check_table("scan", ScanSettings, tables["scan"], findings)
     key, points = _points(scan, tables, system, files, findings)
+    if scan.table.ensemble and not (scan.given("geometries") and system is MoleculeSettings):
+        findings.faults.append("scan.ensemble: is for the scan.geometries of a molecule")
     if not points:
         _check_without_points(scan, key, tables, system, files, findings)
 

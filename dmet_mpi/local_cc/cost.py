@@ -6,11 +6,13 @@ import numpy as np
 
 from dmet_mpi.common import Array
 from dmet_mpi.local_cc.options import TheoryOptions
-from dmet_mpi.solvers.factorized.ccsd import DIIS_SPACE, LADDER_BYTES
+from dmet_mpi.solvers.factorized.ccsd import LADDER_BYTES
+from dmet_mpi.solvers.factorized.iteration import DIIS_SPACE
 from dmet_mpi.systems.base import Hamiltonian
 
 RATE = 7e10  # operations a second that the kernels reach on one core, in single precision
 FACTORS = 3.0  # auxiliary functions for each orbital, as are left after the compression
+KEPT = 40  # intermediates of one residual that are as large as the amplitudes
 LEAST_SECONDS = 0.25  # of work for each rank of a team; less would not repay the exchanges
 LEAST_VIRTUAL = 5  # orbitals for each rank of a team; with fewer, its matrix products are too thin
 
@@ -55,8 +57,9 @@ class Size:
         ladder = min(LADDER_BYTES, itemsize * (n * v) ** 2 / 2 * self.nspin**2 / ranks)
         # Every rank holds eight arrays of amplitudes whole, and its slice of all others.
         ccsd = ladder + itemsize * blocks * (8 + (2 * DIIS_SPACE + 8) / ranks) * (o * v) ** 2
-        width = (
-            n + 4 * o + (n / ranks if ranks > 1 else 0)
-        )  # a rank's slice is there twice at first
+        if options.has_density:  # the multipliers' steps keep every intermediate of one residual
+            ccsd += itemsize * (blocks * (6 + KEPT / ranks) * (o * v) ** 2 + 4 * kept * n**2)
+        # A rank's slice is there twice at first.
+        width = n + 4 * o + (n / ranks if ranks > 1 else 0)
         triples = itemsize * self.nspin**2 * o * v**2 * width if options.has_triples else 0.0
         return factors + max(ccsd, triples)

@@ -40,7 +40,7 @@ class FragmentPairs:
 class LocalPairs:
     channels: Sequence[Compressed]
     response: Response
-    couplings: Sequence[Array]  # f_ia of each channel under ROHF, and otherwise none
+    couplings: Sequence[Array]  # f_ia of each channel if there are singles, and otherwise none
 
     @classmethod
     def of(
@@ -55,7 +55,7 @@ class LocalPairs:
             local = None if team.rank else local_factor(o.orbitals @ o.orbitals.T, sites)
             turn = o.orbitals.T @ team.broadcast(local, 0)
             spaces.append(LocalSpace(o, v, turn, bases[spin] if bases.ndim == 3 else bases))
-            if options.is_rohf:
+            if options.has_singles:
                 couplings.append(o.orbitals.T @ low_level.fock[spin] @ v.orbitals)
         integrals.open(progress)
         if options.has_clusters:  # whose integrals take another pass

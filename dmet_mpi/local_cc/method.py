@@ -11,7 +11,7 @@ import numpy as np
 from dmet_mpi.checkpoint.container import Reader
 from dmet_mpi.checkpoint.records import build, plain
 from dmet_mpi.checkpoint.stored_settings import settings_of
-from dmet_mpi.embedding.electronic_state import ElectronicState, cluster_name
+from dmet_mpi.embedding.electronic_state import ElectronicState, OneParticle, cluster_name
 from dmet_mpi.embedding.fragmentation import Fragmentation
 from dmet_mpi.embedding.held import share_low_level
 from dmet_mpi.embedding.impurity import cluster_constant
@@ -125,9 +125,7 @@ class LocalCc(Method[LocalState]):
             index: each
             for index, each in state.clusters.items()
             if each.orbitals.size
-            and (
-                not each.solution or each.solution.tolerance > self.options.at(each.rung).tolerance
-            )
+            and not (each.solution and each.solution.meets(self.options.at(each.rung)))
         }
 
     def _loaded(self, state: LocalState) -> Loaded | None:
@@ -229,6 +227,9 @@ class LocalCc(Method[LocalState]):
                 terms[term.name] = own
         weights = settings_of(reader)["dmet"]["weak_weights"]
         is_same = terms.keys() == state.terms.keys() and weights == self.options.weak_weights
+        is_same = is_same and all(
+            x.is_current(terms[x.name]) for x in self.terms if x.name in terms
+        )
         return replace(state, terms=terms, iterations=state.iterations if is_same else ())
 
     def handed_on(self, state: LocalState) -> Guide:
@@ -263,9 +264,10 @@ class LocalCc(Method[LocalState]):
             {cluster_name(index): each.orbitals for index, each in state.clusters.items()},
             is_final=self.status(state) == "converged",
             gap=state.iterations[-1].gap if state.iterations else None,
+            one_particle=OneParticle("mean field", mean_field.density),
         )
         for term in self.terms if whole.is_final else ():
-            whole = term.shown_in(whole, state.terms[term.name])
+            whole = term.shown_in(whole, state.terms[term.name], state.clusters)
         return whole
 
     def low_level(self, state: LocalState) -> LowLevel:

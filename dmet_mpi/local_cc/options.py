@@ -26,11 +26,13 @@ class TheoryOptions:
     tolerance: float  # on the norm of the last step of the amplitudes
     max_iterations: int
     domains: bool | None = None  # by default, they are used where they pay
-    is_rohf: bool = False  # the Fock matrices then couple occupied and virtual orbitals
+    is_rohf: bool = False
     # Otherwise they stay at MP2, and are extrapolated with the rest.
     screens_weak_pairs: bool = True
     may_merge: bool = True
     weak_weights: Weights = ()
+    has_density: bool = False
+    is_kohn_sham: bool = False
 
     def at(self, rung: int) -> "TheoryOptions":
         """For a cluster that `dmet.target` has tightened so many times."""
@@ -40,6 +42,11 @@ class TheoryOptions:
     @property
     def is_exact(self) -> bool:
         return not self.threshold
+
+    @property
+    def has_singles(self) -> bool:
+        """Whether the Fock matrices couple occupied and virtual orbitals."""
+        return self.is_rohf or self.is_kohn_sham
 
     @property
     def has_clusters(self) -> bool:

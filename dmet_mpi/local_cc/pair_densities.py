@@ -34,6 +34,11 @@ class Canonical:
     occupied: Sequence[Levels]
     virtual: Sequence[Levels]
 
+    def orbitals(self) -> Array:
+        """(nspin, norb, norb), the occupied ones first."""
+        spaces = zip(self.occupied, self.virtual, strict=True)
+        return np.array([np.hstack([o.orbitals, v.orbitals]) for o, v in spaces])
+
     def projectors(self, fragment: Array) -> list[Array]:
         """Q_ij = sum_p C_pi C_pj over the fragment's local orbitals p, for each channel."""
         return [each.orbitals[fragment].T @ each.orbitals[fragment] for each in self.occupied]
@@ -72,7 +77,7 @@ class WholeMp2:
     factors: list[Array]  # L[P, i, a] of each channel
     gaps: list[Array]  # e_a - e_i, with the shift of a crystal
     canonical: Canonical
-    couplings: list[Array]  # f_ia of each channel under ROHF, and otherwise none
+    couplings: list[Array]  # f_ia of each channel if there are singles, and otherwise none
 
     @classmethod
     def of(
@@ -93,7 +98,7 @@ class WholeMp2:
             gap = v.mo_energy - o.mo_energy[:, None] + hamiltonian.gap_shifts[0]
             factors.append(found.astype(dtype, order="C").reshape(len(found), *gap.shape))
             gaps.append(gap.astype(dtype))
-            if options.is_rohf:
+            if options.has_singles:
                 couplings.append(o.orbitals.T @ low_level.fock[spin] @ v.orbitals)
         return cls(factors, gaps, canonical, couplings)
 
@@ -122,7 +127,7 @@ class WholeMp2:
         }
         for s, coupling in enumerate(self.couplings if team.rank == 0 else ()):
             singles = -coupling / self.gaps[s]
-            energies[s] += singles @ coupling.T
+            energies[s] += spins.occupancy * singles @ coupling.T
             for index, turns in own.items():
                 found[index].particles[s] += 2 * (turns[s] @ singles).T @ (turns[s] @ singles)
         for s, t in np.ndindex(len(spins), len(spins)):

@@ -40,7 +40,8 @@ class Reference:
         commutator = half - half.mT
         commutator = commutator.sum(axis=0) if self.options.is_rohf else commutator
         smearing = product(density, density) - density
-        if max(np.abs(commutator).max(), np.abs(smearing).max()) > STATIONARY:
+        gradient = 0.0 if self.options.is_kohn_sham else np.abs(commutator).max()
+        if max(gradient, np.abs(smearing).max()) > STATIONARY:
             raise MeanFieldError(
                 "dmet.theory and [active] need a converged determinant, and this mean field is "
                 "smeared or unconverged. For a metal, choose the fragments and the solver instead."

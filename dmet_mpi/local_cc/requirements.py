@@ -245,4 +245,6 @@ def theory_options(settings: Settings) -> TheoryOptions:
         settings.dmet.weak_pairs == "screened",
         settings.dmet.merge,
         weak_weights(settings.dmet),
+        settings.dmet.density,
+        bool(settings.mean_field.orbitals),
     )

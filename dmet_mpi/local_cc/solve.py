@@ -11,11 +11,14 @@ from dmet_mpi.embedding.low_level import LowLevel
 from dmet_mpi.integrals.cluster import ThreeIndexIntegrals
 from dmet_mpi.local_cc.options import TheoryOptions
 from dmet_mpi.numerics.team import ALONE, Team
-from dmet_mpi.solvers.factorized.ccsd import solve_ccsd
+from dmet_mpi.solvers.factorized.ccsd import Equations, solve_ccsd
 from dmet_mpi.solvers.factorized.problem import Amplitudes, Channel, Problem
+from dmet_mpi.solvers.factorized.response import Response
+from dmet_mpi.solvers.factorized.second_order import second_order_rdm1
 from dmet_mpi.solvers.factorized.triples import triples_energy
 
 AUXILIARY = 0.1  # the cut on the factors, over the threshold; its error is then a small part of all
+OF_MULTIPLIERS = 2.0  # their tolerance over the amplitudes', which leaves 0.002 debye at `normal`
 BLANK = 10.0  # hartree
 
 
@@ -26,6 +29,12 @@ class ClusterSolution:
     doubts: Array  # the diagnostics T1 and D1, and the largest doubles amplitude, on the last level
     doubts_by_orbital: Array  # (2, norb): where the singles and that amplitude come from
     rdm1: Array | None = None  # if it was asked for
+    # With `dmet.density`: the fragment's share of CCSD's 1-RDM, less that of second order.
+    density_gain: Array | None = None
+
+    def meets(self, options: TheoryOptions) -> bool:
+        lacks_density = options.has_density and self.density_gain is None
+        return self.tolerance <= options.tolerance and not lacks_density
 
 
 @dataclass(frozen=True)
@@ -111,10 +120,18 @@ class LoadedCluster:
                     problem, amplitudes, self.gap_shifts[1], progress, team
                 )
         found = ClusterSolution(energies, options.tolerance, *self._doubts(spaces, amplitudes))
+        turns = [np.hstack([o.orbitals, v.orbitals]) for o, v in spaces]
         if with_rdm1:
-            turns = [np.hstack([o.orbitals, v.orbitals]) for o, v in spaces]
             rdm1 = np.array([c @ amplitudes.rdm1(s) @ c.T for s, c in enumerate(turns)])
             found = replace(found, rdm1=rdm1)
+        if options.has_density and options.has_clusters:
+            response = Response(Equations(problem, progress, team), amplitudes)
+            tolerance = OF_MULTIPLIERS * options.tolerance
+            rdm1s = response.rdm1(response.multipliers(tolerance, options.max_iterations))
+            both = zip(
+                turns, rdm1s, second_order_rdm1(problem.channels, progress, team), strict=True
+            )
+            found = replace(found, density_gain=np.array([c @ (x - y) @ c.T for c, x, y in both]))
         return team.broadcast(found, 0)
 
     def _canonical(self, sizes: Array, largest: Array) -> list[tuple[Levels, Levels]]:
@@ -142,7 +159,7 @@ class LoadedCluster:
             share = team.broadcast(None if is_whole else projector, 0)
             levels = occupied.mo_energy, virtual.mo_energy
             coupling = None
-            if options.is_rohf:
+            if options.has_singles:
                 coupling = occupied.orbitals.T @ self.cluster.fock[spin] @ virtual.orbitals
                 coupling = team.broadcast(coupling.astype(dtype), 0)
             channels.append(

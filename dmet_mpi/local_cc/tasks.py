@@ -12,9 +12,14 @@ from dmet_mpi.local_cc.solve import ClusterSolution, LoadedCluster
 from dmet_mpi.local_cc.state import LocalCluster
 from dmet_mpi.parallel.worker import Worker
 
-# The indices of an active region's cluster and of the basis's correction, beside the fragments'.
-REGION, BASIS = -1, -2
-NAMES = {REGION: "the active region", BASIS: "the correction of the basis"}
+# The indices of the terms' jobs, beside the fragments'.
+REGION, BASIS, DENSITY, EXCITED = -1, -2, -3, -4
+NAMES = {
+    REGION: "the active region",
+    BASIS: "the correction of the basis",
+    DENSITY: "the whole molecule",
+    EXCITED: "the excited states",
+}
 
 
 class Loadable(Protocol):

@@ -1,4 +1,4 @@
-"""Something that is added to the energy of `dmet.theory`, as an active region is."""
+"""Something that is added to the result of `dmet.theory`, as an active region is."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,6 +10,7 @@ from dmet_mpi.embedding.electronic_state import ElectronicState
 from dmet_mpi.local_cc.pair_densities import Source
 from dmet_mpi.local_cc.pairs import Pairs
 from dmet_mpi.local_cc.reference import Reference
+from dmet_mpi.local_cc.state import LocalCluster
 from dmet_mpi.method.base import ClusterHamiltonian
 from dmet_mpi.method.result import Record
 from dmet_mpi.report.log import Log
@@ -40,6 +41,10 @@ class EnergyTerm(ABC, Generic[T]):
     @abstractmethod
     def first_state(self, reference: Reference, pairs: Pairs, guide: Any) -> T: ...
 
+    def is_current(self, state: T) -> bool:
+        """Whether a finished run's state is what the input asks for now."""
+        return True
+
     @abstractmethod
     def solved(self, reference: Reference, state: T, log: Log) -> T:
         """The very `state` if that is solved already."""
@@ -48,7 +53,9 @@ class EnergyTerm(ABC, Generic[T]):
     def added_to(self, summary: Record, state: T) -> Record:
         """The keys of the results, with this term's energy, its bar and its warnings among them."""
 
-    def shown_in(self, whole: ElectronicState, state: T) -> ElectronicState:
+    def shown_in(
+        self, whole: ElectronicState, state: T, clusters: Mapping[int, LocalCluster]
+    ) -> ElectronicState:
         return whole
 
     def sizes(self, state: T) -> dict[int, int]:

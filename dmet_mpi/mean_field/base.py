@@ -24,6 +24,7 @@ class MeanFieldOptions:
     start: Array | None = None
     moments: Sequence[float] | None = None  # of a molecule's atoms, if they are its only start
     tolerance: float = 0.0  # of the orbital gradient, if less than full precision is needed
+    functional: str | None = None  # whose orbitals a molecule takes, with Hartree-Fock's energy
 
     @property
     def restricted(self) -> bool:

@@ -31,6 +31,7 @@ KEYS = (
     ),
     *("verdict", "mismatch", "gap", "observables", "composition", "geometry", "bands"),
     *("spectra", "solutions", "extrapolation"),
+    *("excitation_energies", "excited", "optimization", "thermo"),
 )
 
 

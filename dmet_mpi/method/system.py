@@ -81,4 +81,6 @@ def mean_field_options(settings: Settings) -> MeanFieldOptions:
     limits = table.smearing_beta, table.max_iterations, table.allow_unconverged
     kinds = settings.fit.region == "impurity", table.method == "rohf"
     moments: Any = table.moments if settings.system.kind == "molecule" else None
-    return MeanFieldOptions(spin_space(settings), *limits, *kinds, moments=moments)
+    return MeanFieldOptions(
+        spin_space(settings), *limits, *kinds, moments=moments, functional=table.orbitals
+    )

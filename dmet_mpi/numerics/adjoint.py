@@ -1,11 +1,13 @@
 """Reverse-mode derivatives of tensor expressions.
 
-Code that is written with `contract`, `linear`, +, -, scalar *, slices and `transpose` runs on plain
-arrays at no cost. Given a `Traced` array, it records what `gradients` needs.
+Code that is written with `contract`, `linear` and the operations of `Traced` runs on plain arrays
+at no cost. Given a `Traced` array, it records what `gradients` needs. An operation in place then
+makes a new array, so no other name may count on seeing it.
 """
 
 from collections.abc import Callable, Sequence
-from itertools import count
+from itertools import count, pairwise
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -38,7 +40,38 @@ class Traced:
     def __rmul__(self, factor: float | Array) -> "Traced":
         return Traced(factor * self.value, (self, lambda gradient: factor * gradient))
 
-    __radd__ = __add__
+    __radd__, __mul__ = __add__, __rmul__
+
+    def __truediv__(self, divisor: float) -> "Traced":
+        return (1 / divisor) * self
+
+    def __neg__(self) -> "Traced":
+        return -1 * self
+
+    def __matmul__(self, other: Any) -> "Traced":
+        return _matmul(self, other)
+
+    def __rmatmul__(self, other: Array) -> "Traced":
+        return _matmul(other, self)
+
+    def __array_function__(self, function: Any, _: Any, arguments: Any, keywords: Any) -> "Traced":
+        return _FUNCTIONS[function](*arguments, **keywords)
+
+    def __len__(self) -> int:
+        return len(self.value)
+
+    size = property(lambda self: self.value.size)
+    T = mT = property(lambda self: Traced(self.value.mT, (self, lambda gradient: gradient.mT)))
+
+    def reshape(self, *shape: Any) -> "Traced":
+        old = self.shape
+        return Traced(self.value.reshape(*shape), (self, lambda gradient: gradient.reshape(old)))
+
+    def sum(self, axis: int) -> "Traced":
+        shape = self.shape
+        return Traced(
+            self.value.sum(axis), (self, lambda x: np.broadcast_to(np.expand_dims(x, axis), shape))
+        )
 
     def __getitem__(self, part: Any) -> "Traced":
         shape = self.shape
@@ -47,6 +80,44 @@ class Traced:
     def transpose(self, *axes: int) -> "Traced":
         back = np.argsort(axes)
         return Traced(self.value.transpose(axes), (self, lambda gradient: gradient.transpose(back)))
+
+
+def _matmul(left: Any, right: Any) -> Traced:
+    """Either matrix may lead with one more axis."""
+    x, y = plain(left), plain(right)
+
+    def to_left(gradient: Array) -> Array:
+        return np.tensordot(gradient, y, ((0, 2), (0, 2))) if x.ndim < y.ndim else gradient @ y.mT
+
+    def to_right(gradient: Array) -> Array:
+        return np.tensordot(x, gradient, ((0, 1), (0, 1))) if y.ndim < x.ndim else x.mT @ gradient
+
+    return Traced(x @ y, (left, to_left), (right, to_right))
+
+
+def _tensordot(left: Any, right: Any, axes: Any = 2) -> Traced:
+    a, b = list("abcd"[: len(left.shape)]), list("efgh"[: len(right.shape)])
+    pairs = (range(-axes, 0), range(axes)) if isinstance(axes, int) else map(np.atleast_1d, axes)
+    for first, second in zip(*pairs, strict=True):
+        b[second] = a[first]
+    result = [x for x in a + b if (x in a) != (x in b)]
+    return contract(f"{''.join(a)},{''.join(b)}->{''.join(result)}", left, right)
+
+
+def _concatenate(parts: Sequence[Any], axis: int = 0) -> Traced:
+    ends = np.cumsum([0, *(each.shape[axis] for each in parts)])
+    cuts = [itemgetter((*[slice(None)] * axis, slice(*each))) for each in pairwise(ends)]
+    return Traced(np.concatenate(list(map(plain, parts)), axis), *zip(parts, cuts, strict=True))
+
+
+_FUNCTIONS: dict[Any, Callable[..., Traced]] = {
+    np.tensordot: _tensordot,
+    np.concatenate: _concatenate,
+}
+
+
+def contiguous(array: Any) -> Any:
+    return linear(np.ascontiguousarray, np.ascontiguousarray, array)
 
 
 def plain(array: Any) -> Array:
@@ -66,7 +137,7 @@ def padded(array: Any, part: Any, shape: tuple[int, ...]) -> Any:
     """Zeros of this shape, with `array` as their `part`."""
     if isinstance(array, Traced):
         return Traced(padded(array.value, part, shape), (array, lambda gradient: gradient[part]))
-    whole = np.zeros(shape)
+    whole = np.zeros(shape, array.dtype)
     whole[part] = array
     return whole
 
@@ -95,4 +166,4 @@ def gradients(terms: Sequence[tuple[Traced, Array]], variables: Sequence[Traced]
             if not wanted.isdisjoint(operand.sources):
                 part, earlier = pullback(gradient), pending.get(operand.order)
                 pending[operand.order] = operand, part if earlier is None else earlier[1] + part
-    return [np.zeros(v.shape) if (g := found.get(v.order)) is None else g for v in variables]
+    return [np.zeros_like(v.value) if (g := found.get(v.order)) is None else g for v in variables]

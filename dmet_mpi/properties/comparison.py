@@ -36,6 +36,11 @@ MUST_AGREE = (
 )
 SHOULD_AGREE = ("basis", "ecp", "pseudo", "frozen_core", "density_fitting", "correlation_fitting")
 OWN = 0.6  # of the error of an extrapolation, which does not cancel unless the clusters are alike
+THERMAL = {
+    "zero_point_energy": "Zero-point energy",
+    "enthalpy": "Enthalpy",
+    "free_energy": "Free energy",
+}
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)"
 
 Source = Result | str | os.PathLike[str]
@@ -50,6 +55,8 @@ class Difference:
     parts: dict[str, float]  # of the mean field, and of each correlation energy
     warnings: tuple[str, ...] = ()
     basis_error: float | None = None  # what is left of it after `cbs` or a correction
+    # If all runs have [thermo]: `zero_point_energy`, `enthalpy` and `free_energy`.
+    thermo: dict[str, float] | None = None
 
     kcal_per_mol = property(lambda self: KCAL_PER_MOL * self.energy)
     kj_per_mol = property(lambda self: KJ_PER_MOL * self.energy)
@@ -69,6 +76,12 @@ class Difference:
                 "Difference", f"{self.kcal_per_mol:12.3f} +- {self.error_kcal_per_mol:.2g} kcal/mol"
             ),
             entry("", f"{self.kj_per_mol:12.3f} +- {self.error_kj_per_mol:.2g} kJ/mol"),
+            *(
+                entry(
+                    THERMAL[key], f"{KCAL_PER_MOL * e:12.3f} kcal/mol, {KJ_PER_MOL * e:.3f} kJ/mol"
+                )
+                for key, e in (self.thermo or {}).items()
+            ),
             *basis_error_lines(self.basis_error),
             *warning_lines(self.warnings),
         ]
@@ -110,7 +123,7 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
             "compare: the runs differ in dmet.weak_weights, as those of two releases can. "
             "--restart --set dmet.weak_weights=fitted sums a run again, without a solve"
         )
-    difference = weighted_sum(np.array(weights), runs)
+    difference = replace(weighted_sum(np.array(weights), runs), thermo=_thermo(weights, runs))
     elements = {name for run in runs for name in _elements(run)}
     warnings = [
         f"the runs differ in system.{key}"
@@ -119,6 +132,13 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
     ]
     if len({run["input"]["dmet"].get("weak_pairs", "mp2") for run in runs}) > 1:
         warnings.append("the runs differ in dmet.weak_pairs")
+    if not difference.thermo and any(run.get("thermo") for run in runs):
+        warnings.append("only some of the runs have [thermo], so there is no free energy")
+    for key in ("method", "basis"):
+        if len({str(x[key]).lower() for run in runs if (x := run["input"].get("geometry"))}) > 1:
+            warnings.append(f"the runs differ in geometry.{key}")
+    if len({run["input"]["mean_field"].get("orbitals") for run in runs}) > 1:
+        warnings.append("the runs differ in mean_field.orbitals")
     if len({run["input"]["system"].get("relativity") == "x2c" for run in runs}) > 1:
         warnings.append("the runs differ in system.relativity")
     warnings += [
@@ -133,6 +153,17 @@ def compare(terms: Iterable[tuple[float, Source]] | Mapping[Any, float]) -> Diff
     require_balance(weights, runs)
     bar = float(np.linalg.norm([difference.error_estimate, mesh_error(weights, runs), *of_lines]))
     return replace(difference, error_estimate=bar, warnings=tuple(dict.fromkeys(warnings)))
+
+
+def _thermo(weights: Sequence[float], runs: Sequence[Record]) -> dict[str, float] | None:
+    """The pressures may differ, as the standard states of a solute and its solvent do."""
+    if not all(run.get("thermo") for run in runs):
+        return None
+    if len({run["thermo"]["temperature"] for run in runs}) > 1:
+        raise InputError(
+            "compare: the runs differ in thermo.temperature; --restart changes that without a solve"
+        )
+    return {key: float(np.dot(weights, [run["thermo"][key] for run in runs])) for key in THERMAL}
 
 
 def _has_weak_pairs(run: Record) -> bool:

@@ -28,8 +28,8 @@ def orbital_sets(
     if state.natural:
         occupations, natural = state.natural
         yield "natural", [OrbitalSet(local[0] @ natural, occupations, 0 * occupations)]
-    elif state.correlated:
-        rdm1 = low_level.cells.expand(state.correlated.rdm1)
+    elif state.correlated_rdm1 is not None:
+        rdm1 = low_level.cells.expand(state.correlated_rdm1)
         yield "natural", _with_core(mean_field, local, rdm1, -rdm1)
     if low_level.hamiltonian.n_unit_cells == 1:
         density, fock = mean_field.density, mean_field.fock

@@ -39,11 +39,14 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
 
 
-def mean_field_line(mean_field: MeanField, sites: int | None, is_rohf: bool) -> str:
+def mean_field_line(
+    mean_field: MeanField, sites: int | None, is_rohf: bool, functional: str | None
+) -> str:
     method = "ROHF" if is_rohf else mean_field.spins.name
     per_site = f" ({mean_field.energy / sites:.8f} a site)" if sites else ""
     steps = count(mean_field.iterations, "step")
-    return entry("Mean field", f"{method} energy {mean_field.energy:.8f}{per_site}, {steps}")
+    own = f" with the orbitals of {functional}" if functional else ""
+    return entry("Mean field", f"{method} energy {mean_field.energy:.8f}{per_site}{own}, {steps}")
 
 
 def impurities_line(n_impurities: int, n_fragments: int, useful: int, ranks: int) -> str:
@@ -205,24 +208,25 @@ def _observable_lines(observed: Mapping[str, Any]) -> list[str]:
     lines += [
         entry(name, str(observed[key])) for key, name in names.items() if observed[key] is not None
     ]
+    energies, spin_squares = observed["fragment_energies"], observed["impurity_spin_squares"]
+    columns = {"energy": energies} | ({"impurity S^2": spin_squares} if spin_squares else {})
+    return lines + density_lines(observed) + _table("fragment", range(len(energies)), columns)
+
+
+def density_lines(observed: Mapping[str, Any]) -> list[str]:
+    lines, sites = [], observed["sites"]
     if observed["dipole"] is not None:
         vector = np.round(observed["dipole"], 4) + 0.0
-        lines.append(
-            entry(
-                "Dipole / debye",
-                f"{np.linalg.norm(vector):.4f} ({', '.join(f'{x:.4f}' for x in vector)})",
-            )
-        )
-    sites = observed["sites"]
-    if observed["dipole"] is not None:  # atoms, which the input names by their index
-        sites = [f"{index} {name:<2}" for index, name in enumerate(sites)]
+        parts = ", ".join(f"{x:.4f}" for x in vector)
+        lines.append(entry("Dipole / debye", f"{np.linalg.norm(vector):.4f} ({parts})"))
+        sites = [f"{index} {name:<2}" for index, name in enumerate(sites)]  # as the input has them
+    charges = {"charge": observed["charges"]} if observed["charges"] else {}
     moments = {"spin moment": observed["spin_moments"]}
     if (vectors := np.array(observed["moment_vectors"] or [[0.0] * 3]))[:, :2].any():
         moments = {f"moment {axis}": values for axis, values in zip("xyz", vectors.T, strict=True)}
-    lines += _table("site", sites, {"population": observed["populations"], **moments})
-    energies, spin_squares = observed["fragment_energies"], observed["impurity_spin_squares"]
-    columns = {"energy": energies} | ({"impurity S^2": spin_squares} if spin_squares else {})
-    return lines + _table("fragment", range(len(energies)), columns)
+    return lines + _table(
+        "site", sites, {"population": observed["populations"], **moments, **charges}
+    )
 
 
 def _table(noun: str, names: Sequence[Any], columns: Mapping[str, Sequence[float]]) -> list[str]:

@@ -5,11 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from dmet_mpi.report.text import count, entry, time_lines, warning_lines
+from dmet_mpi.report.text import count, density_lines, entry, time_lines, warning_lines
 
 NAMES = {"mp2": "MP2", "ccsd": "CCSD", "triples": "(T)", "active": "Region's"}
 KCAL_PER_MOL, KJ_PER_MOL = 627.5094740631, 2625.4996394799  # in a hartree, by CODATA 2018
-ELECTRON_VOLTS = 27.211386245988
+ELECTRON_VOLTS, NANOMETRES = 27.211386245988, 45.56335252912  # the latter of a photon
+DENSITIES = {
+    "mean field": "of the mean field, without correlation",
+    "mp2": "of MP2",
+    "ccsd": "of CCSD",
+}
+BOLTZMANN = 3.166811563455546e-6  # hartree a kelvin
 SHOWN = 20  # natural occupations; results.json has them all
 
 
@@ -22,7 +28,11 @@ def theory_summary_lines(record: Mapping[str, Any]) -> list[str]:
         if domains := [len(each["domain"]) for each in clusters if each.get("domain")]:
             lines.append(entry("", f"in domains of up to {count(max(domains), 'atom')}"))
     lines += _region_lines(record["active"]) if record["active"] else []
-    return lines + time_lines(record["phases"]) + warning_lines(record["warnings"])
+    lines += _excited_lines(record) if record["excited"] else []
+    lines += time_lines(record["phases"])
+    if observed := record["observables"]:
+        lines += ["", entry("Density", DENSITIES[observed["density_of"]]), *density_lines(observed)]
+    return lines + warning_lines(record["warnings"])
 
 
 def basis_limit_lines(record: Mapping[str, Any]) -> list[str]:
@@ -81,6 +91,16 @@ def _region_lines(region: Mapping[str, Any]) -> list[str]:
                 f"{energy:14.8f}, or {ELECTRON_VOLTS * energy:.3f} eV{spin}",
             )
         )
+    return lines
+
+
+def _excited_lines(record: Mapping[str, Any]) -> list[str]:
+    states, lines = record["excited"], []
+    rows = record["excitation_energies"], states["error_estimates"], states["oscillator_strengths"]
+    for root, (energy, bar, strength) in enumerate(zip(*rows, strict=True), 1):
+        size = f"{ELECTRON_VOLTS * energy:.3f} +- {ELECTRON_VOLTS * bar:.2g} eV"
+        more = f"{NANOMETRES / energy:.1f} nm, oscillator strength {abs(strength):.4f}"
+        lines.append(entry(f"Excited state {root}", f"{energy:14.8f}, or {size}; {more}"))
     return lines
 
 

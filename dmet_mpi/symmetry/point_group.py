@@ -93,14 +93,16 @@ def _angular_parts(points: Array, angular: int, cartesian: bool) -> Array:
     return monomials if cartesian else monomials @ gto.cart2sph(angular)
 
 
-def geometric_operations(coordinates: Array, kinds: Array) -> Iterator[tuple[Array, Array]]:
+def geometric_operations(
+    coordinates: Array, kinds: Array, tolerance: float = TOLERANCE
+) -> Iterator[tuple[Array, Array]]:
     """Orthogonal matrices (3, 3) about the centre, each with the atom that every atom goes to.
     They hold only roughly; see `mismatch`."""
     positions = coordinates - coordinates.mean(axis=0)
     tree = KDTree(positions)
-    for rotation in _candidates(positions, kinds):
+    for rotation in _candidates(positions, kinds, tolerance):
         distances, images = tree.query(positions @ rotation.T)
-        matched = distances.max() < 10 * TOLERANCE and np.array_equal(kinds[images], kinds)
+        matched = distances.max() < 10 * tolerance and np.array_equal(kinds[images], kinds)
         if matched and len(set(images)) == len(images):
             yield rotation, images
 
@@ -114,29 +116,29 @@ def mismatch(coordinates: Array, rotation: Array, images: Array) -> float:
     return float(np.linalg.norm(positions @ best.T - positions[images], axis=1).max())
 
 
-def _candidates(positions: Array, kinds: Array) -> Iterator[Array]:
+def _candidates(positions: Array, kinds: Array, tolerance: float) -> Iterator[Array]:
     """An operation is fixed by its handedness and the images of two atoms that span a plane with
     the centre. The two are chosen far out, where their directions are best defined."""
     radii = np.linalg.norm(positions, axis=1)
     first = int(np.argmax(radii.round(6)))
-    if radii[first] < TOLERANCE:
+    if radii[first] < tolerance:
         return
     axis = positions[first] / radii[first]
     off_axis = np.linalg.norm(np.cross(positions, axis), axis=1)
-    if off_axis.max() < TOLERANCE:
+    if off_axis.max() < tolerance:
         yield from _of_a_line(axis)
         return
     second = int(np.argmax(off_axis.round(6)))
     frame = _frame(positions[first], positions[second])
     separation = np.linalg.norm(positions[first] - positions[second])
     like_first, like_second = (
-        positions[(kinds == kinds[atom]) & (np.abs(radii - radii[atom]) < TOLERANCE)]
+        positions[(kinds == kinds[atom]) & (np.abs(radii - radii[atom]) < tolerance)]
         for atom in (first, second)
     )
     for image in like_first:
         apart = np.abs(np.linalg.norm(like_second - image, axis=1) - separation)
-        for other in like_second[apart < TOLERANCE]:
-            if np.linalg.norm(np.cross(other, image)) > TOLERANCE * radii[first] / 2:
+        for other in like_second[apart < tolerance]:
+            if np.linalg.norm(np.cross(other, image)) > tolerance * radii[first] / 2:
                 for hand in (1, -1):
                     yield (_frame(image, other) * [1, 1, hand]) @ frame.T
 

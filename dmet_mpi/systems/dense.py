@@ -150,7 +150,15 @@ class DenseHamiltonian(Hamiltonian):
         if size < 1:
             size = max(size, np.abs(self.integrals.veff(guesses[0][None], progress)).max()) or 1.0
         unit = min(size, 1.0)
-        total = TermSum([CoulombExchange(self.integrals.veff, progress), *terms], lowdin, unit)
+        total = plain = TermSum(
+            [CoulombExchange(self.integrals.veff, progress), *terms], lowdin, unit
+        )
+        if options.functional:
+            from dmet_mpi.mean_field import kohn_sham
+
+            own = self.observables.basis_set, options.functional, self.integrals, progress
+            total = replace(plain, terms=[kohn_sham.KohnSham(*own), *terms])
+            options = replace(options, tolerance=max(options.tolerance, kohn_sham.GRADIENT))
         noise = np.finfo(float).eps * size / unit * (20 + 2 * self.overlap.amplification)
         noise = max(noise, options.tolerance)
         scaled = replace(
@@ -187,7 +195,8 @@ class DenseHamiltonian(Hamiltonian):
             problem = replace(problem, noise=max(noise, self.integrals.gradient_noise))
             found, more = (solve_rohf if options.is_rohf else refine_hartree_fock)(problem, found)
             warnings = tuple(dict.fromkeys(warnings + more))
-        return found.density, unit * found.fock, found.converged, found.iterations, warnings
+        fock = found.fock if total is plain else problem.hcore + plain.evaluate(found.density)[1]
+        return found.density, unit * fock, found.converged, found.iterations, warnings
 
     def _take_given(
         self, hcore: Array, options: MeanFieldOptions, progress: Progress
@@ -207,7 +216,10 @@ class DenseHamiltonian(Hamiltonian):
                 "the PySCF mean field is not converged",
                 "Raise its max_cycle (its own max_iterations) or run its newton()",
             )
-        elif not given.is_rohf and np.abs(density @ density - density).max() <= SMEARED:
+        elif (
+            not (given.is_rohf or options.functional)
+            and np.abs(density @ density - density).max() <= SMEARED
+        ):
             try:
                 for mo_energy, n in zip(np.linalg.eigvalsh(fock), self.nelec, strict=False):
                     require_gap(mo_energy, 1.0, n)

@@ -47,6 +47,10 @@ class Observables:
         """The levels of a one-body matrix with their occupations in D; see docs/results.md."""
         return None
 
+    def nuclear_charges(self) -> Array | None:
+        """Those of a molecule's or a cell's atoms, less the electrons that an ECP stands for."""
+        return None
+
     def dipole(self, mean_field: MeanField, rdm1: Array) -> list[float] | None:
         """The dipole in debye of a global 1-RDM (nspin, norb, norb)."""
         return None

@@ -23,6 +23,7 @@ class MoleculeData:
     point_charges: Array | None = None  # rows (x, y, z, q), in bohr
     dielectric: float | None = None  # of the solvent
     exchange_basis: dict[str, Any] | None = None  # see `Molecule.exchange_auxiliary`
+    guess: Array | None = None  # (nspin, nao, nao): the density that the mean field starts from
 
     def mole(self, basis: dict[str, Any]) -> Any:
         from pyscf import gto

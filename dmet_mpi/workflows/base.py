@@ -6,11 +6,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePath
+from typing import TYPE_CHECKING
 
 from dmet_mpi.input.calculation import Calculation, Rungs
 from dmet_mpi.input.settings.schema import Settings
 from dmet_mpi.method.base import Neighbour, Ranks
 from dmet_mpi.method.result import Result, empty
+
+if TYPE_CHECKING:
+    from dmet_mpi.workflows.site import Site
 
 # The finished calculations of a part, by their folders within its own. Another part of the same
 # build can start from them.
@@ -49,6 +53,10 @@ class Workflow(ABC):
     settings: Settings  # those that its results show
     is_chain = False  # whether each part starts from the last that converged, and so waits for it
     survives_failure = False  # whether a part that fails is a result, and the others go on
+    needs_root = False  # whether it derives calculations as it goes, which no group of ranks can
+
+    def prepare(self, site: "Site") -> None:  # noqa: B027
+        """Work that the ranks must do before its parts can begin."""
 
     @abstractmethod
     def expand(self, done: Done) -> Sequence[Part]:

@@ -49,8 +49,8 @@ def at_basis_limit(calculation: Calculation) -> Calculation | TwoBases:
 
 
 def companion(whole: Calculation, system: dict[str, Any], **tables: Any) -> Calculation:
-    """A calculation that goes with `whole`, and differs from it in these keys. It has no files or
-    monomers of its own, and does not repeat the input's warnings."""
+    """A calculation that goes with `whole`, and differs from it in these keys. It has no files,
+    monomers, density or excited states of its own, and does not repeat the input's warnings."""
     if any(
         isinstance(x, int) for x in whole.settings.active and whole.settings.active.orbitals or ()
     ):
@@ -59,6 +59,8 @@ def companion(whole: Calculation, system: dict[str, Any], **tables: Any) -> Calc
             'labels such as "2 C 2pz"'
         )
     dmet = whole.settings.dmet.model_dump(include={"merge", "weak_pairs", "weak_weights"})
+    dmet, tables["excited"] = dmet | {"density": False, "theory": whole.settings.dmet.theory}, None
+    tables["mean_field"] = tables.get("mean_field", {}) | {"guess": None}
     found = whole.changed(system=NO_MONOMERS | system, output={"files": []}, dmet=dmet, **tables)
     return replace(found, warnings=tuple(x for x in found.warnings if x not in whole.warnings))
 

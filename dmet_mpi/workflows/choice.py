@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from dmet_mpi.checkpoint.names import point_folder
@@ -21,7 +22,12 @@ def work_of(
     source: Input, terms: Sequence[Term], folder: Path | None, restart: bool, deadline: Deadline
 ) -> Calculation | Workflow:
     """Raises an `InputError` with the faults of all the calculations that a workflow derives."""
-    earlier = folder if restart else None
+    earlier, kinds = folder if restart else None, getattr(source.settings.geometry, "optimize", "")
+    if isinstance(kinds, list) and len(kinds) != len(source.calculations):
+        raise InputError(
+            f"geometry.optimize: lists {len(kinds)} words for {len(source.calculations)} "
+            "geometries; give one word, or one for each frame of scan.geometries"
+        )
     if source.scan_key is None:
         return of_one_geometry(source.calculations[0], terms, earlier, deadline)
     points, values_of_fault = [], defaultdict(list)
@@ -29,11 +35,8 @@ def work_of(
         deadline.within(source.calculations, "the first {} points")
     ):
         try:
-            points.append(
-                of_one_geometry(
-                    calculation, terms, earlier and point_folder(earlier, index), deadline
-                )
-            )
+            place = earlier and point_folder(earlier, index)
+            points.append(of_one_geometry(calculation, terms, place, deadline, index))
         except InputError as error:
             for fault in error.faults:
                 values_of_fault[fault].append(source.scan_values[index])
@@ -45,8 +48,13 @@ def work_of(
 
 
 def of_one_geometry(
-    calculation: Calculation, terms: Sequence[Term], earlier: Path | None, deadline: Deadline
+    calculation: Calculation,
+    terms: Sequence[Term],
+    earlier: Path | None,
+    deadline: Deadline,
+    point: int = 0,
 ) -> Calculation | Workflow:
+    """`point` is its place in a scan."""
     if calculation.settings.system.kind in ("hubbard", "lattice"):
         return with_series(calculation)
     if calculation.settings.system.kind != "molecule":
@@ -57,4 +65,13 @@ def of_one_geometry(
     stored = {
         name: StoredSettings(earlier / name).begun().get("system") for name in names if earlier
     }
-    return with_monomers(calculation, terms, {name: x for name, x in stored.items() if x}, deadline)
+    begun = {name: x for name, x in stored.items() if x}
+    complete = partial(with_monomers, terms=terms, stored=begun, deadline=deadline)
+    if not (table := calculation.settings.geometry):
+        return complete(calculation)
+    if terms:
+        raise InputError("geometry: the functional knows nothing of your terms; leave one out")
+    from dmet_mpi.workflows.relaxed import Relaxed
+
+    kind = table.optimize[point] if isinstance(table.optimize, list) else table.optimize
+    return Relaxed(calculation, kind, complete, earlier)

@@ -9,6 +9,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,8 @@ def require_forces(source: Input) -> None:
     settings = source.settings
     if source.scan_key or settings.system.kind not in ("molecule", "crystal"):
         raise InputError("--forces: is for one molecule or crystal of an input, without [scan]")
+    if settings.geometry:
+        raise InputError("--forces: does not go with [geometry]; run its optimized.xyz instead")
     if settings.bath.method == "mp2" and not settings.theory:
         raise InputError(
             "--forces: the MP2 bath changes its size with the geometry; set dmet.theory instead"
@@ -121,9 +124,13 @@ def _displaced(energy: Calculation | TwoBases, shift: Array) -> Calculation | Tw
 
 
 def _moved(calculation: Calculation, shift: Array) -> Calculation:
-    """Without its files, and with solves whose noise a difference can bear."""
+    """With nothing but its energy, and with solves whose noise a difference can bear."""
     settings, data = calculation.settings, calculation.data
     solver = settings.solver.model_copy(update={"tolerance": quiet(settings.solver.tolerance)})
-    changes = {"solver": solver, "output": settings.output.model_copy(update={"files": []})}
+    changes: dict[str, Any] = {
+        "solver": solver,
+        "output": settings.output.model_copy(update={"files": []}),
+    }
+    changes |= {"dmet": settings.dmet.model_copy(update={"density": False}), "excited": None}
     moved = replace(data, coordinates=data.coordinates + shift)
     return Calculation(settings.model_copy(update=changes), moved, calculation.fragments)

@@ -46,6 +46,7 @@ def run_one(work: Calculation | Workflow, site: Site, starts: Starts) -> Outcome
     log(*work.check_lines())
     try:
         publish(work.unfinished(done, "running"))
+        work.prepare(site)
         while parts := list(filter(is_due, work.expand(done))):
             for part, outcome in run_many(parts, work, replace(site, listener=hear), starts):
                 done[part.name], rungs[part.name] = outcome, part.rungs

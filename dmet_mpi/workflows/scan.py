@@ -5,14 +5,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dmet_mpi.checkpoint.names import RESULTS, point_folder
 from dmet_mpi.checkpoint.ownership import written
 from dmet_mpi.errors import InputError
 from dmet_mpi.input.calculation import Calculation, Input, ScanValue
 from dmet_mpi.method.result import Result
+from dmet_mpi.properties import ensemble
 from dmet_mpi.report import text
 from dmet_mpi.report.lattice_text import branch_lines
 from dmet_mpi.report.results import along_parameter, read_results
+from dmet_mpi.report.structure_text import ensemble_lines
 from dmet_mpi.workflows.base import Done, Part, Workflow
 from dmet_mpi.workflows.branches import Branches
 from dmet_mpi.workflows.infinite import limits
@@ -31,6 +35,9 @@ class Scan(Workflow):
         self.key, values = str(source.scan_key), source.scan_values
         # The normal state is always a solution, so pairs that had died out would never return.
         is_apart = self.settings.mean_field.pairing or self.key == "system.twist"
+        # A conformer that took its clusters from another would depend on the frames' order.
+        self.is_ensemble = _is_ensemble(source)
+        is_apart = is_apart or self.is_ensemble
         self.is_chain = bool(
             self.settings.scan and self.settings.scan.continuation and not is_apart
         )
@@ -80,12 +87,14 @@ class Scan(Workflow):
         return self._result(points, status, is_whole=False)
 
     def check_lines(self) -> list[str]:
-        return [text.entry("Scan", f"{len(self.source.scan_values)} points in {self.key}")]
+        what = "frames, each by itself" if self.is_ensemble else f"points in {self.key}"
+        return [text.entry("Scan", f"{len(self.source.scan_values)} {what}")]
 
     def summary_lines(self, result: Result) -> list[str]:
         shown = along_parameter(result.record)
         lines = text.scan_lines(shown["scan_key"], shown["points"])
         lines += branch_lines(self.key, result.branches)
+        lines += ensemble_lines(result.ensemble) if result.ensemble else []
         return lines + text.limit_lines(result.record) + text.warning_lines(result.warnings)
 
     def _label(self, value: ScanValue) -> str:
@@ -105,6 +114,8 @@ class Scan(Workflow):
         records = [point.record for point in points] + self.earlier[len(points) :]
         infinite, notes = limits(self.key, records if is_whole else [])
         warnings = [f"{self._label(p['value'])}: {w}" for p in records for w in _warnings(p)]
+        ranked = ensemble.ranking(records) if self.is_ensemble and is_whole else None
+        notes += ensemble.duplicate_warnings(records) if ranked else []
         record = {
             "converged": status == "converged",
             "status": status,
@@ -112,6 +123,7 @@ class Scan(Workflow):
             "scan_values": list(self.source.scan_values),
             "warnings": warnings + notes,
             **infinite,
+            "ensemble": ranked,
             "branches": [],
             "points": records,
         }
@@ -143,6 +155,19 @@ class Scan(Workflow):
             if (key, point["value"]) != (self.key, value):
                 break
             self.earlier.append(point)
+
+
+def _is_ensemble(source: Input) -> bool:
+    """Unless the input says, frames are one if they are optimised, or are no curve."""
+    scan, molecules = source.settings.scan, [each.data for each in source.calculations]
+    if not (scan and scan.geometries and source.settings.system.kind == "molecule"):
+        return False
+    if scan.ensemble is not None or source.settings.geometry:
+        return scan.ensemble is not False
+    if not source.settings.theory or len({tuple(sorted(x.symbols)) for x in molecules}) > 1:
+        return False
+    is_reordered = len({each.symbols for each in molecules}) > 1
+    return is_reordered or ensemble.are_conformers(np.array([x.coordinates for x in molecules]))
 
 
 def _pattern(point: Result) -> list[list[int]] | None:

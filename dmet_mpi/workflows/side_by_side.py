@@ -13,7 +13,7 @@ from dmet_mpi.parallel.group import Cancelled
 from dmet_mpi.parallel.machine import Place, portion
 from dmet_mpi.parallel.worker import Worker
 from dmet_mpi.report.log import KeptLog
-from dmet_mpi.workflows.base import Outcome, Part, calculations
+from dmet_mpi.workflows.base import Outcome, Part, Workflow, calculations
 from dmet_mpi.workflows.groups import cost, group_count, layout
 from dmet_mpi.workflows.site import Site
 
@@ -33,6 +33,8 @@ def usable_groups(parts: Sequence[Part], site: Site) -> int:
     ranks see the folder."""
     executor = site.ranks.executor
     if min(executor.size, len(parts)) == 1 or site.own != OwnParts():
+        return 1
+    if any(isinstance(part.work, Workflow) and part.work.needs_root for part in parts):
         return 1
     count = group_count(parts, site.ranks.places)
     return (

@@ -82,12 +82,12 @@ def test_stacked_ethenes_come_nearer_to_ccsd_t_than_with_weak_pairs_at_mp2():
 @pytest.mark.thorough
 def test_a_dimer_with_strong_screening_is_not_underbound():
     """In P4 the screening undoes more of MP2's dispersion than in any small organic molecule.
-    PySCF's CCSD(T) has P4REF kcal/mol, with the counterpoise correction."""
+    PySCF's CCSD(T) has -1.288 kcal/mol, with the counterpoise correction."""
     first = 0.7814 * np.array([(1, 1, 1), (1, -1, -1), (-1, 1, -1), (-1, -1, 1)])
     atoms = "; ".join(f"P {x} {y} {z}" for x, y, z in (*first, *(-first - 2.85)))
     system = {"kind": "molecule", "atoms": atoms, "basis": "6-31g*", "monomers": ["0-3", "4-7"]}
     result = dmet_mpi.run({"system": system, "dmet": {"theory": "ccsd(t)", "accuracy": "loose"}})
-    assert KCAL * result.interaction_energy == pytest.approx(P4REF, abs=0.25)
+    assert KCAL * result.interaction_energy == pytest.approx(-1.288, abs=0.25)
 
 
 def test_an_earlier_run_is_summed_again_with_todays_weights(tmp_path):

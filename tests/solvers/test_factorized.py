@@ -10,6 +10,7 @@ from pyscf import cc, gto, lib, mp
 from dmet_mpi.common import silent
 from dmet_mpi.solvers.factorized import ccsd
 from dmet_mpi.solvers.factorized.problem import Channel, Problem
+from dmet_mpi.solvers.factorized.response import Response
 from dmet_mpi.solvers.factorized.triples import triples_energy
 
 WATER = "O 0 0 0.1; H 0 0.8 -0.5; H 0.1 -0.7 -0.5"
@@ -37,7 +38,7 @@ def reference(name):
         Channel(e[:n], e[n:], c.T @ factors @ c)
         for e, c, n in zip(levels, orbitals, mol.nelec, strict=False)
     ]
-    return channels, [mp.MP2(plain).run().e_corr, whole.e_corr, whole.ccsd_t()]
+    return channels, [mp.MP2(plain).run().e_corr, whole.e_corr, whole.ccsd_t()], whole
 
 
 def energies(channels, tolerance=1e-8):
@@ -53,13 +54,13 @@ def energies(channels, tolerance=1e-8):
 @pytest.mark.parametrize("name", MOLECULES)
 def test_the_energies_are_pyscfs(name, room, monkeypatch):
     monkeypatch.setattr(ccsd, "LADDER_BYTES", room)
-    channels, expected = reference(name)
+    channels, expected, _ = reference(name)
     assert energies(channels) == pytest.approx(expected, abs=1e-8)
 
 
 @pytest.mark.parametrize("name", ["closed", "open"])
 def test_single_precision_and_the_shares_of_two_projectors_give_the_same(name):
-    channels, expected = reference(name)
+    channels, expected, _ = reference(name)
     halves = [np.random.default_rng(0).normal(size=(c.nocc, 2)) / 3 for c in channels]
     shares = [
         energies(
@@ -77,3 +78,24 @@ def test_single_precision_and_the_shares_of_two_projectors_give_the_same(name):
     ]
     assert sum(shares) == pytest.approx(expected, abs=1e-6)
     assert np.all(np.abs(shares[0]) > 1e-5) and np.all(np.abs(shares[1]) > 1e-5)
+
+
+def response_of(channels):
+    problem = Problem(tuple(channels))
+    amplitudes = ccsd.solve_ccsd(problem, problem.first_order(), 1e-8, 60, silent)
+    return Response(ccsd.Equations(problem, silent), amplitudes)
+
+
+@pytest.mark.parametrize("name", ["closed", "open"])
+def test_the_shares_of_two_projectors_add_up_to_pyscfs_density(name):
+    channels, _, whole = reference(name)
+    halves = [np.random.default_rng(0).normal(size=(c.nocc, 2)) / 3 for c in channels]
+    total = np.array([np.diag(1.0 * (np.arange(len(c.fock)) < c.nocc)) for c in channels])
+    for rest, sign in ((0, 1), (1, -1)):
+        both = zip(channels, halves, strict=True)
+        response = response_of(
+            replace(c, projector=rest * np.eye(c.nocc) + sign * x @ x.T) for c, x in both
+        )
+        total += response.rdm1(response.multipliers(1e-8, 40))
+    expected = np.reshape(whole.make_rdm1(), total.shape) * len(channels) / 2
+    assert total == pytest.approx(expected, abs=1e-6)

@@ -64,6 +64,10 @@ _Spinors = Annotated[
     Annotated[Flag, ONE] | Annotated[Literal["interleaved", "blocks"], Choice(), MANY],
     Discriminator(lambda v: ONE.tag if is_flag(v) or not isinstance(v, str) else MANY.tag),
 ]
+_Stationary = Annotated[Literal["minimum", "saddle"], Choice()]
+_Stationaries = Annotated[
+    Annotated[_Stationary, ONE] | Annotated[list[_Stationary], MANY], ONE_OR_LIST
+]
 _Three = Field(min_length=3, max_length=3)
 _Weights = Annotated[
     Annotated[Literal["fitted"], Choice(), ONE]
@@ -221,6 +225,8 @@ class MeanFieldSettings(Table):
     smearing_beta: Positive | None = None
     max_iterations: Count = 200
     allow_unconverged: Flag = False
+    orbitals: Text | None = None
+    guess: Text | None = None
     start: Annotated[Start, Choice()] | None = None
     period: Count | None = None
     moments: Annotated[list[Moment], Field(min_length=1)] | None = None
@@ -288,6 +294,7 @@ class DmetSettings(Table):
     merge: Flag = True
     weak_pairs: Annotated[Literal["screened", "mp2"], Choice()] = "screened"
     weak_weights: _Weights = "fitted"
+    density: Flag = False
     target: Positive | None = None
     energy: Annotated[Literal["democratic", "cumulant"], Choice()] | None = None
     error_estimate: Flag | None = None
@@ -315,6 +322,23 @@ class ActiveSettings(Table):
     empty_shells: Flag = True
 
 
+class ExcitedSettings(Table):
+    roots: Annotated[Count, Field(le=limits.EXCITED_ROOTS)] = 3
+    spin: Index | None = None
+
+
+class GeometrySettings(Table):
+    optimize: _Stationaries = "minimum"
+    method: Text = "b3lyp-d3bj"
+    basis: ByElement = "def2-svp"
+    max_steps: Count = 200
+
+
+class ThermoSettings(Table):
+    temperature: Positive = 298.15
+    pressure: Positive = 1.0
+
+
 class SpectraSettings(Table):
     range: Annotated[list[Real], Field(min_length=2, max_length=2)] | None = None
     broadening: Positive | None = None
@@ -333,6 +357,7 @@ class ScanSettings(Table):
     geometries: Text | None = None
     twists: Shape | None = None
     continuation: Flag = True
+    ensemble: Flag | None = None
 
 
 class Settings(Table):
@@ -351,6 +376,9 @@ class Settings(Table):
     fit: FitSettings = FitSettings()
     dmet: DmetSettings = DmetSettings()
     active: ActiveSettings | None = None
+    excited: ExcitedSettings | None = None
+    geometry: GeometrySettings | None = None
+    thermo: ThermoSettings | None = None
     spectra: SpectraSettings | None = None
     output: OutputSettings = OutputSettings()
     scan: ScanSettings | None = None
@@ -373,10 +401,15 @@ TABLES: dict[str, type[Table]] = {
     "fit": FitSettings,
     "dmet": DmetSettings,
     "active": ActiveSettings,
+    "excited": ExcitedSettings,
+    "geometry": GeometrySettings,
+    "thermo": ThermoSettings,
     "spectra": SpectraSettings,
     "output": OutputSettings,
     "scan": ScanSettings,
 }
+# The tables that ask for something by being there.
+OPTIONAL = ("active", "excited", "geometry", "thermo", "spectra")
 
 # Keys of one table that say the same thing in different ways: one way excludes the others.
 FRAGMENT_WAYS = (

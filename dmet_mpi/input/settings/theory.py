@@ -46,7 +46,7 @@ EXACT_SOLVERS = ("fci", "dmrg")
 
 
 def has_theory(checked: CheckedTables) -> bool:
-    return bool(checked["dmet"].table.theory) or "active" in checked
+    return bool(checked["dmet"].table.theory) or "active" in checked or "excited" in checked
 
 
 def weak_weights(dmet: DmetSettings) -> list[list[float]]:
@@ -68,6 +68,8 @@ def with_theory_defaults(checked: CheckedTables) -> CheckedTables:
     fixed = FIXED_AROUND_A_REGION if "active" in checked else FIXED
     checked = checked | {name: checked[name].with_defaults(**keys) for name, keys in fixed.items()}
     dmet = checked["dmet"].with_defaults(accuracy="normal")
+    if "excited" in checked:  # whose states need no more than that of the ground state
+        dmet = dmet.with_defaults(theory="mp2")
     spelt_out = dmet.table.model_copy(update={"weak_weights": weak_weights(dmet.table)})
     checked["dmet"] = replace(dmet, table=spelt_out)
     threshold, tolerance = LEVELS[checked["dmet"].table.accuracy or "normal"]

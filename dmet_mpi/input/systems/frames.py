@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,16 @@ def own_frame(
     elif system.usable("atoms", "geometry"):
         findings.faults.append(f"system: a {table.kind} needs atoms (text) or geometry (a file)")
     return None, {}
+
+
+def moved_frame(
+    system: Checked[MoleculeSettings], files: Files, of_point: Frame | None, coordinates: Array
+) -> Frame:
+    """The geometry of `own_frame` with other coordinates, which are given in bohr."""
+    frame = own_frame(system, files, Findings(), of_point)[0]
+    assert frame is not None
+    unit = frame.unit or system.table.unit
+    return replace(frame, coordinates=coordinates * (BOHR if unit == "angstrom" else 1.0))
 
 
 def read_frames(kind: str, name: str, files: Files) -> list[Frame]:

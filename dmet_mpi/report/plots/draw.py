@@ -9,7 +9,17 @@ from matplotlib.figure import Figure
 
 from dmet_mpi.checkpoint.names import PLOTS
 from dmet_mpi.errors import InputError
-from dmet_mpi.report.plots import bands, curves, levels, occupations, order, ranks, sites, spectra
+from dmet_mpi.report.plots import (
+    bands,
+    curves,
+    levels,
+    occupations,
+    order,
+    ranks,
+    sites,
+    spectra,
+    states,
+)
 from dmet_mpi.report.plots.canvas import Record, save, scan_label
 from dmet_mpi.report.results import along_parameter, read_results
 from dmet_mpi.report.text import value_label
@@ -43,6 +53,8 @@ def _run_figures(run: Record) -> Iterator[tuple[str, Figure]]:
     numbers = [iteration["iteration"] for iteration in iterations]
     if run.get("levels"):
         yield CONVERGENCE, levels.figure(run)
+        if run.get("excited"):
+            yield SPECTRA, states.absorption(run)
         if iterations[-1]["impurities"]:
             yield RANKS, ranks.figure(iterations)
         return
@@ -70,7 +82,10 @@ def _scan_figures(scan: Record, solved: list[Record]) -> Iterator[tuple[str, Fig
         scan = _along_numbers(scan, sizes, f"size N of {scan_label(scan)}")
     points, label = scan["points"], scan_label(scan)
     lasts = [point["iterations"][-1] if point["iterations"] else None for point in points]
-    yield SCAN, curves.extrapolation(scan) if is_extrapolated else curves.scan_curve(scan)
+    if scan.get("ensemble"):
+        yield SCAN, states.ensemble(scan)
+    else:
+        yield SCAN, curves.extrapolation(scan) if is_extrapolated else curves.scan_curve(scan)
     if solved[-1].get("levels"):
         yield CONVERGENCE, levels.figure(solved[-1])
         return

@@ -6,16 +6,20 @@ both spin spaces, since a restricted cluster obeys the equation of the block of 
 Every member of a team holds all amplitudes, and finds the residual R[i, a, j, b] for its own a. The
 terms are collected in a half H, with R[i, a, j, b] = H[i, a, j, b] + H[j, b, i, a], so that each
 can be placed where its member holds it.
+
+The equations also take `Traced` amplitudes, from which `response.py` has their derivatives.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
-from dmet_mpi.errors import ConvergenceError
-from dmet_mpi.numerics.diis import Diis
+from dmet_mpi.numerics.adjoint import contiguous
 from dmet_mpi.numerics.team import ALONE, Team
+from dmet_mpi.solvers.factorized.iteration import iterate
 from dmet_mpi.solvers.factorized.ladder import Ladder
 from dmet_mpi.solvers.factorized.problem import (
     Amplitudes,
@@ -27,11 +31,9 @@ from dmet_mpi.solvers.factorized.problem import (
     product,
     swapped,
 )
-from dmet_mpi.solvers.factorized.shares import add_mirrored, assembled, cut_like, dealt
+from dmet_mpi.solvers.factorized.shares import assembled, dealt, mirrored
 
-DIIS_SPACE = 6  # each step that is kept takes two arrays of amplitudes; more save hardly a step
 LADDER_BYTES = 1.2e9  # of kept integrals; forming the rest again at most doubles that term's time
-LEAST_GAP = 0.2  # hartree, in the steps only: with a smaller one they overshoot
 
 
 @dataclass(frozen=True)
@@ -48,23 +50,26 @@ class Dressed:
 
     @classmethod
     def of(
-        cls, channel: Channel, factors: Array, singles: Array, charge: Array, own: slice
+        cls,
+        channel: Channel,
+        fock: Array,
+        factors: Array,
+        singles: Array,
+        charge: Array,
+        own: slice,
     ) -> "Dressed":
         """`factors` are the rows p of L. `charge` is sum L[P, k, c] t_k^c over all electrons."""
         o, (naux, m, n), turn = channel.nocc, factors.shape, singles[:, own].T
         moved = (factors.reshape(naux * m, n)[:, o:] @ singles.T).reshape(naux, m, o)  # L_pc t_i^c
-        fock = np.diag(np.r_[channel.occupied, channel.virtual]).astype(factors.dtype)
-        if channel.coupling is not None:
-            fock[:o, o:], fock[o:, :o] = channel.coupling, channel.coupling.T
-        fock = np.vstack([fock[:o], fock[o:][own]]) + np.tensordot(charge, factors, 1)
+        fock = np.concatenate([fock[:o], fock[o:][own]]) + np.tensordot(charge, factors, 1)
         fock -= np.tensordot(moved, factors[:, :o], ((0, 2), (0, 1)))
-        fock[:, :o] += fock[:, o:] @ singles.T
-        fock[o:] -= turn @ fock[:o]
+        fock = np.concatenate([fock[:, :o] + fock[:, o:] @ singles.T, fock[:, o:]], axis=1)
+        fock = np.concatenate([fock[:o], fock[o:] - turn @ fock[:o]])
         moved += factors[:, :, :o]
         oo, vo = moved[:, :o], moved[:, o:] - turn @ moved[:, :o]
         vv = -turn @ channel.ov
         vv += factors[:, o:, o:]
-        return cls(np.ascontiguousarray(oo), vv, np.ascontiguousarray(vo.mT), fock)
+        return cls(contiguous(oo), vv, contiguous(vo.mT), fock)
 
 
 class Equations:
@@ -86,15 +91,17 @@ class Equations:
             for s, t in np.ndindex(len(channels), len(channels))
         }
 
-    def residuals(self, amplitudes: Amplitudes) -> Amplitudes:
-        """<ia| exp(-T) H exp(T) |0> and <ijab| exp(-T) H exp(T) |0>, for this member's a."""
+    def residuals(self, amplitudes: Amplitudes, focks: Sequence[Array] = ()) -> Amplitudes:
+        """<ia| exp(-T) H exp(T) |0> and <ijab| exp(-T) H exp(T) |0>, for this member's a. The Fock
+        matrices are by default the channels' own."""
         problem, singles, doubles = self.problem, amplitudes.singles, amplitudes.doubles
         channels, spins, team = problem.channels, problem.spins, self.team
         by_channel = [np.tensordot(c.ov, t) for c, t in zip(channels, singles, strict=True)]
-        charge = spins.total(np.array(by_channel))
+        charge: Any = spins.occupancy * sum(by_channel)
+        focks = focks or [each.fock for each in channels]
         dressed = [
             Dressed.of(*each, charge, self.own)
-            for each in zip(channels, self._factors, singles, strict=True)
+            for each in zip(channels, focks, self._factors, singles, strict=True)
         ]
         first, coulomb, halves = [], [], {}
         for s, (channel, own) in enumerate(zip(channels, dressed, strict=True)):
@@ -106,7 +113,7 @@ class Equations:
             holes = own.fock[:o, :o] + (channel.ov @ folded.mT).sum(axis=0)
             particles = own.fock[o:, o:] - np.tensordot(part, channel.ov, ((0, 1), (0, 1)))
             for t in range(len(channels)):
-                block = np.ascontiguousarray(ordered(doubles, s, t))
+                block = contiguous(ordered(doubles, s, t))
                 weight = 0.5 if problem.is_antisymmetric(s, t) else 1.0
                 half = weight * particles @ block.reshape(o, v, singles[t].size)
                 halves[s, t] = half.reshape(o, len(particles), *singles[t].shape)
@@ -115,10 +122,10 @@ class Equations:
             self.progress("CCSD")
             self._add_rings(halves, doubles, dressed, s)
         for s, t in spins.pairs:
-            half = halves[s, t]
-            half += product(coulomb[s][:, :, self.own] / (2 if s == t else 1), coulomb[t])
-            half += self._both_ladders(amplitudes, dressed, s, t).transpose(2, 0, 3, 1)
-            add_mirrored(team, half, halves[t, s])
+            left = coulomb[s][:, :, self.own] / (2 if s == t else 1)
+            halves[s, t] += product(left, coulomb[t])
+            halves[s, t] += self._both_ladders(amplitudes, dressed, s, t).transpose(2, 0, 3, 1)
+            half = halves[s, t] + mirrored(team, halves[t, s], singles[t].shape[1])
             halves[s, t] = half - swapped(half) if problem.is_antisymmetric(s, t) else half
         return Amplitudes(first, {pair: halves[pair] for pair in spins.pairs})
 
@@ -157,7 +164,7 @@ class Equations:
         # The rings in which each electron ends on the other's virtual orbital.
         if not restricted:
             direct = product(dressed[s].oo, dressed[other].vv).transpose(1, 2, 0, 3)
-        crossed = np.ascontiguousarray(swapped(ordered(doubles, other, s)))  # [i, b, j, a]
+        crossed = contiguous(swapped(ordered(doubles, other, s)))  # [i, b, j, a]
         own = crossed[:, self.own] / 2
         ring = (as_matrix(own) @ exchange[other, s]).reshape(direct.shape)
         ring -= direct
@@ -193,43 +200,8 @@ def solve_ccsd(
     progress: Progress,
     team: Team = ALONE,
 ) -> Amplitudes:
-    """Iterate t <- t - residual / denominator with DIIS, until the step's norm is `tolerance`.
-
-    All members of the team give the same problem and start, and get all amplitudes.
-    """
-    pairs, channels, own = problem.spins.pairs, problem.channels, dealt(team)
-    models = [each[:, own] for each in start.blocks]
-
-    def flat(blocks: list[Array]) -> Array:
-        return np.concatenate([each.ravel() for each in blocks], dtype=problem.dtype)
-
-    def whole(vector: Array) -> Amplitudes:
-        parts = zip(cut_like(vector, models), start.blocks, strict=True)
-        blocks = [assembled(team, part, 1, block.shape[1]) for part, block in parts]
-        return Amplitudes(
-            blocks[: len(channels)], dict(zip(pairs, blocks[len(channels) :], strict=True))
-        )
-
-    vector = flat(models)
+    """All members of the team give the same problem and start, and get all amplitudes."""
     if not any(each.size for each in start.blocks):
-        return whole(vector)
-    shift = max(LEAST_GAP - min(each.gaps().min(initial=np.inf) for each in channels), 0.0)
-    gaps = [each.gaps(shift) for each in channels]
-    denominators = flat(
-        [each[:, own] for each in gaps] + [np.add.outer(gaps[s][:, own], gaps[t]) for s, t in pairs]
-    )
-    equations = Equations(problem, progress, team)
-    diis = Diis(vector.size, DIIS_SPACE, problem.dtype, team)
-    for _ in range(max_steps):
-        step = flat(equations.residuals(whole(vector)).blocks)
-        step /= denominators
-        if not np.isfinite(length := float(np.sqrt(team.sum(step @ step)))):
-            break
-        vector = diis.extrapolate(vector - step, step)
-        if length < tolerance:
-            return whole(vector)
-    raise ConvergenceError(
-        f"CCSD did not converge in solver.max_iterations = {max_steps} steps (the last was "
-        f"{length:.1e} long). One determinant may be a poor reference: try mean_field.method = "
-        '"uhf", or FCI or DMRG on an [active] region in an environment of MP2 or Hartree-Fock.'
-    )
+        return start
+    residuals = Equations(problem, progress, team).residuals
+    return iterate("CCSD", residuals, problem, start, tolerance, max_steps, team)

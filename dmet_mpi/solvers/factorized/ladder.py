@@ -1,10 +1,12 @@
 """The ladder term of CCSD, which is the only one that needs integrals with four virtual indices."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from dmet_mpi.common import Array, Progress
+from dmet_mpi.numerics.adjoint import linear
 from dmet_mpi.numerics.team import Team
 from dmet_mpi.numerics.tensors import pair_index
 from dmet_mpi.solvers.factorized.problem import Channel, as_matrix
@@ -43,6 +45,12 @@ class Ladder:
 
     def __call__(self, doubles: Array, progress: Progress) -> tuple[Array, Array]:
         """X for all occupied p, and X for this member's virtual p. `doubles` is t[i, a, j, b]."""
+        backward = partial(self._transposed, doubles.shape, progress)
+        result = linear(partial(self._applied, progress), backward, doubles)
+        own = len(range(len(doubles))[dealt(self._team)])
+        return assembled(self._team, result[:own], 0, len(doubles)), result[own:]
+
+    def _applied(self, progress: Progress, doubles: Array) -> Array:
         o1, _, o2, _ = doubles.shape
         result = np.zeros((len(self._own), len(self._right), o1, o2), doubles.dtype)
         if doubles.size:
@@ -50,8 +58,38 @@ class Ladder:
             for rows, slabs in self._slabs():
                 progress("CCSD ladder")
                 self._unpack(slabs @ parts.mT, self._own[rows], result[rows])
-        occupied, virtual = np.split(result, [len(range(o1)[dealt(self._team)])])
-        return assembled(self._team, occupied, 0, o1), virtual
+        return result
+
+    def _transposed(self, shape: tuple[int, ...], progress: Progress, weights: Array) -> Array:
+        """The transpose of `_applied`, for doubles of this shape and with their symmetry."""
+        o1, v1, o2, v2 = shape
+        total: Array = np.zeros((), weights.dtype)
+        if not (weights.size and v1 * v2):
+            return np.zeros(shape, weights.dtype)
+        for rows, slabs in self._slabs():
+            progress("CCSD ladder")
+            total = total + self._packed(weights[rows], self._own[rows]).mT @ slabs
+        if not self._is_paired:
+            return total.reshape(o1, o2, v1, v2).transpose(0, 2, 1, 3)
+        (i, j), squares = np.tril_indices(o1), np.zeros((total.shape[1], v1 * v1), total.dtype)
+        total *= np.where(self._diagonal, 0.25, 0.5).astype(total.dtype)
+        squares[:, self._lower] = total.sum(axis=0)
+        squares[:, self._upper] += sum(x * y for x, y in zip(self._signs, total, strict=True))
+        result = np.zeros(shape, total.dtype)
+        result[i, :, j] = squares.reshape(len(i), v1, v1)
+        return result
+
+    def _packed(self, weights: Array, orbitals: Array) -> Array:
+        """The transpose of `_unpack`."""
+        if not self._is_paired:
+            return as_matrix(weights)[None]
+        squares = np.concatenate([row[: p + 1] for row, p in zip(weights, orbitals, strict=True)])
+        squares[np.cumsum(orbitals + 1) - 1] /= 2
+        i, j = np.tril_indices(weights.shape[2])
+        lower, upper = squares[:, i, j], squares[:, j, i]
+        lower[:, i == j] /= 2
+        upper[:, i == j] /= 2
+        return np.array([lower + sign * upper for sign in self._signs])
 
     def _parts(self, doubles: Array) -> Array:
         """The amplitudes as [part, ij, cd]."""

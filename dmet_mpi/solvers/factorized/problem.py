@@ -4,6 +4,7 @@ Doubles are stored as t[i, a, j, b], with one block for each of `SpinSpace.pairs
 restricted cluster is that of opposite spins. An unrestricted block of equal spins is antisymmetric.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -26,7 +27,7 @@ class Channel:
     virtual: Array  # (v,)
     factors: Array  # L (naux, o + v, o + v), whose precision is that of the whole calculation
     projector: Array | None = None  # P (o, o) on the fragment's share; None for all of it
-    coupling: Array | None = None  # f_ia (o, v), which is zero unless the reference is ROHF
+    coupling: Array | None = None  # f_ia (o, v), of ROHF or of Kohn-Sham orbitals
 
     @property
     def nocc(self) -> int:
@@ -36,6 +37,24 @@ class Channel:
     def ov(self) -> Array:
         """The block L[P, i, a]."""
         return np.ascontiguousarray(self.factors[:, : self.nocc, self.nocc :])
+
+    @property
+    def fock(self) -> Array:
+        fock, o = np.diag(np.r_[self.occupied, self.virtual]).astype(self.factors.dtype), self.nocc
+        if self.coupling is not None:
+            fock[:o, o:], fock[o:, :o] = self.coupling, self.coupling.T
+        return fock
+
+    def share(self, block: Array) -> Array:
+        """P applied to the first index."""
+        if self.projector is None:
+            return block
+        return np.tensordot(self.projector.astype(block.dtype), block, 1)
+
+    def singles_diagonal(self) -> Array:
+        """e_a - e_i - (ii|aa): the gaps, less the attraction of electron and hole."""
+        charges = np.diagonal(self.factors, axis1=1, axis2=2)
+        return self.gaps() - charges[:, : self.nocc].T @ charges[:, self.nocc :]
 
     def gaps(self, shift: float = 0.0) -> Array:
         """e_a - e_i + shift, as (o, v)."""
@@ -50,6 +69,11 @@ class Amplitudes:
     @property
     def blocks(self) -> list[Array]:
         return [*self.singles, *self.doubles.values()]
+
+    def like(self, blocks: Iterable[Array]) -> "Amplitudes":
+        """Other amplitudes, from their blocks in the same order."""
+        blocks, n = list(blocks), len(self.singles)
+        return Amplitudes(blocks[:n], dict(zip(self.doubles, blocks[n:], strict=True)))
 
     def rdm1(self, spin: int) -> Array:
         """One channel's 1-RDM to second order in the amplitudes, the occupied orbitals first."""

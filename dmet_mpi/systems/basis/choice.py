@@ -64,6 +64,18 @@ def choose_ecp(
     return {symbol: terms for symbol, terms in ecp.items() if terms}
 
 
+def own_ecp(names: dict[str, Source]) -> dict[str, Any]:
+    """The ECPs that these basis sets come with."""
+    ecp = {}
+    for symbol, name in names.items():
+        is_valence = lacks_core(symbol, load_basis(name, symbol))
+        if partner := _partner_ecp(name, symbol, is_valence):
+            ecp[symbol] = load_ecp(partner, symbol)
+        elif is_valence:
+            raise InputError(f"{display_name(name)} is made for an ECP of {symbol}, but has none")
+    return ecp
+
+
 def check_cores(
     names: dict[str, Source], ecp: dict[str, Any], relativity: str | None, is_strict: bool
 ) -> list[str]:

@@ -36,6 +36,9 @@ class CrystalObservables(Observables):
     def basis_set(self) -> Any:
         return self.basis.cell
 
+    def nuclear_charges(self) -> Array:
+        return self.basis_set.atom_charges()
+
     def overlaps_with(self, mean_field: MeanField, functions: Any) -> Array:
         from pyscf.pbc import gto
 

@@ -41,6 +41,9 @@ class MoleculeObservables(Observables):
         orbitals = orbitals.reshape(-1, *orbitals.shape[-2:]).mean(axis=0)
         return orbitals.T @ gto.intor_cross("int1e_ovlp", self.mol, functions)
 
+    def nuclear_charges(self) -> Array:
+        return self.mol.atom_charges()
+
     def dipole(self, mean_field: MeanField, rdm1: Array) -> list[float]:
         """mu = sum_A Z_A R_A - Tr r D, about the origin of the coordinates. That origin matters
         for ions."""

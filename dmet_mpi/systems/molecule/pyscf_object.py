@@ -65,6 +65,15 @@ def hamiltonian_of(mf: Any, options: MoleculeOptions) -> DenseHamiltonian:
     return ours
 
 
+def as_hartree_fock(kohn_sham: Any) -> Any:
+    """An object with the same orbitals, and with Hartree-Fock's energy for them."""
+    mf = _scratch_copy(kohn_sham).remove_soscf().to_hf()
+    mf.mo_coeff, mf.mo_occ, mf.converged = kohn_sham.mo_coeff, kohn_sham.mo_occ, kohn_sham.converged
+    mf.disp = None
+    mf.e_tot = mf.energy_tot()
+    return mf
+
+
 def fit_correlation(system: DenseHamiltonian, mol: gto.Mole, basis: dict[str, Any] | str) -> None:
     """Give the system the auxiliary basis of `dmet.theory`: shells by atom label, or a name."""
     if not isinstance(system, Molecule) or system.two_body.given:
@@ -127,7 +136,7 @@ def _require_hartree_fock(mf: Any) -> None:
     if not isinstance(mf, scf.hf.SCF):
         raise refusal(f"a {type(mf).__name__} is not a PySCF mean field")
     if isinstance(mf, scf.hf.KohnShamDFT):
-        raise refusal("it is Kohn-Sham, and the embedding needs the Hartree-Fock potential")
+        raise refusal("it is Kohn-Sham, which only a theory or an active region can start from")
     if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
         raise refusal(f"a {type(mf).__name__} has generalised (GHF) or relativistic spinors")
 
