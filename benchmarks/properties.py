@@ -22,7 +22,7 @@ POLAR = {
 }
 DEBYE, SLOWER = 0.03, 2.5
 # The basis, and the lowest singlet and triplet in eV: the best estimates in aug-cc-pVTZ of the
-# QUEST database (Veril et al., WIREs Comput. Mol. Sci. 11, e1517).
+# QUEST database of Loos, Jacquemin and co-workers (CC BY-SA 4.0).
 QUEST = {
     "QUEST_water": ("aug-cc-pvtz", 7.626, 7.248),
     "QUEST_formaldehyde": ("aug-cc-pvdz", 3.966, 3.572),

@@ -63,6 +63,7 @@ class Relaxed(Workflow):
                 surface, self.kind == "saddle", table.max_steps, ranks.log
             )
             cache.save(self.kind, {key: np.asarray(x) for key, x in vars(self.found).items()})
+            ranks.executor.ledger.close("geometry")  # or the energy's run would count this time
             for place, _ in calculations(self.work, site.place):
                 site.planned.pop(place, None)  # that was for the input's geometry
             self.work = self._work()
