@@ -27,6 +27,7 @@ class Region:
     threshold: float | None  # on the MP2 natural orbitals by which the cluster grows
     fades: bool  # whether orbitals enter the cluster gradually
     empty: tuple[tuple[int, str], ...]  # the atom and name of each function of its empty shells
+    has_dynamic: bool = False  # whether its states get NEVPT2; see `dynamic.py`
 
     def electrons(self, nelec: tuple[int, int]) -> tuple[int, int]:
         """Those of each spin in the states to find, for a cluster whose determinant has `nelec`."""

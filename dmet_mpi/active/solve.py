@@ -47,7 +47,14 @@ def solve_region(
     states = _states(store, loaded, region, options.is_rohf)
     rdm1 = np.broadcast_to(states.rdm1, loaded.cluster.density.shape).copy()
     more = states.spin_squares, states.noise, doubts, tuple(states.warnings)
-    return RegionSolution(states.energies, subtracted, rdm1, *more)
+    mean = None
+    if region.has_dynamic and states.total_rdm1 is not None:
+        count, mean = region.roots, states.total_rdm1
+        if region.spin not in (None, np.ptp(loaded.cluster.nelec)):
+            own = _states(store, loaded, replace(region, spin=None, roots=1), options.is_rohf)
+            count, mean = count + 1, mean + own.total_rdm1
+        mean = mean / count
+    return RegionSolution(states.energies, subtracted, rdm1, *more, mean)
 
 
 def region_impurity(embedded: Embedded, region: Region, is_rohf: bool) -> Impurity:

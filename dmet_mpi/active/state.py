@@ -29,6 +29,9 @@ class RegionSolution:
     noise: float = 0.0
     doubts: Array | None = None  # see `ClusterSolution`
     warnings: tuple[str, ...] = ()
+    # If the states need dynamic correlation: their mean density, and then what each gains by it.
+    mean_rdm1: Array | None = None
+    dynamic: Array | None = None
 
 
 @dataclass(frozen=True)

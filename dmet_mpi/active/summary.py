@@ -17,7 +17,8 @@ def with_region(
     is the highest that was solved in the cluster."""
     solution = cluster.solution
     assert solution is not None
-    roots, squares = solution.roots, solution.spin_squares
+    roots, squares, dynamic = solution.roots, solution.spin_squares, solution.dynamic
+    final = roots if dynamic is None else np.sort(roots + dynamic)
     named = [names.get(k, ()) for k in region.orbitals.tolist()]
     named += [each for each in names.values() if each[::2] in region.empty]
     record = {
@@ -26,11 +27,12 @@ def with_region(
         "cluster": cluster.counts[0].tolist(),
         "solver_energy": float(roots[0]),
         "environment_energy": solution.environment,
-        "excitation_energies": (roots[1:] - roots[0]).tolist(),
+        "excitation_energies": (final[1:] - final[0]).tolist(),
+        "nevpt2": None if dynamic is None else dynamic.tolist(),
         "spin_squares": None if squares is None else squares.tolist() or None,
         "natural_occupations": cluster.natural_orbitals()[0].tolist(),
     }
-    correction = float(roots[0] - solution.environment)
+    correction = float(final[0] - solution.environment)
     warnings = [f"the active region: {each}" for each in _warnings(solution, region, theory)]
     return summary | {
         "correlation_energies": summary["correlation_energies"] | {"active": correction},
@@ -38,6 +40,7 @@ def with_region(
         "error_estimate": float(np.hypot(summary["error_estimate"], solution.noise)),
         "warnings": warnings + summary["warnings"],
         "active": record,
+        "excitation_energies": record["excitation_energies"] or None,
     }
 
 

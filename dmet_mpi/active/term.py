@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dmet_mpi.active.cluster import region_cluster
+from dmet_mpi.active.dynamic import with_dynamic_correlation
 from dmet_mpi.active.estimate import estimated_counts
 from dmet_mpi.active.region import Region, matched_orbitals, orbital_names
 from dmet_mpi.active.solve import LADDER, ladder_options, region_impurity, solve_region
@@ -25,6 +26,7 @@ from dmet_mpi.local_cc.reference import Reference
 from dmet_mpi.local_cc.requirements import LocalRequirements
 from dmet_mpi.local_cc.tasks import REGION, ClusterStore
 from dmet_mpi.local_cc.term import EnergyTerm
+from dmet_mpi.local_cc.whole import require_room_for_whole
 from dmet_mpi.method.base import ClusterHamiltonian
 from dmet_mpi.method.own_parts import name_of
 from dmet_mpi.method.result import Record
@@ -58,12 +60,26 @@ class ActiveTerm(EnergyTerm[RegionCluster]):
             threshold=bath.threshold if bath.method == "mp2" else None,
             fades=table.fade,
             empty=tuple(self.names[k][::2] for k in empty),
+            has_dynamic=self._wants_dynamic and not self._obstacle,
         )
         self.ladder = ladder_options(self.region, needs.options)
         grows = self.region.threshold and len(local)
         self.sources = {REGION: Source(local, is_smooth=table.fade)} if grows else {}
         self.estimate = estimated_counts(self.region, whole)[: len(self.setup.spins)]
         self.distinct_parts = self._distinct_parts()
+
+    @property
+    def _wants_dynamic(self) -> bool:
+        table, own_spin = self.table, np.ptp(self.hamiltonian.nelec)
+        has_others = table.roots > 1 or table.spin not in (None, own_spin)
+        return bool(table.nevpt2 and has_others and table.environment != "hf")
+
+    @property
+    def _obstacle(self) -> str:
+        """What NEVPT2 cannot take, if anything."""
+        if self.hamiltonian.symmetry.is_periodic:
+            return "a crystal"
+        return "UHF" if self.setup.settings.mean_field.method == "uhf" else ""
 
     def _require_suitable(self) -> None:
         own, table, nelec = self.setup.own, self.table, self.hamiltonian.nelec
@@ -95,6 +111,10 @@ class ActiveTerm(EnergyTerm[RegionCluster]):
         return [[self.region.orbitals], *on_atoms]
 
     def require_room(self) -> None:
+        if self.region.has_dynamic:  # PySCF has the factors in double precision, and (ia|jb) twice
+            size, naux = self.needs.whole, self.hamiltonian.correlation_two_body.n_auxiliary
+            work = 12.0 * naux * self.hamiltonian.norb**2 + 24 * (size.occupied * size.virtual) ** 2
+            require_room_for_whole(self.needs, "active.nevpt2", root_work=work)
         if self.estimate.any(axis=0).all():
             self._require_room(self.estimate, "; the true cluster may be larger still")
 
@@ -155,7 +175,17 @@ class ActiveTerm(EnergyTerm[RegionCluster]):
             size.useful_ranks(self.ladder) if is_shared else 1,
             task(ClusterStore.prepare, REGION, state) if is_served else None,
         )
-        return replace(state, solution=run_jobs(reference.crew, {REGION: job})[REGION])
+        solution = run_jobs(reference.crew, {REGION: job})[REGION]
+        assert solution is not None
+        if self.region.has_dynamic and norb < self.hamiltonian.norb:
+            solution = with_dynamic_correlation(reference, state, self.region, solution)
+        elif self._wants_dynamic and self._obstacle:
+            warning = (
+                f"there is no NEVPT2 for {self._obstacle}, so its excitations lack the dynamic "
+                "correlation outside the cluster, and may be too high by 1 eV or more"
+            )
+            solution = replace(solution, warnings=(*solution.warnings, warning))
+        return replace(state, solution=solution)
 
     def added_to(self, summary: Record, state: RegionCluster) -> Record:
         return with_region(summary, state, self.region, self.names, self.ladder.theory)

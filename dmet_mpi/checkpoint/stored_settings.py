@@ -51,6 +51,8 @@ def settings_of(reader: Reader) -> Tables:
         tables["dmet"]["weak_weights"] = WEAK_WEIGHTS
     if reader.version < 9:
         tables["mean_field"]["orbitals"] = None
+        if "active" in tables:
+            tables["active"]["nevpt2"] = False
     if reader.version < 8:
         tables["dmet"]["stability"] = tables["fit"]["triplet_pairs"] = False
         if "shape" in tables["system"]:

@@ -22,7 +22,7 @@ from dmet_mpi.report.text import count, entry
 
 # The bar, from the cases of docs/properties.md: a share of what CIS(D) adds, and multiples of the
 # threshold and of the solver's tolerance.
-OF_OUTSIDE, OF_THRESHOLD, OF_TOLERANCE = 0.5, 1.0, 0.3
+OF_OUTSIDE, OF_THRESHOLD, OF_TOLERANCE = 0.5, 1.0, 1.0
 MOSTLY_SINGLES = 0.8  # of a state's norm; below it, EOM-CCSD errs by 0.5 eV and more
 DEBYE = 2.541746473  # in the atomic unit of a dipole
 USUAL_VIRTUAL = 120  # orbitals of the cluster, which limit the ranks that can share it
@@ -109,6 +109,9 @@ class ExcitedTerm(EnergyTerm[States]):
             "an excited state lies below the ground state, so the mean field is not the lowest; "
             'try another system.spin, or mean_field.method = "uhf"'
         ] * bool(own["energies"][0] < -floor)
+        warnings += ["under UHF the excited states are singlets, triplets or mixtures of both"] * (
+            len(own["counts"]) > 1 and not state.spin
+        )
         keys = {"excitation_energies": own["energies"].tolist(), "excited": record}
         return summary | keys | {"warnings": summary["warnings"] + warnings}
 

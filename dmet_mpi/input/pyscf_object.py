@@ -23,7 +23,8 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     """The checked tables of `from_pyscf`, with the object's Hamiltonian as their data."""
     periodic = hasattr(getattr(mf, "cell", None), "lattice_vectors")
     dmet, findings = tables.get("dmet"), Findings()
-    has_theory = isinstance(dmet, Mapping) and bool(dmet.get("theory")) or "active" in tables
+    has_theory = isinstance(dmet, Mapping) and bool(dmet.get("theory"))
+    has_theory = has_theory or "active" in tables or "excited" in tables
     if has_theory:
         tables = tables | {"system": _defaults(mf, periodic) | tables["system"]}
     # The object's Hamiltonian needs these keys, and the other tables need that Hamiltonian.

@@ -31,14 +31,18 @@ def on_whole(
     return run_jobs(reference.crew, {index: job})[index]
 
 
-def require_room_for_whole(needs: LocalRequirements, key: str, work: float = 0.0) -> float:
-    """If each rank needs so many bytes for its `work` besides. Returns the bytes that are left."""
+def require_room_for_whole(
+    needs: LocalRequirements, key: str, work: float = 0.0, root_work: float = 0.0
+) -> float:
+    """If each rank needs so many bytes for its `work` besides, and the root so many more.
+    Returns the bytes that are left."""
     size, ranks = needs.whole, len(needs.setup.places)
     naux, n = needs.hamiltonian.correlation_two_body.n_auxiliary, needs.hamiltonian.norb
     row = needs.options.dtype.itemsize * size.nspin * naux
     work += 3 * row * size.occupied * size.virtual
     common = needs.part_of(row * n**2) * (ranks > 1)
-    budget = needs.budget_for(work + common, ranks, row * n**2 + 3 * min(PIECE, 8.0 * naux * n**2))
+    root_work += work + row * n**2 + 3 * min(PIECE, 8.0 * naux * n**2)
+    budget = needs.budget_for(work + common, ranks, root_work)
     if budget.room < 0:
         raise InputError(
             f"{key}: needs the fitted integrals of all {n} orbitals, and with them {budget}. Use a "

@@ -22,6 +22,7 @@ from dmet_mpi.numerics.diis import Diis
 from dmet_mpi.numerics.spin import SpinSpace
 
 TOLERANCE = 5e-11  # of the orbital gradient; with ordinary gaps the density is then right to 1e-9
+ROUGH = 3e-6  # the gradient at which an energy is known to within `SAME_ENERGY`
 SAME_ENERGY = 1e-8  # closer solutions count as one, so that rounding never decides between them
 SAME_DENSITY = 1e-6  # likewise for the densities of the two spins
 PATIENCE = 20  # DIIS steps that do not halve the error; in long chains the ends take that to settle
@@ -75,10 +76,10 @@ class ScfProblem:
         return mf
 
 
-def second_order(mf: Any) -> Any:
+def second_order(mf: Any, tolerance: float = TOLERANCE) -> Any:
     """PySCF's second-order solver for this object, which by default stalls at 1e-7."""
     return mf.newton().set(
-        ah_lindep=TOLERANCE**3, ah_conv_tol=TOLERANCE**3, conv_tol_grad=TOLERANCE
+        ah_lindep=tolerance**3, ah_conv_tol=tolerance**3, conv_tol_grad=tolerance
     )
 
 
@@ -101,6 +102,17 @@ def solve_hartree_fock(
     Each start has `max_iterations` steps of its own. The `polarised` ones have both spins, and are
     for UHF. The first of them goes before all others, and the rest count only if they converge.
     """
+    options = problem.options
+    if options.restricted or options.smearing_beta is not None or problem.noise >= ROUGH:
+        return _accepted(problem, _search(problem, guesses, polarised))
+    # Most of what UHF's search passes are saddle points, often in valleys too flat to converge in.
+    best = _search(replace(problem, noise=ROUGH), guesses, polarised)
+    return refine_hartree_fock(problem, best) if best.converged else _accepted(problem, best)
+
+
+def _search(
+    problem: ScfProblem, guesses: Sequence[Array], polarised: Sequence[Array]
+) -> ScfSolution:
     options = problem.options
     starts = [*polarised[:1], *(np.array([guess] * len(options.spins)) for guess in guesses)]
     magnetic = polarised[1:]
@@ -127,13 +139,13 @@ def solve_hartree_fock(
         cold = replace(problem, options=replace(options, smearing_beta=None))
         start = _Run(cold, []).solve(best.density).density
         best = _lowest([best, _Run(problem, []).solve(start)], problem)
-    return _accepted(problem, best)
+    return best
 
 
 def refine_hartree_fock(
     problem: ScfProblem, found: ScfSolution
 ) -> tuple[ScfSolution, tuple[str, ...]]:
-    """The same solution with better integrals. It is not tested for an instability again."""
+    """The same solution more precisely, or with better integrals. Its stability is not tested again."""
     refined = _Run(problem, []).solve(found.density, is_stable=True)
     steps = found.iterations + refined.iterations
     return _accepted(problem, replace(refined, iterations=steps, broke_tie=found.broke_tie))
@@ -248,7 +260,7 @@ class _Run(lib.diis.DIIS):
         return self._iterate(mf, damped + PATIENCE, dm)
 
     def _second_order(self, mo_coeff: Any) -> ScfSolution:
-        newton = second_order(self.mf)
+        newton = second_order(self.mf, max(TOLERANCE, self.problem.noise))
         found = self._iterate(newton, self._steps_left, mo_coeff, self.mf.mo_occ)
         self.mf.mo_coeff = newton.mo_coeff
         return found

@@ -99,7 +99,7 @@ def _excited_lines(record: Mapping[str, Any]) -> list[str]:
     rows = record["excitation_energies"], states["error_estimates"], states["oscillator_strengths"]
     for root, (energy, bar, strength) in enumerate(zip(*rows, strict=True), 1):
         size = f"{ELECTRON_VOLTS * energy:.3f} +- {ELECTRON_VOLTS * bar:.2g} eV"
-        more = f"{NANOMETRES / energy:.1f} nm, oscillator strength {abs(strength):.4f}"
+        more = f"{NANOMETRES / energy:.1f} nm, oscillator strength {round(strength, 4) + 0.0:.4f}"
         lines.append(entry(f"Excited state {root}", f"{energy:14.8f}, or {size}; {more}"))
     return lines
 

@@ -110,6 +110,7 @@ class States:
     rdm1: Array  # (nspin, norb, norb), of the lowest
     warnings: list[str]
     noise: float = 0.0  # the standard error of the energies
+    total_rdm1: Array | None = None  # (norb, norb): the sum over these states and both spins
 
 
 @dataclass(frozen=True)

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pyscf import dft
+from pyscf.scf.dispersion import parse_dft
 
 from dmet_mpi.common import Array, Progress
 from dmet_mpi.errors import MeanFieldError
@@ -34,8 +36,6 @@ class Functional:
 
     def mean_field(self, coordinates: Array) -> Any:
         """PySCF's object, not yet run."""
-        from pyscf import dft
-
         data = replace(self.molecule, coordinates=coordinates)
         mf = without_files(dft.KS(data.mole(data.basis), xc=self.name))
         mf = mf.density_fit(data.auxiliary_basis)
@@ -62,5 +62,6 @@ class Functional:
                 "begin nearer to the structure that is sought."
             )
         # With the grid's own motion, the gradient is that of the energy, and sums to zero.
-        gradient = mf.nuc_grad_method().set(grid_response=True).kernel()
+        has_grid = dft.libxc.xc_type(parse_dft(self.name)[0]) != "HF"
+        gradient = mf.nuc_grad_method().set(grid_response=has_grid).kernel()
         return Point(float(mf.e_tot), gradient, np.asarray(mf.make_rdm1()))

@@ -51,7 +51,7 @@ class Vibrations:
         atoms = [
             (f"{s}{k}", x) for k, (s, x) in enumerate(zip(data.symbols, coordinates, strict=True))
         ]
-        keys = {"charge": data.charge, "spin": data.spin, "verbose": 0}
+        keys = {"charge": data.charge, "spin": abs(data.spin), "verbose": 0}
         mol, n = gto.M(atom=atoms, unit="bohr", basis=[[0, [1.0, 1.0]]], **keys), len(atoms)
         if n == 1:
             return cls(mol, np.zeros(0), np.zeros(0), np.zeros((0, 1, 3)))

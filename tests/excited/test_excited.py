@@ -39,6 +39,16 @@ def test_the_whole_molecule_has_pyscfs_states(spin):
     assert all(result.excited["oscillator_strengths"]) == (not spin)
 
 
+def test_a_pyscf_object_under_uhf_has_the_triplet_first_and_says_so():
+    mf = gto.M(atom="H 0 0 0; H 0 0 0.74", basis="6-31g", verbose=0).UHF().run()
+    result = dmet_mpi.from_pyscf(mf, excited={"roots": 1})
+    levels = fci.FCI(mf).kernel(nroots=2)[0]
+    assert result.excitation_energies == pytest.approx(np.diff(levels), abs=2e-3)
+    assert any("singlets, triplets or mixtures" in each for each in result.warnings)
+    with pytest.raises(dmet_mpi.InputError, match="UHF cannot tell"):
+        dmet_mpi.from_pyscf(mf, excited={"spin": 0})
+
+
 def test_a_radical_has_pyscfs_state():
     expected = cc.CCSD(mean_field(WATER, "sto-3g", charge=1, spin=1)).run().eomee_ccsd(nroots=1)[0]
     result = dmet_mpi.run(tables(WATER, "sto-3g", "exact", 1, charge=1, spin=1))
@@ -91,6 +101,7 @@ def test_a_restart_adds_states_and_keeps_them(tmp_path):
     "change, fault",
     [
         ("excited.spin=1", "excited.spin: .* reaches 0 and 2"),
+        ("dmet.target=0.1", "dmet.target: is for CCSD"),
         ("excited.roots=11", "only 10 single excitations"),
         ("active.atoms=[0]", "excited: does not go with"),
     ],

@@ -1,8 +1,10 @@
 """`mean_field.orbitals` and `mean_field.guess`, against PySCF."""
 
+import shutil
+
 import numpy as np
 import pytest
-from pyscf import cc, dft, gto
+from pyscf import cc, dft, gto, qmmm
 
 import dmet_mpi
 
@@ -38,6 +40,37 @@ def test_kohn_sham_orbitals_give_pyscfs_triples(charge):
     }
     for result in dmet_mpi.run(tables), dmet_mpi.from_pyscf(kohn_sham, dmet=tables["dmet"], **keys):
         assert (result.mean_field_energy, result.energy) == pytest.approx(expected, abs=2e-6)
+
+
+def test_a_kohn_sham_object_keeps_its_surroundings():
+    """With two electrons CCSD is exact, so it gives the same in any orbitals."""
+    mol = gto.M(atom="He 0 0 0; H 0 0 0.8", basis="6-31g", charge=1, verbose=0)
+    objects = [qmmm.mm_charge(x, [[0, 0, 2.5]], [-0.5]) for x in (mol.RHF(), mol.RKS(xc="lda"))]
+    plain, kohn_sham = (
+        dmet_mpi.from_pyscf(x.run(), theory="ccsd", accuracy="exact") for x in objects
+    )
+    assert kohn_sham.energy == pytest.approx(plain.energy, abs=1e-4)
+    solvated = mol.RKS(xc="lda").PCM().run()
+    expected = mol.RHF().PCM().energy_tot(solvated.make_rdm1())
+    assert dmet_mpi.from_pyscf(solvated, theory="mp2").mean_field_energy == pytest.approx(expected)
+
+
+def test_a_guess_needs_the_same_atoms_and_a_restart_no_guess(tmp_path):
+    tables = {
+        "system": {"kind": "molecule", "atoms": WATER, "basis": "sto-3g"},
+        "dmet": {"theory": "mp2"},
+    }
+    first = dmet_mpi.run(tables, output=tmp_path / "first")
+    tables["mean_field"] = {"guess": str(tmp_path / "first")}
+    with pytest.raises(dmet_mpi.InputError, match="other atoms"):
+        dmet_mpi.run(
+            tables, overrides=[f"system.atoms='{WATER.replace('O', 'N')}'", "system.spin=1"]
+        )
+    dmet_mpi.run(tables, output=tmp_path / "second")
+    shutil.rmtree(tmp_path / "first")
+    assert dmet_mpi.run(tables, output=tmp_path / "second", restart=True).energy == pytest.approx(
+        first.energy
+    )
 
 
 def test_a_guess_keeps_its_state_where_the_search_finds_a_lower_one(tmp_path):

@@ -70,7 +70,7 @@ def test_a_restart_repeats_no_gradient_and_compare_has_free_energies(tmp_path, m
     with pytest.raises(dmet_mpi.InputError, match="a geometry that this input has not found"):
         dmet_mpi.run(asked, overrides=["geometry.basis=6-31g"], output=tmp_path, restart=True)
 
-    atom = dmet_mpi.run(tables("H 0 0 0", spin=1), overrides=[f"thermo.pressure={1 / 1.01325}"])
+    atom = dmet_mpi.run(tables("H 0 0 0", spin=-1), overrides=[f"thermo.pressure={1 / 1.01325}"])
     assert 2625.5e3 * atom.thermo["entropy"] == pytest.approx(114.72, abs=0.02)
     change = dmet_mpi.compare([(2, atom), (-1, tmp_path)]).thermo["free_energy"]
     assert change == pytest.approx(2 * atom.thermo["free_energy"] - whole.thermo["free_energy"])

@@ -18,16 +18,14 @@ def property_faults(checked: CheckedTables, spin: int | None, data: object) -> l
         faults["dmet.density: needs dmet.theory; other runs always have one"] = not has_theory(
             checked
         )
-    if asked["excited"] and spin is not None and checked["excited"].table.spin is not None:
-        wanted, is_restricted = (
-            checked["excited"].table.spin,
-            checked["mean_field"].table.method != "uhf",
-        )
-        allowed = (0, 2) if not spin and is_restricted else (abs(spin),)
+    wanted = checked["excited"].table.spin if asked["excited"] else None
+    if wanted is not None and spin is not None:
+        start, allowed = checked["mean_field"].table, [abs(spin)] if spin else [0, 2]
+        reach = f"reaches {' and '.join(map(str, allowed))}; for others, change system.spin"
+        faults[f"excited.spin: is 2S, and this mean field {reach}"] = wanted not in allowed
         faults[
-            f"excited.spin: is 2S, and this mean field reaches {' and '.join(map(str, allowed))}; "
-            "for others, change system.spin"
-        ] = wanted not in allowed
+            'excited.spin: UHF cannot tell singlets from triplets; use "rhf", or leave it out'
+        ] = not spin and (start.method == "uhf" or start.moments)
     if "geometry" in checked:
         name = "thermo" if "thermo" in checked else "geometry"
         faults[f"{name}: is for the molecule of an input"] = kind != "molecule"

@@ -318,6 +318,7 @@ class ActiveSettings(Table):
     spin: Index | None = None
     roots: Count = 1
     least_weight: Annotated[NonNegative, Field(le=0.5)] = 0.0
+    nevpt2: Flag = True
     fade: Flag = True
     empty_shells: Flag = True
 

@@ -12,7 +12,7 @@ _FITTING = ("density_fitting", "frozen_core", "check_basis")
 ORDER = ("method", "start", "wave_vector", "moments", "magnetic_cell", "allow_unconverged")
 _LATTICE = {"mean_field": ORDER, "fit": ("smearing_beta", "triplet_pairs"), "dmet": ("stability",)}
 _THEORY = {
-    "active": ("fade", "empty_shells"),
+    "active": ("fade", "empty_shells", "nevpt2"),
     "dmet": ("weak_pairs", "weak_weights", "merge", "domains"),
 }
 # The keys that the program chooses unless the input does, by the kind of system. Leaving out any
@@ -49,6 +49,8 @@ def with_stored(tables: Tables, stored: Tables) -> Tables:
     }
     if match(str(_value(tables.get("mean_field", {}), "start")), ["search"]):
         taken.pop("mean_field", None)  # those are of one of its starts
+    if guess := match("guess", start := tables.get("mean_field", {})):  # its folder may be gone
+        tables = tables | {"mean_field": {key: x for key, x in start.items() if key != guess}}
     own = taken.setdefault("system", {})
     if system["kind"] in ("molecule", "crystal") and not _value(given, "atoms"):
         own |= {key: value for key, value in UNHEEDED.items() if system.get(key) == value}

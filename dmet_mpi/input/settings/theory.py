@@ -110,7 +110,7 @@ def check_theory(checked: CheckedTables, findings: Findings) -> None:
         if checked["dmet"].usable("theory"):
             findings.faults += [fault for fault, applies in needing.items() if applies]
         return
-    name, theory, fixed = "dmet.theory", dmet.theory, FIXED
+    name, theory, fixed = "dmet.theory", with_theory_defaults(checked)["dmet"].table.theory, FIXED
     if "active" in checked:
         name, fixed = "active", FIXED_AROUND_A_REGION
         theory = with_theory_defaults(checked)["active"].table.environment

@@ -19,7 +19,7 @@ from dmet_mpi.input.systems.functional import functional_name
 from dmet_mpi.mean_field.base import MeanField
 from dmet_mpi.systems.records import MoleculeData
 
-ELECTRONS = 0.1  # the share by which a guess's electrons may be off, in the overlap of this basis
+SAME = 1e-4  # two overlaps; the inversion of a nearly dependent one loses half of the digits
 
 
 def with_start(
@@ -32,7 +32,7 @@ def with_start(
     if table.guess and isinstance(data, MoleculeData) and data.basis:
         keys["guess"] = str(files.path(table.guess))
         with findings.collect("mean_field.guess"):
-            data = replace(data, guess=_fitting(files.read(_density, table.guess), data))
+            data = replace(data, guess=_fitting(files.read(_mean_field, table.guess), data))
     return replace(outline, data=data, start=keys)
 
 
@@ -49,23 +49,23 @@ def _plain_functional(written: str) -> str:
     return name
 
 
-def _density(folder: Path) -> Array:
-    """That of the mean field, over the basis functions."""
+def _mean_field(folder: Path) -> MeanField:
     try:
         reader = newest(folder)[0] if folder.is_dir() else None
     except DmetError as error:
         raise InputError(str(error)) from None
     if reader is None or reader.header["input"]["system"]["kind"] not in ("molecule", "pyscf"):
         raise InputError(f"{folder} is no output folder with the checkpoint of a molecule")
-    mean_field = records.build(MeanField, state_of(reader)["mean_field"])
-    return mean_field.basis_density(mean_field.density)
+    return records.build(MeanField, state_of(reader)["mean_field"])
 
 
-def _fitting(density: Array, data: MoleculeData) -> Array:
-    mol = data.mole(data.basis)
+def _fitting(mean_field: MeanField, data: MoleculeData) -> Array:
+    """Its density, if its orbitals show the same overlap within each atom as this basis has."""
+    mol, density = data.mole(data.basis), mean_field.basis_density(mean_field.density)
     if density.shape[-1] == mol.nao:
-        electrons = np.vdot(density[0] + density[-1], mol.intor("int1e_ovlp"))
-        if abs(electrons - mol.nelectron) < max(ELECTRONS * mol.nelectron, 2.5):
+        everything = np.broadcast_to(np.eye(mean_field.density.shape[1]), mean_field.density.shape)
+        change = np.linalg.inv(mean_field.basis_density(everything)[0]) - mol.intor("int1e_ovlp")
+        if all(np.abs(change[a:b, a:b]).max() < SAME for a, b in mol.aoslice_by_atom()[:, 2:]):
             return density
     raise InputError(
         "its run has other atoms or another basis; both must be the same, in their order"

@@ -32,7 +32,7 @@ def ensemble(scan: Record) -> Figure:
 def absorption(run: Record) -> Figure:
     figure, (axes,) = panels(1, size=(6.0, 4.0))
     energies = ELECTRON_VOLTS * np.array(run["excitation_energies"])
-    strengths = np.abs(run["excited"]["oscillator_strengths"])
+    strengths = np.array(run["excited"]["oscillator_strengths"])
     grid = np.linspace(energies[0] - 5 * WIDTH, energies[-1] + 5 * WIDTH, 600)
     curve = np.exp(-((grid[:, None] - energies) ** 2) / (2 * WIDTH**2)) @ strengths
     axes.plot(grid, curve, color=BLUE, label=f"broadened by {WIDTH} eV")

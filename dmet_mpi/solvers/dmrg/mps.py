@@ -121,10 +121,14 @@ class Chain:
     def randomise(self, bond_dimension: int, roots: int = 1) -> None:
         self._state = self._ready.get_random_mps(_TAG, bond_dim=bond_dimension, nroots=roots)
 
-    def keep_lowest(self, roots: int) -> None:
-        """Of so many states that were swept together."""
-        if roots > 1:
-            self._state = self._ready.split_mps(self._state, 0, "LOWEST")
+    def each_rdm1(self, roots: int) -> list[Array]:
+        """Of so many states that were swept together, the lowest first."""
+        together, found = self._state, []
+        for root in range(roots):
+            if roots > 1:
+                self._state = self._ready.split_mps(together, root, f"ROOT{root}")
+            found.append(self.rdm1())
+        return found
 
     def levels(self) -> Array:
         """The eigenvalues of the last sweep."""

@@ -35,8 +35,8 @@ def dmrg_states(
             raise ConvergenceError(
                 f"DMRG did not converge in solver.max_iterations = {options.max_iterations} sweeps"
             )
-        chain.keep_lowest(roots)
-        rdm1 = orbitals @ chain.rdm1() @ orbitals.mT
+        rdm1s = orbitals @ np.array(chain.each_rdm1(roots)) @ orbitals.mT
     spin = abs(impurity.nelec[0] - impurity.nelec[1]) / 2
     squares = np.full(roots if impurity.restricted else 0, spin * (spin + 1))
-    return States(energies, squares, rdm1, discarded_warnings(discarded))
+    total = 2 * rdm1s.mean(axis=1).sum(axis=0)
+    return States(energies, squares, rdm1s[0], discarded_warnings(discarded), total_rdm1=total)

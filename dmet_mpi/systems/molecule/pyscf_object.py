@@ -66,10 +66,11 @@ def hamiltonian_of(mf: Any, options: MoleculeOptions) -> DenseHamiltonian:
 
 
 def as_hartree_fock(kohn_sham: Any) -> Any:
-    """An object with the same orbitals, and with Hartree-Fock's energy for them."""
-    mf = _scratch_copy(kohn_sham).remove_soscf().to_hf()
+    """The same orbitals and surroundings, with Hartree-Fock's energy for them."""
+    mf = _scratch_copy(getattr(kohn_sham, "_scf", kohn_sham)).set(xc="hf", nlc="", disp=None)
     mf.mo_coeff, mf.mo_occ, mf.converged = kohn_sham.mo_coeff, kohn_sham.mo_occ, kohn_sham.converged
-    mf.disp = None
+    if getattr(mf, "with_solvent", None) is not None:
+        mf.with_solvent = copy.copy(mf.with_solvent)
     mf.e_tot = mf.energy_tot()
     return mf
 
@@ -135,7 +136,7 @@ def _hamiltonian(mf: Any, density: Array, options: MoleculeOptions) -> DenseHami
 def _require_hartree_fock(mf: Any) -> None:
     if not isinstance(mf, scf.hf.SCF):
         raise refusal(f"a {type(mf).__name__} is not a PySCF mean field")
-    if isinstance(mf, scf.hf.KohnShamDFT):
+    if isinstance(mf, scf.hf.KohnShamDFT) and mf.xc != "hf":
         raise refusal("it is Kohn-Sham, which only a theory or an active region can start from")
     if not isinstance(mf, scf.hf.RHF | scf.uhf.UHF):
         raise refusal(f"a {type(mf).__name__} has generalised (GHF) or relativistic spinors")
