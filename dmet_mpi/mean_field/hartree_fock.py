@@ -145,7 +145,7 @@ def _search(
 def refine_hartree_fock(
     problem: ScfProblem, found: ScfSolution
 ) -> tuple[ScfSolution, tuple[str, ...]]:
-    """The same solution more precisely, or with better integrals. Its stability is not tested again."""
+    """The same solution more precisely or with better integrals, without a test of stability."""
     refined = _Run(problem, []).solve(found.density, is_stable=True)
     steps = found.iterations + refined.iterations
     return _accepted(problem, replace(refined, iterations=steps, broke_tie=found.broke_tie))

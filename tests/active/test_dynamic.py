@@ -12,9 +12,8 @@ METHYLENE = "C 0 0 0; H 0 0.99 0.42; H 0 -0.99 0.42"
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 
 
-def run(atoms, basis, spin=0, **active):
-    system = {"kind": "molecule", "atoms": atoms, "basis": basis, "spin": spin}
-    return dmet_mpi.run({"system": system | {"frozen_core": False}, "active": active})
+def run(system, **active):
+    return dmet_mpi.run({"system": {"kind": "molecule"} | system, "active": active})
 
 
 def test_a_cluster_that_is_the_active_space_gives_pyscfs_nevpt2():
@@ -25,21 +24,18 @@ def test_a_cluster_that_is_the_active_space_gives_pyscfs_nevpt2():
     energies = states.kernel(averaged.mo_coeff)[0] + [
         mrpt.NEVPT(states, k).kernel() for k in (0, 1)
     ]
-    result, bare = (
-        run(HYDROGEN, "cc-pvdz", atoms=[0, 1], roots=2, nevpt2=x) for x in (True, False)
-    )
-    assert result.excitation_energies == pytest.approx(np.diff(energies), abs=3e-4)
+    system = {"atoms": HYDROGEN, "basis": "cc-pvdz", "correlation_fitting": "cc-pv5z-ri"}
+    result, bare = (run(system, atoms=[0, 1], roots=2, nevpt2=x) for x in (True, False))
+    assert result.excitation_energies == pytest.approx(np.diff(energies), abs=1e-4)
     assert bare.excitation_energies[0] > result.excitation_energies[0] + 0.1
     assert result.energy == pytest.approx(bare.energy, abs=1e-10)
 
 
 @pytest.mark.thorough
 def test_a_spin_gap_from_an_open_shell_nears_that_of_fci():
-    """That is PySCF's, of all orbitals but the core."""
-    mf = gto.M(atom=METHYLENE, basis="6-31g", spin=2, verbose=0).ROHF().run()
-    exact = [
-        mcscf.CASCI(mf, 12, n).fix_spin_(1.0, s).kernel()[0] for n, s in (((3, 3), 0), ((4, 2), 2))
-    ]
-    singlet, triplet = (run(METHYLENE, "6-31g", 2, atoms=[0], spin=each) for each in (0, 2))
-    assert singlet.energy - triplet.energy == pytest.approx(exact[0] - exact[1], abs=4e-3)
-    assert abs(singlet.active["nevpt2"][0]) > 8e-3
+    """PySCF's FCI of all orbitals but the core has 0.05534 hartree."""
+    system = {"atoms": METHYLENE, "basis": "6-31g", "spin": 2, "frozen_core": False}
+    singlet, triplet = (run(system, atoms=[0], spin=each) for each in (0, 2))
+    gap = singlet.energy - triplet.energy
+    assert gap == pytest.approx(0.05534, abs=4e-3)
+    assert abs(gap - 0.05534) < abs(gap - singlet.active["nevpt2"][0] - 0.05534)

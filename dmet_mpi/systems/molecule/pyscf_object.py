@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from pyscf import ao2mo, df, gto, scf
+from pyscf import ao2mo, df, dft, gto, scf
 
 from dmet_mpi.common import Array, silent
 from dmet_mpi.errors import InputError, MeanFieldError
@@ -71,6 +71,8 @@ def as_hartree_fock(kohn_sham: Any) -> Any:
     mf.mo_coeff, mf.mo_occ, mf.converged = kohn_sham.mo_coeff, kohn_sham.mo_occ, kohn_sham.converged
     if getattr(mf, "with_solvent", None) is not None:
         mf.with_solvent = copy.copy(mf.with_solvent)
+    if getattr(mf, "with_df", None) and not dft.libxc.is_hybrid_xc(kohn_sham.xc):
+        mf.with_df = df.DF(mf.mol, df.make_auxbasis(mf.mol))  # its own set may fit J alone
     mf.e_tot = mf.energy_tot()
     return mf
 
