@@ -6,7 +6,6 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from benchmarks import (
-    accuracy,
     binding,
     compact,
     fits,
@@ -50,8 +49,6 @@ PARTS = {
     "properties-dipoles": properties.dipoles,
     "properties-excitations": properties.excitations,
     "properties-chromophore": properties.chromophore,
-    "accuracy-errors": accuracy.against_error,
-    "accuracy-growth": accuracy.growth,
     "solids": solids.compared,
     "libraries": libraries.compared,
     "ranks-two": ranks.measured,
@@ -76,10 +73,7 @@ def main(arguments: list[str]) -> int:
         print(f"{name}:", file=sys.stderr, flush=True)
         known, command = len(bench.failures), f"python -m benchmarks {name}"
         command += " --quick" * options.quick + f" --repeats {options.repeats}"
-        if (
-            name in ("one-core-half", "one-core-h36", "theory-errors", "accuracy-errors", "solids")
-            and not peer
-        ):
+        if name in ("one-core-half", "one-core-h36", "theory-errors", "solids") and not peer:
             command += " --no-peer"
         elif name == "one-core-h36":
             command += " ".join([" --stock", *map(str, options.stock)])

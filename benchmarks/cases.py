@@ -13,21 +13,6 @@ PLAIN: Tables = NO_SYMMETRY | NO_DIIS | {"solver": {"warm_start": False}}
 GRADIENT: Tables = NO_DIIS | {"fit": {"method": "alm-gradient"}}
 ONE_SHOT: Tables = {"fit": {"method": "none"}}
 DENSITY_FITTING: Tables = {"system": {"density_fitting": True}}
-_GAUCHE_PROPANOL = """
-C   0.0000   0.0000   0.0000
-C   1.5300   0.0000   0.0000
-C   2.0994   0.0000   1.4093
-O   1.6759  -1.1924   2.0537
-H   2.0614  -1.2075   2.9328
-H   1.7325   0.8766   1.9633
-H   3.1981   0.0361   1.3712
-H   1.9132   0.8791  -0.5181
-H   1.9132  -0.8791  -0.5181
-H  -0.3906   0.0000  -1.0176
-H  -0.3906   0.8813   0.5088
-H  -0.3906  -0.8813   0.5088
-"""  # from standard bond lengths and angles; it has no symmetry
-PROPANOL: Tables = {"system": {"kind": "molecule", "atoms": _GAUCHE_PROPANOL, "basis": "cc-pvdz"}}
 
 
 def lattice(length: int, doped: bool = False) -> Tables:
@@ -92,7 +77,7 @@ def ice(molecules: int) -> Tables:
 
 
 def accurate(tables: Tables, level: str) -> Tables:
-    return changed(tables, {"dmet": {"accuracy": level}})
+    return changed(tables, {"dmet": {"accuracy": level}, "bath": {"method": "mp2"}})
 
 
 def changed(tables: Tables, changes: Tables) -> Tables:

@@ -42,22 +42,6 @@ def run(tables: Tables, tuned: bool) -> dict[str, Any]:
     }
 
 
-def ewf(tables: Tables, threshold: float) -> dict[str, Any]:
-    """CCSD with an MP2 bath on the intrinsic orbitals of our groups, and the energy of the
-    density matrices. With its defaults, atoms and the projected energy, it is further off."""
-    system = tables["system"]
-    molecule = gto.M(atom=system["atoms"], basis=system["basis"], verbose=0, max_memory=12000)
-    options = {"bath_options": {"threshold": threshold}, "energy_functional": "dm"}
-    embedding = vayesta.ewf.EWF(scf.RHF(molecule).run(), **options)
-    labels = bonded_groups(molecule.atom_charges(), molecule.atom_coords())
-    with embedding.iao_fragmentation() as fragments:
-        for label in np.unique(labels):
-            fragments.add_atomic_fragment(np.flatnonzero(labels == label).tolist())
-    embedding.kernel()
-    largest = max(each.cluster.norb_active for each in embedding.fragments)
-    return {"energy": float(embedding.e_tot), "orbitals": int(largest)}
-
-
 def fitted_ewf(tables: Tables, threshold: float) -> dict[str, Any]:
     """With the integrals of `dmet.theory`, and its default, projected energy."""
     mf = theory.mean_field(tables)

@@ -91,21 +91,6 @@ def vayesta(tables: Tables, tuned: bool) -> Record:
     return _warm(partial(_peer().run, tuned=tuned), tables)
 
 
-def ewf(tables: Tables, threshold: float) -> Record:
-    return _warm(partial(_peer().ewf, threshold=threshold), tables)
-
-
-def whole_ccsd(tables: Tables) -> Record:
-    from pyscf import cc, gto
-
-    def solve(tables: Tables) -> Record:
-        system = tables["system"]
-        mol = gto.M(atom=system["atoms"], basis=system["basis"], verbose=0, max_memory=12000)
-        return {"energy": cc.CCSD(mol.RHF().run()).run(async_io=False).e_tot, "orbitals": mol.nao}
-
-    return _warm(solve, tables)
-
-
 def save_problem(tables: Tables, path: str) -> Record:
     """Store the first iteration's fit of the alpha spin, in the layout of tests/reference/fits."""
     result = dmet_mpi.run(changed(tables, ONE_SHOT))
@@ -178,8 +163,6 @@ TASKS: dict[str, Callable[..., Record]] = {
     "dmet": dmet,
     "job": job,
     "vayesta": vayesta,
-    "ewf": ewf,
-    "whole_ccsd": whole_ccsd,
     "theory": theory.ours,
     "interaction": binding.ours,
     "whole_triples": theory.whole_triples,

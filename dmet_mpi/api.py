@@ -13,6 +13,7 @@ from dmet_mpi.errors import DmetWarning, InputError
 from dmet_mpi.input import load_input
 from dmet_mpi.input.calculation import Calculation, Input
 from dmet_mpi.input.pyscf_object import pyscf_calculation
+from dmet_mpi.input.settings.bare_accuracy import with_mp2_bath
 from dmet_mpi.input.settings.schema import FragmentSettings
 from dmet_mpi.input.settings.stored import Stored, with_stored
 from dmet_mpi.input.systems.lattice.checks import GENERAL_SOLVERS
@@ -64,8 +65,9 @@ def run(
     """
     own, folder = OwnParts(_solver_list(solver), bath, update, tuple(terms)), _path(output)
     is_general = all(each in GENERAL_SOLVERS for each in own.solvers or ())
+    allows_ghf = is_general and not (bath or update)
     read = partial(
-        load_input, source, overrides, None, allows_ghf=is_general and not (bath or update)
+        load_input, source, overrides, None, allows_ghf=allows_ghf, has_own_method=own.has_method
     )
     request = Request(
         read, own, folder, restart, overwrite, verbose=verbose, forces=forces, workflow=workflow
@@ -96,7 +98,9 @@ def from_pyscf(
     """
 
     def read(_: object, stored: Stored) -> Input:
-        calculation = pyscf_calculation(mf, with_stored(_tables(keys, choices), stored(None)))
+        tables = _tables(keys, choices)
+        tables = with_mp2_bath(tables) if own.has_method else tables
+        calculation = pyscf_calculation(mf, with_stored(tables, stored(None)))
         return Input(calculation.settings, (calculation,))
 
     solvers = None if isinstance(solver, Mapping) or _all_names(solver) else _solver_list(solver)

@@ -1,4 +1,4 @@
-"""`dmet.accuracy` on ordinary molecules, against CCSD of each whole molecule."""
+"""The MP2 bath on ordinary molecules, against CCSD of each whole molecule."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ ISOMERS = ("ethanol", "dimethyl ether")
 def _task(name: str, molecule: Molecule, level: str) -> Task:
     keys = [f"system.{key}={value!r}" for key, value in molecule.system().items()]
     folder = "".join(letter if letter.isalnum() else "_" for letter in f"{name} {level}")
-    return dmet(folder, "ethanol", *keys, f"dmet.accuracy={level}")
+    return dmet(folder, "ethanol", *keys, f"dmet.accuracy={level}", "bath.method=mp2")
 
 
 TASKS = {(n, level): _task(n, m, level) for level in PROMISES for n, m in MOLECULES.items()}

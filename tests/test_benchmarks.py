@@ -134,7 +134,7 @@ def test_the_model_follows_amdahls_law_until_the_impurities_run_out():
         "one-core",
         "sizes",
         "large-impurity",
-        "accuracy",
+        "properties-dipoles",
         "theory-waters",
         "theory-domains",
         "theory-two",

@@ -25,7 +25,7 @@ PI = {"orbitals": ["C 2px"]}  # ASE's flat molecules lie in the yz plane, but fo
 METHODS = {
     "one-shot": ONE_SHOT,
     "self-consistent": ATOMS,
-    "mp2 bath": {"dmet": {"accuracy": "loose"}},
+    "mp2 bath": {"dmet": {"accuracy": "loose"}, "bath": {"method": "mp2"}},
     **{x: ATOMS | {"dmet": {"theory": x, "accuracy": "loose"}} for x in ("mp2", "ccsd", "ccsd(t)")},
     "pi": {"active": PI | {"roots": 2}},
     "grown pi": {"active": PI | {"solver": "ccsd"}, "bath": {"threshold": 3e-3}},

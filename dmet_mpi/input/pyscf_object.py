@@ -11,6 +11,7 @@ from dmet_mpi.input.calculation import Calculation, Outline
 from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.reader import system_kind
 from dmet_mpi.input.resolve import check_tables, resolve
+from dmet_mpi.input.settings.bare_accuracy import with_density_of_ccsd
 from dmet_mpi.input.settings.schema import PyscfSettings
 from dmet_mpi.input.settings.source import plain
 from dmet_mpi.input.settings.theory import SYSTEM_DEFAULTS, with_system_defaults
@@ -22,6 +23,7 @@ from dmet_mpi.systems.electrons import split_electrons
 def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     """The checked tables of `from_pyscf`, with the object's Hamiltonian as their data."""
     periodic = hasattr(getattr(mf, "cell", None), "lattice_vectors")
+    tables = tables if periodic else with_density_of_ccsd(tables)
     dmet, findings = tables.get("dmet"), Findings()
     has_theory = isinstance(dmet, Mapping) and bool(dmet.get("theory"))
     has_theory = has_theory or "active" in tables or "excited" in tables

@@ -14,6 +14,7 @@ from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.recipe import calculation_of
 from dmet_mpi.input.resolve import check_tables
 from dmet_mpi.input.scan import load_scan
+from dmet_mpi.input.settings.bare_accuracy import with_mp2_bath
 from dmet_mpi.input.settings.schema import CrystalSettings, MoleculeSettings, Table
 from dmet_mpi.input.settings.source import Tables, apply_override, plain, read_file
 from dmet_mpi.input.settings.stored import Stored, nothing_stored, with_stored
@@ -33,12 +34,14 @@ def load_input(
     load_module: Callable[[str], object] = import_module,
     stored: Stored = nothing_stored,
     allows_ghf: bool = True,
+    has_own_method: bool = False,
 ) -> Input:
     """Read and check a TOML file, or a dict of its tables, with `KEY=VALUE` overrides on top.
 
     Raises one `InputError` with every fault. `load_module` is told the slow import that the system
     needs as soon as that is known, so that all ranks can make it at once. Unless the caller
-    `allows_ghf`, a lattice's default mean field is collinear.
+    `allows_ghf`, a lattice's default mean field is collinear. `has_own_method` says that it brings
+    a solver, a bath or an update.
     """
     if isinstance(source, Mapping):
         tables, files = plain(source), Files(Path(), deadline)
@@ -54,6 +57,7 @@ def load_input(
         with findings.collect():
             overridden.append(".".join(apply_override(tables, override)))
     tables = name_tables(tables, findings)
+    tables = with_mp2_bath(tables) if has_own_method else tables
     _locate_scratch(tables.get("solver", {}), files)
     system = system_kind(tables, ("hubbard", "lattice", "molecule", "crystal", "fcidump"), findings)
     if system in SLOW_IMPORTS:

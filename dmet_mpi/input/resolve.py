@@ -11,6 +11,7 @@ from dmet_mpi.input.calculation import Calculation, Outline
 from dmet_mpi.input.files import Files
 from dmet_mpi.input.findings import Findings
 from dmet_mpi.input.formats.fcidump import read_fcidump
+from dmet_mpi.input.settings.bare_accuracy import with_density_of_ccsd
 from dmet_mpi.input.settings.defaults import with_defaults
 from dmet_mpi.input.settings.properties import property_faults
 from dmet_mpi.input.settings.schema import (
@@ -23,6 +24,7 @@ from dmet_mpi.input.settings.schema import (
     HubbardSettings,
     LatticeSettings,
     MeanFieldSettings,
+    MoleculeSettings,
     Settings,
     Table,
 )
@@ -52,6 +54,8 @@ def check_tables(tables: Tables, system: type[Table] | None, findings: Findings)
     """Every table but [scan] and the optional ones that are absent. `system` is the model of
     [system], None if there is no such table."""
     models = ({"system": system} if system else {}) | TABLES
+    if system is MoleculeSettings:
+        tables = with_density_of_ccsd(tables)
     if "thermo" in tables:  # frequencies mean something only at a stationary point
         tables = {"geometry": {}} | tables
     return {

@@ -24,6 +24,10 @@ class OwnParts:
     update: Any = None  # what makes an `Update`
     terms: Sequence[Term] = ()  # which are added to the mean field
 
+    @property
+    def has_method(self) -> bool:
+        return bool(self.solvers or self.bath or self.update)
+
     def parameters(self) -> dict[str, Any]:
         """The parameters of the bath and the terms, and the arguments that `functools.partial` has
         bound to the update and the solvers, in a form that a checkpoint's header can hold."""

@@ -33,7 +33,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 
 def molecule(atoms, basis="6-31g", accuracy="normal", **system):
     system = {"kind": "molecule", "atoms": atoms, "basis": basis, **system}
-    return {"system": system, "dmet": {"accuracy": accuracy}}
+    bath = {"method": "mp2"} if accuracy else {}
+    return {"system": system, "dmet": {"accuracy": accuracy}, "bath": bath}
 
 
 def hartree_fock(atoms, basis="6-31g", **keys):
@@ -51,7 +52,8 @@ def sizes(result):
 def test_reference_case(name):
     case = EXPECTED[name]
     result = dmet_mpi.run(CASES / case["input"], overrides=case["set"])
-    found = {"energy": result.energy} | {f"energies.{k}": e for k, e in result.energies.items()}
+    found = {f"energies.{k}": e for k, e in (result.energies or {}).items()}
+    found["energy"] = result.energy
     assert result.converged
     for key, value in case["expect"].items():
         assert found[key] == pytest.approx(value, abs=case["tolerance"])
@@ -59,12 +61,29 @@ def test_reference_case(name):
         assert each["orbitals"] == case["impurity_orbitals"][each["fragment"]]
 
 
-def test_the_first_example_keeps_its_promise_without_a_warning():
+def test_the_mp2_bath_keeps_its_promise_without_a_warning():
     whole = json.loads((ROOT / "studies" / "molecule_set.json").read_text())["ethanol"]  # PySCF's
-    result = dmet_mpi.run(ROOT / "inputs" / "ethanol.toml")
+    result = dmet_mpi.run(ROOT / "inputs" / "ethanol.toml", overrides=["bath.method=mp2"])
     assert result.energy == result.energies["cumulant"] == pytest.approx(whole["ccsd"], abs=1.6e-3)
     assert abs(result.energy - whole["ccsd"]) < 3 * result.error_estimate < 0.01
     assert result.warnings == [] and len(result.fragments) == 3
+
+
+def test_accuracy_alone_gives_ccsd_of_all_electrons_with_its_density():
+    mf = hartree_fock(WATER)
+    whole = cc.CCSD(mf).run()
+    dipole = scf.hf.dip_moment(mf.mol, whole.make_rdm1(ao_repr=True), verbose=0)
+    alone = molecule(WATER) | {"bath": {}}
+    for result in (dmet_mpi.run(alone), dmet_mpi.from_pyscf(mf, accuracy="normal")):
+        assert result.record["input"]["dmet"]["theory"] == "ccsd"
+        assert result.energy == pytest.approx(whole.e_tot, abs=2e-4)
+        assert result.observables["dipole"] == pytest.approx(dipole, abs=0.01)
+
+
+def test_accuracy_alone_goes_on_with_the_bath_that_its_run_began_with(tmp_path):
+    first = dmet_mpi.run(molecule(H8, "sto-3g", "loose"), output=tmp_path)
+    alone = molecule(H8, "sto-3g", "loose") | {"bath": {}}
+    assert dmet_mpi.run(alone, output=tmp_path, restart=True).energies == first.energies
 
 
 @pytest.mark.parametrize(

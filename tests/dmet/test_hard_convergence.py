@@ -82,7 +82,7 @@ def test_lithium_superoxide_ends_near_its_whole_uccsd_by_both_advised_routes():
     correlation = projected.mean_field_energy - whole_uccsd
     assert projected.converged
     assert projected.energies["cumulant"] == pytest.approx(whole_uccsd, abs=0.1 * correlation)
-    accurate = dmet_mpi.run(source, overrides=["dmet.accuracy=normal"])
+    accurate = dmet_mpi.run(source, overrides=["dmet.accuracy=normal", "bath.method=mp2"])
     assert accurate.energy == pytest.approx(whole_uccsd, abs=1.6e-3)
 
 

@@ -186,7 +186,7 @@ def test_more_ranks_than_fragments_give_the_same_energy(launch, source, tmp_path
     assert results(tmp_path)["energy"] == pytest.approx(alone.energy, abs=1e-6, rel=0)
 
 
-@pytest.mark.parametrize("change", ["dmet.theory=null", "dmet.accuracy=exact"])
+@pytest.mark.parametrize("change", [["dmet.theory=null", "fit.method=alm"], "dmet.accuracy=exact"])
 def test_they_are_refused_where_they_would_do_nothing(source, change):
     with pytest.raises(dmet_mpi.InputError, match="dmet.domains"):
-        load_input(source, [change])
+        load_input(source, change)

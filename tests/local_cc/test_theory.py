@@ -215,7 +215,10 @@ def test_a_kill_loses_no_finished_cluster_and_ranks_change_nothing(launch, tmp_p
         (["solver.method=ccsd(t)", "dmet.theory=null"], "solver.method: .*dmet.theory"),
         (["solver.method=fci"], "solver.method: has no effect"),
         (["fit.method=alm"], "fit.method: has no effect"),
-        (["dmet.accuracy=exact", "dmet.theory=null"], "dmet.accuracy: .*needs dmet.theory"),
+        (
+            ["dmet.accuracy=exact", "dmet.theory=null", "fit.method=alm"],
+            "accuracy: .*needs dmet.theory",
+        ),
         (["dmet.accuracy=exact", "bath.threshold=1e-4"], "bath.threshold: has no effect"),
         (["system.correlation_fitting=nonsense"], "system.correlation_fitting"),
         (

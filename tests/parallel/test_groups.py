@@ -51,7 +51,9 @@ def assert_as_alone(job, folder, *case):
     ("ranks", "overrides"),
     [
         pytest.param(
-            5, ("system.charge=1", "system.spin=1", "dmet.accuracy=loose"), marks=pytest.mark.slow
+            5,
+            ("system.charge=1", "system.spin=1", "dmet.accuracy=loose", "bath.method=mp2"),
+            marks=pytest.mark.slow,
         ),
         (2, ("system.density_fitting=true", "system.frozen_core=true", "fit.method=none")),
     ],

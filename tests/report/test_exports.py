@@ -45,7 +45,8 @@ def test_the_file_of_a_triplet_region_has_its_spin(tmp_path):
 
 def test_each_impurity_has_the_mean_fields_energy(tmp_path):
     tables = molecule(["fcidump"], frozen_core=True) | {"dmet": {"accuracy": "loose"}}
-    result = dmet_mpi.run(tables | {"fragments": {"atoms": [[0], [1], [2]]}}, output=tmp_path)
+    tables |= {"bath": {"method": "mp2"}, "fragments": {"atoms": [[0], [1], [2]]}}
+    result = dmet_mpi.run(tables, output=tmp_path)
     assert result.files == ["cluster_000.fcidump", "cluster_001.fcidump"]
     for name in result.files:
         mf = fcidump.to_scf(str(tmp_path / name), verbose=0).run(verbose=0)

@@ -107,7 +107,10 @@ def test_forces_are_refused_where_they_would_mean_nothing():
     with pytest.raises(dmet_mpi.InputError, match="--forces: is for one molecule or crystal"):
         dmet_mpi.run(lattice, forces=True)
     with pytest.raises(dmet_mpi.InputError, match="--forces: the MP2 bath"):
-        dmet_mpi.run(molecule(WATER) | {"dmet": {"accuracy": "loose"}}, forces=True)
+        dmet_mpi.run(
+            molecule(WATER) | {"dmet": {"accuracy": "loose"}, "bath": {"method": "mp2"}},
+            forces=True,
+        )
 
 
 def test_the_calculator_has_ases_units_and_takes_the_atoms_spin():

@@ -6,7 +6,7 @@ from dmet_mpi.input.settings.schema import FRAGMENT_WAYS
 from dmet_mpi.input.settings.theory import has_theory, with_theory_defaults
 from dmet_mpi.input.settings.validation import CheckedTables
 
-# The threshold of the MP2 bath, and a tolerance of the solves that adds far less to the error.
+# Without a theory: the threshold of the MP2 bath, and a tolerance that adds far less to the error.
 LEVELS = {"loose": (1e-3, 1e-4), "normal": (1e-4, 1e-5), "tight": (1e-5, 1e-6)}
 PATIENCE = 15  # iterations without progress, after which a run stops
 LATTICE_ITERATIONS = 200  # enough to leave an unstable solution, or to begin again with another fit

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+from dmet_mpi.input.settings.bare_accuracy import with_mp2_bath
 from dmet_mpi.input.settings.source import Tables
 from dmet_mpi.spelling import match
 
@@ -42,6 +43,8 @@ def with_stored(tables: Tables, stored: Tables) -> Tables:
         _value(given, key) not in (None, system.get(key)) for key in FILLING
     ):
         return tables  # the choices were made for another lattice
+    if stored["dmet"].get("accuracy") and not (stored["dmet"].get("theory") or "active" in stored):
+        tables = with_mp2_bath(tables)
     taken = {
         name: {key: stored[name][key] for key in keys if stored[name].get(key) is not None}
         for name, keys in CHOSEN.get(system["kind"], {}).items()
