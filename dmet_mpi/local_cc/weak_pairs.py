@@ -133,4 +133,5 @@ def outer_energies(parts: Array, weights: Weights, triples: float = 0.0) -> Arra
     `triples` is their cluster's (T) over its CCSD."""
     *fitted, least = weights
     limits = np.array([[least, LEAST_OF_TRIPLES], MOST]) @ parts
+    limits[0, 0] = min(limits[0, 0], 0.0)  # however strong the screening, correlation never repels
     return np.clip(fitted @ (parts * (1, triples, 1)), limits.min(axis=0), limits.max(axis=0))

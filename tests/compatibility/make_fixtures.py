@@ -2,7 +2,8 @@
 
 Each input is run to its end, for the expected energies, and once more until a checkpoint that lies
 well within the run. The folder then holds every kind of state: branches, DIIS, a search, wave
-functions, clusters, an active region and a self-energy, which only a finished run has.
+functions, clusters, an active region and, from finished runs, a self-energy, a correlated density
+and excited states.
 """
 
 import json
@@ -29,6 +30,7 @@ STOP_AT = {
     "fragments": 0.6,
     "domains": 0.6,
     "spectrum": 1.0,
+    "states": 1.0,
 }
 
 

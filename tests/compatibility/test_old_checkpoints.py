@@ -11,8 +11,8 @@ import dmet_mpi
 
 HERE = Path(__file__).parent
 RUNS = sorted(path for path in HERE.glob("format_*/*") if path.is_dir())
-# These were stopped before their first iteration ended. Most are inputs with other defaults today.
-EARLY = ("square", "shell", "monomers", "clusters", "region", "fragments", "domains")
+# These have no finished iteration. Most are inputs with other defaults today.
+EARLY = ("square", "shell", "monomers", "clusters", "region", "fragments", "domains", "states")
 
 pytestmark = pytest.mark.filterwarnings("ignore::dmet_mpi.DmetWarning")
 
