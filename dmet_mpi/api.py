@@ -14,7 +14,7 @@ from dmet_mpi.input import load_input
 from dmet_mpi.input.calculation import Calculation, Input
 from dmet_mpi.input.pyscf_object import pyscf_calculation
 from dmet_mpi.input.settings.bare_accuracy import with_mp2_bath
-from dmet_mpi.input.settings.schema import FragmentSettings
+from dmet_mpi.input.settings.schema import TABLES, FragmentSettings
 from dmet_mpi.input.settings.stored import Stored, with_stored
 from dmet_mpi.input.systems.lattice.checks import GENERAL_SOLVERS
 from dmet_mpi.mean_field.terms import Term
@@ -25,6 +25,7 @@ from dmet_mpi.parallel.launch import world
 from dmet_mpi.parallel.signals import StopRequest
 from dmet_mpi.parallel.threads import Threads
 from dmet_mpi.parallel.worker import Worker
+from dmet_mpi.spelling import match
 from dmet_mpi.workflows.base import Workflow
 from dmet_mpi.workflows.execute import Request, execute
 
@@ -115,7 +116,10 @@ def from_pyscf(
 
 def _tables(keys: Mapping[str, Any], choices: Mapping[str, Any]) -> dict[str, Any]:
     """`choices` are tables, or only their methods."""
-    tables = {name: value for name, value in keys.items() if value is not None}
+    names = ["system", *TABLES, *(key for own in KEYS.values() for key in own)]
+    tables = {match(name, names) or name: x for name, x in keys.items() if x is not None}
+    if len(tables) < sum(x is not None for x in keys.values()):
+        raise InputError("from_pyscf: two of the keywords differ only in their spelling; keep one")
     for name, own in KEYS.items():
         given = {key: tables.pop(key) for key in own if key in tables}
         if given := given | ({"kind": "pyscf"} if name == "system" else {}):

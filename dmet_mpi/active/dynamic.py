@@ -17,15 +17,15 @@ from scipy.linalg import null_space
 from dmet_mpi.active.region import Region
 from dmet_mpi.active.state import RegionCluster, RegionSolution
 from dmet_mpi.common import Array
-from dmet_mpi.local_cc.natural_orbitals import DEGENERATE
 from dmet_mpi.local_cc.reference import Reference
 from dmet_mpi.local_cc.tasks import REGION, ClusterStore
 from dmet_mpi.local_cc.whole import on_whole
 from dmet_mpi.solvers.factorized.problem import Channel
 from dmet_mpi.solvers.nevpt2 import model, nevpt2_energies
 
-PARTLY = 0.03  # electrons or holes in an active orbital; the usual rule has 0.02 to 0.05
-OPEN = 0.1  # an orbital with more must be active
+# An orbital with more electrons or holes is open. One with fewer only correlates, which the solver
+# has done already, and CASSCF would find several minima for it.
+OPEN = 0.1
 MOST = 10  # active orbitals; NEVPT2 takes a minute a state for twelve
 
 
@@ -38,15 +38,13 @@ class Space:
     active: int
 
     @classmethod
-    def of(cls, rdm1: Array) -> "Space | None":
+    def of(cls, rdm1: Array, roots: int) -> "Space | None":
         """From the mean density of the states, for both spins. None if too many are open."""
         occupations, orbitals = np.linalg.eigh(-rdm1)
-        distances = np.minimum(-occupations, 2 + occupations)
-        # The first that has no room stays out, with any that is degenerate with it.
-        least = max(PARTLY, (1 + DEGENERATE) * np.sort(distances)[:-MOST].max(initial=0))
-        if least > OPEN:
+        # An orbital that one state alone occupies has 1 / roots electrons.
+        is_active = np.minimum(-occupations, 2 + occupations) > min(OPEN, 0.5 / roots)
+        if is_active.sum() > MOST:
             return None
-        is_active = distances > least
         return cls(orbitals, int(np.sum(~is_active & (-occupations > 1))), int(is_active.sum()))
 
 
@@ -54,7 +52,7 @@ def with_dynamic_correlation(
     reference: Reference, cluster: RegionCluster, region: Region, solution: RegionSolution
 ) -> RegionSolution:
     assert solution.mean_rdm1 is not None
-    if not (space := Space.of(solution.mean_rdm1)):
+    if not (space := Space.of(solution.mean_rdm1, region.roots)):
         warning = (
             f"its states have over {MOST} open orbitals, which is too many for NEVPT2. So their "
             "differences lack the dynamic correlation outside the cluster, and may be off by 1 eV "

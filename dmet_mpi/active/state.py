@@ -43,10 +43,14 @@ class RegionCluster:
     cuts: Cuts | None = None
     solution: RegionSolution | None = None
 
+    @property
+    def is_faded(self) -> bool:
+        return self.levels is not None and bool(self.levels.any())
+
     def loaded(self, low_level: LowLevel, progress: Progress) -> LoadedCluster:
         everything = np.arange(self.orbitals.shape[1])  # all of the cluster's energy counts
         loaded = LoadedCluster.of(low_level, self.orbitals, everything, None, progress)
-        if self.presence is None or self.levels is None or not self.levels.any():
+        if self.presence is None or self.levels is None or not self.is_faded:
             return loaded
         scale = self.presence[:, None] * np.eye(loaded.cluster.norb)
         cluster = replace(loaded.cluster, fock=scale @ loaded.cluster.fock @ scale + self.levels)

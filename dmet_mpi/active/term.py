@@ -69,10 +69,12 @@ class ActiveTerm(EnergyTerm[RegionCluster]):
         self.distinct_parts = self._distinct_parts()
 
     @property
+    def _has_other_states(self) -> bool:
+        return self.table.roots > 1 or self.table.spin not in (None, np.ptp(self.hamiltonian.nelec))
+
+    @property
     def _wants_dynamic(self) -> bool:
-        table, own_spin = self.table, np.ptp(self.hamiltonian.nelec)
-        has_others = table.roots > 1 or table.spin not in (None, own_spin)
-        return bool(table.nevpt2 and has_others and table.environment != "hf")
+        return bool(self.table.nevpt2 and self._has_other_states and self.table.environment != "hf")
 
     @property
     def _obstacle(self) -> str:
@@ -165,6 +167,12 @@ class ActiveTerm(EnergyTerm[RegionCluster]):
         log(entry("Active cluster", f"{electrons} in {count(norb, 'orbital')}"))
         self._require_room(counts)
         if not counts.any(axis=0).all():  # nothing can be excited, as where its atoms are ghosts
+            if norb and self._has_other_states:
+                raise InputError(
+                    "active: the cluster's orbitals are all full or all empty, so it has no other "
+                    "state for active.roots or active.spin; enlarge the region, or set "
+                    "bath.threshold"
+                )
             rdm1 = (np.arange(norb) < counts[:, :1])[:, None] * np.eye(norb)
             return replace(state, solution=RegionSolution(np.zeros(1), 0.0, rdm1))
         size, is_shared = Size.of(counts), self.region.solver in LADDER and self.ladder.has_clusters
@@ -177,7 +185,7 @@ class ActiveTerm(EnergyTerm[RegionCluster]):
         )
         solution = run_jobs(reference.crew, {REGION: job})[REGION]
         assert solution is not None
-        if self.region.has_dynamic and norb < self.hamiltonian.norb:
+        if self.region.has_dynamic and (norb < self.hamiltonian.norb or state.is_faded):
             solution = with_dynamic_correlation(reference, state, self.region, solution)
         elif self._wants_dynamic and self._obstacle:
             warning = (

@@ -16,6 +16,7 @@ from dmet_mpi.input.settings.schema import PyscfSettings
 from dmet_mpi.input.settings.source import plain
 from dmet_mpi.input.settings.theory import SYSTEM_DEFAULTS, with_system_defaults
 from dmet_mpi.input.settings.validation import check_table, name_tables
+from dmet_mpi.spelling import match
 from dmet_mpi.systems.base import Hamiltonian
 from dmet_mpi.systems.electrons import split_electrons
 
@@ -24,8 +25,8 @@ def pyscf_calculation(mf: Any, tables: dict[str, Any]) -> Calculation:
     """The checked tables of `from_pyscf`, with the object's Hamiltonian as their data."""
     periodic = hasattr(getattr(mf, "cell", None), "lattice_vectors")
     tables = tables if periodic else with_density_of_ccsd(tables)
-    dmet, findings = tables.get("dmet"), Findings()
-    has_theory = isinstance(dmet, Mapping) and bool(dmet.get("theory"))
+    dmet, findings = tables.get("dmet", {}), Findings()
+    has_theory = isinstance(dmet, Mapping) and bool(dmet.get(match("theory", dmet)))
     has_theory = has_theory or "active" in tables or "excited" in tables
     if has_theory:
         tables = tables | {"system": _defaults(mf, periodic) | tables["system"]}

@@ -12,7 +12,7 @@ from dmet_mpi.common import Array, Progress
 from dmet_mpi.integrals.base import without_files
 
 PENALTY = 1.0  # hartree, on S^2
-TOLERANCE = 1e-6  # of CASSCF's energy, which leaves about 0.005 eV in NEVPT2's
+TOLERANCE = 1e-10  # of CASSCF's energy; at 1e-6 it stops on plateaus, 0.1 eV short
 STEPS = 100
 
 
@@ -40,12 +40,7 @@ def nevpt2_energies(
     follow, and of their electrons.
     """
     size, electrons = space
-    solvers = [_solver(spin, roots) for spin, roots in wanted.items()]
-    lowest = _split(electrons, min(wanted))
-    averaged = mcscf.CASSCF(mf, size, lowest).set(conv_tol=TOLERANCE, max_cycle_macro=STEPS)
-    total = sum(wanted.values())
-    averaged = averaged.state_average_mix(solvers, [1 / total] * total).set(chkfile=None)
-    averaged.kernel(orbitals, callback=lambda _: progress("CASSCF"))
+    averaged = _relaxed(mf, orbitals, space, wanted, progress)
     found = {}
     for spin, roots in wanted.items():
         states = mcscf.CASCI(mf, size, _split(electrons, spin)).set(fcisolver=_solver(spin, roots))
@@ -56,6 +51,30 @@ def nevpt2_energies(
             energies[root] += mrpt.NEVPT(own, root).kernel()
         found[spin] = np.sort(energies)
     return found, bool(averaged.converged)
+
+
+def _relaxed(
+    mf: Any, orbitals: Array, space: tuple[int, int], wanted: Mapping[int, int], progress: Progress
+) -> Any:
+    """The CASSCF. A hole can slide into an inactive orbital, which gives a lower state than the one
+    meant. So the inactive orbitals are held at first, and stay held if it still does that."""
+    (size, electrons), total = space, sum(wanted.values())
+    inactive = (mf.mol.nelectron - electrons) // 2
+
+    def solved(start: Array, held: int) -> Any:
+        casscf = mcscf.CASSCF(mf, size, _split(electrons, min(wanted)))
+        solvers = [_solver(spin, roots) for spin, roots in wanted.items()]
+        casscf = casscf.state_average_mix(solvers, [1 / total] * total)
+        casscf.set(conv_tol=TOLERANCE, max_cycle_macro=STEPS, frozen=held or None, chkfile=None)
+        casscf.kernel(start, callback=lambda _: progress("CASSCF"))
+        return casscf
+
+    first = solved(orbitals, inactive)
+    if not inactive:
+        return first
+    free = solved(first.mo_coeff, 0)
+    taken = orbitals[:, :inactive].T @ free.mo_coeff[:, inactive : inactive + size]
+    return first if np.linalg.norm(taken, 2) ** 2 > 0.5 else free
 
 
 def _split(electrons: int, spin: int) -> tuple[int, int]:

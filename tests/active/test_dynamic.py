@@ -39,3 +39,19 @@ def test_a_spin_gap_from_an_open_shell_nears_that_of_fci():
     gap = singlet.energy - triplet.energy
     assert gap == pytest.approx(0.05534, abs=4e-3)
     assert abs(gap - 0.05534) < abs(gap - singlet.active["nevpt2"][0] - 0.05534)
+
+
+def test_a_region_without_other_states_is_refused():
+    with pytest.raises(dmet_mpi.InputError, match="no other state"):
+        run({"atoms": "He 0 0 0", "basis": "6-31g"}, atoms=[0], spin=2)
+
+
+@pytest.mark.thorough
+def test_a_slight_distortion_keeps_the_regions_state():
+    """A hole that could leave the pi orbital would end 0.03 hartree lower, in a sigma orbital."""
+    atoms = "C 0 0 -0.6; O 0 0 0.61; H {0} 0.94 -1.18; H {0} -0.94 -1.18"
+    flat, bent = (
+        run({"atoms": atoms.format(x), "basis": "cc-pvdz"}, orbitals=["C 2px"], roots=2)
+        for x in (0, 1e-3)
+    )
+    assert bent.excitation_energies == pytest.approx(flat.excitation_energies, abs=1e-4)

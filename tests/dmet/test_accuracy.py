@@ -74,7 +74,7 @@ def test_accuracy_alone_gives_ccsd_of_all_electrons_with_its_density():
     whole = cc.CCSD(mf).run()
     dipole = scf.hf.dip_moment(mf.mol, whole.make_rdm1(ao_repr=True), verbose=0)
     alone = molecule(WATER) | {"bath": {}}
-    for result in (dmet_mpi.run(alone), dmet_mpi.from_pyscf(mf, accuracy="normal")):
+    for result in (dmet_mpi.run(alone), dmet_mpi.from_pyscf(mf, DMET={"Accuracy": "normal"})):
         assert result.record["input"]["dmet"]["theory"] == "ccsd"
         assert result.energy == pytest.approx(whole.e_tot, abs=2e-4)
         assert result.observables["dipole"] == pytest.approx(dipole, abs=0.01)
