@@ -36,9 +36,9 @@ def half_filled(bench: Bench) -> str:
 
 
 def chains(bench: Bench) -> str:
-    races = {}
+    races, atoms = {}, 12 if bench.quick else 36
     for size in bench.choose(SIZES):
-        name, tables = f"H36, size {size}", chain(36, size)
+        name, tables = f"H{atoms}, size {size}", chain(atoms, size)
         rivals = {"plain settings": Rival(_ours(changed(tables, PLAIN)), CHAIN_AGREEMENT)}
         if bench.peer and size in bench.stock_sizes:
             rivals["Vayesta, stock"] = Rival(_vayesta(tables, False), PEER_CHAIN_AGREEMENT, 15)
@@ -49,7 +49,7 @@ def chains(bench: Bench) -> str:
 
 
 def doped(bench: Bench) -> str:
-    name, tables = "6x6, 32 electrons", lattice(6, doped=True)
+    name, tables = f"6x6, {36 if bench.quick else 32} electrons", lattice(6, doped=not bench.quick)
     baseline = Rival(_ours(changed(tables, GRADIENT)), DOPED_AGREEMENT, 20)
     rivals = {"`alm-gradient` without DIIS": baseline}
     return _report({name: _race(bench, name, tables, rivals, DOPED_AGREEMENT)})

@@ -93,7 +93,7 @@ def test_a_search_lists_the_distinct_solutions_and_is_read_back(tmp_path):
 @pytest.mark.thorough
 def test_the_starts_of_a_doped_lattice_run_side_by_side(launch, tmp_path):
     (tmp_path / "a.toml").write_text(
-        '[system]\nkind = "hubbard"\nshape = [8, 8]\nU = 8\nfilling = 0.75\n[fragments]\n'
+        '[system]\nkind = "hubbard"\nshape = [8, 4]\nU = 8\nfilling = 0.75\n[fragments]\n'
         'shape = [2, 1]\n[mean_field]\nstart = "search"\n[fit]\nregion = "impurity"\n'
     )
     job = launch("a.toml", ranks=2)

@@ -10,7 +10,7 @@ from dmet_mpi.input import load_input
 
 def read(atoms, basis, **system):
     system = {"kind": "molecule", "atoms": atoms, "basis": basis, **system}
-    return load_input({"system": system, "dmet": {"accuracy": "loose"}}).calculations[0]
+    return load_input({"system": system, "fragments": {"automatic": "atoms"}}).calculations[0]
 
 
 @pytest.fixture(params=["name", "file"])
