@@ -47,10 +47,10 @@ def first_format(reader: Reader) -> int:
 def settings_of(reader: Reader) -> Tables:
     tables = {name: dict(table) for name, table in reader.header["input"].items() if table}
     has_theory = tables["dmet"].get("theory") or "active" in tables
-    if reader.version < 9 and has_theory:
-        tables["dmet"]["weak_weights"] = WEAK_WEIGHTS
     if reader.version < 9:
         tables["mean_field"]["orbitals"] = None
+        if has_theory:
+            tables["dmet"]["weak_weights"] = WEAK_WEIGHTS
         if "active" in tables:
             tables["active"]["nevpt2"] = False
     if reader.version < 8:

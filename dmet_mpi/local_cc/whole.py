@@ -65,8 +65,8 @@ def _channels(reference: Reference) -> list[Channel]:
     """In the canonical orbitals."""
     low_level, canonical, options = reference.low_level, reference.canonical, reference.options
     two_body, channels = low_level.hamiltonian.two_body, []
-    for spin, (o, v) in enumerate(zip(canonical.occupied, canonical.virtual, strict=True)):
-        orbitals, factors = np.hstack([o.orbitals, v.orbitals]), np.zeros(0)
+    for spin, orbitals in enumerate(canonical.orbitals()):
+        o, v, factors = canonical.occupied[spin], canonical.virtual[spin], np.zeros(0)
         transform = partial(two_body.three_index, low_level.mean_field, spin)
         n = orbitals.shape[1]
         step = int(PIECE / 8 / two_body.n_auxiliary / n) + 1

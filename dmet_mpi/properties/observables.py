@@ -23,7 +23,8 @@ def observables(state: ElectronicState) -> dict[str, Any] | None:
     if (alone := state.one_particle) and is_final:
         natural = None if state.correlated_rdm1 is None else _occupations(fragmentation, alone.rdm1)
         keys = {"density_of": alone.theory, "natural_occupations": natural}
-        return _of_rdm1(fragmentation, alone.rdm1) | dict.fromkeys(OF_EMBEDDING) | keys
+        found = _of_rdm1(fragmentation, alone.rdm1, *_by_site(fragmentation, alone.rdm1)[1:])
+        return found | dict.fromkeys(OF_EMBEDDING) | keys
     if high_level is None or state.fragment_energies is None:
         return None
     spins, cells, own = (
@@ -38,7 +39,7 @@ def observables(state: ElectronicState) -> dict[str, Any] | None:
     if high_level.correlations is not None and own.lists_correlations:
         within = [(f, high_level.correlations[:, cells.column[f], : len(f)]) for f in fragments]
     return {
-        **_of_rdm1(fragmentation, high_level.rdm1),
+        **_of_rdm1(fragmentation, high_level.rdm1, populations, moments),
         "density_of": "embedding",
         "natural_occupations": None,
         "orbital_occupations": filling.tolist() if own.lists_correlations else None,
@@ -69,8 +70,11 @@ def _by_site(fragmentation: Fragmentation, rdm1: Array) -> tuple[Array, Array, A
     return filling[column], populations, np.column_stack(components)
 
 
-def _of_rdm1(fragmentation: Fragmentation, rdm1: Array) -> dict[str, Any]:
-    whole, (_, populations, moments) = fragmentation.hamiltonian, _by_site(fragmentation, rdm1)
+def _of_rdm1(
+    fragmentation: Fragmentation, rdm1: Array, populations: Array, moments: Array
+) -> dict[str, Any]:
+    """The `populations` and the `moments` are those of `_by_site`."""
+    whole = fragmentation.hamiltonian
     own, populations = whole.observables, populations + whole.frozen_electrons
     nuclei = own.nuclear_charges()
     charges = None if nuclei is None else np.resize(nuclei, len(populations)) - populations

@@ -80,9 +80,9 @@ def _fci_states(
         vectors = np.reshape(vectors, (roots, comb(norb, nelec[0]), -1))
         squares = [fci.spin_square(x, norb, nelec)[0] for x in vectors] if is_spin_free else []
         if np.allclose(squares, spin * (spin + 1), rtol=0, atol=PURE):
-            rdm1 = np.array(solver.make_rdm1s(vectors[0], norb, nelec))
-            rdm1 = rdm1.mean(axis=0, keepdims=True) if is_spin_free else rdm1
-            total = np.sum([solver.make_rdm1s(each, norb, nelec) for each in vectors], axis=(0, 1))
+            rdm1s = np.array([solver.make_rdm1s(each, norb, nelec) for each in vectors])
+            rdm1 = rdm1s[0].mean(axis=0, keepdims=True) if is_spin_free else rdm1s[0]
+            total = rdm1s.sum(axis=(0, 1))
             return States(np.ravel(energies), np.array(squares), rdm1, [], total_rdm1=total)
     raise ConvergenceError(f"FCI found no {roots} states with S = {spin:g}; lower active.roots")
 

@@ -110,10 +110,11 @@ def check_theory(checked: CheckedTables, findings: Findings) -> None:
         if checked["dmet"].usable("theory"):
             findings.faults += [fault for fault, applies in needing.items() if applies]
         return
-    name, theory, fixed = "dmet.theory", with_theory_defaults(checked)["dmet"].table.theory, FIXED
+    filled = with_theory_defaults(checked)
+    name, theory, fixed = "dmet.theory", filled["dmet"].table.theory, FIXED
     if "active" in checked:
         name, fixed = "active", FIXED_AROUND_A_REGION
-        theory = with_theory_defaults(checked)["active"].table.environment
+        theory = filled["active"].table.environment
         findings.faults += _region_faults(checked, theory)
     elif dmet.accuracy == "exact":
         fixed = FIXED | {"bath": FIXED["bath"] | {"threshold": LEVELS["exact"][0]}}
